@@ -1,0 +1,4 @@
+//! Media plane control messages (TS 24.380) and the floor control server.
+
+pub mod frame;
+pub mod mcmc;
