@@ -1,0 +1,40 @@
+//! The 3GPP key derivation function (TS 33.220 B.2) and its uses in TS 33.180 annex F.
+
+use hmac::Mac;
+
+use super::{KeyId, Secret, prf::keyed};
+
+const FC_USER_SALT: u8 = 0x50;
+const FC_REGROUP: u8 = 0x54;
+
+/// The 28 least significant bits of the output (F.1.3).
+pub(super) fn user_salt(gmk: &Secret<16>, user: &str) -> u32 {
+    let &[.., a, b, c, d] = kdf(gmk, FC_USER_SALT, &[user.as_bytes()]).expose();
+    u32::from_be_bytes([a, b, c, d]) & 0x0fff_ffff
+}
+
+/// The 128 least significant bits of the output. That the GMK keys the KDF is unconfirmed.
+pub(super) fn regroup_key(
+    gmk: &Secret<16>,
+    gmk_id: KeyId,
+    seed: &Secret<16>,
+    group: &str,
+) -> Secret<16> {
+    let parameters: [&[u8]; 4] = [
+        gmk.expose(),
+        seed.expose(),
+        &gmk_id.0.to_be_bytes(),
+        group.as_bytes(),
+    ];
+    let output = kdf(gmk, FC_REGROUP, &parameters);
+    Secret::new(std::array::from_fn(|i| output.expose()[16 + i]))
+}
+
+fn kdf(key: &Secret<16>, function: u8, parameters: &[&[u8]]) -> Secret<32> {
+    let mut mac = keyed(key).chain_update([function]);
+    for parameter in parameters {
+        mac.update(parameter);
+        mac.update(&(parameter.len() as u16).to_be_bytes());
+    }
+    Secret::new(mac.finalize().into_bytes().into())
+}

@@ -1,0 +1,13 @@
+//! Keys as TS 33.180 distributes them, and the derivation of SRTP master keys from them.
+
+mod id;
+mod kdf;
+mod key;
+mod prf;
+mod secret;
+mod validity;
+
+pub use id::{CsId, CsbId, KeyId, Mki, MkiForm, Purpose, Service};
+pub use key::{Fingerprint, Key, MasterKey};
+pub use secret::{HexError, Secret, decode_hex};
+pub use validity::{KeyState, UnixMillis, Validity};

@@ -1,0 +1,37 @@
+//! The MIKEY PRF with HMAC-SHA-256 (RFC 3830 4.1.2 and 4.1.3, RFC 6043 6.1).
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use super::{CsId, CsbId, MasterKey, Secret};
+
+const TEK: u32 = 0x2AD0_1C64;
+const SALTING_KEY: u32 = 0x39A2_C14B;
+
+pub(super) type HmacSha256 = Hmac<Sha256>;
+
+pub(super) fn keyed(key: &Secret<16>) -> HmacSha256 {
+    HmacSha256::new_from_slice(key.expose()).expect("HMAC takes a key of any length")
+}
+
+/// The key and both outputs are shorter than one PRF block, so one round of each is enough.
+pub(super) fn master_key(tgk: &Secret<16>, cs: CsId, csb: CsbId, rand: &[u8]) -> MasterKey {
+    let keyed = keyed(tgk);
+    let block = |constant: u32| -> [u8; 32] {
+        let with_label = |mac: HmacSha256| {
+            mac.chain_update(constant.to_be_bytes())
+                .chain_update([cs.0])
+                .chain_update(csb.0.to_be_bytes())
+                .chain_update(rand)
+                .finalize()
+        };
+        let a1 = with_label(keyed.clone());
+        with_label(keyed.clone().chain_update(a1.as_bytes()))
+            .into_bytes()
+            .into()
+    };
+    MasterKey {
+        key: Secret::leading(block(TEK)),
+        salt: Secret::leading(block(SALTING_KEY)),
+    }
+}
