@@ -1,0 +1,101 @@
+//! The outgoing SRTCP index of one key, shared by every hop and thread that sends under it.
+
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use super::SrtcpIndex;
+
+/// Hands out each index once, and only from the range that has been reserved durably.
+#[derive(Debug)]
+pub struct SendIndex {
+    next: AtomicU32,
+    limit: AtomicU32,
+    /// Drawing this index is the signal to reserve more.
+    refill_at: AtomicU32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IndexError {
+    #[error("the reserved SRTCP indexes are used up")]
+    NotReserved,
+    #[error("the key has protected 2^31 packets")]
+    Exhausted,
+}
+
+impl SendIndex {
+    /// Yields nothing until [`Self::extend`] is called.
+    pub fn starting_at(first: u32) -> Self {
+        Self {
+            next: first.into(),
+            limit: first.into(),
+            refill_at: first.into(),
+        }
+    }
+
+    pub fn draw(&self) -> Result<SrtcpIndex, IndexError> {
+        let limit = self.limit.load(SeqCst);
+        match self
+            .next
+            .fetch_update(SeqCst, SeqCst, |next| (next < limit).then(|| next + 1))
+        {
+            Ok(index) => SrtcpIndex::new(index).ok_or(IndexError::Exhausted),
+            Err(SrtcpIndex::COUNT..) => Err(IndexError::Exhausted),
+            Err(_) => Err(IndexError::NotReserved),
+        }
+    }
+
+    /// Opens the indexes below `limit`, which must already be on disk.
+    pub fn extend(&self, limit: u32, refill_at: u32) {
+        self.limit.fetch_max(limit, SeqCst);
+        self.refill_at.store(refill_at, SeqCst);
+    }
+
+    pub fn next(&self) -> u32 {
+        self.next.load(SeqCst)
+    }
+
+    /// True for exactly one drawn index in each reservation.
+    pub fn signals_refill(&self, drawn: SrtcpIndex) -> bool {
+        drawn.get() == self.refill_at.load(SeqCst)
+    }
+
+    pub fn needs_refill(&self) -> bool {
+        self.next() >= self.refill_at.load(SeqCst) && self.limit.load(SeqCst) < SrtcpIndex::COUNT
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn yields_only_what_is_reserved_and_stops_at_the_key_limit() {
+        let index = SendIndex::starting_at(SrtcpIndex::COUNT - 2);
+        assert_eq!(index.draw(), Err(IndexError::NotReserved));
+        index.extend(SrtcpIndex::COUNT - 1, 0);
+        assert_eq!(index.draw().unwrap().get(), SrtcpIndex::COUNT - 2);
+        assert_eq!(index.draw(), Err(IndexError::NotReserved));
+        index.extend(SrtcpIndex::COUNT, 0);
+        assert_eq!(index.draw().unwrap().get(), SrtcpIndex::COUNT - 1);
+        assert_eq!(index.draw(), Err(IndexError::Exhausted));
+    }
+
+    #[test]
+    fn threads_never_draw_the_same_index() {
+        let index = SendIndex::starting_at(0);
+        index.extend(200_000, 0);
+        let mut drawn: Vec<u32> = std::thread::scope(|scope| {
+            let drain = || {
+                std::iter::from_fn(|| index.draw().ok())
+                    .map(SrtcpIndex::get)
+                    .collect::<Vec<_>>()
+            };
+            [(); 4]
+                .map(|()| scope.spawn(drain))
+                .into_iter()
+                .flat_map(|thread| thread.join().unwrap())
+                .collect()
+        });
+        drawn.sort_unstable();
+        assert!(drawn.into_iter().eq(0..200_000));
+    }
+}

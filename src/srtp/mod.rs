@@ -1,0 +1,16 @@
+//! SRTP and SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714), MKIs and the carried ROC
+//! (RFC 4771). Everything works in place, in the caller's buffer.
+
+mod index;
+mod replay;
+pub mod rtcp;
+pub mod rtp;
+mod session;
+mod stream_table;
+mod types;
+
+pub use index::{IndexError, SendIndex};
+pub use replay::{Freshness, ReplayWindow, WindowSize};
+pub use session::SessionKey;
+pub use stream_table::{StreamLease, StreamMark, StreamTable, Traffic};
+pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};

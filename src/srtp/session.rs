@@ -1,0 +1,128 @@
+//! Session keys: their derivation (RFC 3711 4.3, RFC 7714 11) and the AEAD calls.
+
+use aes::{
+    Aes128Enc,
+    cipher::{BlockCipherEncrypt, consts::U12},
+};
+use aes_gcm::{AeadInOut, AesGcm, KeyInit};
+
+use super::{Error, Ssrc};
+use crate::keys::{MasterKey, Secret};
+
+pub(super) const TAG_LEN: usize = 16;
+pub(super) type Tag = [u8; TAG_LEN];
+
+/// An expanded AES-128-GCM key and its salt, for either SRTP or SRTCP.
+#[derive(Clone)]
+pub struct SessionKey {
+    cipher: AesGcm<Aes128Enc, U12>,
+    salt: Secret<12>,
+}
+
+impl SessionKey {
+    pub fn new(key: &Secret<16>, salt: Secret<12>) -> Self {
+        Self {
+            cipher: AesGcm::new(key.expose().into()),
+            salt,
+        }
+    }
+
+    pub fn for_rtp(master: &MasterKey) -> Self {
+        Self::derive(master, 0, 2)
+    }
+
+    pub fn for_rtcp(master: &MasterKey) -> Self {
+        Self::derive(master, 3, 5)
+    }
+
+    fn derive(master: &MasterKey, key_label: u8, salt_label: u8) -> Self {
+        let prf = Aes128Enc::new(master.key.expose().into());
+        let block = |label| keystream_block(&prf, master.salt.expose(), label);
+        Self::new(
+            &Secret::leading(block(key_label)),
+            Secret::leading(block(salt_label)),
+        )
+    }
+
+    pub(super) fn seal(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        text: &mut [u8],
+    ) -> Result<Tag, Error> {
+        let tag =
+            self.cipher
+                .encrypt_inout_detached(&self.nonce(ssrc, index).into(), aad, text.into());
+        tag.map(Tag::from).map_err(|_| Error::NoRoom)
+    }
+
+    pub(super) fn open(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        text: &mut [u8],
+        tag: &Tag,
+    ) -> Result<(), Error> {
+        self.cipher
+            .decrypt_inout_detached(
+                &self.nonce(ssrc, index).into(),
+                aad,
+                text.into(),
+                tag.into(),
+            )
+            .map_err(|_| Error::AuthFailed)
+    }
+
+    /// RFC 7714 8.1 and 9.1 lay the nonce out alike: two zeros, the SSRC, a 48-bit index.
+    fn nonce(&self, ssrc: Ssrc, index: u64) -> [u8; 12] {
+        let counter = (u128::from(ssrc.0) << 48 | u128::from(index)).to_be_bytes();
+        std::array::from_fn(|i| self.salt.expose()[i] ^ counter[4 + i])
+    }
+}
+
+impl std::fmt::Debug for SessionKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("<session key>")
+    }
+}
+
+/// The first AES-CM block for a label. A short salt is padded on the right, as libsrtp does.
+fn keystream_block<const N: usize>(prf: &Aes128Enc, salt: &[u8; N], label: u8) -> [u8; 16] {
+    let mut block = [0; 16];
+    block[..N].copy_from_slice(salt);
+    block[7] ^= label;
+    prf.encrypt_block((&mut block).into());
+    block
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keys::decode_hex;
+
+    #[test]
+    fn key_derivation_matches_rfc_3711_b_3() {
+        let prf = Aes128Enc::new(
+            &(*decode_hex::<16>("e1f97a0d3e018be0d64fa32c06de4139").unwrap()).into(),
+        );
+        let salt = decode_hex::<14>("0ec675ad498afeebb6960b3aabe6").unwrap();
+        let block = |label| hex::encode(keystream_block(&prf, &salt, label));
+        assert_eq!(block(0), "c61e7a93744f39ee10734afe3ff7a087");
+        assert_eq!(block(1), "cebe321f6ff7716b6fd4ab49af256a15");
+        assert_eq!(&block(2)[..28], "30cbbc08863d8c85d49db34a9ae1");
+    }
+
+    #[test]
+    fn keystream_matches_rfc_3711_b_2() {
+        let prf = Aes128Enc::new(
+            &(*decode_hex::<16>("2b7e151628aed2a6abf7158809cf4f3c").unwrap()).into(),
+        );
+        let salt = decode_hex::<14>("f0f1f2f3f4f5f6f7f8f9fafbfcfd").unwrap();
+        assert_eq!(
+            hex::encode(keystream_block(&prf, &salt, 0)),
+            "e03ead0935c95e80e166b16dd92b4eb4"
+        );
+    }
+}

@@ -1,0 +1,155 @@
+//! One hop's share of a key's stream table.
+
+use std::{
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::{Duration, Instant},
+};
+
+use arrayvec::ArrayVec;
+
+use super::{SlotId, StreamTable};
+use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc};
+
+/// Live streams on one hop under one key.
+pub(super) const MAX_STREAMS: usize = 16;
+/// Reports may not take the last places, so that they can never lock floor control out.
+pub(super) const MAX_REPORT_STREAMS: usize = 12;
+/// At the limit, a stream that has been quiet this long makes room and becomes history.
+pub(super) const QUIET: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Traffic {
+    Control,
+    Report,
+}
+
+#[derive(Debug)]
+struct Held {
+    ssrc: Ssrc,
+    slot: SlotId,
+    traffic: Traffic,
+    heard: Instant,
+}
+
+#[derive(Debug)]
+pub struct StreamLease {
+    table: Arc<StreamTable>,
+    own: Option<SlotId>,
+    held: ArrayVec<Held, MAX_STREAMS>,
+}
+
+impl StreamLease {
+    /// Makes room in the table for one more hop, and registers the SSRC that the hop sends with.
+    pub fn new(table: Arc<StreamTable>, own: Ssrc) -> Self {
+        let leases = table.leases.fetch_add(1, SeqCst) + 1;
+        table.grow_to(leases * (MAX_STREAMS + 1));
+        let own = table.pin(own).map(|(id, slot)| {
+            slot.mark_own();
+            id
+        });
+        table.changed.store(true, SeqCst);
+        Self {
+            table,
+            own,
+            held: ArrayVec::new(),
+        }
+    }
+
+    /// The test before authentication. It changes nothing.
+    pub fn check(&self, ssrc: Ssrc, index: SrtcpIndex) -> Result<(), Error> {
+        match self.held.iter().find(|held| held.ssrc == ssrc) {
+            Some(held) => self
+                .table
+                .slot(held.slot)
+                .map_or(Ok(()), |slot| slot.check(index)),
+            // An unpinned window can change hands under us, so it is left to `commit`.
+            None if self.table.find(ssrc).is_some_and(|(_, slot)| slot.is_own()) => {
+                Err(Error::Reflected)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Records an authenticated packet, or refuses it.
+    pub fn commit(
+        &mut self,
+        ssrc: Ssrc,
+        index: SrtcpIndex,
+        traffic: Traffic,
+        now: Instant,
+    ) -> Result<Freshness, Error> {
+        let freshness = match self.held.iter_mut().find(|held| held.ssrc == ssrc) {
+            Some(held) => {
+                let freshness = self
+                    .table
+                    .slot(held.slot)
+                    .ok_or(Error::TooManyStreams)?
+                    .commit(index)?;
+                held.heard = now;
+                if traffic == Traffic::Control {
+                    held.traffic = traffic;
+                }
+                freshness
+            }
+            None => self.commit_first(ssrc, index, traffic, now)?,
+        };
+        self.table.changed.store(true, SeqCst);
+        Ok(freshness)
+    }
+
+    fn commit_first(
+        &mut self,
+        ssrc: Ssrc,
+        index: SrtcpIndex,
+        traffic: Traffic,
+        now: Instant,
+    ) -> Result<Freshness, Error> {
+        let displaced = self.make_room(traffic, now)?;
+        let (id, slot) = self.table.pin(ssrc).ok_or(Error::TooManyStreams)?;
+        let freshness = slot.commit(index).inspect_err(|_| self.table.unpin(id))?;
+        if let Some(position) = displaced {
+            self.table.unpin(self.held.swap_remove(position).slot);
+        }
+        self.held.push(Held {
+            ssrc,
+            slot: id,
+            traffic,
+            heard: now,
+        });
+        Ok(freshness)
+    }
+
+    /// Which stream must go for a new one to fit, if any.
+    fn make_room(&self, traffic: Traffic, now: Instant) -> Result<Option<usize>, Error> {
+        let reports = self
+            .held
+            .iter()
+            .filter(|held| held.traffic == Traffic::Report)
+            .count();
+        let reports_full = traffic == Traffic::Report && reports >= MAX_REPORT_STREAMS;
+        if !reports_full && !self.held.is_full() {
+            return Ok(None);
+        }
+        let candidates = self.held.iter().enumerate().filter(|(_, held)| {
+            now.saturating_duration_since(held.heard) >= QUIET
+                && (!reports_full || held.traffic == Traffic::Report)
+        });
+        let (position, _) = candidates
+            .min_by_key(|(_, held)| held.heard)
+            .ok_or(Error::TooManyStreams)?;
+        Ok(Some(position))
+    }
+}
+
+impl Drop for StreamLease {
+    fn drop(&mut self) {
+        for slot in self
+            .own
+            .into_iter()
+            .chain(self.held.iter().map(|held| held.slot))
+        {
+            self.table.unpin(slot);
+        }
+        self.table.leases.fetch_sub(1, SeqCst);
+    }
+}

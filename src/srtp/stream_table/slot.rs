@@ -1,0 +1,228 @@
+//! One stream's slot: who holds it, and a replay window that threads can share.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+
+use super::StreamMark;
+use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc, WindowSize};
+
+// A slot's state word: the SSRC in the upper half, then these.
+const USED: u64 = 1 << 31;
+const CLAIMING: u64 = 1 << 30;
+const OWN: u64 = 1 << 29;
+const PINS: u64 = OWN - 1;
+
+/// Indexes in one window word. Its upper half says which block of indexes the lower half is for.
+const BLOCK: u32 = 32;
+
+#[derive(Default)]
+struct Head {
+    state: AtomicU64,
+    /// One more than the newest index accepted; 0 before the first.
+    end: AtomicU32,
+    released: AtomicU32,
+}
+
+pub(super) struct Segment {
+    heads: Box<[Head]>,
+    words: Box<[AtomicU64]>,
+    window: WindowSize,
+}
+
+impl Segment {
+    pub fn new(slots: usize, window: WindowSize) -> Self {
+        Self {
+            heads: (0..slots).map(|_| Head::default()).collect(),
+            words: (0..slots * words_per_slot(window))
+                .map(|_| AtomicU64::new(0))
+                .collect(),
+            window,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.heads.len()
+    }
+
+    pub fn slot(&self, position: usize) -> Option<Slot<'_>> {
+        Some(Slot {
+            head: self.heads.get(position)?,
+            segment: self,
+            position,
+        })
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
+        (0..self.len()).filter_map(|position| self.slot(position))
+    }
+}
+
+/// A window rarely starts on a block boundary, hence the extra word.
+fn words_per_slot(window: WindowSize) -> usize {
+    u32::from(window.get()).div_ceil(BLOCK) as usize + 1
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Slot<'a> {
+    head: &'a Head,
+    segment: &'a Segment,
+    position: usize,
+}
+
+/// A slot that is taken for an SSRC but that nobody can use yet.
+pub(super) struct Claim<'a> {
+    slot: Slot<'a>,
+    ssrc: Ssrc,
+}
+
+impl Claim<'_> {
+    /// Leaves the slot with an empty window and one pin.
+    pub fn confirm(self) {
+        self.slot.head.end.store(0, SeqCst);
+        self.slot
+            .words()
+            .iter()
+            .for_each(|word| word.store(0, SeqCst));
+        self.slot.head.state.store(label(self.ssrc) | 1, SeqCst);
+    }
+
+    pub fn abandon(self) {
+        self.slot.head.state.store(0, SeqCst);
+    }
+}
+
+fn label(ssrc: Ssrc) -> u64 {
+    u64::from(ssrc.0) << 32 | USED
+}
+
+fn has_label(state: u64, ssrc: Ssrc) -> bool {
+    state & !(CLAIMING | OWN | PINS) == label(ssrc)
+}
+
+impl<'a> Slot<'a> {
+    pub fn is_for(self, ssrc: Ssrc) -> bool {
+        has_label(self.head.state.load(SeqCst), ssrc)
+    }
+
+    pub fn is_own(self) -> bool {
+        self.head.state.load(SeqCst) & OWN != 0
+    }
+
+    /// Lowest goes first: empty slots, then the longest unused. `None` if it may not be taken.
+    pub fn eviction_order(self) -> Option<u64> {
+        match self.head.state.load(SeqCst) {
+            0 => Some(0),
+            state if state & (CLAIMING | PINS) == 0 => {
+                Some(1 + u64::from(self.head.released.load(SeqCst)))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn claim(self, ssrc: Ssrc) -> Option<Claim<'a>> {
+        let take = |state| (state & (CLAIMING | PINS) == 0).then_some(label(ssrc) | CLAIMING);
+        self.head
+            .state
+            .fetch_update(SeqCst, SeqCst, take)
+            .ok()
+            .map(|_| Claim { slot: self, ssrc })
+    }
+
+    pub fn pin(self, ssrc: Ssrc) -> bool {
+        let add = |state| (has_label(state, ssrc) && state & CLAIMING == 0).then(|| state + 1);
+        self.head.state.fetch_update(SeqCst, SeqCst, add).is_ok()
+    }
+
+    pub fn unpin(self, clock: u32) {
+        self.head.released.store(clock, SeqCst);
+        self.head.state.fetch_sub(1, SeqCst);
+    }
+
+    pub fn mark_own(self) {
+        self.head.state.fetch_or(OWN, SeqCst);
+    }
+
+    pub fn check(self, index: SrtcpIndex) -> Result<(), Error> {
+        if self.is_own() {
+            return Err(Error::Reflected);
+        }
+        if self.head.end.load(SeqCst).saturating_sub(index.get()) > self.segment.window.get().into()
+        {
+            return Err(Error::TooOld);
+        }
+        with_index(self.word(index.get() / BLOCK).load(SeqCst), index).map(drop)
+    }
+
+    /// Succeeds at most once for an index, however many threads try. The slot must be pinned.
+    pub fn commit(self, index: SrtcpIndex) -> Result<Freshness, Error> {
+        self.check(index)?;
+        let word = self.word(index.get() / BLOCK);
+        let mut before = word.load(SeqCst);
+        while let Err(now) =
+            word.compare_exchange_weak(before, with_index(before, index)?, SeqCst, SeqCst)
+        {
+            before = now;
+        }
+        let end = self.head.end.fetch_max(index.get() + 1, SeqCst);
+        Ok(if index.get() >= end {
+            Freshness::Newest
+        } else {
+            Freshness::Late
+        })
+    }
+
+    /// Makes the window refuse everything up to `newest`.
+    pub fn close_at(self, newest: SrtcpIndex) {
+        let last = newest.get() / BLOCK;
+        for block in last.saturating_sub(self.words().len() as u32 - 1)..=last {
+            let bits = if block == last {
+                u32::MAX >> (BLOCK - 1 - newest.get() % BLOCK)
+            } else {
+                u32::MAX
+            };
+            self.word(block)
+                .store(u64::from(block) << 32 | u64::from(bits), SeqCst);
+        }
+        self.head.end.store(newest.get() + 1, SeqCst);
+    }
+
+    pub fn aged_mark(self) -> Option<(u64, StreamMark)> {
+        let state = self.head.state.load(SeqCst);
+        let end = self.head.end.load(SeqCst);
+        let ssrc = Ssrc((state >> 32) as u32);
+        // The second look catches a slot that changed hands between the two loads.
+        if state & (USED | CLAIMING) != USED || !self.is_for(ssrc) {
+            return None;
+        }
+        let newest = if state & OWN == 0 {
+            Some(SrtcpIndex::new(end.checked_sub(1)?)?)
+        } else {
+            None
+        };
+        Some((
+            self.eviction_order().unwrap_or(u64::MAX),
+            StreamMark { ssrc, newest },
+        ))
+    }
+
+    fn words(self) -> &'a [AtomicU64] {
+        let count = words_per_slot(self.segment.window);
+        &self.segment.words[self.position * count..][..count]
+    }
+
+    fn word(self, block: u32) -> &'a AtomicU64 {
+        let words = self.words();
+        &words[block as usize % words.len()]
+    }
+}
+
+/// The window word once it has recorded `index`.
+fn with_index(word: u64, index: SrtcpIndex) -> Result<u64, Error> {
+    let block = u64::from(index.get() / BLOCK);
+    let bit = 1 << (index.get() % BLOCK);
+    match (word >> 32).cmp(&block) {
+        std::cmp::Ordering::Less => Ok(block << 32 | bit),
+        std::cmp::Ordering::Equal if word & bit == 0 => Ok(word | bit),
+        std::cmp::Ordering::Equal => Err(Error::Replayed),
+        std::cmp::Ordering::Greater => Err(Error::TooOld),
+    }
+}
