@@ -2,3 +2,9 @@
 
 #[doc(hidden)]
 pub mod floor;
+#[doc(hidden)]
+pub mod keys;
+#[doc(hidden)]
+pub mod mbms;
+#[doc(hidden)]
+pub mod srtp;
