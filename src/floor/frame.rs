@@ -130,12 +130,20 @@ impl<'a> App<'a> {
 
     /// The fields in wire order. Ends after the first error.
     pub fn fields(self) -> impl Iterator<Item = Result<RawField<'a>, FrameError>> + Clone {
+        self.fields_with(|_, declared, _| declared)
+    }
+
+    /// As [`fields`](Self::fields), for messages in which a length octet may be wrong.
+    pub(super) fn fields_with(
+        self,
+        value_len: ValueLen,
+    ) -> impl Iterator<Item = Result<RawField<'a>, FrameError>> + Clone {
         let mut rest = self.body;
         std::iter::from_fn(move || {
             if rest.is_empty() {
                 return None;
             }
-            let split = split_field(rest);
+            let split = split_field(rest, value_len);
             rest = split.map_or(&[], |(_, after)| after);
             Some(
                 split
@@ -153,13 +161,16 @@ pub struct RawField<'a> {
     pub value: &'a [u8],
 }
 
-fn split_field(bytes: &[u8]) -> Option<(RawField<'_>, &[u8])> {
+/// A value's true length, from the field's ID, its declared length and the octets that follow.
+type ValueLen = fn(u8, usize, &[u8]) -> usize;
+
+fn split_field(bytes: &[u8], value_len: ValueLen) -> Option<(RawField<'_>, &[u8])> {
     let (id, start, len) = match *bytes {
         [id, high, low, ..] if id >= FIRST_LONG_FIELD => (id, 3, u16::from_be_bytes([high, low])),
         [id, len, ..] if id < FIRST_LONG_FIELD => (id, 2, u16::from(len)),
         _ => return None,
     };
-    let end = start + usize::from(len);
+    let end = start + value_len(id, usize::from(len), bytes.get(start..)?);
     let value = bytes.get(start..end)?;
     let rest = bytes.get(end.next_multiple_of(4)..).unwrap_or_default();
     Some((RawField { id, value }, rest))
