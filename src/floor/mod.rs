@@ -3,3 +3,4 @@
 pub mod frame;
 pub mod mcmc;
 pub mod mcpt;
+pub mod server;

@@ -1,0 +1,244 @@
+//! A talk burst, from its grant to its end (TS 24.380 6.3.4.4, 6.3.4.5, 6.3.6).
+
+use std::time::Instant;
+
+use super::queue::{Rank, Ticket};
+use super::timer::Timer;
+use super::{Event, MemberId, ReleaseReason, RevokeCause, Server, Sink, Talkers};
+use crate::floor::frame::Ssrc;
+
+#[derive(Debug)]
+pub(super) struct Talker {
+    pub member: MemberId,
+    pub rank: Rank,
+    /// Restored after a restart, and not heard from since.
+    pub provisional: bool,
+    revoked: Option<RevokeCause>,
+    pub t1: Timer,
+    pub t2: Timer,
+    pub t3: Timer,
+    t8: Timer,
+    pub t20: Timer,
+    c20: u8,
+}
+
+impl Talker {
+    pub fn new(member: MemberId, rank: Rank, t1: Timer) -> Self {
+        Self {
+            member,
+            rank,
+            provisional: false,
+            revoked: None,
+            t1,
+            t2: Timer::STOPPED,
+            t3: Timer::STOPPED,
+            t8: Timer::STOPPED,
+            t20: Timer::STOPPED,
+            c20: 1,
+        }
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.revoked.is_some()
+    }
+
+    pub fn timers(&self) -> [Timer; 5] {
+        [self.t1, self.t2, self.t3, self.t8, self.t20]
+    }
+}
+
+/// How a grant reaches its member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Grant {
+    /// As the answer to a request, which the client repeats if the grant is lost.
+    Answer,
+    /// In the SDP answer, with no message.
+    InSdp,
+    /// Out of the blue, so it is repeated on T20.
+    Unasked,
+    /// After a wait, so it too is repeated.
+    FromQueue,
+}
+
+impl Server {
+    /// Takes note of an RTP packet, and says whether to forward it to the other members.
+    pub fn media(
+        &mut self,
+        from: MemberId,
+        ssrc: Ssrc,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> bool {
+        let Some(seat) = self.roster.get_mut(from) else {
+            return false;
+        };
+        seat.rtp_ssrc = Some(ssrc);
+        let Some(index) = self.talker_index(from) else {
+            self.stray_media(from, now, sink);
+            return false;
+        };
+        self.confirm_talker(index, now, sink);
+        let talker = &mut self.talkers[index];
+        talker.t1.start(now, self.policy.timers.t1);
+        talker.t20.stop();
+        if !talker.is_revoked() {
+            talker.t2.start_if_stopped(now, self.policy.timers.t2);
+        }
+        true
+    }
+
+    /// 6.3.4.4.2. The caller has checked that there is room.
+    pub(super) fn start_burst(
+        &mut self,
+        ticket: Ticket,
+        grant: Grant,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let Ticket { member, rank, .. } = ticket;
+        let timers = &self.policy.timers;
+        let mut talker = Talker::new(member, rank, Timer::started(now, timers.t1));
+        let repeat = match grant {
+            Grant::Answer => self.policy.request_acks,
+            Grant::InSdp => false,
+            Grant::Unasked | Grant::FromQueue => true,
+        };
+        if repeat {
+            talker.t20.start(now, timers.t20);
+        }
+        let index = self.talkers.len();
+        self.seat_talker(talker);
+        if grant != Grant::InSdp {
+            self.send_granted(index, now, sink);
+        }
+        sink.event(Event::Granted {
+            member,
+            priority: rank.priority,
+            from_queue: grant == Grant::FromQueue,
+        });
+        self.announce_taken(index, sink);
+    }
+
+    pub(super) fn seat_talker(&mut self, talker: Talker) {
+        self.pardon(talker.member);
+        if let Some(seat) = self.roster.get_mut(talker.member) {
+            seat.implicit_pending = false;
+            seat.untold_since = None;
+        }
+        self.talkers.push(talker);
+        self.idle = false;
+        self.last_released = None;
+        self.t4.stop();
+        self.t7.stop();
+    }
+
+    /// Answers a talker that asks again (6.3.4.4.8). If it has become more urgent, all are told.
+    pub(super) fn regrant(&mut self, index: usize, rank: Rank, now: Instant, sink: &mut impl Sink) {
+        let talker = &mut self.talkers[index];
+        let raised = rank.urgency > talker.rank.urgency;
+        if raised {
+            talker.rank = rank;
+        }
+        self.send_granted(index, now, sink);
+        if !self.confirm_talker(index, now, sink) && raised {
+            self.announce_taken(index, sink);
+        }
+    }
+
+    /// 6.3.4.5.2. A second revocation neither changes the cause nor extends the grace.
+    pub(super) fn revoke_talker(
+        &mut self,
+        index: usize,
+        cause: RevokeCause,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let talker = &mut self.talkers[index];
+        if talker.is_revoked() {
+            return;
+        }
+        talker.revoked = Some(cause);
+        if !talker.provisional {
+            talker.t1.stop();
+        }
+        talker.t2.stop();
+        talker.t20.stop();
+        talker.t3.start(now, self.policy.timers.t3);
+        talker.t8.start(now, self.policy.timers.t8);
+        let member = talker.member;
+        self.send_revoke(member, cause, sink);
+        sink.event(Event::Revoked { member, cause });
+    }
+
+    /// Removes a talker. What becomes of its place is for [`Server::advance`] to decide.
+    pub(super) fn end_burst(&mut self, index: usize, why: ReleaseReason, sink: &mut impl Sink) {
+        let overriding = self.is_overriding(index);
+        let Talker { member, rank, .. } = self.talkers.remove(index);
+        sink.event(Event::Released { member, why });
+        match self.policy.talkers {
+            Talkers::Multi(_) => self.announce_talker_ended(member, rank.urgency, sink),
+            Talkers::Dual if !self.talkers.is_empty() => {
+                if overriding {
+                    self.announce_override_ended(sink);
+                }
+                self.announce_taken(0, sink);
+            }
+            Talkers::Single | Talkers::Dual => {}
+        }
+        if let Some(seat) = self.roster.get_mut(member) {
+            seat.route = None;
+        }
+    }
+
+    pub(super) fn is_overriding(&self, index: usize) -> bool {
+        self.policy.talkers == Talkers::Dual && index > 0
+    }
+
+    /// 6.3.4.3.2.
+    pub(super) fn enter_idle(&mut self, now: Instant, sink: &mut impl Sink) {
+        self.idle = true;
+        self.c7 = 0;
+        self.t4.start(now, self.policy.timers.t4);
+        self.repeat_idle(now, sink);
+        sink.event(Event::Idle);
+    }
+
+    /// 6.3.4.3.4.
+    pub(super) fn repeat_idle(&mut self, now: Instant, sink: &mut impl Sink) {
+        self.announce_idle(sink);
+        self.c7 = self.c7.saturating_add(1);
+        if self.c7 < self.policy.timers.c7 {
+            self.t7.start(now, self.policy.timers.t7);
+        }
+    }
+
+    pub(super) fn tick_talkers(&mut self, now: Instant, sink: &mut impl Sink) {
+        let timers = self.policy.timers;
+        // Backwards, so that a removal moves no talker that is still to come.
+        for index in (0..self.talkers.len()).rev() {
+            let talker = &mut self.talkers[index];
+            if talker.t3.fire(now) {
+                self.end_burst(index, ReleaseReason::Revoked, sink);
+            } else if talker.t1.fire(now) {
+                let why = if talker.provisional {
+                    ReleaseReason::NotResumed
+                } else {
+                    ReleaseReason::Silence
+                };
+                self.end_burst(index, why, sink);
+            } else if talker.t2.fire(now) {
+                self.revoke_talker(index, RevokeCause::TalkedTooLong, now, sink);
+            } else if let Some(cause) = talker.revoked
+                && talker.t8.fire(now)
+            {
+                talker.t8.start(now, timers.t8);
+                let member = talker.member;
+                self.send_revoke(member, cause, sink);
+            } else if talker.t20.fire(now) && talker.c20 < timers.c20 {
+                talker.c20 += 1;
+                talker.t20.start(now, timers.t20);
+                self.send_granted(index, now, sink);
+            }
+        }
+    }
+}

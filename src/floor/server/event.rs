@@ -1,0 +1,92 @@
+//! What the server tells its caller.
+
+use super::{DenyCause, MemberId, RevokeCause, Urgency};
+
+/// Takes the server's output, in the order in which it should leave.
+///
+/// Messages have header SSRC 0: the caller stamps and protects them for each hop.
+pub trait Sink {
+    fn send(&mut self, to: MemberId, message: &[u8]);
+
+    /// One call-wide Floor Taken, Idle or Release Multi Talker, which may go on an MBMS bearer.
+    fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>);
+
+    fn event(&mut self, event: Event);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Granted {
+        member: MemberId,
+        priority: u8,
+        from_queue: bool,
+    },
+    Released {
+        member: MemberId,
+        why: ReleaseReason,
+    },
+    /// The last talker has ended and nobody waits.
+    Idle,
+    Denied {
+        member: MemberId,
+        cause: DenyCause,
+    },
+    /// The first Floor Revoke, not its repeats.
+    Revoked {
+        member: MemberId,
+        cause: RevokeCause,
+    },
+    /// A request entered the queue, or changed its rank there. 1 is the head.
+    Queued {
+        member: MemberId,
+        position: u8,
+    },
+    /// A request left the queue other than by a grant.
+    Dequeued {
+        member: MemberId,
+    },
+    /// T4 expired. Signalling may end the call.
+    Inactive,
+    /// A member sent media without permission and answered no Floor Revoke. Disconnecting it is
+    /// recommended (TS 24.380 6.3.5.7.3).
+    Unresponsive {
+        member: MemberId,
+    },
+}
+
+/// What ended a talk burst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ReleaseReason {
+    /// The talker's Floor Release.
+    Released,
+    /// T1.
+    Silence,
+    /// The grace after a revocation ran out, or there was none.
+    Revoked,
+    Left,
+    /// A talker restored after a restart gave no sign of life.
+    NotResumed,
+}
+
+impl ReleaseReason {
+    /// A stable name for metrics and events.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Released => "released",
+            Self::Silence => "silence",
+            Self::Revoked => "revoked",
+            Self::Left => "left",
+            Self::NotResumed => "not_resumed",
+        }
+    }
+}
+
+/// A talker, or a queued request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Standing {
+    pub member: MemberId,
+    pub priority: u8,
+    pub urgency: Urgency,
+    /// The talker has been sent Floor Revoke.
+    pub revoking: bool,
+}

@@ -1,0 +1,200 @@
+//! Messages from members (TS 24.380 6.3.5).
+
+use std::time::Instant;
+
+use super::burst::Grant;
+use super::queue::{Claim, Ticket};
+use super::route::Route;
+use super::{MemberId, ReleaseReason, RevokeCause, Server, Sink, Urgency};
+use crate::floor::mcpt::{
+    CancelResult, FloorIndicator, MediaFlow, Message, MessageType, QueuePurpose,
+};
+
+impl Server {
+    /// Handles a message. False if there is no procedure for it in this state, in which case it is
+    /// discarded (6.3.4.1).
+    pub fn receive(
+        &mut self,
+        from: MemberId,
+        message: &Message<'_>,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> bool {
+        if !self.has_procedure(from, message) {
+            return false;
+        }
+        if let Some(seat) = self.roster.get_mut(from) {
+            let track = message.track_info();
+            if track.is_some() || message.kind == MessageType::Request {
+                seat.route = track.and_then(Route::new);
+            }
+            match message.kind {
+                MessageType::Request => {
+                    seat.request_ssrc = message.ssrc;
+                    seat.implicit_pending = false;
+                }
+                MessageType::Release => seat.implicit_pending = false,
+                MessageType::MediaFlowControl => {
+                    seat.wants_media = message.media_flow() == Some(MediaFlow::Resume);
+                }
+                _ => {}
+            }
+        }
+        if message.ack_required {
+            self.send_ack(from, message.kind, sink);
+        }
+        match message.kind {
+            MessageType::Request => self.on_request(from, message, now, sink),
+            MessageType::Release => self.on_release(from, now, sink),
+            MessageType::QueuePositionRequest => self.send_position(from, sink),
+            MessageType::RevokeRequest => self.on_revoke_request(message, now, sink),
+            MessageType::QueuedRequests => self.on_cancel(from, message, now, sink),
+            MessageType::Ack => self.on_ack(from, message),
+            _ => {}
+        }
+        true
+    }
+
+    fn has_procedure(&self, from: MemberId, message: &Message<'_>) -> bool {
+        let Some(seat) = self.roster.get(from) else {
+            return false;
+        };
+        let talker = self.talkers.iter().find(|talker| talker.member == from);
+        match message.kind {
+            MessageType::Request => talker.is_none_or(|talker| !talker.is_revoked()),
+            MessageType::Release | MessageType::Ack | MessageType::MediaFlowControl => true,
+            MessageType::QueuePositionRequest => talker.is_none() && !self.idle && !seat.muted,
+            MessageType::RevokeRequest => {
+                seat.member.dispatcher && self.target_of(message).is_some()
+            }
+            MessageType::QueuedRequests => {
+                message.queue_purpose() == Some(QueuePurpose::CancelRequest)
+            }
+            MessageType::Granted
+            | MessageType::Taken
+            | MessageType::Deny
+            | MessageType::Idle
+            | MessageType::Revoke
+            | MessageType::QueuePositionInfo
+            | MessageType::ReleaseMultiTalker => false,
+        }
+    }
+
+    fn on_request(
+        &mut self,
+        from: MemberId,
+        message: &Message<'_>,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let flagged = match message.indicator().unwrap_or_default() {
+            flags if flags.contains(FloorIndicator::EMERGENCY) => Urgency::Emergency,
+            flags if flags.contains(FloorIndicator::IMMINENT_PERIL) => Urgency::ImminentPeril,
+            _ => Urgency::Normal,
+        };
+        let rank = self.rank(from, message.priority(), flagged);
+        if let Some(index) = self.talker_index(from) {
+            return self.regrant(index, rank, now, sink);
+        }
+        // 6.3.5.7 has no procedure for this. But one late packet makes an intruder of a client that
+        // has stopped talking, and its next request may be an emergency.
+        self.pardon(from);
+        let ticket = Ticket::new(from, rank, Claim::ByRank);
+        if let Err(cause) = self.arbitrate(ticket, Grant::Answer, now, sink) {
+            self.deny(from, cause, sink);
+            self.advance(now, sink);
+        }
+    }
+
+    fn on_release(&mut self, from: MemberId, now: Instant, sink: &mut impl Sink) {
+        if let Some(index) = self.talker_index(from) {
+            self.last_released = Some(from);
+            self.end_burst(index, ReleaseReason::Released, sink);
+        } else {
+            self.pardon(from);
+            self.dequeue(from, sink);
+            self.send_state(from, sink);
+        }
+        self.advance(now, sink);
+    }
+
+    fn on_ack(&mut self, from: MemberId, message: &Message<'_>) {
+        if message.acknowledged() == Some(MessageType::Granted)
+            && let Some(index) = self.talker_index(from)
+        {
+            self.talkers[index].t20.stop();
+        }
+    }
+
+    fn on_revoke_request(&mut self, message: &Message<'_>, now: Instant, sink: &mut impl Sink) {
+        if let Some(index) = self.target_of(message) {
+            self.revoke_talker(index, RevokeCause::ByAnotherClient, now, sink);
+            self.advance(now, sink);
+        }
+    }
+
+    /// The talker that a Floor Revoke Request names.
+    fn target_of(&self, message: &Message<'_>) -> Option<usize> {
+        let user = message.revoke_user()?;
+        self.talkers
+            .iter()
+            .position(|talker| self.roster.user(talker.member) == Some(user))
+    }
+
+    fn on_cancel(
+        &mut self,
+        from: MemberId,
+        message: &Message<'_>,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let result = self.cancel_queued(from, message, sink);
+        self.send_cancel_result(from, result, sink);
+        self.advance(now, sink);
+    }
+
+    /// Cancels the listed users' requests or, with no list, all that the sender may cancel: any for
+    /// a dispatcher, otherwise its own (8.2.15).
+    fn cancel_queued(
+        &mut self,
+        from: MemberId,
+        message: &Message<'_>,
+        sink: &mut impl Sink,
+    ) -> CancelResult {
+        let dispatcher = self
+            .roster
+            .get(from)
+            .is_some_and(|seat| seat.member.dispatcher);
+        let users = message.queued_users();
+        let listed = || users.into_iter().flat_map(|users| users.iter());
+        if !dispatcher && listed().any(|user| self.roster.user(from) != Some(user)) {
+            return CancelResult::NOT_AUTHORISED;
+        }
+        if self.queue.is_empty() {
+            return CancelResult::QUEUE_EMPTY;
+        }
+        // An unreadable list must not be taken for no list, which would empty the queue.
+        let everyone = !message.names_queued_users();
+        let all_queued = listed().all(|user| {
+            self.queue
+                .iter()
+                .any(|t| self.roster.user(t.member) == Some(user))
+        });
+        let before = self.queue.len();
+        for index in (0..before).rev() {
+            let member = self.queue[index].member;
+            let named = everyone || listed().any(|user| self.roster.user(member) == Some(user));
+            if named && (dispatcher || member == from) {
+                self.dequeue(member, sink);
+                if member != from {
+                    self.send_cancelled(member, sink);
+                }
+            }
+        }
+        match (self.queue.len() < before, all_queued) {
+            (false, _) => CancelResult::NOT_QUEUED,
+            (true, false) => CancelResult::PARTLY_DONE,
+            (true, true) => CancelResult::DONE,
+        }
+    }
+}

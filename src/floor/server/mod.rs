@@ -1,0 +1,183 @@
+//! The floor control server of one call (TS 24.380 6.3).
+//!
+//! Messages, voice packets and the time go in; messages and events come out through a [`Sink`].
+//! The caller runs [`Server::tick`] at [`Server::next_deadline`], which any other call may move.
+//! Only [`Server::join`] allocates.
+//!
+//! The standard describes a general machine (6.3.4) and one per participant (6.3.5). Here both are
+//! views of the same data, so they cannot disagree and a change of talker touches no listener:
+//!
+//! | State | Holds when |
+//! |---|---|
+//! | Floor idle, or taken | There is no talker, or there is one |
+//! | Permitted | The member is a talker |
+//! | Pending revoke | That talker has been sent Floor Revoke |
+//! | Not permitted but sends media | The member is an intruder |
+//! | Not permitted, floor idle or taken | Any other member |
+
+mod arbitrate;
+mod burst;
+mod compose;
+mod event;
+mod inbound;
+mod intruder;
+mod membership;
+mod order;
+mod policy;
+mod queue;
+mod reconfigure;
+mod resume;
+mod roster;
+mod route;
+mod timer;
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+
+pub use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
+pub use event::{Event, ReleaseReason, Sink, Standing};
+pub use order::OrderError;
+pub use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency};
+pub use roster::{MAX_MEMBERS, Member, MemberId};
+
+use burst::Talker;
+use intruder::Intruder;
+use queue::Queue;
+use roster::Roster;
+use timer::Timer;
+
+#[derive(Debug)]
+pub struct Server {
+    policy: Policy,
+    phase: Phase,
+    roster: Roster,
+    /// Members that joined or changed since the last [`Server::settle`].
+    unsettled: Vec<MemberId>,
+    /// In the order of their grants. In a dual floor call the second one overrides the first.
+    talkers: ArrayVec<Talker, { MAX_TALKERS as usize }>,
+    queue: Queue,
+    /// Earliest T8 first.
+    intruders: VecDeque<Intruder>,
+    /// Whose Floor Release left the floor idle (6.3.5.3.8).
+    last_released: Option<MemberId>,
+    sequence: SequenceNumber,
+    /// How many times the floor's state has been announced to the whole call.
+    announcements: u64,
+    /// False from a grant until the Floor Idle that follows the last talker.
+    idle: bool,
+    t4: Timer,
+    t7: Timer,
+    c7: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Starting,
+    Running,
+    Released,
+}
+
+impl Server {
+    pub fn new(policy: Policy) -> Self {
+        Self {
+            policy: policy.clamped(),
+            phase: Phase::Starting,
+            roster: Roster::default(),
+            unsettled: Vec::new(),
+            talkers: ArrayVec::new(),
+            queue: Queue::default(),
+            intruders: VecDeque::new(),
+            last_released: None,
+            sequence: SequenceNumber(0),
+            announcements: 0,
+            idle: true,
+            t4: Timer::STOPPED,
+            t7: Timer::STOPPED,
+            c7: 0,
+        }
+    }
+
+    /// Runs the timers that are due.
+    pub fn tick(&mut self, now: Instant, sink: &mut impl Sink) {
+        self.tick_talkers(now, sink);
+        self.advance(now, sink);
+        self.tick_intruders(now, sink);
+        if self.t7.fire(now) && self.c7 < self.policy.timers.c7 {
+            self.repeat_idle(now, sink);
+        }
+        if self.t4.fire(now) {
+            self.t4.start(now, self.policy.timers.t4);
+            sink.event(Event::Inactive);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let talkers = self.talkers.iter().flat_map(Talker::timers);
+        let intruder = self.intruders.front().map(|intruder| intruder.t8);
+        talkers
+            .chain(intruder)
+            .chain([self.t4, self.t7])
+            .filter_map(Timer::deadline)
+            .min()
+    }
+
+    /// The first step of call release (6.3.4.6.2): no more messages, media or events. Dropping the
+    /// server is the second.
+    pub fn release(&mut self) {
+        // With no members left, and none admitted, every input is from a stranger.
+        *self = Self {
+            phase: Phase::Released,
+            sequence: self.sequence,
+            ..Self::new(self.policy.clone())
+        };
+    }
+
+    /// Whether the member's media is forwarded, which includes the grace after a revocation.
+    pub fn is_talker(&self, id: MemberId) -> bool {
+        self.talker_index(id).is_some()
+    }
+
+    /// False for a member that has stopped its unicast media (8.2.16), and for a stranger.
+    pub fn wants_media(&self, id: MemberId) -> bool {
+        self.roster.get(id).is_some_and(|seat| seat.wants_media)
+    }
+
+    /// In the order of their grants.
+    pub fn talkers(&self) -> impl Iterator<Item = Standing> {
+        self.talkers
+            .iter()
+            .map(|talker| talker.rank.standing(talker.member, talker.is_revoked()))
+    }
+
+    /// Head first.
+    pub fn queue(&self) -> impl Iterator<Item = Standing> {
+        self.queue
+            .iter()
+            .map(|ticket| ticket.rank.standing(ticket.member, false))
+    }
+
+    pub fn queue_len(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// The number in the latest Floor Taken or Floor Idle.
+    pub fn sequence(&self) -> SequenceNumber {
+        self.sequence
+    }
+
+    fn talker_index(&self, id: MemberId) -> Option<usize> {
+        self.talkers.iter().position(|talker| talker.member == id)
+    }
+
+    fn may_talk(&self, id: MemberId) -> bool {
+        self.roster.get(id).is_some_and(|seat| {
+            !seat.member.receive_only && (seat.member.originator || !self.policy.broadcast)
+        })
+    }
+
+    fn may_queue(&self, id: MemberId) -> bool {
+        self.policy.has_queue() && self.roster.get(id).is_some_and(|seat| seat.member.queueing)
+    }
+}

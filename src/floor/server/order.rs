@@ -1,0 +1,112 @@
+//! Orders that come from signalling or an operator, not from the floor protocol.
+
+use std::time::Instant;
+
+use super::burst::Grant;
+use super::queue::{Claim, Ticket};
+use super::{MemberId, ReleaseReason, RevokeCause, Server, Sink, Urgency};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OrderError {
+    #[error("no such member in the call")]
+    UnknownMember,
+    #[error("the member may only listen")]
+    ReceiveOnly,
+    #[error("the member is neither talking nor queued")]
+    NotTalkingOrQueued,
+    #[error("nobody else is in the call")]
+    OnlyParticipant,
+    #[error("the call is neither an emergency nor an imminent peril call")]
+    NotUrgent,
+}
+
+impl Server {
+    /// Gives a member the floor, ahead of the queue. If there is no room, the lowest talker is
+    /// revoked whatever its rank, and the grant follows when that one ends.
+    pub fn grant(
+        &mut self,
+        id: MemberId,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> Result<(), OrderError> {
+        self.check_may_talk(id)?;
+        if self.roster.len() < 2 {
+            return Err(OrderError::OnlyParticipant);
+        }
+        self.queue.overrule();
+        self.request_for(id, Claim::Ordered, now, sink);
+        Ok(())
+    }
+
+    /// Revokes a talker, or cancels a queued request.
+    pub fn revoke(
+        &mut self,
+        id: MemberId,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> Result<(), OrderError> {
+        self.roster.get(id).ok_or(OrderError::UnknownMember)?;
+        if let Some(index) = self.talker_index(id) {
+            // Clients before Release 19 do not know cause 7.
+            self.revoke_talker(index, RevokeCause::Preempted, now, sink);
+        } else if self.dequeue(id, sink) {
+            self.send_cancelled(id, sink);
+        } else {
+            return Err(OrderError::NotTalkingOrQueued);
+        }
+        self.advance(now, sink);
+        Ok(())
+    }
+
+    /// Makes the implicit request of the member that raised the call's urgency (TS 24.380
+    /// 6.3.4.3.6), after [`Server::configure`] has raised it. The member's later requests keep that
+    /// urgency until the call's is lowered.
+    ///
+    /// Against an equally urgent talker this is an ordinary request, which may be queued or denied.
+    pub fn upgrade(
+        &mut self,
+        id: MemberId,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> Result<(), OrderError> {
+        self.check_may_talk(id)?;
+        if self.policy.urgency == Urgency::Normal {
+            return Err(OrderError::NotUrgent);
+        }
+        let alone = self.roster.len() < 2;
+        let seat = self.roster.get_mut(id).ok_or(OrderError::UnknownMember)?;
+        seat.raised = self.policy.urgency;
+        // An implicit request that is still to be settled will have the new urgency.
+        if !alone && !seat.implicit_pending {
+            self.request_for(id, Claim::ByRank, now, sink);
+        }
+        Ok(())
+    }
+
+    fn check_may_talk(&self, id: MemberId) -> Result<(), OrderError> {
+        self.roster.get(id).ok_or(OrderError::UnknownMember)?;
+        self.may_talk(id)
+            .then_some(())
+            .ok_or(OrderError::ReceiveOnly)
+    }
+
+    fn request_for(&mut self, id: MemberId, claim: Claim, now: Instant, sink: &mut impl Sink) {
+        let rank = self.implicit_rank(id);
+        if let Some(index) = self.talker_index(id) {
+            if !self.talkers[index].is_revoked() {
+                return self.regrant(index, rank, now, sink);
+            }
+            // A revocation cannot be taken back, so this becomes a new burst.
+            self.end_burst(index, ReleaseReason::Revoked, sink);
+            let outranked = self.queue.first().is_some_and(|head| head.rank >= rank);
+            if outranked && claim == Claim::ByRank {
+                self.serve_queue(now, sink);
+            }
+        }
+        let ticket = Ticket::new(id, rank, claim);
+        if let Err(cause) = self.arbitrate(ticket, Grant::Unasked, now, sink) {
+            self.deny(id, cause, sink);
+            self.advance(now, sink);
+        }
+    }
+}
