@@ -9,6 +9,8 @@ mod kind;
 mod list;
 mod location;
 mod message;
+#[cfg(test)]
+mod tests;
 mod track;
 mod value;
 
