@@ -29,6 +29,8 @@ mod reconfigure;
 mod resume;
 mod roster;
 mod route;
+#[cfg(test)]
+mod tests;
 mod timer;
 
 use std::collections::VecDeque;

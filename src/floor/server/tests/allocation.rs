@@ -1,0 +1,62 @@
+//! The packet path allocates nothing.
+
+use std::time::Instant;
+
+use super::harness::*;
+
+#[derive(Default)]
+struct Tally {
+    messages: usize,
+    unresponsive: usize,
+}
+
+impl Sink for Tally {
+    fn send(&mut self, _: MemberId, message: &[u8]) {
+        self.messages += usize::from(decode(message).fields().count() > 0);
+    }
+
+    fn announce(&mut self, _: &[u8], to: impl Iterator<Item = MemberId>) {
+        self.messages += to.count();
+    }
+
+    fn event(&mut self, event: Event) {
+        self.unresponsive += usize::from(matches!(event, Event::Unresponsive { .. }));
+    }
+}
+
+#[test]
+fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
+    const MEMBERS: u32 = 300;
+    for mode in [Talkers::Single, Talkers::Dual, Talkers::Multi(MAX_TALKERS)] {
+        let mut server = Call::with(talkers(mode), MEMBERS).server;
+        let mut now = Instant::now();
+        let mut tally = Tally::default();
+        let mut longest_queue = 0;
+        let track = TrackInfo {
+            queueing: true,
+            participant_type: "unit",
+            references: List::new(&[1]),
+        };
+        let allocations = allocation_counter::measure(|| {
+            for id in 0..MEMBERS {
+                let priority = if id < 290 { 0 } else { 255 };
+                let fields = [Field::Priority(priority), Field::TrackInfo(track)];
+                let packet = encode(MessageType::Request, false, Ssrc(id), &fields).unwrap();
+                server.receive(MemberId(id), &decode(&packet), now, &mut tally);
+                server.media(MemberId(id), Ssrc(id), now, &mut tally);
+            }
+            longest_queue = server.queue_len();
+            for _ in 0..30 {
+                now = server.next_deadline().unwrap();
+                server.tick(now, &mut tally);
+            }
+            let release = encode(MessageType::Release, true, Ssrc(0), &[]).unwrap();
+            for id in 0..MEMBERS {
+                server.receive(MemberId(id), &decode(&release), now, &mut tally);
+            }
+        });
+        assert_eq!(allocations.count_total, 0, "{mode:?}");
+        assert_eq!(longest_queue, usize::from(MAX_QUEUE));
+        assert!(tally.messages > 1000 && tally.unresponsive > 200);
+    }
+}

@@ -1,0 +1,92 @@
+//! A rough floor participant that sometimes ignores a revocation, or stops without a word.
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use super::network::Packet;
+use crate::floor::frame::Ssrc;
+use crate::floor::mcpt::{Field, FloorIndicator, Message, MessageType, encode};
+
+/// Steps between the three tries of a Request or Release.
+const RETRY: u32 = 8;
+
+#[derive(Clone, Copy, Default)]
+enum State {
+    #[default]
+    Listening,
+    Requesting,
+    Queued,
+    Talking {
+        steps: u32,
+    },
+    Releasing,
+}
+
+#[derive(Default)]
+pub struct Client {
+    state: State,
+    /// Steps spent in this state.
+    age: u32,
+    priority: u8,
+    flags: FloorIndicator,
+}
+
+impl Client {
+    pub fn step(&mut self, busy: bool, rng: &mut StdRng) -> Option<Packet> {
+        let age = self.age;
+        self.age += 1;
+        match self.state {
+            State::Listening if busy && rng.random_bool(0.02) => {
+                self.priority = [1, 1, 5, 9, 200, 250][rng.random_range(0..6)];
+                self.flags = match rng.random_range(0..20) {
+                    0 => FloorIndicator::EMERGENCY,
+                    1 => FloorIndicator::IMMINENT_PERIL,
+                    _ => FloorIndicator::NORMAL,
+                };
+                self.enter(State::Requesting);
+            }
+            State::Requesting | State::Releasing if age >= 3 * RETRY => {
+                self.enter(State::Listening)
+            }
+            State::Requesting if age.is_multiple_of(RETRY) => {
+                let fields = [Field::Priority(self.priority), Field::Indicator(self.flags)];
+                return Some(message(MessageType::Request, &fields));
+            }
+            State::Releasing if age.is_multiple_of(RETRY) => {
+                return Some(message(MessageType::Release, &[]));
+            }
+            State::Queued if age > 200 => self.enter(State::Releasing),
+            State::Talking { steps } if age < steps => return Some(Packet::Voice),
+            State::Talking { .. } if rng.random_bool(0.15) => self.enter(State::Listening),
+            State::Talking { .. } => self.enter(State::Releasing),
+            _ => {}
+        }
+        None
+    }
+
+    pub fn receive(&mut self, message: &Message<'_>, rng: &mut StdRng) {
+        match (self.state, message.kind) {
+            (State::Listening | State::Requesting | State::Queued, MessageType::Granted) => {
+                self.enter(State::Talking {
+                    steps: rng.random_range(0..110),
+                });
+            }
+            (State::Requesting, MessageType::QueuePositionInfo) => self.enter(State::Queued),
+            (State::Requesting | State::Queued, MessageType::Deny)
+            | (State::Releasing, MessageType::Idle | MessageType::Taken) => {
+                self.enter(State::Listening)
+            }
+            (_, MessageType::Revoke) if rng.random_bool(0.4) => self.enter(State::Releasing),
+            _ => {}
+        }
+    }
+
+    fn enter(&mut self, state: State) {
+        self.state = state;
+        self.age = 0;
+    }
+}
+
+fn message(kind: MessageType, fields: &[Field<'_>]) -> Packet {
+    Packet::Up(encode(kind, true, Ssrc(1), fields).unwrap().to_vec())
+}
