@@ -1,6 +1,8 @@
 //! The media plane of a mission-critical push-to-talk server.
 
 #[doc(hidden)]
+pub mod call;
+#[doc(hidden)]
 pub mod floor;
 #[doc(hidden)]
 pub mod keys;

@@ -3,11 +3,13 @@
 mod id;
 mod kdf;
 mod key;
+mod live;
 mod prf;
 mod secret;
 mod validity;
 
 pub use id::{CsId, CsbId, KeyId, Mki, MkiForm, Purpose, Service};
 pub use key::{Fingerprint, Key, MasterKey};
+pub use live::{KeySerial, LiveKey};
 pub use secret::{HexError, Secret, decode_hex};
 pub use validity::{KeyState, UnixMillis, Validity};

@@ -1,0 +1,216 @@
+//! The keys that protect one hop's RTCP, and the change from one to the next.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use super::{DropReason, Event, budget::Bucket, context::Context};
+use crate::{
+    floor::frame::Compound,
+    keys::{CsId, CsbId, KeySerial, LiveKey, Mki, MkiForm, UnixMillis},
+    srtp::{Freshness, PacketBuffer, SendIndex, SessionKey, StreamLease, Traffic, rtcp},
+};
+
+/// Everything needed to send SRTCP under one key.
+#[derive(Debug)]
+pub struct Sealer {
+    pub live: Arc<LiveKey>,
+    pub session: Arc<SessionKey>,
+    pub mki: Mki,
+    pub index: Arc<SendIndex>,
+}
+
+impl Sealer {
+    /// The only place where the pipeline encrypts, and so the only place that makes a nonce.
+    pub(super) fn seal(
+        &self,
+        buffer: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if !self.live.is_active(context.now.unix_millis()) {
+            return Err(DropReason::KeyInactive);
+        }
+        let index = self.index.draw().map_err(|_| DropReason::NoIndex)?;
+        if self.index.signals_refill(index) {
+            context.out.event(Event::IndexLow);
+        }
+        Ok(rtcp::protect(&self.session, self.mki, index, buffer)?)
+    }
+}
+
+/// Everything needed to receive SRTCP under one key.
+#[derive(Debug)]
+pub struct Opener {
+    pub form: MkiForm,
+    pub cs: CsId,
+    /// What `session` was derived for. Under a GMK, a long MKI may name another member.
+    pub csb: CsbId,
+    pub session: Arc<SessionKey>,
+    pub streams: StreamLease,
+}
+
+#[derive(Debug)]
+pub struct ControlKey {
+    pub sealer: Sealer,
+    pub opener: Opener,
+    /// The hop had this key before its present one.
+    pub former: bool,
+}
+
+impl ControlKey {
+    fn serial(&self) -> KeySerial {
+        self.sealer.live.serial
+    }
+}
+
+pub(super) struct Opened {
+    pub freshness: Freshness,
+    /// This packet ended the use of the former keys.
+    pub adopted: bool,
+}
+
+/// Present keys first, the named one at their head; then former keys, newest first.
+#[derive(Debug)]
+pub(super) struct ControlKeys {
+    keys: Vec<ControlKey>,
+    /// Former keys that the far end has left behind. Has room for all of them.
+    retired: Vec<KeySerial>,
+}
+
+impl ControlKeys {
+    pub fn new(keys: Vec<ControlKey>, retired: &[KeySerial]) -> Self {
+        let formers = || keys.iter().filter(|key| key.former).map(ControlKey::serial);
+        let mut still_retired = Vec::with_capacity(formers().count());
+        still_retired.extend(formers().filter(|serial| retired.contains(serial)));
+        Self {
+            keys,
+            retired: still_retired,
+        }
+    }
+
+    /// Takes on a new plan's keys. Those that stay keep their live streams.
+    pub fn replan(&mut self, mut keys: Vec<ControlKey>) {
+        for key in &mut keys {
+            let same = |old: &&mut ControlKey| {
+                old.serial() == key.serial() && old.opener.cs == key.opener.cs
+            };
+            if let Some(old) = self.keys.iter_mut().find(same) {
+                std::mem::swap(&mut key.opener.streams, &mut old.opener.streams);
+            }
+        }
+        *self = Self::new(keys, &self.retired);
+    }
+
+    pub fn is_clear(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    pub fn retired(&self) -> &[KeySerial] {
+        &self.retired
+    }
+
+    /// The active key with the latest activation. Until a new key is active, the former one.
+    pub fn sealer(&self, now: UnixMillis) -> Option<&Sealer> {
+        if let [only] = &self.keys[..] {
+            return Some(&only.sealer);
+        }
+        let usable = || {
+            self.keys.iter().filter(|key| {
+                key.sealer.live.is_active(now) && !self.retired.contains(&key.serial())
+            })
+        };
+        let present = usable()
+            .filter(|key| !key.former)
+            .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
+        present.or_else(|| usable().next()).map(|key| &key.sealer)
+    }
+
+    /// Checks, authenticates and commits an SRTCP packet, and leaves its RTCP in `plain`.
+    pub fn open(
+        &mut self,
+        packet: &[u8],
+        allow_unencrypted: bool,
+        plain: &mut PacketBuffer,
+        waste: &mut Bucket,
+        context: &mut Context,
+    ) -> Result<Opened, DropReason> {
+        let mut verdict = DropReason::UnknownKey;
+        for position in 0..self.keys.len() {
+            let key = &mut self.keys[position];
+            if self.retired.contains(&key.serial()) {
+                continue;
+            }
+            match open_with(key, packet, allow_unencrypted, plain, waste, context) {
+                Ok(freshness) => {
+                    let adopted = !key.former && self.retire_formers();
+                    return Ok(Opened { freshness, adopted });
+                }
+                Err(reason) => verdict = verdict.or(reason),
+            }
+        }
+        Err(verdict)
+    }
+
+    fn retire_formers(&mut self) -> bool {
+        let before = self.retired.len();
+        self.retired.clear();
+        self.retired.extend(
+            self.keys
+                .iter()
+                .filter(|key| key.former)
+                .map(ControlKey::serial),
+        );
+        self.retired.len() > before
+    }
+}
+
+fn open_with(
+    key: &mut ControlKey,
+    packet: &[u8],
+    allow_unencrypted: bool,
+    plain: &mut PacketBuffer,
+    waste: &mut Bucket,
+    context: &mut Context,
+) -> Result<Freshness, DropReason> {
+    let (live, opener) = (&key.sealer.live, &mut key.opener);
+    if Mki::split_last(packet, opener.form).is_none_or(|(_, mki)| mki.key != live.key.id)
+        || live.is_withdrawn()
+    {
+        return Err(DropReason::UnknownKey);
+    }
+    let sealed = rtcp::Sealed::parse(packet, opener.form)?;
+    if !live.is_active(context.now.unix_millis()) {
+        return Err(DropReason::KeyInactive);
+    }
+    if !sealed.encrypted && !allow_unencrypted {
+        return Err(DropReason::Unencrypted);
+    }
+    opener.streams.check(sealed.ssrc, sealed.index)?;
+
+    plain.clear();
+    plain
+        .try_extend_from_slice(packet)
+        .map_err(|_| DropReason::TooLarge)?;
+    let rtcp = match sealed.mki.talker.filter(|&talker| talker != opener.csb) {
+        None => sealed.open(&opener.session, plain)?,
+        Some(_) if !context.may_speculate(*waste) => return Err(DropReason::OverBudget),
+        Some(talker) => {
+            let session = SessionKey::for_rtcp(&live.key.master_key(opener.cs, talker));
+            sealed
+                .open(&session, plain)
+                .inspect_err(|_| context.charge_failure(waste))?
+        }
+    };
+    let is_control = Compound::parse(rtcp)
+        .map_err(|_| DropReason::Malformed)?
+        .starts_with_control();
+    let len = rtcp.len();
+    plain.truncate(len);
+
+    let traffic = if is_control {
+        Traffic::Control
+    } else {
+        Traffic::Report
+    };
+    Ok(opener
+        .streams
+        .commit(sealed.ssrc, sealed.index, traffic, context.now.instant)?)
+}

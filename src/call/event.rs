@@ -1,0 +1,44 @@
+//! What a worker tells the control side. Making an event allocates nothing.
+
+use std::{net::SocketAddr, time::Duration};
+
+use super::{DropReason, Name, Port, Side, Stream};
+use crate::floor::{mcmc::Subchannel, server};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    Call {
+        call: Name,
+        leg: Option<Name>,
+        event: CallEvent,
+    },
+    /// Some key is running out of reserved SRTCP indexes.
+    IndexLow,
+    /// A sample of the packets that are refused for one reason.
+    Refused {
+        reason: DropReason,
+        port: Port,
+        source: SocketAddr,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CallEvent {
+    /// `waited` is the time from the request's arrival to a grant.
+    Floor {
+        event: server::Event,
+        waited: Option<Duration>,
+    },
+    Latched {
+        side: Side,
+        stream: Stream,
+        address: SocketAddr,
+    },
+    /// The far end has used the hop's new key, so the former ones are no longer accepted.
+    KeyAdopted {
+        side: Side,
+    },
+    Mapped(Subchannel),
+    Unmapped(Subchannel),
+    NoSubchannel,
+}

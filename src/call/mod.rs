@@ -1,0 +1,39 @@
+//! The packet pipeline: classify, find by MKI, authenticate, route, protect.
+//!
+//! A [`Pipeline`] holds the calls of one worker. Datagrams and the time go in; datagrams and events
+//! come out through an [`Output`]. Only [`Pipeline::apply`] and the queries allocate.
+
+mod addresses;
+mod broadcast;
+mod budget;
+mod checkpoint;
+mod context;
+mod control_keys;
+mod controlling;
+mod copies;
+mod event;
+mod hop;
+mod leg;
+mod media_streams;
+mod participating;
+mod pipeline;
+mod plan;
+mod routes;
+mod session;
+mod stats;
+mod status;
+mod verify;
+
+pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
+pub use context::{Datagram, Limits, Now, Output};
+pub use control_keys::{ControlKey, Opener, Sealer};
+pub use controlling::{Order, OrderError};
+pub use event::{CallEvent, Event};
+pub use pipeline::Pipeline;
+pub use plan::{
+    BearerPlan, CallChange, CallPlan, HopPlan, LegPlan, MbmsPlan, MediaKey, MediaPlan, Name, Path,
+    Port, Role, Sender, Side,
+};
+pub use routes::{Lane, Selector};
+pub use stats::{DropReason, Stats, Stream};
+pub use status::{CallStatus, FloorStatus};

@@ -1,0 +1,263 @@
+//! All the calls of one worker.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use slab::Slab;
+
+use super::{
+    CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, Limits, Name,
+    Now, Order, OrderError, Output, Stats, Stream,
+    budget::Bucket,
+    context::Context,
+    routes::{HopRef, Routes},
+    session::Session,
+};
+use crate::{
+    floor::frame::Compound,
+    srtp::{MAX_PACKET_LEN, rtcp, rtp::Header},
+};
+
+/// Timers that fall this close together fire in one pass over the calls.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+/// At most one refused packet of each reason is reported in this time.
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
+/// One report covers about this many legs, so that packets wait only briefly.
+const LEGS_PER_REPORT: usize = 256;
+/// Header, tag and a short MKI; SRTCP's index word makes up for its shorter header.
+const MIN_PROTECTED_LEN: usize = 32;
+
+#[derive(Debug)]
+struct Call {
+    name: Name,
+    session: Session,
+}
+
+#[derive(Debug)]
+pub struct Pipeline {
+    calls: Slab<Call>,
+    names: HashMap<Name, usize>,
+    routes: Routes,
+    /// By call. Kept apart so that finding the timers that are due reads little memory.
+    deadlines: Vec<Option<Instant>>,
+    /// No later than the earliest of `deadlines`, give or take the slack.
+    wake_at: Option<Instant>,
+    limits: Limits,
+    stats: Arc<Stats>,
+    waste: Bucket,
+    sampled: [Option<Instant>; DropReason::ALL.len()],
+}
+
+impl Pipeline {
+    pub fn new(limits: Limits, stats: Arc<Stats>) -> Self {
+        Self {
+            calls: Slab::new(),
+            names: HashMap::default(),
+            routes: Routes::default(),
+            deadlines: Vec::new(),
+            wake_at: None,
+            limits,
+            stats,
+            waste: Bucket::default(),
+            sampled: [None; DropReason::ALL.len()],
+        }
+    }
+
+    /// Handles one datagram. If it is refused, it is counted under exactly one reason.
+    pub fn receive(&mut self, datagram: &Datagram, now: Now, out: &mut dyn Output) {
+        let stream = match datagram.bytes {
+            packet if rtcp::is_rtcp(packet) => Stream::Floor,
+            packet if Header::parse(packet).is_ok() => Stream::Media,
+            _ => Stream::Other,
+        };
+        self.stats.received(stream).add(1);
+        let Err(reason) = self.deliver(datagram, stream, now, out) else {
+            return;
+        };
+        let reason = match reason {
+            DropReason::UnknownKey
+                if stream == Stream::Floor && Compound::parse(datagram.bytes).is_ok() =>
+            {
+                DropReason::Unencrypted
+            }
+            DropReason::UnknownKey if datagram.bytes.len() < MIN_PROTECTED_LEN => {
+                DropReason::Malformed
+            }
+            reason => reason,
+        };
+        self.stats.dropped(reason).add(1);
+        let sampled = &mut self.sampled[reason as usize];
+        if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
+            *sampled = Some(now.instant);
+            out.event(Event::Refused {
+                reason,
+                port: datagram.port,
+                source: datagram.source,
+            });
+        }
+    }
+
+    /// Fires the timers that are due.
+    pub fn tick(&mut self, now: Now, out: &mut dyn Output) {
+        if self.wake_at.is_none_or(|wake_at| now.instant < wake_at) {
+            return;
+        }
+        for call in 0..self.deadlines.len() {
+            if self.deadlines[call].is_some_and(|deadline| deadline <= now.instant) {
+                self.with_call(call, now, None, out, |session, _, context| {
+                    session.tick(context)
+                });
+            }
+        }
+        self.wake_at = self
+            .deadlines
+            .iter()
+            .flatten()
+            .min()
+            .map(|&next| next.max(now.instant + TIMER_SLACK));
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.wake_at
+    }
+
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
+    }
+
+    /// Creates or changes a call.
+    pub fn apply(&mut self, change: CallChange, now: Now, out: &mut dyn Output) {
+        let call = *self.names.entry(change.name.clone()).or_insert_with(|| {
+            self.calls.insert(Call {
+                name: change.name.clone(),
+                session: Session::default(),
+            })
+        });
+        self.deadlines
+            .resize(self.deadlines.len().max(call + 1), None);
+        self.with_call(call, now, None, out, |session, routes, context| {
+            session.change(call, change, routes, context)
+        });
+    }
+
+    pub fn remove(&mut self, name: &str, now: Now, out: &mut dyn Output) {
+        let Some(call) = self.names.remove(name) else {
+            return;
+        };
+        self.with_call(call, now, None, out, |session, routes, context| {
+            session.end(call, routes, context)
+        });
+        self.calls.remove(call);
+        self.deadlines[call] = None;
+    }
+
+    pub fn order(
+        &mut self,
+        name: &str,
+        order: &Order,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), OrderError> {
+        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+        self.with_call(call, now, None, out, |session, _, context| {
+            session.obey(order, context)
+        })
+    }
+
+    pub fn status(&self, name: &str) -> Option<CallStatus> {
+        Some(self.calls[*self.names.get(name)?].session.status())
+    }
+
+    pub fn floor_status(&self, name: &str) -> Result<FloorStatus, OrderError> {
+        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+        self.calls[call]
+            .session
+            .floor_status()
+            .ok_or(OrderError::NoFloorControl)
+    }
+
+    /// The news of some calls from `cursor` on, and where to go on from. Start with 0.
+    pub fn take_reports(&mut self, cursor: usize) -> (Vec<CallReport>, Option<usize>) {
+        let mut reports = Vec::new();
+        let mut legs = 0;
+        for position in cursor..self.deadlines.len() {
+            if legs >= LEGS_PER_REPORT {
+                return (reports, Some(position));
+            }
+            if let Some(call) = self.calls.get_mut(position) {
+                legs += call.session.legs.len().max(1);
+                reports.extend(call.session.take_report(&call.name));
+            }
+        }
+        (reports, None)
+    }
+
+    fn deliver(
+        &mut self,
+        datagram: &Datagram,
+        stream: Stream,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), DropReason> {
+        if datagram.bytes.len() > MAX_PACKET_LEN {
+            return Err(DropReason::TooLarge);
+        }
+        if stream == Stream::Other {
+            return Err(DropReason::Malformed);
+        }
+        let mut refusal: Option<(DropReason, HopRef)> = None;
+        for (hop, lane) in self.routes.find(datagram, stream == Stream::Floor)? {
+            let outcome = self.with_call(
+                hop.call as usize,
+                now,
+                Some(datagram.arrived),
+                out,
+                |session, _, context| {
+                    session.receive(hop.leg as usize, hop.side, lane, datagram, context)
+                },
+            );
+            let Err(reason) = outcome else { return Ok(()) };
+            refusal = refusal
+                .filter(|&(earlier, _)| earlier.or(reason) == earlier)
+                .or(Some((reason, hop)));
+        }
+        refusal.map_or(Ok(()), |(reason, hop)| {
+            self.calls[hop.call as usize]
+                .session
+                .count_drop(hop.leg as usize, hop.side);
+            Err(reason)
+        })
+    }
+
+    /// Runs `action` on a call, then brings its timer and the queue gauge up to date.
+    fn with_call<T>(
+        &mut self,
+        call: usize,
+        now: Now,
+        arrived: Option<Duration>,
+        out: &mut dyn Output,
+        action: impl FnOnce(&mut Session, &mut Routes, &mut Context) -> T,
+    ) -> T {
+        let Call { name, session } = &mut self.calls[call];
+        let queued = session.queue_depth();
+        let mut context = Context {
+            now,
+            arrived,
+            call: name,
+            limits: &self.limits,
+            stats: &self.stats,
+            out,
+            waste: &mut self.waste,
+        };
+        let result = action(session, &mut self.routes, &mut context);
+        self.stats
+            .queue_depth
+            .add(session.queue_depth() as i64 - queued as i64);
+        self.deadlines[call] = session.next_deadline();
+        self.wake_at = self.wake_at.into_iter().chain(self.deadlines[call]).min();
+        result
+    }
+}

@@ -1,0 +1,172 @@
+//! What the control side tells a worker about a call, with every name resolved and every
+//! hop-by-hop key derived.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector};
+use crate::{
+    floor::{
+        mcmc::{MediaLines, Tmgi},
+        server::{Member, Policy},
+    },
+    keys::{CsbId, KeySerial, LiveKey, Service},
+    mbms,
+    srtp::{Roc, Ssrc, rtp::Layout},
+};
+
+/// The name of a key, bearer, call or leg. Cloning one allocates nothing.
+pub type Name = Arc<str>;
+
+/// One of the gateway's UDP ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Port(pub u16);
+
+/// Which of a leg's hops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Peer,
+    Upstream,
+}
+
+impl Side {
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Peer => Self::Upstream,
+            Self::Upstream => Self::Peer,
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Peer => "peer",
+            Self::Upstream => "upstream",
+        }
+    }
+}
+
+/// Applied whole, between two packets.
+#[derive(Debug)]
+pub struct CallChange {
+    pub name: Name,
+    /// `None` leaves the call's own settings as they are.
+    pub plan: Option<CallPlan>,
+    pub legs: Vec<LegPlan>,
+    pub removed_legs: Vec<Name>,
+    /// Present when the call was already running before a restart.
+    pub resume: Option<CallCheckpoint>,
+}
+
+#[derive(Debug)]
+pub struct CallPlan {
+    pub role: Role,
+    pub service: Service,
+    /// `None` in opaque mode.
+    pub media: Option<MediaPlan>,
+    pub mbms: Option<MbmsPlan>,
+}
+
+#[derive(Debug)]
+pub enum Role {
+    Participating,
+    /// Without a policy there is no floor control, and everyone is heard.
+    Controlling(Option<Policy>),
+}
+
+#[derive(Debug)]
+pub struct MediaPlan {
+    pub layout: Layout,
+    pub keys: Vec<MediaKey>,
+}
+
+#[derive(Clone, Debug)]
+pub struct MediaKey {
+    pub live: Arc<LiveKey>,
+    /// The key that replaced this one under its name. A hop that has used it is done with this one.
+    pub successor: Option<KeySerial>,
+}
+
+#[derive(Debug)]
+pub struct MbmsPlan {
+    pub bearer: Arc<BearerPlan>,
+    pub group: Arc<str>,
+    pub port: Port,
+    pub ssrc: Ssrc,
+    /// The MSCCK.
+    pub control_key: Sealer,
+    /// The MKFC or MuSiK.
+    pub floor_key: Sealer,
+}
+
+#[derive(Debug)]
+pub struct BearerPlan {
+    pub tmgi: Tmgi,
+    pub lines: MediaLines,
+    pub timers: mbms::Timers,
+    /// The general purpose subchannel.
+    pub control: SocketAddr,
+    pub pool: mbms::Pool,
+    pub mb2u: Option<SocketAddr>,
+    /// The source address inside MB2-U.
+    pub source: IpAddr,
+}
+
+#[derive(Debug)]
+pub struct LegPlan {
+    pub name: Name,
+    pub member: Member,
+    pub listening: bool,
+    pub peer: HopPlan,
+    pub upstream: Option<HopPlan>,
+    pub resume: Option<LegCheckpoint>,
+}
+
+#[derive(Debug)]
+pub struct HopPlan {
+    /// What the gateway sends with on this hop.
+    pub ssrc: Ssrc,
+    pub media: Path,
+    /// Equal to `media` when floor control shares the media port.
+    pub floor: Path,
+    pub nat: bool,
+    /// Whether floor control decides where media may move to.
+    pub has_floor_control: bool,
+    /// Empty on a clear hop.
+    pub keys: Vec<ControlKey>,
+    pub allow_unencrypted: bool,
+    pub sender: Sender,
+    pub selectors: Vec<(Port, Selector)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    pub port: Port,
+    pub remote: SocketAddr,
+}
+
+/// Whose media comes in on a hop.
+#[derive(Debug)]
+pub struct Sender {
+    /// A server that passes on many talkers, rather than one handset.
+    pub is_server: bool,
+    pub is_initiator: bool,
+    /// The leg's user's GUK-ID under each of the call's GMKs.
+    pub guk_ids: Vec<(KeySerial, CsbId)>,
+    /// Whether any other GUK-ID is refused.
+    pub guk_id_enforced: bool,
+    pub start_roc: Roc,
+}
+
+impl Sender {
+    pub fn guk_id(&self, key: KeySerial) -> Option<CsbId> {
+        self.guk_ids
+            .iter()
+            .find(|(serial, _)| *serial == key)
+            .map(|&(_, guk)| guk)
+    }
+}

@@ -1,0 +1,189 @@
+//! Applies a change of plan to a running call.
+
+use super::Session;
+use crate::{
+    call::{
+        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Port, Role, Selector, Side,
+        broadcast::Broadcast,
+        checkpoint::Claimant,
+        context::Context,
+        controlling::member,
+        leg::Leg,
+        routes::{HopRef, Routes},
+        verify::Verifier,
+    },
+    floor::{
+        mcpt::SequenceNumber,
+        server::{Server, Standing},
+    },
+};
+
+impl Session {
+    /// `call` is the session's place in the pipeline, which its routes point at.
+    pub fn change(
+        &mut self,
+        call: usize,
+        change: CallChange,
+        routes: &mut Routes,
+        context: &mut Context,
+    ) {
+        for name in &change.removed_legs {
+            self.remove_leg(call, name, routes, context);
+        }
+        if let Some(plan) = change.plan {
+            self.replan(plan, context);
+        }
+        for plan in change.legs {
+            self.set_leg(call, plan, routes);
+        }
+        if let Some(verifier) = &mut self.verifier {
+            verifier.reserve(self.legs.len());
+        }
+        let now = context.now.instant;
+        match change.resume {
+            Some(checkpoint) => self.resume(&checkpoint, context),
+            None => _ = self.with_floor(context, |server, fanout| server.settle(now, fanout)),
+        }
+    }
+
+    pub fn end(&mut self, call: usize, routes: &mut Routes, context: &mut Context) {
+        if let Some(mut server) = self.floor.take() {
+            server.release();
+        }
+        if let Some(broadcast) = &mut self.broadcast {
+            broadcast.end(context);
+        }
+        for (index, leg) in &self.legs {
+            for_each_route(call, index, leg, |port, selector, hop| {
+                routes.remove(port, selector, hop)
+            });
+        }
+    }
+
+    fn replan(&mut self, plan: CallPlan, context: &mut Context) {
+        self.service = plan.service;
+        let earlier = self.verifier.take().map(|verifier| *verifier);
+        self.verifier = plan
+            .media
+            .map(|media| Box::new(Verifier::new(media, plan.service, earlier)));
+        match (&mut self.broadcast, plan.mbms) {
+            (Some(broadcast), Some(mbms)) => broadcast.replan(mbms, context),
+            (None, mbms) => self.broadcast = mbms.map(|mbms| Box::new(Broadcast::new(mbms))),
+            (Some(broadcast), None) => {
+                broadcast.end(context);
+                self.broadcast = None;
+            }
+        }
+        self.controlling = matches!(plan.role, Role::Controlling(_));
+        let now = context.now.instant;
+        match plan.role {
+            Role::Controlling(Some(policy)) if self.floor.is_some() => {
+                self.with_floor(context, |server, fanout| {
+                    server.configure(policy, now, fanout)
+                });
+            }
+            Role::Controlling(Some(policy)) => self.floor = Some(Box::new(Server::new(policy))),
+            Role::Controlling(None) | Role::Participating => self.floor = None,
+        }
+    }
+
+    fn set_leg(&mut self, call: usize, plan: LegPlan, routes: &mut Routes) {
+        let participant = plan.member.clone();
+        let index = match self.leg_names.get(&plan.name) {
+            Some(&index) => {
+                let leg = &mut self.legs[index];
+                for_each_route(call, index, leg, |port, selector, hop| {
+                    routes.remove(port, selector, hop)
+                });
+                self.listeners -= usize::from(leg.listening);
+                leg.replan(plan);
+                index
+            }
+            None => {
+                self.leg_names
+                    .insert(plan.name.clone(), self.legs.vacant_key());
+                self.legs.insert(Leg::new(plan))
+            }
+        };
+        let leg = &mut self.legs[index];
+        self.listeners += usize::from(leg.listening);
+        for_each_route(call, index, leg, |port, selector, hop| {
+            routes.insert(port, selector, hop)
+        });
+        if self.verifier.is_some() {
+            leg.hops_mut()
+                .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
+        }
+        if let Some(server) = &mut self.floor {
+            server.join(member(index), participant);
+        }
+    }
+
+    fn remove_leg(&mut self, call: usize, name: &Name, routes: &mut Routes, context: &mut Context) {
+        let Some(index) = self.leg_names.remove(name) else {
+            return;
+        };
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| {
+            server.leave(member(index), now, fanout)
+        });
+        let leg = self.legs.remove(index);
+        self.listeners -= usize::from(leg.listening);
+        for_each_route(call, index, &leg, |port, selector, hop| {
+            routes.remove(port, selector, hop)
+        });
+    }
+
+    fn resume(&mut self, checkpoint: &CallCheckpoint, context: &mut Context) {
+        if let (Some(broadcast), Some(subchannel)) = (&mut self.broadcast, checkpoint.subchannel) {
+            broadcast.resume(subchannel, context);
+        }
+        let standings = |claimants: &[Claimant]| -> Vec<Standing> {
+            let standing = |&Claimant {
+                                ref leg,
+                                priority,
+                                urgency,
+                                revoking,
+                            }| {
+                Some(Standing {
+                    member: member(*self.leg_names.get(leg)?),
+                    priority,
+                    urgency,
+                    revoking,
+                })
+            };
+            claimants.iter().filter_map(standing).collect()
+        };
+        let (talkers, queue, now) = (
+            standings(&checkpoint.talkers),
+            standings(&checkpoint.queue),
+            context.now.instant,
+        );
+        let sequence = SequenceNumber(checkpoint.sequence);
+        self.with_floor(context, |server, fanout| {
+            server.resume(sequence, &talkers, &queue, now, fanout)
+        });
+        self.reported = checkpoint.clone();
+    }
+}
+
+fn for_each_route(
+    call: usize,
+    index: usize,
+    leg: &Leg,
+    mut action: impl FnMut(Port, Selector, HopRef),
+) {
+    for side in [Side::Peer, Side::Upstream] {
+        for &(port, selector) in leg.hop(side).into_iter().flat_map(|hop| &hop.selectors) {
+            action(
+                port,
+                selector,
+                HopRef {
+                    call: call as u32,
+                    leg: index as u32,
+                    side,
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! One call on its worker.
+
+mod change;
+mod receive;
+mod report;
+
+use std::time::Instant;
+
+use foldhash::HashMap;
+use slab::Slab;
+
+use super::{
+    CallCheckpoint, Name, broadcast::Broadcast, context::Context, leg::Leg, verify::Verifier,
+};
+use crate::{floor::server::Server, keys::Service};
+
+#[derive(Debug, Default)]
+pub(super) struct Session {
+    /// A leg's place here is its member ID in the floor control server.
+    pub legs: Slab<Leg>,
+    pub leg_names: HashMap<Name, usize>,
+    pub service: Service,
+    pub controlling: bool,
+    pub floor: Option<Box<Server>>,
+    pub verifier: Option<Box<Verifier>>,
+    pub broadcast: Option<Box<Broadcast>>,
+    listeners: usize,
+    /// A packet has been accepted since the last report.
+    active: bool,
+    reported: CallCheckpoint,
+}
+
+impl Session {
+    pub fn tick(&mut self, context: &mut Context) {
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| server.tick(now, fanout));
+        if let Some(broadcast) = &mut self.broadcast {
+            broadcast.tick(self.listeners > 0, context);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let floor = self
+            .floor
+            .as_ref()
+            .and_then(|server| server.next_deadline());
+        floor
+            .into_iter()
+            .chain(
+                self.broadcast
+                    .as_ref()
+                    .and_then(|broadcast| broadcast.next_deadline()),
+            )
+            .min()
+    }
+
+    pub fn queue_depth(&self) -> usize {
+        self.floor.as_ref().map_or(0, |server| server.queue_len())
+    }
+}

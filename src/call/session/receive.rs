@@ -1,0 +1,123 @@
+//! Admits a packet on one of a call's hops, and hands it to the call's role.
+
+use super::Session;
+use crate::{
+    call::{
+        Datagram, DropReason, Lane, Side,
+        context::Context,
+        verify::{Arrival, ROSTER_SEARCH},
+    },
+    srtp::{Freshness, PacketBuffer, rtp::Header},
+};
+
+impl Session {
+    pub fn receive(
+        &mut self,
+        leg: usize,
+        side: Side,
+        lane: Lane,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if lane == Lane::Media {
+            let (header, has_payload) = self.admit_media(leg, side, datagram, context)?;
+            self.active = true;
+            return if self.controlling {
+                self.distribute_media(leg, header, has_payload, datagram.bytes, context)
+            } else {
+                self.relay_media(leg, side, header, datagram.bytes, context)
+            };
+        }
+        let hop = self
+            .legs
+            .get_mut(leg)
+            .and_then(|leg| leg.hop_mut(side))
+            .ok_or(DropReason::WrongSource)?;
+        let mut plain = PacketBuffer::new();
+        let compound = hop.open_control(datagram, lane, &mut plain, context)?;
+        hop.counters.floor_received += 1;
+        self.active = true;
+        if self.controlling {
+            self.arbitrate(leg, lane, compound, context)
+        } else {
+            self.relay_control(leg, side, lane, compound, context)
+        }
+    }
+
+    pub fn count_drop(&mut self, leg: usize, side: Side) {
+        if let Some(hop) = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side)) {
+            hop.counters.dropped += 1;
+        }
+    }
+
+    /// Returns the RTP header, and whether a payload follows it.
+    fn admit_media(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(Header, bool), DropReason> {
+        let (source, now) = (datagram.source, context.now.instant);
+        let hop = self
+            .legs
+            .get(leg)
+            .and_then(|leg| leg.hop(side))
+            .ok_or(DropReason::WrongSource)?;
+        let may_move = || match self.verifier {
+            Some(_) => hop.addresses.admits_proof_from(source),
+            None => hop.addresses.admits_unproved_from(source, now),
+        };
+        if source != hop.addresses.media() && !(may_move() && context.limits.allows(source.ip())) {
+            return Err(DropReason::WrongSource);
+        }
+
+        let mut waste = hop.waste;
+        let verified = self.verifier.as_mut().map(|verifier| {
+            let mut roster = self
+                .legs
+                .iter()
+                .take(ROSTER_SEARCH)
+                .map(|(_, leg)| &leg.peer.sender);
+            let mut arrival = Arrival {
+                sender: &hop.sender,
+                streams: &hop.streams,
+                roster: &mut roster,
+                waste: &mut waste,
+            };
+            verifier.verify(datagram.bytes, &mut arrival, context)
+        });
+        let hop = self.legs[leg]
+            .hop_mut(side)
+            .ok_or(DropReason::WrongSource)?;
+        hop.waste = waste;
+        let (header, has_payload, proves_address) = match verified.transpose()? {
+            Some(verified) => {
+                let header = verified.sealed.header;
+                hop.streams
+                    .commit(verified.talker, header.ssrc, verified.index, now)?;
+                hop.dirty = true;
+                // Anyone can echo another member's voice, and it would be fresh on this hop.
+                let is_echo = !hop.sender.is_server
+                    && hop
+                        .sender
+                        .guk_id(verified.talker.key)
+                        .is_some_and(|own| own != verified.talker.csb);
+                (
+                    header,
+                    verified.sealed.payload_len() > 0,
+                    verified.freshness == Freshness::Newest && !is_echo,
+                )
+            }
+            None => {
+                let header = Header::parse(datagram.bytes)?;
+                (header, datagram.bytes.len() > header.len, true)
+            }
+        };
+        hop.counters.media_received += 1;
+        if proves_address {
+            hop.follow(Lane::Media, source, context);
+        }
+        Ok((header, has_payload))
+    }
+}

@@ -1,0 +1,79 @@
+//! A call's live state, as the API shows it.
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Name;
+use crate::floor::server::Urgency;
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CallStatus {
+    /// Present where the gateway is the floor control server.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor: Option<FloorStatus>,
+    /// The MBMS subchannel that the call is on now.
+    #[schema(value_type = Option<String>)]
+    pub subchannel: Option<SocketAddr>,
+    #[schema(value_type = BTreeMap<String, LegStatus>)]
+    pub legs: BTreeMap<Name, LegStatus>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct FloorStatus {
+    pub state: FloorState,
+    pub talkers: Vec<Participant>,
+    /// The next to be granted comes first.
+    pub queue: Vec<Participant>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorState {
+    Idle,
+    Taken,
+    PendingRevoke,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Participant {
+    #[schema(value_type = String)]
+    pub leg: Name,
+    #[schema(value_type = Option<String>)]
+    pub user: Option<Arc<str>>,
+    pub priority: u8,
+    #[schema(value_type = String)]
+    pub urgency: Urgency,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct LegStatus {
+    pub peer: HopStatus,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream: Option<HopStatus>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct HopStatus {
+    /// Where media goes now. It differs from the signalled address after NAT latching.
+    #[schema(value_type = String)]
+    pub media: SocketAddr,
+    #[schema(value_type = String)]
+    pub floor: SocketAddr,
+    /// Streams that have replay state (verify mode).
+    pub media_streams: usize,
+    /// The rollover counter of the stream heard last (verify mode).
+    pub roc: Option<u32>,
+    pub packets: HopCounters,
+}
+
+/// Since the hop was created or the gateway started.
+#[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+pub struct HopCounters {
+    pub media_received: u64,
+    pub media_sent: u64,
+    pub floor_received: u64,
+    pub floor_sent: u64,
+    pub dropped: u64,
+}
