@@ -9,4 +9,6 @@ pub mod keys;
 #[doc(hidden)]
 pub mod mbms;
 #[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
 pub mod srtp;

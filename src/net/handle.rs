@@ -1,0 +1,160 @@
+//! The control side's hold on a worker thread.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use super::{Command, Mailbox, Worker};
+use crate::call::{Now, Output, Pipeline};
+
+/// A worker that shows no pulse for this long counts as hung.
+const HUNG_AFTER: Duration = Duration::from_secs(2);
+
+/// A worker's sign of life.
+#[derive(Debug)]
+pub struct Pulse {
+    epoch: Instant,
+    last_beat_ms: AtomicU64,
+    dead: AtomicBool,
+}
+
+impl Pulse {
+    pub(super) fn new(epoch: Instant) -> Self {
+        Self {
+            epoch,
+            last_beat_ms: 0.into(),
+            dead: false.into(),
+        }
+    }
+
+    pub(super) fn beat(&self, now: Instant) {
+        self.last_beat_ms.store(
+            now.saturating_duration_since(self.epoch).as_millis() as u64,
+            Relaxed,
+        );
+    }
+
+    pub fn check(&self, now: Instant) -> Result<(), Unresponsive> {
+        if self.dead.load(Relaxed) {
+            Err(Unresponsive::Dead)
+        } else if now
+            >= self.epoch + Duration::from_millis(self.last_beat_ms.load(Relaxed)) + HUNG_AFTER
+        {
+            Err(Unresponsive::Hung)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unresponsive {
+    #[error("a packet worker has died")]
+    Dead,
+    #[error("a packet worker is not responding")]
+    Hung,
+}
+
+/// Marks the worker as dead however its thread ends.
+struct Epitaph(Arc<Pulse>);
+
+impl Drop for Epitaph {
+    fn drop(&mut self) {
+        self.0.dead.store(true, Relaxed);
+    }
+}
+
+pub struct WorkerHandle {
+    mailbox: Arc<Mailbox>,
+    pulse: Arc<Pulse>,
+    thread: Option<JoinHandle<Option<Pipeline>>>,
+}
+
+impl WorkerHandle {
+    pub fn spawn(number: usize, mut worker: Worker) -> io::Result<Self> {
+        let (mailbox, pulse) = (worker.mailbox(), worker.pulse());
+        let thread = thread::Builder::new()
+            .name(format!("worker-{number}"))
+            .spawn(move || {
+                let _epitaph = Epitaph(worker.pulse());
+                loop {
+                    match worker.turn() {
+                        Ok(true) => {}
+                        Ok(false) => return Some(worker.into_pipeline()),
+                        Err(error) => {
+                            tracing::error!(worker = number, %error, "worker failed");
+                            return None;
+                        }
+                    }
+                }
+            })?;
+        Ok(Self {
+            mailbox,
+            pulse,
+            thread: Some(thread),
+        })
+    }
+
+    pub fn pulse(&self) -> Arc<Pulse> {
+        self.pulse.clone()
+    }
+
+    pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
+        if !self.pulse.dead.load(Relaxed) {
+            self.mailbox.post(commands);
+        }
+    }
+
+    /// Runs `question` on the worker, after everything posted so far, and waits for the answer.
+    pub fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
+    ) -> Result<T, Unresponsive> {
+        self.pulse.check(Instant::now())?;
+        let (reply, answer) = mpsc::sync_channel(1);
+        self.post([Command::run(move |pipeline, now, out| {
+            _ = reply.send(question(pipeline, now, out))
+        })]);
+        loop {
+            match answer.recv_timeout(HUNG_AFTER / 10) {
+                Ok(answer) => return Ok(answer),
+                Err(mpsc::RecvTimeoutError::Timeout) => self.pulse.check(Instant::now())?,
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Err(Unresponsive::Dead),
+            }
+        }
+    }
+
+    /// Ends the thread and hands back its calls. A hung worker is left behind.
+    pub fn stop(&mut self) -> Option<Pipeline> {
+        let responds = self.ask(|_, _, _| ()).is_ok();
+        self.post([Command::Stop]);
+        self.thread.take().filter(|_| responds)?.join().ok()?
+    }
+}
+
+impl Drop for WorkerHandle {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pulse_fades_without_beats() {
+        let start = Instant::now();
+        let pulse = Pulse::new(start);
+        pulse.beat(start + HUNG_AFTER);
+        assert_eq!(pulse.check(start + HUNG_AFTER * 3 / 2), Ok(()));
+        assert_eq!(pulse.check(start + HUNG_AFTER * 2), Err(Unresponsive::Hung));
+    }
+}

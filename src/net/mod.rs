@@ -1,0 +1,32 @@
+//! UDP sockets, batched system calls and the worker threads. All of the crate's `unsafe` is here.
+#![allow(unsafe_code)]
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("mcx-gateway needs Linux: it uses epoll, recvmmsg and sendmmsg");
+
+mod events;
+mod handle;
+mod outbox;
+mod receive;
+mod send;
+mod socket;
+mod worker;
+
+use std::time::{Instant, SystemTime};
+
+pub use events::EventQueue;
+pub use handle::{Pulse, Unresponsive, WorkerHandle};
+pub use receive::{Received, RecvBatch};
+pub use send::SendBatch;
+pub use socket::{Socket, SocketOptions, canonical, raise_descriptor_limit};
+pub use worker::{Command, Mailbox, Priority, Worker};
+
+use crate::call::Now;
+
+/// Reads both clocks.
+pub fn now() -> Now {
+    Now {
+        instant: Instant::now(),
+        wall: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+    }
+}

@@ -1,0 +1,64 @@
+//! Where a worker's pipeline puts its datagrams and events.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use foldhash::HashMap;
+
+use super::{EventQueue, SendBatch, Socket};
+use crate::call::{DropReason, Event, Output, Port, Stats, Stream};
+
+pub(super) struct Outbox {
+    pub sockets: HashMap<Port, Arc<Socket>>,
+    batch: SendBatch<Port, Stream>,
+    stats: Arc<Stats>,
+    events: Arc<EventQueue>,
+    has_news: bool,
+}
+
+impl Outbox {
+    pub fn new(stats: Arc<Stats>, events: Arc<EventQueue>) -> Self {
+        Self {
+            sockets: HashMap::default(),
+            batch: SendBatch::default(),
+            stats,
+            events,
+            has_news: false,
+        }
+    }
+
+    pub fn flush(&mut self) {
+        let count = |stream, sent| {
+            if sent {
+                self.stats.sent(stream)
+            } else {
+                self.stats.unsent(DropReason::SendFailed)
+            }
+            .add(1)
+        };
+        self.batch
+            .flush(|port| self.sockets.get(&port).map(Arc::as_ref), count);
+    }
+
+    /// Comes last in a turn, because the woken thread may take this core.
+    pub fn publish(&mut self) {
+        if std::mem::take(&mut self.has_news) {
+            self.events.wake_reader();
+        }
+    }
+}
+
+impl Output for Outbox {
+    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
+        self.batch.push(from, to, stream, parts);
+        if self.batch.is_full() {
+            self.flush();
+        }
+    }
+
+    fn event(&mut self, event: Event) {
+        self.has_news = true;
+        if !self.events.push(event) {
+            self.stats.events_lost.add(1);
+        }
+    }
+}

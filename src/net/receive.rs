@@ -1,0 +1,138 @@
+//! Receives many datagrams with one `recvmmsg`.
+
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr, SocketAddrV6},
+    os::fd::{AsFd, AsRawFd},
+    time::Duration,
+};
+
+use super::{Socket, canonical};
+use crate::srtp::MAX_PACKET_LEN;
+
+const BATCH: usize = 64;
+/// One octet more than the limit, so that a longer datagram shows as too long.
+const BUFFER_LEN: usize = MAX_PACKET_LEN + 1;
+
+/// The one control message that the sockets ask for.
+#[repr(C)]
+struct Timestamp {
+    header: libc::cmsghdr,
+    time: libc::timespec,
+}
+
+#[repr(C)]
+struct Slot {
+    /// Large enough for either family; see [`source`].
+    name: libc::sockaddr_in6,
+    control: Timestamp,
+    vector: libc::iovec,
+    data: [u8; BUFFER_LEN],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Received<'a> {
+    pub source: SocketAddr,
+    /// The kernel's stamp, since 1970.
+    pub arrived: Option<Duration>,
+    pub bytes: &'a [u8],
+}
+
+pub struct RecvBatch {
+    slots: Box<[Slot]>,
+    headers: Box<[libc::mmsghdr]>,
+    filled: usize,
+}
+
+// SAFETY: the raw pointers point only into the batch's own heap buffers, and are written afresh
+// before each use.
+unsafe impl Send for RecvBatch {}
+
+impl Default for RecvBatch {
+    fn default() -> Self {
+        // SAFETY: both types hold only integers and raw pointers, for which zero is valid.
+        let (slots, headers) = unsafe {
+            (
+                Box::new_zeroed_slice(BATCH).assume_init(),
+                Box::new_zeroed_slice(BATCH).assume_init(),
+            )
+        };
+        Self {
+            slots,
+            headers,
+            filled: 0,
+        }
+    }
+}
+
+impl RecvBatch {
+    /// Takes what is waiting, without blocking, and says how many datagrams that was.
+    pub fn receive(&mut self, socket: &Socket) -> io::Result<usize> {
+        self.filled = 0;
+        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers) {
+            slot.vector = libc::iovec {
+                iov_base: slot.data.as_mut_ptr().cast(),
+                iov_len: BUFFER_LEN,
+            };
+            let message = &mut header.msg_hdr;
+            message.msg_name = (&raw mut slot.name).cast();
+            message.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
+            message.msg_iov = &raw mut slot.vector;
+            message.msg_iovlen = 1;
+            message.msg_control = (&raw mut slot.control).cast();
+            message.msg_controllen = size_of::<Timestamp>() as _;
+        }
+        // SAFETY: each of the BATCH headers points at buffers in `slots` of the sizes that it
+        // states, and `&mut self` keeps them alive and unaliased during the call.
+        let count = unsafe {
+            libc::recvmmsg(
+                socket.as_fd().as_raw_fd(),
+                self.headers.as_mut_ptr(),
+                BATCH as _,
+                libc::MSG_DONTWAIT as _,
+                std::ptr::null_mut(),
+            )
+        };
+        match usize::try_from(count).map_err(|_| io::Error::last_os_error()) {
+            Ok(count) => self.filled = count,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                ) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(self.filled)
+    }
+
+    /// The datagrams of the last [`Self::receive`].
+    pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
+        self.slots
+            .iter()
+            .zip(&self.headers)
+            .take(self.filled)
+            .map(|(slot, header)| {
+                let Timestamp {
+                    header: control,
+                    time,
+                } = &slot.control;
+                let stamped = header.msg_hdr.msg_controllen != 0
+                    && control.cmsg_type == libc::SCM_TIMESTAMPNS;
+                Received {
+                    source: source(&slot.name),
+                    arrived: stamped
+                        .then(|| Duration::new(time.tv_sec.max(0) as u64, time.tv_nsec as u32)),
+                    bytes: &slot.data[..BUFFER_LEN.min(header.msg_len as usize)],
+                }
+            })
+    }
+}
+
+fn source(name: &libc::sockaddr_in6) -> SocketAddr {
+    let port = u16::from_be(name.sin6_port);
+    if libc::c_int::from(name.sin6_family) == libc::AF_INET {
+        // A sockaddr_in has its address where a sockaddr_in6 has its flow label.
+        return (Ipv4Addr::from(name.sin6_flowinfo.to_ne_bytes()), port).into();
+    }
+    canonical(SocketAddrV6::new(name.sin6_addr.s6_addr.into(), port, 0, name.sin6_scope_id).into())
+}

@@ -1,0 +1,273 @@
+//! A worker's loop: floor control first, then media, timers and the control side's commands.
+
+use std::{
+    io,
+    mem::MaybeUninit,
+    os::fd::OwnedFd,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arrayvec::ArrayVec;
+use crossbeam_queue::SegQueue;
+use rustix::event::{EventfdFlags, Timespec, epoll, eventfd};
+
+use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox};
+use crate::call::{Datagram, Limits, Now, Output, Pipeline, Port, Stats};
+
+/// Media is interrupted this often to look at the floor control ports.
+const FLOOR_POLL: Duration = Duration::from_micros(250);
+/// Commands may keep packets waiting for this long in one turn.
+const COMMAND_SLICE: Duration = Duration::from_micros(500);
+/// An idle worker still shows a pulse this often.
+const LONGEST_WAIT: Duration = Duration::from_millis(250);
+const SOCKETS_PER_TURN: usize = 64;
+
+// Tokens above the port numbers.
+const FLOOR_TOKEN: u64 = 1 << 16;
+const MAILBOX_TOKEN: u64 = 2 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    Floor,
+    Media,
+}
+
+type Job = Box<dyn FnOnce(&mut Pipeline, Now, &mut dyn Output) + Send>;
+
+pub enum Command {
+    Open(Arc<Socket>, Priority),
+    Close(Port),
+    Run(Job),
+    Stop,
+}
+
+impl Command {
+    pub fn run(job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) + Send + 'static) -> Self {
+        Self::Run(Box::new(job))
+    }
+}
+
+/// Commands on their way to a worker, which obeys them in order.
+pub struct Mailbox {
+    commands: SegQueue<Command>,
+    bell: OwnedFd,
+}
+
+impl Mailbox {
+    pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
+        commands
+            .into_iter()
+            .for_each(|command| self.commands.push(command));
+        // This fails only when the counter is full, and then the worker is awake anyway.
+        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+    }
+}
+
+pub struct Worker {
+    core: Core,
+    /// Watches the media sockets, the mailbox and `floor_poll`.
+    poll: OwnedFd,
+    batch: RecvBatch,
+    mailbox: Arc<Mailbox>,
+    pulse: Arc<Pulse>,
+}
+
+/// What is needed to serve floor control in the middle of a batch of media.
+struct Core {
+    pipeline: Pipeline,
+    outbox: Outbox,
+    floor_poll: OwnedFd,
+    floor_batch: RecvBatch,
+    floor_served: Instant,
+}
+
+impl Worker {
+    pub fn new(limits: Limits, stats: Arc<Stats>, events: Arc<EventQueue>) -> io::Result<Self> {
+        let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        let floor_poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        epoll::add(
+            &poll,
+            &floor_poll,
+            epoll::EventData::new_u64(FLOOR_TOKEN),
+            epoll::EventFlags::IN,
+        )?;
+        epoll::add(
+            &poll,
+            &bell,
+            epoll::EventData::new_u64(MAILBOX_TOKEN),
+            epoll::EventFlags::IN,
+        )?;
+        Ok(Self {
+            core: Core {
+                pipeline: Pipeline::new(limits, stats.clone()),
+                outbox: Outbox::new(stats, events),
+                floor_poll,
+                floor_batch: RecvBatch::default(),
+                floor_served: Instant::now(),
+            },
+            poll,
+            batch: RecvBatch::default(),
+            mailbox: Arc::new(Mailbox {
+                commands: SegQueue::new(),
+                bell,
+            }),
+            pulse: Arc::new(Pulse::new(Instant::now())),
+        })
+    }
+
+    pub fn mailbox(&self) -> Arc<Mailbox> {
+        self.mailbox.clone()
+    }
+
+    pub(super) fn pulse(&self) -> Arc<Pulse> {
+        self.pulse.clone()
+    }
+
+    pub(super) fn into_pipeline(self) -> Pipeline {
+        self.core.pipeline
+    }
+
+    /// Waits for work and does one round of it. False once told to stop.
+    pub fn turn(&mut self) -> io::Result<bool> {
+        let start = Instant::now();
+        self.pulse.beat(start);
+        let until_timer = self
+            .core
+            .pipeline
+            .next_deadline()
+            .map_or(LONGEST_WAIT, |at| at.saturating_duration_since(start));
+        let timeout = if self.mailbox.commands.is_empty() {
+            until_timer.min(LONGEST_WAIT)
+        } else {
+            Duration::ZERO
+        };
+        let ready = wait(&self.poll, timeout)?;
+
+        // A full list may have left the floor ports out.
+        if ready.is_full() || ready.contains(&FLOOR_TOKEN) {
+            self.core.serve_floor()?;
+        } else {
+            self.core.floor_served = Instant::now();
+        }
+        for token in ready {
+            match token {
+                FLOOR_TOKEN => {}
+                MAILBOX_TOKEN => _ = rustix::io::read(&self.mailbox.bell, &mut [0; 8]),
+                port => self
+                    .core
+                    .serve_media(Port(port as u16), &mut self.batch, &self.pulse)?,
+            }
+        }
+        self.core.pipeline.tick(now(), &mut self.core.outbox);
+        self.core.outbox.flush();
+        let keep_going = self.serve_commands();
+        self.core.outbox.publish();
+        Ok(keep_going)
+    }
+
+    fn serve_commands(&mut self) -> bool {
+        let Core {
+            pipeline,
+            outbox,
+            floor_poll,
+            ..
+        } = &mut self.core;
+        let mut deadline = None;
+        while let Some(command) = self.mailbox.commands.pop() {
+            let now = now();
+            match command {
+                Command::Open(socket, priority) => {
+                    let port = socket.local().port();
+                    let poll = if priority == Priority::Floor {
+                        &*floor_poll
+                    } else {
+                        &self.poll
+                    };
+                    // One deaf port is no reason to end every call on this worker.
+                    if let Err(error) = epoll::add(
+                        poll,
+                        &socket,
+                        epoll::EventData::new_u64(port.into()),
+                        epoll::EventFlags::IN,
+                    ) {
+                        tracing::error!(port, %error, "cannot watch a port; raise fs.epoll.max_user_watches");
+                    }
+                    outbox.sockets.insert(Port(port), socket);
+                }
+                Command::Close(port) => {
+                    if let Some(socket) = outbox.sockets.remove(&port) {
+                        // The socket is in one of the two.
+                        let _ = epoll::delete(&self.poll, &socket)
+                            .or_else(|_| epoll::delete(&*floor_poll, &socket));
+                    }
+                }
+                Command::Run(job) => job(pipeline, now, outbox),
+                Command::Stop => return false,
+            }
+            outbox.flush();
+            if Instant::now() >= *deadline.get_or_insert(now.instant + COMMAND_SLICE) {
+                break;
+            }
+        }
+        true
+    }
+}
+
+impl Core {
+    fn serve_floor(&mut self) -> io::Result<()> {
+        for token in wait(&self.floor_poll, Duration::ZERO)? {
+            let port = Port(token as u16);
+            for datagram in receive(&self.outbox, port, &mut self.floor_batch) {
+                self.pipeline.receive(&datagram, now(), &mut self.outbox);
+            }
+            self.outbox.flush();
+        }
+        self.floor_served = Instant::now();
+        Ok(())
+    }
+
+    fn serve_media(&mut self, port: Port, batch: &mut RecvBatch, pulse: &Pulse) -> io::Result<()> {
+        for datagram in receive(&self.outbox, port, batch) {
+            let mut at = now();
+            if at.instant >= self.floor_served + FLOOR_POLL {
+                self.serve_floor()?;
+                at = now();
+                pulse.beat(at.instant);
+            }
+            self.pipeline.receive(&datagram, at, &mut self.outbox);
+        }
+        Ok(())
+    }
+}
+
+/// An error on a UDP socket concerns one datagram at most, so it reads as none.
+fn receive<'a>(
+    outbox: &Outbox,
+    port: Port,
+    batch: &'a mut RecvBatch,
+) -> impl Iterator<Item = Datagram<'a>> + use<'a> {
+    let count = outbox
+        .sockets
+        .get(&port)
+        .and_then(|socket| batch.receive(socket).ok())
+        .unwrap_or(0);
+    batch.iter().take(count).map(move |received| Datagram {
+        port,
+        source: received.source,
+        arrived: received.arrived.unwrap_or_else(|| now().wall),
+        bytes: received.bytes,
+    })
+}
+
+/// The tokens of what is ready to read.
+fn wait(poll: &OwnedFd, timeout: Duration) -> io::Result<ArrayVec<u64, SOCKETS_PER_TURN>> {
+    let mut events = [MaybeUninit::<epoll::Event>::uninit(); SOCKETS_PER_TURN];
+    let timeout = Timespec::try_from(timeout).unwrap_or_default();
+    match epoll::wait(poll, &mut events, Some(&timeout)) {
+        Ok((ready, _)) => Ok(ready.iter().map(|event| event.data.u64()).collect()),
+        Err(rustix::io::Errno::INTR) => Ok(ArrayVec::new()),
+        Err(error) => Err(error.into()),
+    }
+}
