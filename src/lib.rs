@@ -12,3 +12,5 @@ pub mod mbms;
 pub mod net;
 #[doc(hidden)]
 pub mod srtp;
+#[doc(hidden)]
+pub mod store;

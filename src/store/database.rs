@@ -1,0 +1,283 @@
+//! Opens the state folder and commits to it.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io,
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::{Path, PathBuf},
+};
+
+use redb::{
+    Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+    backends::InMemoryBackend,
+};
+
+use super::{
+    Contents, Error, Gap, Table, Write,
+    key_file::KeyFile,
+    lineage::{Lineage, Witness},
+    row::Value,
+};
+use crate::keys::UnixMillis;
+
+/// Raised with every change that an older release could not read.
+pub const FORMAT_VERSION: u64 = 1;
+
+const DATABASE_FILE: &str = "state.redb";
+const CACHE_BYTES: usize = 16 << 20;
+// The rows of `Table::Meta`.
+const FORMAT: &str = "format";
+const KEY_CHECK: &str = "key_check";
+const LINEAGE: &str = "lineage";
+
+pub struct Store {
+    path: PathBuf,
+    /// `None` after a failed write, which the database survives only by being opened again.
+    database: Option<Database>,
+    key_file: KeyFile,
+    witness: Witness,
+    _lock: File,
+}
+
+impl Store {
+    /// Opens the store in `folder`, or creates it. Nothing that is there is changed on an error.
+    pub fn open(
+        folder: &Path,
+        key_path: &Path,
+        now: UnixMillis,
+    ) -> Result<(Self, Contents, Gap), Error> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)
+            .map_err(Error::io(folder))?;
+        let lock = lock(folder)?;
+        let path = folder.join(DATABASE_FILE);
+        let found_key = KeyFile::read(key_path)?;
+        let (key_file, mut contents) = match fs::read(&path) {
+            Ok(image) => {
+                let contents = read_image(image, &path)?;
+                let key_file = found_key.ok_or_else(|| Error::MissingKeyFile(key_path.into()))?;
+                let contents = unseal(contents, &key_file, &path, key_path)?;
+                (key_file, contents)
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                if folder.join("commits").exists() {
+                    tracing::warn!(path = %path.display(), "the store is gone; starting empty. Replace long-lived keys");
+                }
+                let key_file = found_key.map_or_else(|| KeyFile::create(key_path), Ok)?;
+                create(folder, &path, &key_file).map_err(|cause| write_error(&path, cause))?;
+                (key_file, Contents::default())
+            }
+            Err(error) => return Err(Error::io(path)(error)),
+        };
+        let stored: Option<Lineage> =
+            meta(&contents, LINEAGE).and_then(|json| serde_json::from_slice(json).ok());
+        contents.0.remove(&Table::Meta);
+        let (witness, gap) =
+            Witness::open(folder, &path, &lock, stored, now).map_err(Error::io(folder))?;
+        Ok((
+            Self {
+                path,
+                database: None,
+                key_file,
+                witness,
+                _lock: lock,
+            },
+            contents,
+            gap,
+        ))
+    }
+
+    pub fn damaged(&self, cause: String) -> Error {
+        Error::Damaged {
+            path: self.path.clone(),
+            cause,
+        }
+    }
+
+    /// Makes all of `writes` durable, or none.
+    pub fn commit(&mut self, mut writes: Vec<Write>, now: UnixMillis) -> Result<(), Error> {
+        writes.push(Write::new(
+            Table::Meta,
+            LINEAGE,
+            Some(self.witness.next(now)),
+        ));
+        for write in writes.iter_mut().filter(|write| write.table == Table::Keys) {
+            write.value = write
+                .value
+                .take()
+                .map(|plain| self.key_file.seal(&write.name, &plain).into());
+        }
+        let database = match self.database.take() {
+            Some(database) => database,
+            None => builder()
+                .open(&self.path)
+                .map_err(|cause| write_error(&self.path, cause.into()))?,
+        };
+        apply(&database, &writes).map_err(|cause| write_error(&self.path, cause))?;
+        self.database = Some(database);
+        self.witness.record_commit();
+        Ok(())
+    }
+}
+
+fn builder() -> redb::Builder {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE_BYTES);
+    builder
+}
+
+fn definition(name: &str) -> TableDefinition<'_, &'static str, &'static [u8]> {
+    TableDefinition::new(name)
+}
+
+fn write_error(path: &Path, cause: redb::Error) -> Error {
+    Error::Write {
+        path: path.into(),
+        cause: cause.to_string(),
+    }
+}
+
+fn lock(folder: &Path) -> Result<File, Error> {
+    let path = folder.join("lock");
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(&path)
+        .map_err(Error::io(&path))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Error::Locked(folder.into())),
+        Err(TryLockError::Error(error)) => Err(Error::io(path)(error)),
+    }
+}
+
+/// The database gets its name only once it is whole, so an empty file always means damage.
+fn create(folder: &Path, path: &Path, key_file: &KeyFile) -> Result<(), redb::Error> {
+    let draft = tempfile::NamedTempFile::new_in(folder)?;
+    let key_check = Write {
+        table: Table::Meta,
+        name: KEY_CHECK.into(),
+        value: Some(key_file.seal(KEY_CHECK, &[]).into()),
+    };
+    apply(
+        &builder().create(draft.path())?,
+        &[
+            Write::new(Table::Meta, FORMAT, Some(&FORMAT_VERSION)),
+            key_check,
+        ],
+    )?;
+    draft.persist_noclobber(path).map_err(io::Error::from)?;
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+fn apply(database: &Database, writes: &[Write]) -> Result<(), redb::Error> {
+    let mut transaction = database.begin_write()?;
+    // With one phase, damage to the newest commit would pass for a crash and be rolled back.
+    transaction.set_two_phase_commit(true);
+    for (table, name) in Table::ALL {
+        let mut writes = writes
+            .iter()
+            .filter(|write| write.table == table)
+            .peekable();
+        if writes.peek().is_none() {
+            continue;
+        }
+        let mut rows = transaction.open_table(definition(name))?;
+        for write in writes {
+            match &write.value {
+                Some(value) => rows.insert(write.name.as_str(), value.as_slice())?,
+                None => rows.remove(write.name.as_str())?,
+            };
+        }
+    }
+    Ok(transaction.commit()?)
+}
+
+/// Checks and reads a copy in memory, because merely opening a database writes to it.
+fn read_image(image: Vec<u8>, path: &Path) -> Result<Contents, Error> {
+    let damaged = |cause: String| Error::Damaged {
+        path: path.into(),
+        cause,
+    };
+    if image.is_empty() {
+        return Err(damaged("the file is empty".into()));
+    }
+    let memory = InMemoryBackend::new();
+    memory
+        .set_len(image.len() as u64)
+        .and_then(|()| memory.write(0, &image))
+        .map_err(|error| damaged(error.to_string()))?;
+    drop(image);
+    let read = || -> Result<Contents, redb::Error> {
+        let database = builder()
+            .set_check_integrity_on_open(true)
+            .create_with_backend(memory)?;
+        let transaction = database.begin_read()?;
+        let mut contents = Contents::default();
+        for (table, name) in Table::ALL {
+            let rows = match transaction.open_table(definition(name)) {
+                // A newer format may type its tables otherwise; its version says so below.
+                Err(
+                    redb::TableError::TableDoesNotExist(_) | redb::TableError::TableTypeMismatch(_),
+                ) => continue,
+                rows => rows?,
+            };
+            let copied = rows.iter()?.map(|row| {
+                row.map(|(name, value)| {
+                    (name.value().to_owned(), Value::new(value.value().to_vec()))
+                })
+            });
+            contents.0.insert(table, copied.collect::<Result<_, _>>()?);
+        }
+        Ok(contents)
+    };
+    let contents = catch_unwind(AssertUnwindSafe(read))
+        .map_err(|_| damaged("its structure is broken".into()))?
+        .map_err(|error| damaged(error.to_string()))?;
+    match meta(&contents, FORMAT).and_then(|json| serde_json::from_slice(json).ok()) {
+        Some(FORMAT_VERSION) => Ok(contents),
+        Some(found) if found > FORMAT_VERSION => Err(Error::Newer {
+            path: path.into(),
+            found,
+        }),
+        _ => Err(damaged("it has no format version".into())),
+    }
+}
+
+fn unseal(
+    mut contents: Contents,
+    key_file: &KeyFile,
+    path: &Path,
+    key_path: &Path,
+) -> Result<Contents, Error> {
+    if meta(&contents, KEY_CHECK)
+        .and_then(|sealed| key_file.open(KEY_CHECK, sealed))
+        .is_none()
+    {
+        return Err(Error::WrongKeyFile(key_path.into()));
+    }
+    for (name, value) in contents.0.get_mut(&Table::Keys).into_iter().flatten() {
+        let damaged = || Error::Damaged {
+            path: path.into(),
+            cause: format!("the key {name:?} fails its check"),
+        };
+        *value = key_file.open(name, value).ok_or_else(damaged)?;
+    }
+    Ok(contents)
+}
+
+fn meta<'a>(contents: &'a Contents, name: &str) -> Option<&'a [u8]> {
+    contents
+        .0
+        .get(&Table::Meta)?
+        .iter()
+        .find(|(row, _)| row == name)
+        .map(|(_, value)| value.as_slice())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,132 @@
+use std::os::unix::fs::PermissionsExt;
+
+use tempfile::TempDir;
+
+use super::*;
+
+const SECRET: &str = "00112233445566778899aabbccddeeff";
+
+fn open(folder: &Path) -> Result<(Store, Contents, Gap), Error> {
+    Store::open(folder, &folder.join("key"), UnixMillis(5_000))
+}
+
+fn put(store: &mut Store, table: Table, name: &str, value: &impl serde::Serialize) {
+    store
+        .commit(
+            vec![Write::new(table, name, Some(value))],
+            UnixMillis(1_000),
+        )
+        .unwrap();
+}
+
+fn folder_with_a_key() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    put(
+        &mut open(folder.path()).unwrap().0,
+        Table::Keys,
+        "spk",
+        &SECRET,
+    );
+    folder
+}
+
+/// The error of opening the store, which must leave the database as it was.
+fn refusal(folder: &Path) -> Error {
+    let before = fs::read(folder.join(DATABASE_FILE)).unwrap();
+    let error = open(folder).err().unwrap();
+    assert!(before == fs::read(folder.join(DATABASE_FILE)).unwrap());
+    error
+}
+
+#[test]
+fn keys_come_back_and_are_not_on_disk_in_the_clear() {
+    let folder = folder_with_a_key();
+    let image = fs::read(folder.path().join(DATABASE_FILE)).unwrap();
+    assert!(
+        !image
+            .windows(SECRET.len())
+            .any(|window| window == SECRET.as_bytes())
+    );
+    assert_eq!(
+        fs::metadata(folder.path().join("key"))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
+    let (_, mut contents, gap) = open(folder.path()).unwrap();
+    assert_eq!(
+        contents.take::<String>(Table::Keys).unwrap(),
+        [("spk".into(), SECRET.into())]
+    );
+    assert_eq!((gap.copied, gap.elapsed.as_secs()), (false, 4));
+}
+
+#[test]
+fn a_locked_or_newer_store_is_refused() {
+    let folder = folder_with_a_key();
+    let (mut store, ..) = open(folder.path()).unwrap();
+    assert!(matches!(refusal(folder.path()), Error::Locked(_)));
+    put(&mut store, Table::Meta, FORMAT, &(FORMAT_VERSION + 1));
+    drop(store);
+    assert!(
+        matches!(refusal(folder.path()), Error::Newer { found, .. } if found == FORMAT_VERSION + 1)
+    );
+}
+
+#[test]
+fn a_missing_malformed_or_wrong_key_file_is_refused() {
+    let folder = folder_with_a_key();
+    let key = folder.path().join("key");
+    fs::remove_file(&key).unwrap();
+    assert!(matches!(refusal(folder.path()), Error::MissingKeyFile(_)));
+    assert!(!key.exists());
+    fs::write(&key, "nonsense").unwrap();
+    assert!(matches!(refusal(folder.path()), Error::BadKeyFile { .. }));
+    fs::write(&key, SECRET.repeat(2)).unwrap();
+    assert!(matches!(refusal(folder.path()), Error::WrongKeyFile(_)));
+}
+
+#[test]
+fn damage_to_the_newest_commit_is_refused_not_rolled_back() {
+    let folder = folder_with_a_key();
+    let path = folder.path().join(DATABASE_FILE);
+    let (mut store, ..) = open(folder.path()).unwrap();
+    put(&mut store, Table::Calls, "call", &"acknowledged");
+    let after_a_crash = fs::read(&path).unwrap();
+    drop(store);
+    for mut image in [after_a_crash, fs::read(&path).unwrap()] {
+        let at = image
+            .windows(12)
+            .position(|window| window == b"acknowledged")
+            .unwrap();
+        image[at] ^= 1;
+        for damaged in [&image[..], &image[..at], &image[..100], &[], &[0x55; 8192]] {
+            fs::write(&path, damaged).unwrap();
+            assert!(matches!(refusal(folder.path()), Error::Damaged { .. }));
+        }
+    }
+}
+
+#[test]
+fn a_copied_folder_and_an_overwritten_database_are_noticed() {
+    let (folder, copy) = (folder_with_a_key(), TempDir::new().unwrap());
+    for entry in fs::read_dir(&folder).unwrap().map(Result::unwrap) {
+        fs::copy(entry.path(), copy.path().join(entry.file_name())).unwrap();
+    }
+    assert!(open(copy.path()).unwrap().2.copied);
+
+    put(
+        &mut open(folder.path()).unwrap().0,
+        Table::Calls,
+        "later",
+        &1,
+    );
+    fs::copy(
+        copy.path().join(DATABASE_FILE),
+        folder.path().join(DATABASE_FILE),
+    )
+    .unwrap();
+    assert!(open(folder.path()).unwrap().2.copied);
+}

@@ -1,0 +1,32 @@
+use std::{io, path::PathBuf};
+
+use super::FORMAT_VERSION;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot use {}: {source}", path.display())]
+    Io { path: PathBuf, source: io::Error },
+    #[error("the state folder {} is locked: another gateway is using it", .0.display())]
+    Locked(PathBuf),
+    #[error("the store {} is damaged ({cause}); it has been left as it is. Restore a backup, or move it away to start empty", path.display())]
+    Damaged { path: PathBuf, cause: String },
+    #[error("the store {} has format version {found}, which is newer than this release's {FORMAT_VERSION}; run a newer release", path.display())]
+    Newer { path: PathBuf, found: u64 },
+    #[error("the key file {} is missing, and the store cannot be read without it", .0.display())]
+    MissingKeyFile(PathBuf),
+    #[error("the key file {} is not valid: {cause}", path.display())]
+    BadKeyFile { path: PathBuf, cause: String },
+    #[error("the key file {} is the wrong one: the store was sealed under another key", .0.display())]
+    WrongKeyFile(PathBuf),
+    #[error("cannot write to the store {}: {cause}", path.display())]
+    Write { path: PathBuf, cause: String },
+}
+
+impl Error {
+    pub(super) fn io(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        |source| Self::Io {
+            path: path.into(),
+            source,
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Durable state: rows in an embedded database, keys sealed under a key file, and the ledger of
+//! reserved SRTCP indexes.
+
+mod database;
+mod error;
+mod key_file;
+mod ledger;
+mod lineage;
+mod row;
+
+pub use database::{FORMAT_VERSION, Store};
+pub use error::Error;
+pub use key_file::create_private;
+pub use ledger::{Gap, IndexNews, Ledger};
+pub use row::{Contents, Table, Write};
