@@ -35,5 +35,5 @@ pub use plan::{
     Port, Role, Sender, Side,
 };
 pub use routes::{Lane, Selector};
-pub use stats::{DropReason, Stats, Stream};
+pub use stats::{Counter, DropReason, Stats, Stream};
 pub use status::{CallStatus, FloorStatus};

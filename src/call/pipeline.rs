@@ -195,6 +195,14 @@ impl Pipeline {
         (reports, None)
     }
 
+    /// For a pipeline that no packet is waiting for.
+    pub fn take_all_reports(&mut self) -> Vec<CallReport> {
+        let calls = self.calls.iter_mut();
+        calls
+            .filter_map(|(_, call)| call.session.take_report(&call.name))
+            .collect()
+    }
+
     fn deliver(
         &mut self,
         datagram: &Datagram,

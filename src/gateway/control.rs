@@ -1,0 +1,176 @@
+//! The control thread: runs changes in batches, commits each batch once, and tells the workers.
+
+use std::{
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use tokio::sync::broadcast;
+
+use super::{Directory, Error, ErrorKind, Notice, audit::AuditLog};
+use crate::{
+    call::{Stats, Stream},
+    net::{self, WorkerHandle},
+    store::{self, Store},
+};
+
+/// More changes than this in one commit would only delay the first of them.
+const BATCH: usize = 256;
+/// The store's last write bounds what a restart must assume was sent since.
+const HEARTBEAT: Duration = Duration::from_secs(60);
+
+/// Hears whether the batch that held a change became durable and reached the workers.
+pub(super) type Reply = Box<dyn FnOnce(Result<(), Error>) + Send>;
+
+pub(super) enum Job {
+    Change(Box<dyn FnOnce(&mut Directory) -> Reply + Send>),
+    /// Runs between batches, so it sees only what is durable.
+    Read(Box<dyn FnOnce(&mut Control) + Send>),
+    ReserveIndexes,
+    Stop,
+}
+
+pub(super) struct Control {
+    pub directory: Directory,
+    pub store: Store,
+    pub workers: Vec<WorkerHandle>,
+    pub stats: Vec<Arc<Stats>>,
+    pub audit: AuditLog,
+    pub subscribers: broadcast::Sender<Arc<Notice>>,
+    pub committed_at: Instant,
+    pub store_is_failing: bool,
+    /// Packets and changes so far. While it stands still there is nothing to checkpoint.
+    pub activity: u64,
+    pub changes: u64,
+}
+
+impl Control {
+    pub fn run(mut self, jobs: &mpsc::Receiver<Job>) {
+        let mut next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+        loop {
+            let first =
+                match jobs.recv_timeout(next_upkeep.saturating_duration_since(Instant::now())) {
+                    Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
+                    other => other.ok(),
+                };
+            let (mut replies, mut reads, mut stop) = (Vec::new(), Vec::new(), false);
+            for job in first.into_iter().chain(jobs.try_iter()).take(BATCH) {
+                self.directory.set_time(net::now());
+                match job {
+                    Job::Change(change) => replies.push(change(&mut self.directory)),
+                    Job::Read(read) => reads.push(read),
+                    Job::ReserveIndexes => self.directory.review_indexes(),
+                    Job::Stop => stop = true,
+                }
+            }
+            self.changes += replies.len() as u64;
+            let outcome = self.conclude();
+            replies.into_iter().for_each(|reply| reply(outcome.clone()));
+            reads.into_iter().for_each(|read| read(&mut self));
+            if stop {
+                return self.stop();
+            }
+            if Instant::now() >= next_upkeep {
+                self.upkeep();
+                next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+            }
+        }
+    }
+
+    /// Makes the directory's changes durable, or takes them back.
+    pub fn commit(&mut self) -> Result<(), store::Error> {
+        let (writes, now) = (self.directory.take_writes(), net::now());
+        if writes.is_empty()
+            && (self.store_is_failing || now.instant < self.committed_at + HEARTBEAT)
+        {
+            return Ok(());
+        }
+        let result = self.store.commit(writes, now.unix_millis());
+        match &result {
+            Ok(()) if self.store_is_failing => tracing::info!("the store can be written again"),
+            Err(error) if !self.store_is_failing => {
+                tracing::error!(%error, "changes are refused; calls go on")
+            }
+            _ => {}
+        }
+        (self.committed_at, self.store_is_failing) = (now.instant, result.is_err());
+        result.inspect_err(|_| self.directory.abort())
+    }
+
+    /// Returns once every worker concerned has taken the changes on.
+    pub fn deliver(&mut self) -> Result<(), Error> {
+        let outcome = self.directory.confirm();
+        let mut concerned = Vec::new();
+        for (worker, commands) in self.workers.iter().zip(outcome.commands) {
+            if !commands.is_empty() {
+                worker.post(commands);
+                concerned.push(worker);
+            }
+        }
+        let delivered = concerned
+            .iter()
+            .try_for_each(|worker| worker.ask(|_, _, _| ()));
+        self.publish(outcome.notices);
+        delivered.map_err(|cause| {
+            Error::new(
+                ErrorKind::Unavailable,
+                format!("the change is stored, but {cause}"),
+            )
+        })
+    }
+
+    pub fn publish(&mut self, notices: Vec<Notice>) {
+        self.audit.record(&notices);
+        for notice in notices {
+            // An error only says that nobody listens.
+            let _ = self.subscribers.send(Arc::new(notice));
+        }
+    }
+
+    fn conclude(&mut self) -> Result<(), Error> {
+        let committed = self
+            .commit()
+            .map_err(|cause| Error::new(ErrorKind::Storage, cause));
+        committed.and(self.deliver())
+    }
+
+    fn upkeep(&mut self) {
+        self.directory.set_time(net::now());
+        let packets = |stats: &Arc<Stats>| -> u64 {
+            Stream::ALL
+                .iter()
+                .map(|&stream| stats.received(stream).get() + stats.sent(stream).get())
+                .sum()
+        };
+        let activity = self.stats.iter().map(packets).sum::<u64>() + self.changes;
+        if std::mem::replace(&mut self.activity, activity) != activity || self.store_is_failing {
+            for worker in &self.workers {
+                let mut cursor = Some(0);
+                while let Some(Ok((reports, next))) =
+                    cursor.map(|at| worker.ask(move |pipeline, _, _| pipeline.take_reports(at)))
+                {
+                    self.directory.record(reports);
+                    cursor = next;
+                }
+            }
+            self.directory.note_activity();
+        }
+        self.directory.upkeep();
+        // A failure has been logged, and nobody waits for this batch.
+        let _ = self.conclude();
+    }
+
+    /// The last checkpoint is taken when no packet can follow it.
+    fn stop(mut self) {
+        let mut pipelines: Vec<_> = self
+            .workers
+            .iter_mut()
+            .filter_map(WorkerHandle::stop)
+            .collect();
+        pipelines
+            .iter_mut()
+            .for_each(|pipeline| self.directory.record(pipeline.take_all_reports()));
+        self.directory.save_replay_marks();
+        let _ = self.commit();
+    }
+}

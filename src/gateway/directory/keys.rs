@@ -1,0 +1,378 @@
+//! Puts and deletes keys, and carries the consequences to the calls that use them.
+
+use std::sync::Arc;
+
+use super::{
+    Directory, Page, PageQuery, Put,
+    declared::Kind,
+    journal::Effect,
+    key_entry::{KeyEntry, Material, Previous},
+    within_limit,
+};
+use crate::{
+    call::Name,
+    gateway::{
+        Error, ErrorKind,
+        spec::{KeySpec, KeyView, Terms, check_name},
+    },
+    keys::{CsId, Key, KeySerial, KeyState, Purpose},
+    store::{Table, Write},
+};
+
+const MAX_GROUPS: usize = 256;
+
+impl Directory {
+    pub fn key(&self, name: &str) -> Result<KeyView, Error> {
+        Ok(self.key_entry(name)?.1.view(name, self.now.unix_millis()))
+    }
+
+    pub fn keys(&self, query: &PageQuery) -> Result<Page<KeyView>, Error> {
+        query.of(
+            &self.keys,
+            |_| 1,
+            |name, entry| entry.view(name, self.now.unix_millis()),
+        )
+    }
+
+    pub fn put_key(&mut self, name: &str, spec: KeySpec) -> Result<Put<KeyView>, Error> {
+        check_name(name)?;
+        let (key, terms) = self.resolve_key(name, &spec)?;
+        let earlier = self.keys.get(name).cloned();
+        let (current, previous) = match &earlier {
+            Some(earlier) if *earlier.current.key() == key => {
+                (earlier.current.clone(), earlier.previous.clone())
+            }
+            _ => (
+                Material::new(key, KeySerial(rand::random())),
+                earlier
+                    .as_deref()
+                    .and_then(|earlier| self.left_behind(earlier)),
+            ),
+        };
+        let entry = KeyEntry {
+            current,
+            previous: previous.filter(|_| !terms.revoked),
+            terms,
+            regroup: spec.regroup.map(Box::new),
+        };
+        let unchanged = |earlier: &Arc<KeyEntry>| {
+            same_materials(earlier, &entry) && earlier.terms == entry.terms
+        };
+        if !earlier.as_ref().is_some_and(unchanged) {
+            within_limit(
+                if earlier.is_none() {
+                    self.keys.len() + 1
+                } else {
+                    0
+                },
+                self.settings.limits.max_keys,
+                "max_keys",
+            )?;
+            self.replace_key(&name.into(), entry)?;
+            self.announce_key(name)?;
+            self.revoke_regroups_of(name)?;
+        }
+        Ok(Put {
+            created: earlier.is_none(),
+            resource: self.key(name)?,
+        })
+    }
+
+    pub fn delete_key(&mut self, name: &str) -> Result<(), Error> {
+        let (name, entry) = self
+            .key_entry(name)
+            .map(|(name, entry)| (name.clone(), entry.clone()))?;
+        self.refuse_if_declared(Kind::Key, &name)?;
+        if let Some(user) = self.present_user_of(&name) {
+            return Err(Error::new(
+                ErrorKind::Conflict,
+                format!("{user} uses this key; change that first, or revoke the key"),
+            ));
+        }
+        self.set_key(&name, None);
+        self.journal.writes.push(Write::delete(Table::Keys, &*name));
+        self.journal.effects.extend(
+            entry
+                .materials()
+                .map(|material| Effect::Withdraw(material.live.clone())),
+        );
+        // Hops that had it as a former key let go of their copies.
+        self.refresh_users_of(&name, false)?;
+        self.announce(self.notice("key.deleted").with("key", &name));
+        Ok(())
+    }
+
+    pub(super) fn key_entry(&self, name: &str) -> Result<(&Name, &Arc<KeyEntry>), Error> {
+        self.keys
+            .get_key_value(name)
+            .ok_or_else(|| Error::not_found("key", name))
+    }
+
+    /// The key that `field` refers to, if it has one of `purposes`.
+    pub(super) fn key_for(
+        &self,
+        field: &str,
+        name: &str,
+        purposes: &[Purpose],
+    ) -> Result<&Arc<KeyEntry>, Error> {
+        let entry = self.referenced_key(field, name)?;
+        if purposes.contains(&entry.purpose()) {
+            return Ok(entry);
+        }
+        let wanted: Vec<_> = purposes.iter().map(Purpose::to_string).collect();
+        Err(Error::invalid(
+            field,
+            format!(
+                "the key {name:?} has the purpose {}, but this takes: {}",
+                entry.purpose(),
+                wanted.join(", ")
+            ),
+        ))
+    }
+
+    pub(super) fn referenced_key(&self, field: &str, name: &str) -> Result<&Arc<KeyEntry>, Error> {
+        self.key_entry(name)
+            .map(|(_, entry)| entry)
+            .map_err(|error| Error::invalid(field, error.detail))
+    }
+
+    pub(super) fn install_key(&mut self, name: &Name, entry: Arc<KeyEntry>) {
+        self.journal.effects.extend(
+            entry
+                .validities()
+                .map(|(live, validity)| Effect::Validity(live.clone(), validity)),
+        );
+        self.set_key(name, Some(entry));
+    }
+
+    pub(super) fn replace_key(&mut self, name: &Name, entry: KeyEntry) -> Result<(), Error> {
+        let (earlier, entry) = (self.keys.get(name).cloned(), Arc::new(entry));
+        self.journal
+            .writes
+            .push(Write::new(Table::Keys, &**name, Some(&*entry)));
+        self.install_key(name, entry.clone());
+        let Some(earlier) = earlier else {
+            return Ok(());
+        };
+        let is_gone = |old: &&Material| {
+            entry
+                .materials()
+                .all(|kept| kept.live.serial != old.live.serial)
+        };
+        self.journal.effects.extend(
+            earlier
+                .materials()
+                .filter(is_gone)
+                .map(|old| Effect::Withdraw(old.live.clone())),
+        );
+        let narrowed = (
+            &earlier.terms.groups,
+            &earlier.terms.user,
+            earlier.purpose(),
+        ) != (&entry.terms.groups, &entry.terms.user, entry.purpose());
+        if narrowed || !same_materials(&earlier, &entry) {
+            // Nothing may stand in the way of a revocation.
+            self.refresh_users_of(name, narrowed && !entry.terms.revoked)?;
+        }
+        Ok(())
+    }
+
+    fn resolve_key(&self, name: &str, spec: &KeySpec) -> Result<(Key, Terms), Error> {
+        let id = spec.id.0;
+        let no_purpose = || {
+            Error::invalid(
+                "id",
+                "its first digit is no known purpose (0 to 6); give `purpose` to override it",
+            )
+        };
+        let purpose = spec.purpose.or(id.purpose()).ok_or_else(no_purpose)?;
+        let mut terms = Terms {
+            groups: spec.groups.clone(),
+            user: spec.user.clone(),
+            activates_at: spec.activates_at,
+            expires_at: spec.expires_at,
+            revoked: spec.revoked,
+        };
+        if terms.groups.len() > MAX_GROUPS {
+            return Err(Error::invalid(
+                "groups",
+                format!("a key serves at most {MAX_GROUPS} named groups"),
+            ));
+        }
+        if spec
+            .activates_at
+            .zip(spec.expires_at)
+            .is_some_and(|(start, end)| end.0 <= start.0)
+        {
+            return Err(Error::invalid(
+                "expires_at",
+                "must be later than activates_at",
+            ));
+        }
+        let rand = spec.rand.clone().map(|rand| rand.0);
+        let (tgk, rand) = match (&spec.key, &spec.regroup) {
+            (Some(key), None) => (
+                key.0.clone(),
+                rand.ok_or_else(|| Error::invalid("rand", "missing field `rand`"))?,
+            ),
+            (None, None) => return Err(Error::invalid("key", "missing field `key`")),
+            (Some(_), Some(_)) => {
+                return Err(Error::invalid(
+                    "key",
+                    "a regroup key is derived; leave `key` out",
+                ));
+            }
+            (None, Some(_)) if purpose != Purpose::Gmk => {
+                return Err(Error::invalid(
+                    "id",
+                    "a regroup key serves as a GMK, so its ID starts with 0",
+                ));
+            }
+            (None, Some(regroup)) => {
+                let gmk = self
+                    .key_for("gmk", &regroup.gmk, &[Purpose::Gmk])
+                    .map_err(|error| error.under(["regroup"]))?;
+                if regroup.gmk == name || gmk.regroup.is_some() {
+                    return Err(Error::invalid(
+                        "gmk",
+                        "must be a preconfigured GMK, not a regroup key",
+                    )
+                    .under(["regroup"]));
+                }
+                terms.revoked |= gmk.terms.revoked;
+                let gmk = gmk.current.key();
+                (
+                    gmk.regroup_key(&regroup.seed.0, &regroup.group.0),
+                    rand.unwrap_or_else(|| gmk.rand.clone()),
+                )
+            }
+        };
+        Ok((
+            Key {
+                id,
+                purpose,
+                tgk,
+                rand,
+                cs_id: spec.cs_id.map(CsId),
+            },
+            terms,
+        ))
+    }
+
+    /// What peers may still be using when `earlier` gets new material.
+    fn left_behind(&self, earlier: &KeyEntry) -> Option<Box<Previous>> {
+        let (now, validity) = (self.now.unix_millis(), earlier.terms.validity());
+        match validity.state(now) {
+            KeyState::Active => Some(Box::new(Previous {
+                material: earlier.current.clone(),
+                replaced_at: now,
+                expires_at: validity.expires_at,
+            })),
+            KeyState::Pending => earlier.previous.clone(),
+            KeyState::Expired | KeyState::Revoked => None,
+        }
+    }
+
+    fn announce_key(&mut self, name: &str) -> Result<(), Error> {
+        let view = self.key(name)?;
+        self.announce(
+            self.notice("key.put")
+                .with("key", name)
+                .with("id", view.id)
+                .with("purpose", view.purpose)
+                .with("state", view.state),
+        );
+        Ok(())
+    }
+
+    fn revoke_regroups_of(&mut self, gmk: &str) -> Result<(), Error> {
+        if !self
+            .keys
+            .get(gmk)
+            .is_some_and(|entry| entry.terms.revoked && entry.purpose() == Purpose::Gmk)
+        {
+            return Ok(());
+        }
+        let derived = |entry: &KeyEntry| {
+            !entry.terms.revoked
+                && entry
+                    .regroup
+                    .as_ref()
+                    .is_some_and(|regroup| regroup.gmk == gmk)
+        };
+        let regroups: Vec<_> = self
+            .keys
+            .iter()
+            .filter(|(_, entry)| derived(entry))
+            .map(|(name, entry)| (name.clone(), KeyEntry::clone(entry)))
+            .collect();
+        for (name, mut entry) in regroups {
+            (entry.terms.revoked, entry.previous) = (true, None);
+            self.replace_key(&name, entry)?;
+            self.announce_key(&name)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn present_user_of(&self, key: &str) -> Option<String> {
+        self.key_uses.get(key)?;
+        let bearer = self
+            .bearers
+            .iter()
+            .find(|(_, bearer)| bearer.spec.mscck == key);
+        let call = || {
+            self.calls.iter().find(|(_, call)| {
+                let on_hop = || {
+                    call.legs
+                        .values()
+                        .flat_map(|leg| leg.row.spec.hops())
+                        .any(|(_, hop)| hop.floor_key.as_deref() == Some(key))
+                };
+                call.head.key_names().any(|name| name == key) || on_hop()
+            })
+        };
+        bearer
+            .map(|(name, _)| format!("the bearer {name:?}"))
+            .or_else(|| call().map(|(name, _)| format!("the call {name:?}")))
+    }
+
+    /// Plans anew whatever refers to a key, after checking that it still may, if `check`.
+    fn refresh_users_of(&mut self, key: &str, check: bool) -> Result<(), Error> {
+        if !self.key_uses.contains_key(key) {
+            return Ok(());
+        }
+        let bearers: Vec<_> = self
+            .bearers
+            .iter()
+            .filter(|(_, bearer)| bearer.spec.mscck == key)
+            .map(|(name, _)| name.clone())
+            .collect();
+        for bearer in &bearers {
+            if check {
+                self.key_for("mscck", key, &[Purpose::Mscck])
+                    .map_err(|error| error.breaks("bearer", bearer))?;
+            }
+            self.refresh_calls_on(bearer)?;
+        }
+        let affected = self.calls.iter().filter_map(|(name, call)| {
+            let in_head = call.head.key_names().any(|name| name == key);
+            let legs = call
+                .legs
+                .iter()
+                .filter(|(_, leg)| in_head || leg.row.key_names().any(|name| name == key));
+            let legs: Vec<_> = legs.map(|(name, _)| name.clone()).collect();
+            (in_head || !legs.is_empty()).then(|| (name.clone(), in_head, legs))
+        });
+        for (call, in_head, legs) in affected.collect::<Vec<_>>() {
+            self.refresh_call(&call, in_head, &legs, check)
+                .map_err(|error| error.breaks("call", &call))?;
+        }
+        Ok(())
+    }
+}
+
+fn same_materials(a: &KeyEntry, b: &KeyEntry) -> bool {
+    a.materials()
+        .map(|material| material.live.serial)
+        .eq(b.materials().map(|material| material.live.serial))
+}

@@ -1,0 +1,181 @@
+//! Every key, bearer and call, and where each hop is placed.
+//!
+//! A change alters the directory at once and leaves a journal: rows to write, and what to do when
+//! they are durable. The caller commits [`Directory::take_writes`] and then calls
+//! [`Directory::confirm`], after [`Directory::abort`] if the commit failed.
+
+mod bearers;
+mod call_entry;
+mod call_rules;
+mod calls;
+mod declared;
+mod destinations;
+mod hop_keys;
+mod journal;
+mod key_entry;
+mod keys;
+mod page;
+mod placement;
+mod plans;
+mod ports;
+mod replay;
+mod restore;
+mod upkeep;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use foldhash::HashMap;
+pub use journal::Outcome;
+pub use page::{Page, PageQuery};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Error, Settings};
+use crate::{
+    call::{Name, Now},
+    store::Ledger,
+};
+
+pub struct Directory {
+    settings: Arc<Settings>,
+    now: Now,
+    keys: BTreeMap<Name, Arc<key_entry::KeyEntry>>,
+    /// How many bearers, calls and hops refer to each key. Saves a search for the unused ones.
+    key_uses: HashMap<Name, u32>,
+    bearers: BTreeMap<Name, Arc<bearers::BearerEntry>>,
+    calls: BTreeMap<Name, call_entry::Call>,
+    /// By worker.
+    legs: Vec<usize>,
+    declared: Arc<declared::Digests>,
+    ports: ports::Ports,
+    ledger: Ledger,
+    replay: replay::ReplayTables,
+    journal: journal::Journal,
+    chores: upkeep::Chores,
+    draining: bool,
+}
+
+/// A resource as it stands after a `PUT`.
+#[derive(Debug)]
+pub struct Put<T> {
+    pub created: bool,
+    pub resource: T,
+}
+
+/// How much of everything there is.
+#[derive(Clone, Debug, Default, Serialize, ToSchema)]
+pub struct Census {
+    pub keys: usize,
+    pub bearers: usize,
+    pub calls: usize,
+    pub legs: usize,
+    pub ports_open: usize,
+    pub ports_free: usize,
+    pub subchannels: usize,
+    pub subchannels_free: usize,
+    /// Keys in use that have spent most of their SRTCP indexes.
+    pub keys_near_index_limit: usize,
+    /// Datagrams that the kernel dropped because a receive buffer was full.
+    pub kernel_drops: u64,
+    /// As granted by the kernel.
+    pub receive_buffer_bytes: usize,
+    pub send_buffer_bytes: usize,
+    pub draining: bool,
+    pub store_is_failing: bool,
+}
+
+impl Directory {
+    /// A directory that hands out port numbers without binding them.
+    pub fn dry(settings: Settings, now: Now) -> Self {
+        Self::new(settings, now, false)
+    }
+
+    pub(super) fn with_sockets(settings: Settings, now: Now) -> Self {
+        Self::new(settings, now, true)
+    }
+
+    fn new(settings: Settings, now: Now, binds: bool) -> Self {
+        Self {
+            now,
+            keys: BTreeMap::new(),
+            key_uses: HashMap::default(),
+            bearers: BTreeMap::new(),
+            calls: BTreeMap::new(),
+            legs: vec![0; settings.network.workers],
+            declared: Arc::default(),
+            ports: ports::Ports::new(settings.network.clone(), binds),
+            ledger: Ledger::default(),
+            replay: replay::ReplayTables::new(settings.replay_window()),
+            journal: journal::Journal::default(),
+            chores: upkeep::Chores::new(now.instant),
+            draining: false,
+            settings: Arc::new(settings),
+        }
+    }
+
+    pub fn set_time(&mut self, now: Now) {
+        self.now = now;
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// Returns the settings that differ but need a restart.
+    pub fn reconfigure(&mut self, mut settings: Settings) -> Vec<&'static str> {
+        let fixed = settings.keep_fixed(&self.settings);
+        self.set_settings(Arc::new(settings));
+        self.announce(self.notice("gateway.reloaded"));
+        fixed
+    }
+
+    /// Refuses new calls from now on. Returns how long a drain may take by default.
+    pub fn drain(&mut self) -> Duration {
+        if !std::mem::replace(&mut self.draining, true) {
+            self.announce(
+                self.notice("gateway.draining")
+                    .with("calls", self.calls.len()),
+            );
+        }
+        Duration::from_secs(self.settings.limits.drain_timeout_s.into())
+    }
+
+    pub fn census(&mut self) -> Census {
+        let pools = || self.bearers.values().map(|bearer| &bearer.plan.pool);
+        let (receive_buffer_bytes, send_buffer_bytes) = self.ports.granted_buffers();
+        Census {
+            keys: self.keys.len(),
+            bearers: self.bearers.len(),
+            calls: self.calls.len(),
+            legs: self.legs.iter().sum(),
+            ports_open: self.ports.open_count(),
+            ports_free: self.ports.free_count(),
+            subchannels: self
+                .bearers
+                .values()
+                .map(|bearer| bearer.spec.subchannels.len())
+                .sum(),
+            subchannels_free: pools().map(|pool| pool.free()).sum(),
+            keys_near_index_limit: self.ledger.keys_near_limit(),
+            kernel_drops: self.ports.kernel_drops(),
+            receive_buffer_bytes,
+            send_buffer_bytes,
+            draining: self.draining,
+            store_is_failing: false,
+        }
+    }
+
+    pub(super) fn checkpoint_interval(&self) -> Duration {
+        Duration::from_millis(self.settings.state.checkpoint_ms.into())
+    }
+}
+
+fn within_limit(count: usize, limit: usize, setting: &str) -> Result<(), Error> {
+    if count > limit {
+        return Err(Error::new(
+            super::ErrorKind::LimitReached,
+            format!("limits.{setting} allows {limit}"),
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,440 @@
+//! The gateway's UDP ports, and who is seated on each.
+//!
+//! A hop gets a port on which no other hop claims the same packets. Few, full ports are preferred,
+//! because each system call serves one socket.
+
+use std::{
+    collections::BTreeSet,
+    io,
+    net::{IpAddr, SocketAddr, UdpSocket},
+    sync::Arc,
+};
+
+use foldhash::HashMap;
+
+use super::journal::count;
+use crate::{
+    call::{Port, Selector},
+    gateway::{Error, ErrorKind, settings::Network},
+    net::{Command, Priority, Socket},
+};
+
+/// Ports tried from the lowest up, and then on from the last success, before another is opened.
+const LOW_PROBES: usize = 4;
+const ROVING_PROBES: usize = 16;
+/// A hop keeps its port through this many clashes of ID with other keys: the tag tells them apart.
+const TOLERATED_ID_CLASHES: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Traffic {
+    Media,
+    Floor,
+    Broadcast,
+}
+
+/// Only hops of one class share a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Class {
+    pub worker: usize,
+    pub ip: IpAddr,
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Claim {
+    pub selector: Selector,
+    /// Tells apart keys that have the same ID.
+    pub material: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Seat {
+    pub port: Port,
+    pub claims: Box<[Claim]>,
+    /// Nobody else may be on the port.
+    pub alone: bool,
+}
+
+/// What a hop needs of a port.
+pub(super) struct Wish<'a> {
+    pub class: Class,
+    pub claims: Vec<Claim>,
+    pub alone: bool,
+    /// The port that it has had so far.
+    pub earlier: Option<Port>,
+    /// Seats that have been chosen but are not yet taken.
+    pub beside: &'a [Seat],
+}
+
+struct Open {
+    class: Class,
+    socket: Option<Arc<Socket>>,
+    seats: usize,
+    alone: bool,
+    claims: Vec<Claim>,
+    kernel_drops: u32,
+    worker_has_it: bool,
+}
+
+#[derive(Default)]
+struct Vacancies {
+    ports: BTreeSet<Port>,
+    last_success: Option<Port>,
+}
+
+type WorkerCommands = Vec<(usize, Command)>;
+
+pub(super) struct Ports {
+    network: Network,
+    binds: bool,
+    open: HashMap<Port, Open>,
+    vacancies: HashMap<Class, Vacancies>,
+    /// Opened or emptied since the last [`Self::settle`].
+    unsettled: BTreeSet<Port>,
+    /// Ports of our range that another program had when a hop was pointed at them.
+    targeted: HashMap<Port, u32>,
+    /// Ports are opened in turn, so that late packets of an ended call find nobody.
+    last_opened: u16,
+    kernel_drops: u64,
+    granted_buffers: (usize, usize),
+}
+
+impl Ports {
+    pub fn new(network: Network, binds: bool) -> Self {
+        let mut ports = Self {
+            last_opened: *network.ports.0.0.end(),
+            network,
+            binds,
+            open: HashMap::default(),
+            vacancies: HashMap::default(),
+            unsettled: BTreeSet::new(),
+            targeted: HashMap::default(),
+            kernel_drops: 0,
+            granted_buffers: (0, 0),
+        };
+        ports.measure_buffers();
+        ports
+    }
+
+    pub fn choose(&mut self, mut wish: Wish) -> Result<Seat, Error> {
+        let takes_all =
+            |claim: &Claim| claim.selector.source.is_none() && claim.selector.key.is_none();
+        wish.alone |= wish.claims.iter().any(takes_all);
+        let port = match wish
+            .earlier
+            .filter(|&port| self.suits(port, &wish, TOLERATED_ID_CLASHES))
+        {
+            Some(port) => port,
+            None => match self.vacancy(&wish, ROVING_PROBES) {
+                Some(port) => port,
+                None => self
+                    .open_next(wish.class)
+                    .or_else(|error| self.vacancy(&wish, usize::MAX).ok_or(error))?,
+            },
+        };
+        Ok(Seat {
+            port,
+            claims: wish.claims.into(),
+            alone: wish.alone,
+        })
+    }
+
+    /// Opens a port that was in use before a restart, if it can still be had.
+    pub fn reopen(&mut self, port: Port, class: Class) {
+        if !self.open.contains_key(&port)
+            && let Err(error) = self.open(port, class)
+        {
+            tracing::error!(port = port.0, %error, "cannot take a port back; its hops move and need new signalling");
+        }
+    }
+
+    pub fn set_seated(&mut self, seat: &Seat, seated: bool) {
+        let Some(open) = self.open.get_mut(&seat.port) else {
+            return;
+        };
+        open.alone = seated && seat.alone;
+        if seated {
+            open.seats += 1;
+            open.claims.extend(&seat.claims);
+        } else {
+            open.seats -= 1;
+            for claim in &seat.claims {
+                if let Some(position) = open.claims.iter().position(|held| held == claim) {
+                    open.claims.swap_remove(position);
+                }
+            }
+        }
+        let vacancies = &mut self.vacancies.entry(open.class).or_default().ports;
+        if open.alone || open.seats >= self.network.hops_per_port {
+            vacancies.remove(&seat.port);
+        } else {
+            vacancies.insert(seat.port);
+        }
+        if open.seats == 0 {
+            self.unsettled.insert(seat.port);
+        }
+    }
+
+    pub fn set_targeted(&mut self, port: Port, targeted: bool) {
+        count(self.targeted.entry(port), targeted);
+    }
+
+    /// The port of ours that `address` would be, were it open.
+    pub fn would_be_ours(&self, address: SocketAddr) -> Option<Port> {
+        let (port, ip) = (Port(address.port()), address.ip());
+        let could_be_open =
+            self.network.ports.0.0.contains(&port.0) || self.open.contains_key(&port);
+        let is_local = |bind: IpAddr| {
+            bind == ip || (bind.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok())
+        };
+        (could_be_open
+            && (self.network.advertise.contains(&ip)
+                || self.network.bind_for(ip).is_some_and(is_local)))
+        .then_some(port)
+    }
+
+    /// A port in our range is ours unless another program on this host has it.
+    pub fn is_ours(&self, address: SocketAddr) -> bool {
+        let held_by_another = || {
+            self.binds
+                && UdpSocket::bind(address)
+                    .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+        };
+        self.would_be_ours(address)
+            .is_some_and(|port| self.open.contains_key(&port) || !held_by_another())
+    }
+
+    /// Closes the empty ports. Returns what the workers must do before and after their calls change.
+    pub fn settle(&mut self) -> (WorkerCommands, WorkerCommands) {
+        let (mut opened, mut closed) = (Vec::new(), Vec::new());
+        for port in std::mem::take(&mut self.unsettled) {
+            let Some(open) = self.open.get_mut(&port) else {
+                continue;
+            };
+            let Class {
+                worker, traffic, ..
+            } = open.class;
+            if open.seats == 0 {
+                self.kernel_drops += open.new_kernel_drops();
+                self.vacancies
+                    .entry(open.class)
+                    .or_default()
+                    .ports
+                    .remove(&port);
+                closed.extend(open.worker_has_it.then_some((worker, Command::Close(port))));
+                self.open.remove(&port);
+            } else if let Some(socket) = open.socket.clone().filter(|_| !open.worker_has_it) {
+                open.worker_has_it = true;
+                opened.push((
+                    worker,
+                    Command::Open(
+                        socket,
+                        if traffic == Traffic::Floor {
+                            Priority::Floor
+                        } else {
+                            Priority::Media
+                        },
+                    ),
+                ));
+            }
+        }
+        (opened, closed)
+    }
+
+    pub fn reconfigure(&mut self, network: Network) {
+        self.network = network;
+        self.measure_buffers();
+        for open in self.open.values() {
+            if let Some(Err(error)) = open.socket.as_ref().map(|socket| {
+                socket
+                    .configure(&self.network.socket_options())
+                    .and_then(|()| self.prepare(socket, open.class))
+            }) {
+                tracing::warn!(%error, "cannot change a socket's options");
+            }
+        }
+    }
+
+    pub fn open_count(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn free_count(&self) -> usize {
+        let range = &self.network.ports.0.0;
+        range.len()
+            - self
+                .open
+                .keys()
+                .filter(|port| range.contains(&port.0))
+                .count()
+    }
+
+    pub fn kernel_drops(&mut self) -> u64 {
+        self.kernel_drops += self
+            .open
+            .values_mut()
+            .map(Open::new_kernel_drops)
+            .sum::<u64>();
+        self.kernel_drops
+    }
+
+    pub fn granted_buffers(&self) -> (usize, usize) {
+        self.granted_buffers
+    }
+
+    fn measure_buffers(&mut self) {
+        let probe = |&ip: &IpAddr| {
+            Socket::bind((ip, 0).into(), &self.network.socket_options())
+                .and_then(|socket| socket.granted_buffers())
+                .ok()
+        };
+        let Some(granted) = self
+            .network
+            .bind
+            .first()
+            .filter(|_| self.binds)
+            .and_then(probe)
+        else {
+            return;
+        };
+        if granted.0 < self.network.socket_buffer_bytes as usize {
+            tracing::warn!(
+                asked = self.network.socket_buffer_bytes,
+                granted = granted.0,
+                "small socket buffers; raise net.core.rmem_max and wmem_max"
+            );
+        }
+        self.granted_buffers = granted;
+    }
+
+    fn suits(&self, port: Port, wish: &Wish, tolerance: usize) -> bool {
+        let Some(open) = self
+            .open
+            .get(&port)
+            .filter(|open| open.class == wish.class && !open.alone)
+        else {
+            return false;
+        };
+        let beside = || wish.beside.iter().filter(|seat| seat.port == port);
+        if beside().any(|seat| seat.alone || wish.alone) || (wish.alone && open.seats > 0) {
+            return false;
+        }
+        let mut clashes = 0;
+        for held in open
+            .claims
+            .iter()
+            .chain(beside().flat_map(|seat| &seat.claims))
+        {
+            for claim in wish
+                .claims
+                .iter()
+                .filter(|claim| claim.selector.overlaps(&held.selector))
+            {
+                clashes += 1;
+                if clashes > tolerance
+                    || claim.material == held.material
+                    || claim.selector.key != held.selector.key
+                {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    fn vacancy(&mut self, wish: &Wish, probes: usize) -> Option<Port> {
+        let Vacancies {
+            ports,
+            last_success,
+        } = self.vacancies.get(&wish.class)?;
+        let start = last_success.unwrap_or(Port(0));
+        let roving = ports
+            .range(start..)
+            .chain(ports.range(..start))
+            .take(probes);
+        let port = *ports
+            .iter()
+            .take(LOW_PROBES)
+            .chain(roving)
+            .find(|&&port| self.suits(port, wish, 0))?;
+        self.vacancies.get_mut(&wish.class)?.last_success = Some(port);
+        Some(port)
+    }
+
+    fn open_next(&mut self, class: Class) -> Result<Port, Error> {
+        let range = self.network.ports.0.0.clone();
+        let in_turn = (self.last_opened..=*range.end())
+            .skip(1)
+            .chain(*range.start()..=self.last_opened);
+        for port in in_turn.map(Port) {
+            if self.open.contains_key(&port) || self.targeted.contains_key(&port) {
+                continue;
+            }
+            match self.open(port, class) {
+                Ok(()) => {
+                    self.last_opened = port.0;
+                    return Ok(port);
+                }
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+                Err(error) => {
+                    return Err(Error::new(
+                        ErrorKind::Unavailable,
+                        format!("cannot open a socket on {}: {error}", class.ip),
+                    ));
+                }
+            }
+        }
+        let (first, last) = range.into_inner();
+        Err(Error::new(
+            ErrorKind::NoPorts,
+            format!("no free port: all of network.ports ({first}-{last}) are in use"),
+        ))
+    }
+
+    fn open(&mut self, port: Port, class: Class) -> io::Result<()> {
+        let bind = || {
+            let socket = Socket::bind((class.ip, port.0).into(), &self.network.socket_options())?;
+            self.prepare(&socket, class).map(|()| Arc::new(socket))
+        };
+        let socket = self.binds.then(bind).transpose()?;
+        self.open.insert(
+            port,
+            Open {
+                class,
+                socket,
+                seats: 0,
+                alone: false,
+                claims: Vec::new(),
+                kernel_drops: 0,
+                worker_has_it: false,
+            },
+        );
+        self.unsettled.insert(port);
+        Ok(())
+    }
+
+    fn prepare(&self, socket: &Socket, class: Class) -> io::Result<()> {
+        if class.traffic != Traffic::Broadcast {
+            return Ok(());
+        }
+        let configured = socket.configure_multicast(
+            self.network.multicast_ttl,
+            self.network.multicast_interface.as_deref(),
+        );
+        configured
+            .map_err(|error| io::Error::other(format!("network.multicast_interface: {error}")))
+    }
+}
+
+impl Open {
+    fn new_kernel_drops(&mut self) -> u64 {
+        let total = self
+            .socket
+            .as_ref()
+            .and_then(|socket| socket.kernel_drops().ok())
+            .unwrap_or(self.kernel_drops);
+        total
+            .wrapping_sub(std::mem::replace(&mut self.kernel_drops, total))
+            .into()
+    }
+}

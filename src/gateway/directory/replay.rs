@@ -1,0 +1,143 @@
+//! Each key's SRTCP replay state, which outlives its calls, its name and a restart.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+
+use super::key_entry::Material;
+use crate::{
+    keys::{Fingerprint, Service, UnixMillis, decode_hex},
+    srtp::{SrtcpIndex, Ssrc, StreamMark, StreamTable, WindowSize},
+    store::{Contents, Table, Write},
+};
+
+/// A deleted key's marks are kept this long, in case it is put again.
+const ORPHAN_MS: u64 = 24 * 60 * 60 * 1000;
+/// A table sits out one checkpoint for each this many streams, which bounds the rate of writing.
+const MARKS_PER_CHECKPOINT: usize = 20_000;
+
+#[derive(Serialize, Deserialize)]
+struct Marks {
+    /// The key's sending fingerprint.
+    key: [u8; 16],
+    saved_at: UnixMillis,
+    /// SSRC and newest index. Our own SSRCs have none.
+    streams: Box<[(Ssrc, Option<u32>)]>,
+}
+
+struct InUse {
+    table: Arc<StreamTable>,
+    key: Fingerprint,
+    checkpoints_to_skip: usize,
+}
+
+/// Filed under each key's receiving fingerprint.
+pub(super) struct ReplayTables {
+    window: WindowSize,
+    in_use: HashMap<Fingerprint, InUse>,
+    dormant: HashMap<Fingerprint, Marks>,
+}
+
+impl ReplayTables {
+    pub fn new(window: WindowSize) -> Self {
+        Self {
+            window,
+            in_use: HashMap::default(),
+            dormant: HashMap::default(),
+        }
+    }
+
+    pub fn restore(&mut self, contents: &mut Contents) -> Result<(), String> {
+        for (name, marks) in contents.take(Table::ReplayMarks)? {
+            self.dormant.insert(
+                Fingerprint(
+                    *decode_hex(&name).map_err(|error| format!("replay row {name:?}: {error}"))?,
+                ),
+                marks,
+            );
+        }
+        Ok(())
+    }
+
+    pub fn table(&mut self, material: &Material, service: Service) -> Arc<StreamTable> {
+        let fingerprint = material.key().receiving_fingerprint(service);
+        let wake = || {
+            let streams = self
+                .dormant
+                .remove(&fingerprint)
+                .map(|marks| marks.streams)
+                .unwrap_or_default();
+            let marks: Vec<_> = streams
+                .iter()
+                .map(|&(ssrc, newest)| StreamMark {
+                    ssrc,
+                    newest: newest.and_then(SrtcpIndex::new),
+                })
+                .collect();
+            InUse {
+                table: Arc::new(StreamTable::new(self.window, &marks)),
+                key: material.fingerprint,
+                checkpoints_to_skip: 0,
+            }
+        };
+        self.in_use
+            .entry(fingerprint)
+            .or_insert_with(wake)
+            .table
+            .clone()
+    }
+
+    /// Writes the tables that have changed, and packs away those that no hop uses. Returns whether
+    /// any was put off, which only happens unless `all`.
+    pub fn checkpoint(&mut self, all: bool, now: UnixMillis, writes: &mut Vec<Write>) -> bool {
+        let mut put_off = false;
+        self.in_use.retain(|&fingerprint, entry| {
+            let unused = Arc::get_mut(&mut entry.table).is_some();
+            if !(all || unused) && entry.checkpoints_to_skip > 0 {
+                entry.checkpoints_to_skip -= 1;
+                put_off = true;
+                return true;
+            }
+            let changed = entry.table.take_changed();
+            if changed || unused {
+                let streams = entry
+                    .table
+                    .marks()
+                    .iter()
+                    .map(|mark| (mark.ssrc, mark.newest.map(SrtcpIndex::get)))
+                    .collect();
+                let marks = Marks {
+                    key: entry.key.0,
+                    saved_at: now,
+                    streams,
+                };
+                entry.checkpoints_to_skip = marks.streams.len() / MARKS_PER_CHECKPOINT;
+                writes.extend(changed.then(|| {
+                    Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(&marks))
+                }));
+                self.dormant.extend(unused.then_some((fingerprint, marks)));
+            }
+            !unused
+        });
+        put_off
+    }
+
+    /// Forgets the marks of keys that are long gone.
+    pub fn prune(
+        &mut self,
+        keys: impl Iterator<Item = Fingerprint>,
+        now: UnixMillis,
+        writes: &mut Vec<Write>,
+    ) {
+        let keys: HashSet<_> = keys.collect();
+        let is_stale = |_: &Fingerprint, marks: &mut Marks| {
+            now.0 > marks.saved_at.0 + ORPHAN_MS && !keys.contains(&Fingerprint(marks.key))
+        };
+        writes.extend(
+            self.dormant.extract_if(is_stale).map(|(fingerprint, _)| {
+                Write::delete(Table::ReplayMarks, hex::encode(fingerprint.0))
+            }),
+        );
+    }
+}

@@ -1,0 +1,141 @@
+//! Takes up where the store left off: the same calls on the same ports and SSRCs.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{
+    Directory,
+    call_entry::{CallRow, LegRow},
+    placement::{Draft, LegDraft, random_ssrc},
+};
+use crate::{
+    call::{CallCheckpoint, LegCheckpoint, Port},
+    gateway::{Error, ErrorKind},
+    store::{Contents, Gap, Ledger, Table, Write},
+};
+
+fn damaged(cause: String) -> Error {
+    Error::new(ErrorKind::Storage, cause)
+}
+
+impl Directory {
+    pub fn restore(
+        &mut self,
+        mut contents: Contents,
+        gap: Gap,
+        renew_ssrcs: bool,
+    ) -> Result<(), Error> {
+        let (ledger, gap_is_too_long) =
+            Ledger::restore(&mut contents, gap, self.now.unix_millis()).map_err(damaged)?;
+        self.ledger = ledger;
+        if gap.copied {
+            tracing::warn!(
+                "the state folder is a copy; SRTCP indexes skip ahead. Replace long-lived keys soon"
+            );
+        }
+        self.replay.restore(&mut contents).map_err(damaged)?;
+        self.declared = Arc::new(
+            contents
+                .take(Table::Declared)
+                .map_err(damaged)?
+                .into_iter()
+                .collect(),
+        );
+        for (name, entry) in contents.take(Table::Keys).map_err(damaged)? {
+            self.install_key(&name.into(), entry);
+        }
+        for (name, spec) in contents.take(Table::Bearers).map_err(damaged)? {
+            self.install_bearer(&name.as_str().into(), spec)
+                .map_err(|error| error.under(["bearers", &name]))?;
+        }
+        let mut drafts = stored_calls(&mut contents).map_err(damaged)?;
+        if (renew_ssrcs || gap_is_too_long) && !drafts.is_empty() {
+            tracing::warn!(
+                "every hop gets a new SSRC, because SRTCP indexes may have been used that the store does not know of"
+            );
+            drafts.iter_mut().for_each(|draft| self.renew_ssrcs(draft));
+        }
+        // All ports are taken back first, so that a hop which must move displaces no other.
+        for draft in &mut drafts {
+            draft.row.worker %= self.legs.len();
+            self.reopen_ports(draft)
+                .map_err(|error| error.under(["calls", &draft.name]))?;
+        }
+        drafts.into_iter().try_for_each(|draft| {
+            let name = draft.name.clone();
+            self.attempt("restart", |directory| directory.place(draft))
+                .map_err(|error| error.under(["calls", &name]))
+        })
+    }
+
+    fn renew_ssrcs(&mut self, draft: &mut Draft) {
+        draft
+            .row
+            .mbms
+            .iter_mut()
+            .for_each(|local| local.ssrc = random_ssrc());
+        for leg in &mut draft.legs {
+            let Some(row) = &mut leg.earlier else {
+                continue;
+            };
+            row.placements
+                .iter_mut()
+                .for_each(|placement| placement.ssrc = random_ssrc());
+            self.journal.writes.push(Write::new(
+                Table::Legs,
+                LegRow::name(&draft.name, &leg.name),
+                Some(&*row),
+            ));
+        }
+    }
+
+    fn reopen_ports(&mut self, draft: &Draft) -> Result<(), Error> {
+        if let Some((class, local)) = self.broadcast_class(&draft.row)?.zip(draft.row.mbms) {
+            self.ports.reopen(Port(local.port), class);
+        }
+        for row in draft.legs.iter().filter_map(|leg| leg.earlier.as_ref()) {
+            for ((_, hop), placement) in row.spec.hops().zip(&row.placements) {
+                let (media, floor) = self.classes(draft.row.worker, hop)?;
+                self.ports.reopen(placement.media, media);
+                floor
+                    .into_iter()
+                    .for_each(|class| self.ports.reopen(placement.floor, class));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String> {
+    let mut call_checkpoints: BTreeMap<_, CallCheckpoint> =
+        contents.take(Table::CallCheckpoints)?.into_iter().collect();
+    let mut leg_checkpoints: BTreeMap<_, LegCheckpoint> =
+        contents.take(Table::LegCheckpoints)?.into_iter().collect();
+    let mut drafts = BTreeMap::new();
+    for (name, row) in contents.take::<CallRow>(Table::Calls)? {
+        let resume = Some(call_checkpoints.remove(&name).unwrap_or_default());
+        drafts.insert(
+            name.clone(),
+            Draft {
+                resume,
+                ..Draft::of(name.into(), row, false)
+            },
+        );
+    }
+    for (name, row) in contents.take::<LegRow>(Table::Legs)? {
+        let owner = name
+            .split_once('/')
+            .and_then(|(call, leg)| Some((drafts.get_mut(call)?, leg)));
+        let (draft, leg) = owner.ok_or_else(|| format!("the leg {name:?} has no call"))?;
+        draft.legs.push(LegDraft {
+            resume: leg_checkpoints.remove(&name),
+            ..LegDraft::unchanged(leg.into(), row)
+        });
+    }
+    for draft in drafts.values_mut() {
+        draft.has_floor_control = draft
+            .row
+            .spec
+            .has_floor_control(draft.legs.iter().map(|leg| &leg.spec));
+    }
+    Ok(drafts.into_values().collect())
+}

@@ -1,0 +1,152 @@
+//! What the directory does by the clock: checkpoints, index reservations and expiry.
+
+use std::time::{Duration, Instant};
+
+use super::{Directory, call_entry::LegRow, declared::Kind, journal::Effect, key_entry::KeyEntry};
+use crate::{
+    call::CallReport,
+    store::{IndexNews, Table, Write},
+};
+
+const KEY_SWEEP: Duration = Duration::from_secs(60);
+const MARK_SWEEP: Duration = Duration::from_secs(3600);
+
+pub(super) struct Chores {
+    /// Packets or changes may have moved some key's state.
+    key_state_moved: bool,
+    keys_swept_at: Instant,
+    marks_swept_at: Instant,
+}
+
+impl Chores {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            key_state_moved: false,
+            keys_swept_at: now,
+            marks_swept_at: now,
+        }
+    }
+}
+
+impl Directory {
+    /// Takes in what the calls of a worker have to report.
+    pub fn record(&mut self, reports: Vec<CallReport>) {
+        for report in reports {
+            let Some(call) = self.calls.get_mut(&report.name) else {
+                continue;
+            };
+            if report.active {
+                call.active_at = self.now.instant;
+            }
+            let head = report.call.iter().map(|checkpoint| {
+                Write::new(Table::CallCheckpoints, &*report.name, Some(checkpoint))
+            });
+            let legs = report.legs.iter().map(|(leg, checkpoint)| {
+                Write::new(
+                    Table::LegCheckpoints,
+                    LegRow::name(&report.name, leg),
+                    Some(checkpoint),
+                )
+            });
+            self.journal.writes.extend(head.chain(legs));
+        }
+    }
+
+    /// There have been packets or changes since the last [`Self::upkeep`].
+    pub fn note_activity(&mut self) {
+        self.chores.key_state_moved = true;
+    }
+
+    pub fn upkeep(&mut self) {
+        let now = self.now;
+        if self.chores.key_state_moved {
+            self.review_indexes();
+            self.chores.key_state_moved =
+                self.replay
+                    .checkpoint(false, now.unix_millis(), &mut self.journal.writes);
+        }
+        self.expire_calls();
+        if now.instant >= self.chores.keys_swept_at + KEY_SWEEP {
+            self.chores.keys_swept_at = now.instant;
+            self.wipe_replaced_keys();
+        }
+        if now.instant >= self.chores.marks_swept_at + MARK_SWEEP {
+            self.chores.marks_swept_at = now.instant;
+            let keys = self
+                .keys
+                .values()
+                .flat_map(|entry| entry.materials())
+                .map(|material| material.fingerprint);
+            self.replay
+                .prune(keys, now.unix_millis(), &mut self.journal.writes);
+        }
+    }
+
+    pub fn save_replay_marks(&mut self) {
+        self.replay
+            .checkpoint(true, self.now.unix_millis(), &mut self.journal.writes);
+    }
+
+    /// Reserves more SRTCP indexes for the keys that are running low.
+    pub fn review_indexes(&mut self) {
+        for (fingerprint, news) in self.ledger.review(self.now.unix_millis()) {
+            let kind = match news {
+                IndexNews::NearLimit => "key.index_near_limit",
+                IndexNews::Exhausted => "key.index_exhausted",
+            };
+            for (name, _) in self
+                .keys
+                .iter()
+                .filter(|(_, entry)| entry.current.fingerprint == fingerprint)
+            {
+                tracing::warn!(key = ?name, event = kind, "replace this key: it protects at most 2^31 packets");
+                self.journal
+                    .effects
+                    .push(Effect::Notice(self.notice(kind).with("key", name)));
+            }
+        }
+    }
+
+    fn expire_calls(&mut self) {
+        let expired = self.calls.iter().filter(|(name, call)| {
+            let timeout = call
+                .head
+                .row
+                .spec
+                .idle_timeout_s
+                .unwrap_or(self.settings.limits.idle_timeout_s);
+            timeout > 0
+                && self.now.instant >= call.active_at + Duration::from_secs(timeout.into())
+                && !self.is_declared(Kind::Call, name)
+        });
+        for name in expired.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            // It was there a moment ago.
+            let _ = self.attempt("expiry", |directory| {
+                directory.remove_call(&name, "call.expired")
+            });
+        }
+    }
+
+    fn wipe_replaced_keys(&mut self) {
+        let ended = self.keys.iter().filter(|(_, entry)| {
+            entry
+                .previous_ends_at()
+                .is_some_and(|end| end <= self.now.unix_millis())
+        });
+        let wiped: Vec<_> = ended
+            .map(|(name, entry)| {
+                (
+                    name.clone(),
+                    KeyEntry {
+                        previous: None,
+                        ..KeyEntry::clone(entry)
+                    },
+                )
+            })
+            .collect();
+        for (name, entry) in wiped {
+            // The material has expired in any case, and the next sweep tries again.
+            let _ = self.attempt("expiry", |directory| directory.replace_key(&name, entry));
+        }
+    }
+}

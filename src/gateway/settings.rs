@@ -1,0 +1,316 @@
+//! The `[network]`, `[limits]` and `[state]` settings.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    num::NonZeroUsize,
+    ops::RangeInclusive,
+    path::PathBuf,
+    str::FromStr,
+};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::{
+    Error,
+    spec::{Parsed, one_or_many, within},
+};
+use crate::{call, net::SocketOptions, srtp::WindowSize};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub network: Network,
+    pub limits: Limits,
+    pub state: State,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Network {
+    #[serde(deserialize_with = "one_or_many")]
+    pub bind: Vec<IpAddr>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub advertise: Vec<IpAddr>,
+    pub ports: Parsed<PortRange>,
+    pub workers: usize,
+    pub hops_per_port: usize,
+    pub dscp: u8,
+    pub socket_buffer_bytes: u32,
+    pub multicast_ttl: u8,
+    pub multicast_interface: Option<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub allowed_destinations: Vec<Destination>,
+}
+
+impl Default for Network {
+    fn default() -> Self {
+        Self {
+            bind: vec![Ipv4Addr::LOCALHOST.into()],
+            advertise: Vec::new(),
+            ports: Parsed(PortRange(20_000..=29_999)),
+            workers: std::thread::available_parallelism()
+                .map_or(1, NonZeroUsize::get)
+                .min(MAX_WORKERS),
+            hops_per_port: 256,
+            // Expedited forwarding (RFC 3246).
+            dscp: 46,
+            socket_buffer_bytes: 4 << 20,
+            multicast_ttl: 16,
+            multicast_interface: None,
+            allowed_destinations: Vec::new(),
+        }
+    }
+}
+
+const MAX_WORKERS: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Limits {
+    pub max_calls: usize,
+    pub max_legs: usize,
+    pub max_legs_per_call: usize,
+    pub max_keys: usize,
+    pub max_bearers: usize,
+    pub replay_window: u16,
+    pub talker_packets_per_s: u32,
+    pub floor_messages_per_s: u32,
+    pub relay_packets_per_s: u32,
+    pub failed_attempts_per_s: u32,
+    pub idle_timeout_s: u32,
+    pub drain_timeout_s: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_calls: 50_000,
+            max_legs: 200_000,
+            max_legs_per_call: 10_000,
+            max_keys: 250_000,
+            max_bearers: 1_000,
+            replay_window: WindowSize::default().get(),
+            talker_packets_per_s: 500,
+            floor_messages_per_s: 200,
+            relay_packets_per_s: 20_000,
+            failed_attempts_per_s: 1_000,
+            idle_timeout_s: 3_600,
+            drain_timeout_s: 10,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct State {
+    /// Empty until the configuration has chosen a default.
+    pub dir: PathBuf,
+    pub key_file: Option<PathBuf>,
+    pub audit_file: Option<PathBuf>,
+    pub checkpoint_ms: u32,
+}
+
+impl State {
+    pub fn key_path(&self) -> PathBuf {
+        self.key_file
+            .clone()
+            .unwrap_or_else(|| self.dir.join("state.key"))
+    }
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self {
+            dir: PathBuf::new(),
+            key_file: None,
+            audit_file: None,
+            checkpoint_ms: 1_000,
+        }
+    }
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<(), Error> {
+        self.network
+            .validate()
+            .map_err(|error| error.under(["network"]))?;
+        let windows = WindowSize::MIN.get()..=WindowSize::MAX.get();
+        within("replay_window", self.limits.replay_window, windows)
+            .map_err(|error| error.under(["limits"]))?;
+        within("checkpoint_ms", self.state.checkpoint_ms, 50..=60_000)
+            .map_err(|error| error.under(["state"]))
+    }
+
+    /// Takes over the settings that only a restart can change, and names those that differed.
+    pub fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut differing = Vec::new();
+        macro_rules! keep {
+            ($($section:ident . $key:ident),*) => {$(
+                if self.$section.$key != running.$section.$key {
+                    self.$section.$key.clone_from(&running.$section.$key);
+                    differing.push(concat!(stringify!($section), ".", stringify!($key)));
+                }
+            )*};
+        }
+        keep!(
+            network.bind,
+            network.advertise,
+            network.ports,
+            network.workers,
+            network.multicast_interface
+        );
+        keep!(limits.replay_window, state.dir, state.key_file);
+        differing
+    }
+
+    pub fn replay_window(&self) -> WindowSize {
+        WindowSize::new(self.limits.replay_window).unwrap_or_default()
+    }
+
+    pub fn pipeline_limits(&self) -> call::Limits {
+        call::Limits {
+            replay_window: self.replay_window(),
+            allowed_destinations: self
+                .network
+                .allowed_destinations
+                .iter()
+                .map(|allowed| allowed.0)
+                .collect(),
+            talker_packets_per_s: self.limits.talker_packets_per_s,
+            floor_messages_per_s: self.limits.floor_messages_per_s,
+            relay_packets_per_s: self.limits.relay_packets_per_s,
+            failed_attempts_per_s: self.limits.failed_attempts_per_s,
+            traffic_class: self.network.socket_options().traffic_class,
+            multicast_ttl: self.network.multicast_ttl,
+        }
+    }
+}
+
+impl Network {
+    pub fn socket_options(&self) -> SocketOptions {
+        SocketOptions {
+            traffic_class: self.dscp << 2,
+            buffer_bytes: self.socket_buffer_bytes,
+        }
+    }
+
+    /// The address to bind for traffic with `remote`.
+    pub fn bind_for(&self, remote: IpAddr) -> Option<IpAddr> {
+        let mut binds = self.bind.iter().map(IpAddr::to_canonical);
+        binds.find(|bind| {
+            bind.is_ipv4() == remote.to_canonical().is_ipv4()
+                || (bind.is_ipv6() && bind.is_unspecified())
+        })
+    }
+
+    /// The address that goes into the SDP for `remote`.
+    pub fn advertise_to(&self, remote: IpAddr) -> Option<IpAddr> {
+        let same_family = self
+            .advertise
+            .iter()
+            .find(|ip| ip.is_ipv4() == remote.to_canonical().is_ipv4());
+        let bound = self.bind_for(remote).filter(|bind| !bind.is_unspecified());
+        same_family
+            .copied()
+            .or(bound)
+            .or(self.advertise.first().copied())
+    }
+
+    pub fn allows(&self, ip: IpAddr) -> bool {
+        self.allowed_destinations.is_empty()
+            || self
+                .allowed_destinations
+                .iter()
+                .any(|allowed| allowed.0.contains(&ip))
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        for (field, addresses) in [("bind", &self.bind), ("advertise", &self.advertise)] {
+            let ipv4 = addresses
+                .iter()
+                .filter(|ip| ip.to_canonical().is_ipv4())
+                .count();
+            if ipv4 > 1 || addresses.len() - ipv4 > 1 {
+                return Err(Error::invalid(
+                    field,
+                    "give at most one IPv4 and one IPv6 address",
+                ));
+            }
+            if let Some(ip) = addresses
+                .iter()
+                .find(|ip| ip.is_multicast() || (field == "advertise" && ip.is_unspecified()))
+            {
+                return Err(Error::invalid(
+                    field,
+                    format!("{ip} is not the address of a host"),
+                ));
+            }
+        }
+        if self.bind.is_empty() {
+            return Err(Error::invalid("bind", "give at least one address"));
+        }
+        if self.bind.len() > 1
+            && self
+                .bind
+                .iter()
+                .any(|ip| ip.is_ipv6() && ip.is_unspecified())
+        {
+            return Err(Error::invalid(
+                "bind",
+                "\"::\" serves IPv4 too, so it stands alone",
+            ));
+        }
+        if self.advertise.is_empty() && self.bind.iter().any(IpAddr::is_unspecified) {
+            return Err(Error::invalid(
+                "bind",
+                "a wildcard address needs network.advertise, the address that goes into SDP",
+            ));
+        }
+        within("workers", self.workers, 1..=MAX_WORKERS)?;
+        within("hops_per_port", self.hops_per_port, 1..=4096)?;
+        within("dscp", self.dscp, 0..=63)?;
+        within(
+            "socket_buffer_bytes",
+            self.socket_buffer_bytes,
+            4096..=1 << 29,
+        )?;
+        within("multicast_ttl", self.multicast_ttl, 1..=255)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PortRange(pub RangeInclusive<u16>);
+
+impl FromStr for PortRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let ends = text
+            .split_once(['-', '\u{2013}'])
+            .map(|(first, last)| (first.trim().parse(), last.trim().parse()));
+        match ends {
+            Some((Ok(first @ 1..), Ok(last))) if first <= last => Ok(Self(first..=last)),
+            _ => {
+                Err("expected a range of ports from 1 to 65535, lowest first, like \"20000-29999\"")
+            }
+        }
+    }
+}
+
+/// A network, or a single address.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Destination(pub IpNet);
+
+impl FromStr for Destination {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let network = text
+            .parse()
+            .ok()
+            .or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        network
+            .map(Self)
+            .ok_or("expected a network like \"192.0.2.0/24\"")
+    }
+}

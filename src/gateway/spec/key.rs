@@ -1,0 +1,87 @@
+//! The key document.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Hex, Timestamp, Uri};
+use crate::keys::{KeyId, KeyState, Purpose, Secret, Validity};
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a key's fields")]
+pub struct KeySpec {
+    /// 8 hex digits. The first gives the purpose.
+    #[schema(value_type = String, examples("2a000001"))]
+    pub id: Hex<KeyId>,
+    /// 32 hex digits. Required unless `regroup` is given.
+    #[schema(value_type = Option<String>, write_only)]
+    pub key: Option<Hex<Secret<16>>>,
+    /// 32 hex digits. A regroup key has its GMK's unless given.
+    #[schema(value_type = Option<String>, write_only)]
+    pub rand: Option<Hex<Secret<16>>>,
+    /// Overrides the ID's purpose tag.
+    pub purpose: Option<Purpose>,
+    /// Overrides the CS-ID. For a PCK it is the initiator's, and the receiver's is the next.
+    pub cs_id: Option<u8>,
+    /// If not empty, only calls of these groups may use the key.
+    #[serde(default)]
+    pub groups: Vec<Uri>,
+    /// If given, only this user's legs may have the key as their `floor_key`.
+    pub user: Option<Uri>,
+    pub activates_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default)]
+    pub revoked: bool,
+    pub regroup: Option<RegroupSpec>,
+}
+
+/// Derives the key from a GMK, once, when it is put.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields gmk, seed and group")]
+pub struct RegroupSpec {
+    pub gmk: String,
+    /// 32 hex digits.
+    #[schema(value_type = String, write_only)]
+    pub seed: Hex<Secret<16>>,
+    pub group: Uri,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct RegroupOrigin {
+    pub gmk: String,
+    pub group: Uri,
+}
+
+/// When and for whom a key may be used.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Terms {
+    pub groups: Vec<Uri>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<Uri>,
+    pub activates_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked: bool,
+}
+
+impl Terms {
+    pub fn validity(&self) -> Validity {
+        Validity {
+            activates_at: self.activates_at.map(|at| at.0),
+            expires_at: self.expires_at.map(|at| at.0),
+            revoked: self.revoked,
+        }
+    }
+}
+
+/// A key as the API shows it: without its secrets.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct KeyView {
+    pub name: String,
+    pub id: String,
+    pub purpose: Purpose,
+    pub cs_id: Option<u8>,
+    #[serde(flatten)]
+    pub terms: Terms,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub regroup: Option<RegroupOrigin>,
+    pub state: KeyState,
+}

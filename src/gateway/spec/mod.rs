@@ -1,0 +1,73 @@
+//! The documents that describe keys, bearers and calls, in the API and in the configuration file.
+
+mod bearer;
+mod call;
+mod floor;
+mod key;
+mod value;
+
+use std::collections::BTreeMap;
+
+pub use bearer::BearerSpec;
+pub use call::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MediaMode, RoleSpec};
+pub use key::{KeySpec, KeyView, RegroupOrigin, RegroupSpec, Terms};
+use serde::de::DeserializeOwned;
+pub use value::{Address, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within};
+
+use super::{Error, ErrorKind};
+
+/// No document nests half as deep.
+pub const MAX_DEPTH: usize = 16;
+
+/// What a configuration file declares.
+#[derive(Clone, Debug, Default)]
+pub struct Declared {
+    pub keys: BTreeMap<String, KeySpec>,
+    pub bearers: BTreeMap<String, BearerSpec>,
+    pub calls: BTreeMap<String, CallSpec>,
+}
+
+/// Reads a JSON document. An error names the field.
+pub fn from_json<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
+    let syntax = |detail: String| Error::new(ErrorKind::Syntax, detail);
+    if depth(json) > MAX_DEPTH {
+        return Err(syntax(format!(
+            "the document nests deeper than {MAX_DEPTH} levels"
+        )));
+    }
+    if !json.trim_start().starts_with('{') {
+        return Err(syntax("the body must be a JSON object".into()));
+    }
+    let mut reader = serde_json::Deserializer::from_str(json);
+    let not_json = |error: &serde_json::Error| syntax(format!("not valid JSON: {error}"));
+    let document = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+        if !error.inner().is_data() {
+            return not_json(error.inner());
+        }
+        let message = error.inner().to_string();
+        Error::at(
+            error.path(),
+            message
+                .rsplit_once(" at line ")
+                .map_or(&message, |(cause, _)| cause),
+        )
+    })?;
+    reader.end().map_err(|error| not_json(&error))?;
+    Ok(document)
+}
+
+fn depth(json: &str) -> usize {
+    let (mut depth, mut deepest, mut in_string, mut escaped) = (0_usize, 0, false, false);
+    for byte in json.bytes() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = in_string,
+            b'"' => in_string = !in_string,
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}

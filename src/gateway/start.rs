@@ -1,0 +1,151 @@
+//! Starts a gateway from its state folder.
+
+use std::{
+    io,
+    net::{IpAddr, UdpSocket},
+    path::PathBuf,
+    sync::{Arc, Mutex, mpsc},
+    thread,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::{broadcast, watch};
+
+use super::{
+    Directory, Error, Gateway, GrantObserver, Settings,
+    audit::AuditLog,
+    control::{Control, Job},
+    handle::Shared,
+    news::Newsroom,
+    spec::Declared,
+};
+use crate::{
+    call::Stats,
+    net::{self, EventQueue, Worker, WorkerHandle},
+    store::{self, Store},
+};
+
+/// Far more than the API's connections can have waiting.
+const JOB_QUEUE: usize = 16_384;
+/// A subscriber that falls this far behind is told what it missed.
+const NOTICE_BACKLOG: usize = 8192;
+
+pub struct Launch {
+    pub settings: Settings,
+    pub declared: Declared,
+    /// Gives every stored hop a new SSRC, for a store that may be far out of date.
+    pub renew_ssrcs: bool,
+    pub on_grant: GrantObserver,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("network.bind: this host cannot bind {address}: {source}")]
+    Bind { address: IpAddr, source: io::Error },
+    #[error("state.audit_file: cannot open {}: {source}", path.display())]
+    Audit { path: PathBuf, source: io::Error },
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("cannot resume what is stored, and have changed nothing: {0}")]
+    Resume(Error),
+    /// What the configuration file declares cannot be set up.
+    #[error(transparent)]
+    Declared(Error),
+    #[error("cannot start a thread: {0}")]
+    Thread(#[from] io::Error),
+}
+
+impl Launch {
+    pub fn start(self) -> Result<Gateway, StartError> {
+        let settings = self.settings;
+        for &address in &settings.network.bind {
+            UdpSocket::bind((address, 0)).map_err(|source| StartError::Bind { address, source })?;
+        }
+        if let Err(error) = net::raise_descriptor_limit() {
+            tracing::warn!(%error, "cannot raise the limit on open files");
+        }
+        let state = &settings.state;
+        let now = net::now();
+        let (store, contents, gap) = Store::open(&state.dir, &state.key_path(), now.unix_millis())?;
+        let audit =
+            AuditLog::open(state.audit_file.as_deref()).map_err(|source| StartError::Audit {
+                path: state.audit_file.clone().unwrap_or_default(),
+                source,
+            })?;
+        let mut directory = Directory::with_sockets(settings.clone(), now);
+        directory
+            .restore(contents, gap, self.renew_ssrcs)
+            .map_err(|error| match error.kind {
+                super::ErrorKind::Storage => store.damaged(error.detail).into(),
+                _ => StartError::Resume(error),
+            })?;
+        directory
+            .attempt("configuration", |directory| {
+                directory.declare(self.declared)
+            })
+            .map_err(StartError::Declared)?;
+
+        let events = Arc::new(EventQueue::default());
+        let stats: Vec<Arc<Stats>> = (0..settings.network.workers)
+            .map(|_| Arc::default())
+            .collect();
+        let spawn = |(number, stats): (usize, &Arc<Stats>)| {
+            WorkerHandle::spawn(
+                number,
+                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?,
+            )
+        };
+        let workers: Vec<_> = stats
+            .iter()
+            .enumerate()
+            .map(spawn)
+            .collect::<io::Result<_>>()?;
+        let pulses = workers.iter().map(WorkerHandle::pulse).collect();
+        let subscribers = broadcast::Sender::new(NOTICE_BACKLOG);
+        let mut control = Control {
+            directory,
+            store,
+            workers,
+            stats: stats.clone(),
+            audit,
+            subscribers: subscribers.clone(),
+            committed_at: Instant::now(),
+            store_is_failing: false,
+            activity: 0,
+            changes: 1,
+        };
+        control.commit()?;
+        control.deliver().map_err(StartError::Resume)?;
+
+        let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
+        let refills = jobs.clone();
+        let newsroom = Newsroom {
+            subscribers: subscribers.clone(),
+            on_grant: self.on_grant,
+            // If the queue is full, the next upkeep reserves them.
+            on_index_low: Box::new(move || _ = refills.try_send(Job::ReserveIndexes)),
+        };
+        thread::Builder::new()
+            .name("events".into())
+            .spawn(move || {
+                // The workers hold the other references.
+                while Arc::strong_count(&events) > 1 {
+                    events
+                        .pop(Duration::from_millis(500))
+                        .into_iter()
+                        .for_each(|event| newsroom.handle(event));
+                }
+            })?;
+        let control = thread::Builder::new()
+            .name("control".into())
+            .spawn(move || control.run(&queue))?;
+        Ok(Gateway(Arc::new(Shared {
+            jobs,
+            control: Mutex::new(Some(control)),
+            pulses,
+            stats,
+            subscribers,
+            drain_deadline: watch::Sender::new(None),
+        })))
+    }
+}
