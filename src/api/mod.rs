@@ -1,0 +1,47 @@
+//! The HTTP API.
+
+mod door;
+mod extract;
+mod openapi;
+mod problem;
+mod routes;
+mod server;
+mod settings;
+
+use std::sync::Arc;
+
+pub use door::Door;
+pub use routes::{api_router, metrics_router};
+pub use server::serve;
+pub use settings::{ApiSettings, Token};
+use tokio::sync::{Semaphore, watch};
+
+use crate::{gateway::Gateway, telemetry::Metrics};
+
+const MAX_EVENT_SUBSCRIBERS: usize = 64;
+
+/// What every request may reach.
+#[derive(Clone)]
+pub struct Api {
+    gateway: Gateway,
+    metrics: Arc<Metrics>,
+    /// Replaced by a reload.
+    door: watch::Receiver<Arc<Door>>,
+    subscribers: Arc<Semaphore>,
+}
+
+impl Api {
+    /// Serving ends when the sender of `door` is dropped.
+    pub fn new(gateway: Gateway, metrics: Arc<Metrics>, door: watch::Receiver<Arc<Door>>) -> Self {
+        Self {
+            gateway,
+            metrics,
+            door,
+            subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),
+        }
+    }
+
+    fn door(&self) -> Arc<Door> {
+        self.door.borrow().clone()
+    }
+}

@@ -1,0 +1,77 @@
+//! The OpenAPI document. Its schemas come from the types that requests are read into.
+
+use utoipa::{
+    Modify, OpenApi,
+    openapi::{
+        self, Content, Ref, RefOr, ResponseBuilder,
+        security::{Http, HttpAuthScheme, SecurityScheme},
+    },
+};
+
+use super::{
+    problem::Problem,
+    routes::{bearers, calls, events, floor, keys, service},
+};
+
+#[derive(OpenApi)]
+#[openapi(
+    paths(
+        keys::list, keys::get, keys::put, keys::delete,
+        bearers::list, bearers::get, bearers::put, bearers::delete,
+        calls::list, calls::get, calls::put, calls::delete, calls::status, calls::keep_alive, calls::page,
+        calls::list_legs, calls::get_leg, calls::put_leg, calls::delete_leg,
+        floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
+        events::stream,
+        service::health, service::readiness, service::metrics, service::openapi, service::drain,
+    ),
+    components(schemas(Problem)),
+    security(("token" = [])),
+    modifiers(&Conventions),
+)]
+pub(super) struct Document;
+
+/// What holds for every operation.
+struct Conventions;
+
+impl Modify for Conventions {
+    fn modify(&self, document: &mut openapi::OpenApi) {
+        let components = document.components.get_or_insert_default();
+        components.add_security_scheme(
+            "token",
+            SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
+        );
+        let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+        let refusal = ResponseBuilder::new()
+            .description("Refused; nothing has changed")
+            .content("application/problem+json", problem)
+            .build();
+        for item in document.paths.paths.values_mut() {
+            for operation in [
+                &mut item.get,
+                &mut item.put,
+                &mut item.post,
+                &mut item.delete,
+            ]
+            .into_iter()
+            .flatten()
+            {
+                operation
+                    .responses
+                    .responses
+                    .insert("default".into(), RefOr::T(refusal.clone()));
+                // Handlers of different resources share their names.
+                let tag = operation
+                    .tags
+                    .iter()
+                    .flatten()
+                    .next()
+                    .cloned()
+                    .unwrap_or_default();
+                operation.operation_id = operation
+                    .operation_id
+                    .take()
+                    .map(|name| format!("{tag}_{name}"));
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! `/v1/calls`.
+
+use axum::{Json, extract::State, response::NoContent};
+
+use super::Reply;
+use crate::{
+    api::{
+        Api,
+        extract::{Actor, Body, Path, Query},
+    },
+    call::{CallStatus, Order},
+    gateway::{
+        Error, Page, PageQuery, Put,
+        spec::{CallSpec, LegSpec},
+    },
+};
+
+/// Lists the calls.
+#[utoipa::path(get, path = "/v1/calls", params(PageQuery), responses((status = 200, description = "One page", body = Page<CallSpec>)))]
+pub async fn list(
+    State(api): State<Api>,
+    Query(page): Query<PageQuery>,
+) -> Reply<Json<Page<CallSpec>>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.calls(&page))
+            .await?,
+    ))
+}
+
+/// Shows a call.
+#[utoipa::path(get, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 200, description = "The call", body = CallSpec)))]
+pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<CallSpec>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.call(&name))
+            .await?,
+    ))
+}
+
+/// Creates or replaces a call.
+///
+/// Hops that stay keep their ports, SSRCs and counters. The reply adds `local` to each hop.
+#[utoipa::path(
+    put, path = "/v1/calls/{name}", params(("name" = String, Path)), request_body = CallSpec,
+    responses((status = 201, description = "Created", body = CallSpec), (status = 200, description = "Replaced", body = CallSpec)),
+)]
+pub async fn put(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(spec): Body<CallSpec>,
+) -> Reply<Put<CallSpec>> {
+    Ok(api
+        .gateway
+        .change(actor, move |directory| directory.put_call(&name, spec))
+        .await?)
+}
+
+/// Ends a call.
+#[utoipa::path(delete, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 204, description = "Deleted")))]
+pub async fn delete(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+) -> Reply<NoContent> {
+    api.gateway
+        .change(actor, move |directory| directory.delete_call(&name))
+        .await?;
+    Ok(NoContent)
+}
+
+/// Shows what packets have made of a call: the floor, latched addresses and counters.
+#[utoipa::path(get, path = "/v1/calls/{name}/status", params(("name" = String, Path)), responses((status = 200, description = "Live state", body = CallStatus)))]
+pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<CallStatus>> {
+    let call = name.clone();
+    Ok(Json(
+        api.gateway
+            .ask_call(&name, move |pipeline, _, _| {
+                pipeline
+                    .status(&call)
+                    .ok_or_else(|| Error::not_found("call", &call))
+            })
+            .await?,
+    ))
+}
+
+/// Keeps a quiet call from expiring.
+#[utoipa::path(post, path = "/v1/calls/{name}/keepalive", params(("name" = String, Path)), responses((status = 204, description = "Noted")))]
+pub async fn keep_alive(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+) -> Reply<NoContent> {
+    api.gateway
+        .change(actor, move |directory| directory.keep_alive(&name))
+        .await?;
+    Ok(NoContent)
+}
+
+/// Sends Application Paging for the call's group on its bearer.
+#[utoipa::path(post, path = "/v1/calls/{name}/page", params(("name" = String, Path)), responses((status = 204, description = "Sent")))]
+pub async fn page(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+) -> Reply<NoContent> {
+    api.gateway.order(actor, &name, Order::Page).await?;
+    Ok(NoContent)
+}
+
+/// Lists a call's legs.
+#[utoipa::path(
+    get, path = "/v1/calls/{name}/legs", params(("name" = String, Path), PageQuery),
+    responses((status = 200, description = "One page", body = Page<LegSpec>)),
+)]
+pub async fn list_legs(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+    Query(page): Query<PageQuery>,
+) -> Reply<Json<Page<LegSpec>>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.legs(&name, &page))
+            .await?,
+    ))
+}
+
+/// Shows a leg.
+#[utoipa::path(
+    get, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)),
+    responses((status = 200, description = "The leg", body = LegSpec)),
+)]
+pub async fn get_leg(
+    State(api): State<Api>,
+    Path((name, leg)): Path<(String, String)>,
+) -> Reply<Json<LegSpec>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.leg(&name, &leg))
+            .await?,
+    ))
+}
+
+/// Adds or replaces one leg, and leaves the others alone.
+#[utoipa::path(
+    put, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)), request_body = LegSpec,
+    responses((status = 201, description = "Created", body = LegSpec), (status = 200, description = "Replaced", body = LegSpec)),
+)]
+pub async fn put_leg(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path((name, leg)): Path<(String, String)>,
+    Body(spec): Body<LegSpec>,
+) -> Reply<Put<LegSpec>> {
+    Ok(api
+        .gateway
+        .change(actor, move |directory| directory.put_leg(&name, &leg, spec))
+        .await?)
+}
+
+/// Removes a leg.
+#[utoipa::path(
+    delete, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)),
+    responses((status = 204, description = "Deleted")),
+)]
+pub async fn delete_leg(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path((name, leg)): Path<(String, String)>,
+) -> Reply<NoContent> {
+    api.gateway
+        .change(actor, move |directory| directory.delete_leg(&name, &leg))
+        .await?;
+    Ok(NoContent)
+}

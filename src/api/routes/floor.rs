@@ -1,0 +1,157 @@
+//! The floor of a controlling call, for dispatchers.
+
+use axum::{Json, extract::State};
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::Reply;
+use crate::{
+    api::{
+        Api,
+        extract::{Actor, Body, Path},
+    },
+    call::{FloorStatus, Name, Order},
+    floor::server::Urgency,
+    gateway::Error,
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the field leg")]
+pub struct Grant {
+    leg: String,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the field leg")]
+pub struct Revoke {
+    /// A talker or a waiting leg. Without it, every talker.
+    leg: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields leg and urgency")]
+pub struct Emergency {
+    /// The leg whose user raised it. It asks for the floor at that urgency.
+    leg: Option<String>,
+    /// `emergency`, the default, or `imminent_peril`.
+    #[schema(value_type = Option<String>)]
+    urgency: Option<Urgency>,
+}
+
+/// Shows who talks and who waits.
+#[utoipa::path(get, path = "/v1/calls/{name}/floor", params(("name" = String, Path)), responses((status = 200, description = "The floor", body = FloorStatus)))]
+pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<FloorStatus>> {
+    floor(&api, &name).await
+}
+
+/// Gives a leg the floor, ahead of the queue. A talker in its way is revoked first.
+#[utoipa::path(
+    post, path = "/v1/calls/{name}/floor/grant", params(("name" = String, Path)), request_body = Grant,
+    responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
+)]
+pub async fn grant(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(grant): Body<Grant>,
+) -> Reply<Json<FloorStatus>> {
+    api.gateway
+        .order(actor, &name, Order::Grant(grant.leg.into()))
+        .await?;
+    floor(&api, &name).await
+}
+
+/// Revokes a talker, or takes a leg out of the queue.
+#[utoipa::path(
+    post, path = "/v1/calls/{name}/floor/revoke", params(("name" = String, Path)), request_body = Revoke,
+    responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
+)]
+pub async fn revoke(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(revoke): Body<Revoke>,
+) -> Reply<Json<FloorStatus>> {
+    let legs: Vec<Name> = match revoke.leg {
+        Some(leg) => vec![leg.into()],
+        None => floor(&api, &name)
+            .await?
+            .0
+            .talkers
+            .into_iter()
+            .map(|talker| talker.leg)
+            .collect(),
+    };
+    for leg in legs {
+        api.gateway
+            .order(actor.clone(), &name, Order::Revoke(leg))
+            .await?;
+    }
+    floor(&api, &name).await
+}
+
+/// Raises the call to an emergency or imminent peril call.
+#[utoipa::path(
+    post, path = "/v1/calls/{name}/emergency", params(("name" = String, Path)), request_body = Emergency,
+    responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
+)]
+pub async fn raise(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(emergency): Body<Emergency>,
+) -> Reply<Json<FloorStatus>> {
+    let urgency = emergency.urgency.unwrap_or(Urgency::Emergency);
+    if urgency == Urgency::Normal {
+        return Err(Error::invalid("urgency", "to end an emergency, use DELETE").into());
+    }
+    set_urgency(&api, &actor, &name, urgency, emergency.leg.clone()).await?;
+    if let Some(leg) = emergency.leg {
+        api.gateway
+            .order(actor, &name, Order::Upgrade(leg.into()))
+            .await?;
+    }
+    floor(&api, &name).await
+}
+
+/// Makes it a normal call again.
+#[utoipa::path(
+    delete, path = "/v1/calls/{name}/emergency", params(("name" = String, Path)),
+    responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
+)]
+pub async fn cancel(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+) -> Reply<Json<FloorStatus>> {
+    set_urgency(&api, &actor, &name, Urgency::Normal, None).await?;
+    floor(&api, &name).await
+}
+
+async fn set_urgency(
+    api: &Api,
+    actor: &str,
+    name: &str,
+    urgency: Urgency,
+    leg: Option<String>,
+) -> Reply<()> {
+    let call = name.to_owned();
+    Ok(api
+        .gateway
+        .change(actor, move |directory| {
+            directory.set_urgency(&call, urgency, leg.as_deref())
+        })
+        .await?)
+}
+
+async fn floor(api: &Api, name: &str) -> Reply<Json<FloorStatus>> {
+    let call = name.to_owned();
+    Ok(Json(
+        api.gateway
+            .ask_call(
+                name,
+                move |pipeline, _, _| Ok(pipeline.floor_status(&call)?),
+            )
+            .await?,
+    ))
+}

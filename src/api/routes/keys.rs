@@ -1,0 +1,70 @@
+//! `/v1/keys`.
+
+use axum::{Json, extract::State, response::NoContent};
+
+use super::Reply;
+use crate::{
+    api::{
+        Api,
+        extract::{Actor, Body, Path, Query},
+    },
+    gateway::{
+        Page, PageQuery, Put,
+        spec::{KeySpec, KeyView},
+    },
+};
+
+/// Lists the keys.
+#[utoipa::path(get, path = "/v1/keys", params(PageQuery), responses((status = 200, description = "One page", body = Page<KeyView>)))]
+pub async fn list(
+    State(api): State<Api>,
+    Query(page): Query<PageQuery>,
+) -> Reply<Json<Page<KeyView>>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.keys(&page))
+            .await?,
+    ))
+}
+
+/// Shows a key, without its secrets.
+#[utoipa::path(get, path = "/v1/keys/{name}", params(("name" = String, Path)), responses((status = 200, description = "The key", body = KeyView)))]
+pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyView>> {
+    Ok(Json(
+        api.gateway
+            .read(move |directory| directory.key(&name))
+            .await?,
+    ))
+}
+
+/// Creates or replaces a key.
+///
+/// Activation, expiry and revocation take effect on live calls.
+#[utoipa::path(
+    put, path = "/v1/keys/{name}", params(("name" = String, Path)), request_body = KeySpec,
+    responses((status = 201, description = "Created", body = KeyView), (status = 200, description = "Replaced", body = KeyView)),
+)]
+pub async fn put(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(spec): Body<KeySpec>,
+) -> Reply<Put<KeyView>> {
+    Ok(api
+        .gateway
+        .change(actor, move |directory| directory.put_key(&name, spec))
+        .await?)
+}
+
+/// Deletes a key that no call or bearer names.
+#[utoipa::path(delete, path = "/v1/keys/{name}", params(("name" = String, Path)), responses((status = 204, description = "Deleted")))]
+pub async fn delete(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+) -> Reply<NoContent> {
+    api.gateway
+        .change(actor, move |directory| directory.delete_key(&name))
+        .await?;
+    Ok(NoContent)
+}

@@ -1,0 +1,104 @@
+//! The routes. Handlers only translate between HTTP and the gateway.
+
+pub(super) mod bearers;
+pub(super) mod calls;
+pub(super) mod events;
+pub(super) mod floor;
+pub(super) mod keys;
+pub(super) mod service;
+
+use axum::{
+    Json, Router,
+    http::StatusCode,
+    middleware,
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use serde::Serialize;
+
+use super::{Api, door, problem::Problem};
+use crate::gateway::Put;
+
+type Reply<T> = Result<T, Problem>;
+
+pub fn api_router(api: Api) -> Router {
+    let guarded = Router::new()
+        .route("/v1/keys", get(keys::list))
+        .route(
+            "/v1/keys/{name}",
+            get(keys::get).put(keys::put).delete(keys::delete),
+        )
+        .route("/v1/bearers", get(bearers::list))
+        .route(
+            "/v1/bearers/{name}",
+            get(bearers::get).put(bearers::put).delete(bearers::delete),
+        )
+        .route("/v1/calls", get(calls::list))
+        .route(
+            "/v1/calls/{name}",
+            get(calls::get).put(calls::put).delete(calls::delete),
+        )
+        .route("/v1/calls/{name}/status", get(calls::status))
+        .route("/v1/calls/{name}/keepalive", post(calls::keep_alive))
+        .route("/v1/calls/{name}/page", post(calls::page))
+        .route("/v1/calls/{name}/legs", get(calls::list_legs))
+        .route(
+            "/v1/calls/{name}/legs/{leg}",
+            get(calls::get_leg)
+                .put(calls::put_leg)
+                .delete(calls::delete_leg),
+        )
+        .route("/v1/calls/{name}/floor", get(floor::get))
+        .route("/v1/calls/{name}/floor/grant", post(floor::grant))
+        .route("/v1/calls/{name}/floor/revoke", post(floor::revoke))
+        .route(
+            "/v1/calls/{name}/emergency",
+            post(floor::raise).delete(floor::cancel),
+        )
+        .route("/v1/events", get(events::stream))
+        .route("/v1/drain", post(service::drain))
+        .route("/v1/openapi.json", get(service::openapi))
+        .route_layer(middleware::from_fn_with_state(api.clone(), door::authorize));
+    finish(guarded, api)
+}
+
+/// Only what needs no token.
+pub fn metrics_router(api: Api) -> Router {
+    finish(Router::new(), api)
+}
+
+fn finish(router: Router<Api>, api: Api) -> Router {
+    router
+        .route("/healthz", get(service::health))
+        .route("/readyz", get(service::readiness))
+        .route("/metrics", get(service::metrics))
+        .fallback(async || {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "not_found",
+                "there is no such route; /v1/openapi.json lists them",
+            )
+        })
+        .method_not_allowed_fallback(async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "wrong_method",
+                "this route does not take that method",
+            )
+        })
+        .with_state(api)
+}
+
+impl<T: Serialize> IntoResponse for Put<T> {
+    fn into_response(self) -> Response {
+        (
+            if self.created {
+                StatusCode::CREATED
+            } else {
+                StatusCode::OK
+            },
+            Json(self.resource),
+        )
+            .into_response()
+    }
+}

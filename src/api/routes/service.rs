@@ -1,0 +1,91 @@
+//! Health, metrics, the API's description and draining.
+
+use std::time::{Duration, Instant};
+
+use axum::{
+    Json,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use serde::{Deserialize, Serialize};
+use utoipa::{OpenApi, ToSchema};
+
+use super::Reply;
+use crate::{
+    api::{
+        Api,
+        extract::{Actor, Body},
+        openapi::Document,
+    },
+    gateway::{Error, ErrorKind},
+};
+
+#[derive(Deserialize, Serialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the field timeout_s")]
+pub struct Drain {
+    /// Seconds until the daemon exits with calls left. By default `limits.drain_timeout_s`.
+    timeout_s: Option<u32>,
+}
+
+/// Fails when a worker has died or hangs.
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive")))]
+pub async fn health(State(api): State<Api>) -> Reply<&'static str> {
+    api.gateway.health()?;
+    Ok("ok\n")
+}
+
+/// Fails when the gateway should get no new calls.
+#[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "Ready")))]
+pub async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
+    if api.gateway.drain_deadline().is_some() {
+        return Err(Error::new(ErrorKind::Draining, "the gateway is draining").into());
+    }
+    health(State(api)).await
+}
+
+/// Prometheus metrics.
+#[utoipa::path(get, path = "/metrics", security(()), responses((status = 200, description = "The text format", content_type = "text/plain")))]
+pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
+    (
+        [(
+            header::CONTENT_TYPE,
+            "text/plain; version=0.0.4; charset=utf-8",
+        )],
+        api.metrics.render(&api.gateway).await,
+    )
+}
+
+/// This document.
+#[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", content_type = "application/json")))]
+pub async fn openapi() -> impl IntoResponse {
+    Json(Document::openapi())
+}
+
+/// Takes no new calls, and exits when none is left or the time is up.
+#[utoipa::path(post, path = "/v1/drain", request_body = Drain, responses((status = 202, description = "The time that is left", body = Drain)))]
+pub async fn drain(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Body(drain): Body<Drain>,
+) -> Reply<impl IntoResponse> {
+    let deadline = api
+        .gateway
+        .drain(
+            &actor,
+            drain
+                .timeout_s
+                .map(|seconds| Duration::from_secs(seconds.into())),
+        )
+        .await?;
+    let left = deadline
+        .saturating_duration_since(Instant::now())
+        .as_secs_f64()
+        .round() as u32;
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(Drain {
+            timeout_s: Some(left),
+        }),
+    ))
+}

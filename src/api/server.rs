@@ -1,0 +1,148 @@
+//! Accepts connections, and bounds how many there are and how slow they may be.
+
+use std::{
+    collections::VecDeque,
+    net::SocketAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use axum::Router;
+use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::SockRef;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    task::JoinHandle,
+    time::{sleep, timeout},
+};
+use tower::ServiceExt;
+
+use super::Door;
+
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// At the end, replies under way get this long.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// The far end of a connection.
+pub(super) struct Client {
+    pub address: SocketAddr,
+    pub authenticated: AtomicBool,
+}
+
+/// Serves until the sender of `door` is dropped. Speaks TLS if `secure` and the door has it.
+pub async fn serve(
+    listener: TcpListener,
+    router: Router,
+    door: watch::Receiver<Arc<Door>>,
+    secure: bool,
+) {
+    let mut connections: VecDeque<(Arc<Client>, JoinHandle<()>)> = VecDeque::new();
+    loop {
+        let (stream, address) = tokio::select! {
+            accepted = listener.accept() => match accepted {
+                Ok(accepted) => accepted,
+                // Most likely out of descriptors, which only time can cure.
+                Err(_) => {
+                    sleep(Duration::from_millis(50)).await;
+                    continue;
+                }
+            },
+            () = closing(door.clone()) => break,
+        };
+        let limit = door.borrow().max_connections;
+        if connections.len() >= limit {
+            connections.retain(|(_, task)| !task.is_finished());
+        }
+        if connections.len() >= limit {
+            // Strangers must not be able to fill every place and lock the SIP server out.
+            let stranger = connections
+                .iter()
+                .position(|(client, _)| !client.authenticated.load(Relaxed));
+            let Some((_, task)) = stranger.and_then(|position| connections.remove(position)) else {
+                continue;
+            };
+            task.abort();
+        }
+        let client = Arc::new(Client {
+            address,
+            authenticated: false.into(),
+        });
+        connections.push_back((
+            client.clone(),
+            tokio::spawn(greet(stream, client, router.clone(), door.clone(), secure)),
+        ));
+    }
+    let _ = timeout(FAREWELL, async {
+        for (_, task) in &mut connections {
+            let _ = task.await;
+        }
+    })
+    .await;
+    connections.iter().for_each(|(_, task)| task.abort());
+}
+
+async fn closing(mut door: watch::Receiver<Arc<Door>>) {
+    while door.changed().await.is_ok() {}
+}
+
+async fn greet(
+    stream: TcpStream,
+    client: Arc<Client>,
+    router: Router,
+    door: watch::Receiver<Arc<Door>>,
+    secure: bool,
+) {
+    let Door {
+        tls,
+        timeout: patience,
+        ..
+    } = Door::clone(&door.borrow());
+    // The user timeout ends a client that stops reading. Without either, the connection still works.
+    let _ = stream
+        .set_nodelay(true)
+        .and_then(|()| SockRef::from(&stream).set_tcp_user_timeout(Some(patience)));
+    match tls.filter(|_| secure) {
+        None => converse(stream, client, router, door, patience).await,
+        Some(tls) => match timeout(patience, tls.accept(stream)).await {
+            Ok(Ok(stream)) => converse(stream, client, router, door, patience).await,
+            Ok(Err(error)) => {
+                tracing::debug!(client = %client.address, %error, "TLS handshake failed")
+            }
+            Err(_) => {}
+        },
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    client: Arc<Client>,
+    router: Router,
+    door: watch::Receiver<Arc<Door>>,
+    patience: Duration,
+) {
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(client.clone());
+        router.clone().oneshot(request)
+    });
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(patience)
+        .max_buf_size(MAX_HEADER_BYTES);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    // A connection's errors are its client's business.
+    tokio::select! {
+        _ = connection.as_mut() => {}
+        () = closing(door) => {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
+    }
+}

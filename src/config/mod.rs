@@ -1,0 +1,134 @@
+//! The configuration file, and the environment variables that override it.
+
+mod overrides;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::BTreeMap,
+    env,
+    path::{Path, PathBuf},
+};
+
+use serde::Deserialize;
+pub use source::{ConfigError, Source};
+
+use crate::{
+    api::{ApiSettings, Door},
+    gateway::{
+        Directory, Error, Settings,
+        settings::{Limits, Network, State},
+        spec::{BearerSpec, CallSpec, Declared, KeySpec},
+    },
+    net,
+    telemetry::{LogSettings, MetricsSettings},
+};
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub api: ApiSettings,
+    pub metrics: MetricsSettings,
+    pub log: LogSettings,
+    pub gateway: Settings,
+    pub declared: Declared,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Document {
+    api: ApiSettings,
+    network: Network,
+    state: State,
+    limits: Limits,
+    metrics: MetricsSettings,
+    log: LogSettings,
+    cluster: Option<serde::de::IgnoredAny>,
+    keys: BTreeMap<String, KeySpec>,
+    bearers: BTreeMap<String, BearerSpec>,
+    calls: BTreeMap<String, CallSpec>,
+}
+
+impl Config {
+    /// Reads and validates the settings. Relative paths start at the file's folder.
+    pub fn from_source(source: &Source) -> Result<Self, ConfigError> {
+        let document: Document = source.deserialize()?;
+        Self::from_document(document, source.folder()).map_err(|error| source.locate(&error))
+    }
+
+    /// Tries all that a start would, short of binding sockets and opening the store.
+    pub fn rehearse(&self) -> Result<(), Error> {
+        Door::new(&self.api).map_err(|error| error.under(["api"]))?;
+        Directory::dry(self.gateway.clone(), net::now()).declare(self.declared.clone())
+    }
+
+    fn from_document(document: Document, folder: &Path) -> Result<Self, Error> {
+        let Document {
+            mut api,
+            network,
+            mut state,
+            limits,
+            metrics,
+            log,
+            cluster,
+            keys,
+            bearers,
+            calls,
+        } = document;
+        if cluster.is_some() {
+            return Err(Error::invalid("cluster", "clustering is not supported"));
+        }
+        state.dir = if state.dir.as_os_str().is_empty() {
+            default_state_dir()?
+        } else {
+            folder.join(&state.dir)
+        };
+        let tokens = [&mut api.token_file, &mut api.read_token_file];
+        let others = [
+            &mut api.tls_certificate,
+            &mut api.tls_key,
+            &mut api.tls_client_ca,
+            &mut state.key_file,
+            &mut state.audit_file,
+        ];
+        tokens
+            .into_iter()
+            .chain(others)
+            .flatten()
+            .for_each(|path| *path = folder.join(&path));
+        api.validate().map_err(|error| error.under(["api"]))?;
+        let gateway = Settings {
+            network,
+            limits,
+            state,
+        };
+        gateway.validate()?;
+        Ok(Self {
+            api,
+            metrics,
+            log,
+            gateway,
+            declared: Declared {
+                keys,
+                bearers,
+                calls,
+            },
+        })
+    }
+}
+
+/// The user's data directory, by the XDG convention.
+fn default_state_dir() -> Result<PathBuf, Error> {
+    let data = env::var_os("XDG_DATA_HOME")
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute());
+    let data = data.or_else(|| Some(env::home_dir()?.join(".local/share")));
+    let missing = || {
+        Error::invalid(
+            "dir",
+            "there is no home directory to keep the state in; name a folder",
+        )
+        .under(["state"])
+    };
+    Ok(data.ok_or_else(missing)?.join("mcx-gateway"))
+}

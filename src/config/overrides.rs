@@ -1,0 +1,108 @@
+//! Values that come from outside the file: the environment, and files that hold one secret.
+
+use std::path::Path;
+
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+use zeroize::Zeroizing;
+
+use crate::{gateway::Error, text};
+
+const SECTIONS: [&str; 7] = [
+    "api", "network", "state", "limits", "metrics", "log", "cluster",
+];
+/// Values of keys that end like this are text even if they look like a number.
+const TEXT_KEYS: [&str; 6] = ["token", "file", "dir", "node", "user", "password"];
+
+/// `MCX_NETWORK_BIND=::` stands for `bind = "::"` in `[network]`.
+pub(super) struct Override {
+    pub variable: String,
+    section: &'static str,
+    key: String,
+    value: Zeroizing<String>,
+}
+
+impl Override {
+    pub fn from_variable((variable, value): (String, String)) -> Option<Self> {
+        let (section, key) = variable.strip_prefix("MCX_")?.split_once('_')?;
+        let section = SECTIONS
+            .into_iter()
+            .find(|known| known.eq_ignore_ascii_case(section))?;
+        let key = key.to_lowercase();
+        (!value.is_empty()).then(|| Self {
+            variable,
+            section,
+            key,
+            value: value.into(),
+        })
+    }
+
+    pub fn sets(&self, path: &[String]) -> bool {
+        path.iter().take(2).eq([self.section, &self.key])
+    }
+
+    pub fn apply<'a>(&'a self, root: &mut DeTable<'a>) {
+        let is_text = TEXT_KEYS.iter().any(|ending| self.key.ends_with(ending));
+        let typed = DeValue::parse(&self.value).ok().map(Spanned::into_inner);
+        let typed = typed.filter(|value| {
+            !is_text && (value.is_integer() || value.is_bool() || value.is_array())
+        });
+        let section = root
+            .entry(nowhere(self.section.into()))
+            .or_insert_with(|| nowhere(DeValue::Table(DeTable::new())));
+        if let DeValue::Table(section) = section.get_mut() {
+            // A secret and its file are two forms of one setting.
+            section.remove(
+                self.key
+                    .strip_suffix("_file")
+                    .map_or_else(|| format!("{}_file", self.key), str::to_owned)
+                    .as_str(),
+            );
+            section.insert(
+                nowhere(self.key.as_str().into()),
+                nowhere(typed.unwrap_or(DeValue::String(self.value.as_str().into()))),
+            );
+        }
+    }
+}
+
+/// Replaces `key_file` and `rand_file` in `[keys.NAME]` by what the files hold. The API has no such
+/// fields, so a client cannot make the daemon read a file.
+pub(super) fn read_key_files(root: &mut DeTable, folder: &Path) -> Result<(), Error> {
+    let Some(DeValue::Table(keys)) = root.get_mut("keys").map(Spanned::get_mut) else {
+        return Ok(());
+    };
+    for (name, key) in keys.iter_mut() {
+        let DeValue::Table(key) = key.get_mut() else {
+            continue;
+        };
+        for (field, file_field) in [("key", "key_file"), ("rand", "rand_file")] {
+            let Some(file) = key.remove(file_field) else {
+                continue;
+            };
+            let refuse =
+                |cause: String| Error::invalid(file_field, cause).under(["keys", name.get_ref()]);
+            let path = file
+                .get_ref()
+                .as_str()
+                .ok_or_else(|| refuse("expected a path in quotes".into()))?;
+            let secret = text::read_secret(&folder.join(path)).map_err(refuse)?;
+            if key
+                .insert(
+                    nowhere(field.into()),
+                    nowhere(DeValue::String(secret.to_string().into())),
+                )
+                .is_some()
+            {
+                return Err(refuse(format!("give either this or {field}")));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn nowhere<T>(value: T) -> Spanned<T> {
+    Spanned::new(0..0, value)
+}

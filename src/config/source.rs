@@ -1,0 +1,119 @@
+//! The text of a configuration, and where in it an error lies.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue, Deserializer};
+use zeroize::Zeroizing;
+
+use super::overrides::{self, Override};
+use crate::{
+    gateway::{Error, ErrorKind},
+    text,
+};
+
+const MAX_FILE_BYTES: usize = 16 << 20;
+
+/// Names the file and line, or the variable. It never quotes the line, which may hold a key.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+pub struct Source {
+    path: Option<PathBuf>,
+    text: Zeroizing<String>,
+    overrides: Vec<Override>,
+}
+
+impl Source {
+    /// The file, if one is given, under the process's environment.
+    pub fn read(path: Option<&Path>) -> Result<Self, ConfigError> {
+        let text = path
+            .map(|path| text::read(path, MAX_FILE_BYTES))
+            .transpose()
+            .map_err(ConfigError)?;
+        let variables = env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        Ok(Self::new(path, &text.unwrap_or_default(), variables))
+    }
+
+    pub fn new(
+        path: Option<&Path>,
+        text: &str,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Self {
+        let text = Zeroizing::new(
+            text.trim_end_matches(['\0', '\u{1a}'])
+                .replace("\r\n", "\n"),
+        );
+        Self {
+            path: path.map(Path::to_owned),
+            text: Zeroizing::new(text.replace('\r', "\n")),
+            overrides: variables
+                .into_iter()
+                .filter_map(Override::from_variable)
+                .collect(),
+        }
+    }
+
+    /// Points at the deepest part of the error's path that the file has.
+    pub fn locate(&self, error: &Error) -> ConfigError {
+        if let Some(found) = self.overrides.iter().find(|found| found.sets(&error.path)) {
+            return ConfigError(format!("environment variable {}: {error}", found.variable));
+        }
+        let root = DeValue::Table(DeTable::parse_recoverable(&self.text).0.into_inner());
+        let (mut value, mut offset) = (&root, None);
+        for segment in &error.path {
+            let child = value
+                .get(segment.as_str())
+                .or_else(|| value.get(format!("{segment}_file")))
+                .or_else(|| value.get(segment.parse::<usize>().ok()?));
+            let Some(child) = child else { break };
+            (value, offset) = (child.get_ref(), Some(child.span().start));
+        }
+        self.error_at(offset, error)
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        self.path
+            .as_deref()
+            .and_then(Path::parent)
+            .unwrap_or(Path::new(""))
+    }
+
+    pub(super) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        let mut root = DeTable::parse(&self.text).map_err(|error| {
+            self.error_at(
+                error.span().map(|span| span.start),
+                &Error::new(ErrorKind::Syntax, error.message()),
+            )
+        })?;
+        self.overrides
+            .iter()
+            .for_each(|found| found.apply(root.get_mut()));
+        overrides::read_key_files(root.get_mut(), self.folder())
+            .map_err(|error| self.locate(&error))?;
+        serde_path_to_error::deserialize(Deserializer::from(root))
+            .map_err(|error| self.locate(&Error::at(error.path(), error.inner().message())))
+    }
+
+    fn error_at(&self, offset: Option<usize>, error: &Error) -> ConfigError {
+        let line = offset.map(|offset| {
+            self.text
+                .bytes()
+                .take(offset)
+                .filter(|&byte| byte == b'\n')
+                .count()
+                + 1
+        });
+        ConfigError(match (&self.path, line) {
+            (Some(path), Some(line)) => format!("{}, line {line}: {error}", path.display()),
+            (Some(path), None) => format!("{}: {error}", path.display()),
+            (None, _) => error.to_string(),
+        })
+    }
+}

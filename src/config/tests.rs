@@ -1,0 +1,165 @@
+use std::{fs, path::Path};
+
+use super::*;
+
+const KEY: &str = "000102030405060708090a0b0c0d0e0f";
+
+fn load(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
+    let variables = variables
+        .iter()
+        .map(|&(name, value)| (name.to_owned(), value.to_owned()));
+    let source = Source::new(Some(Path::new("conf/g.toml")), text, variables);
+    let config = Config::from_source(&source).map_err(|error| error.to_string())?;
+    config
+        .rehearse()
+        .map(|()| config)
+        .map_err(|error| source.locate(&error).to_string())
+}
+
+#[test]
+fn the_shipped_examples_load_and_bind_loopback() {
+    let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let examples: Vec<_> = files
+        .filter(|path| {
+            path.extension()
+                .is_some_and(|extension| extension == "toml")
+        })
+        .collect();
+    assert!(examples.len() >= 3);
+    for path in examples {
+        let config = Config::from_source(&Source::new(
+            Some(&path),
+            &fs::read_to_string(&path).unwrap(),
+            [],
+        ))
+        .unwrap();
+        config.rehearse().unwrap();
+        assert!(
+            config.api.listen.0.ip().is_loopback()
+                && config
+                    .gateway
+                    .network
+                    .bind
+                    .iter()
+                    .all(|ip| ip.is_loopback()),
+            "{path:?}"
+        );
+    }
+}
+
+#[test]
+fn the_commented_settings_of_the_reference_are_the_defaults() {
+    let reference = include_str!("../../config/gateway.toml");
+    let uncommented = reference.lines().map(|line| {
+        line.strip_prefix('#')
+            .filter(|rest| rest.starts_with(char::is_alphabetic))
+            .unwrap_or(line)
+    });
+    let (spelled, default) = (
+        load(&uncommented.collect::<Vec<_>>().join("\n"), &[]).unwrap(),
+        load(reference, &[]).unwrap(),
+    );
+    assert_eq!(
+        (spelled.api, spelled.gateway, spelled.log),
+        (default.api, default.gateway, default.log)
+    );
+}
+
+#[test]
+fn errors_name_the_line_and_the_field() {
+    let call = "[calls.c]\nrole = \"controlling\"\n\n[calls.c.legs.a.peer]\nmedia = \"127.0.0.1:5000\"\nfloor_key = \"nope\"";
+    for (text, expected) in [
+        (
+            "[network]\n\nwokers = 2",
+            "line 3: network.wokers: unknown field",
+        ),
+        ("[network]\nwokers = 2", "Did you mean `workers`?"),
+        ("[netwrok]", "Did you mean `network`?"),
+        (
+            "[network]\nports = \"9-1\"",
+            "line 2: network.ports: expected a range",
+        ),
+        (
+            "[network]\nbind = \"0.0.0.0\"",
+            "line 2: network.bind: a wildcard address needs network.advertise",
+        ),
+        (
+            "\n[api]\nlisten = \"0.0.0.0:1\"\ntoken = \"t\"",
+            "line 3: api.listen: off loopback",
+        ),
+        (
+            "[api]\ntoken_file = \"gone\"",
+            "line 2: api.token_file: cannot read conf/gone",
+        ),
+        ("[api]\r\n\r\nlisten = ", "line 3: "),
+        ("[keys.k]\nid = \"20000001\"", "line 1: keys.k.key: missing"),
+        (
+            call,
+            "line 6: calls.c.legs.a.peer.floor_key: there is no key named \"nope\"",
+        ),
+    ] {
+        let error = load(text, &[]).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn errors_never_quote_a_secret() {
+    for line in [
+        format!("key = \"{KEY}0\""),
+        format!("key = {KEY}"),
+        format!("key = \"{KEY}"),
+        format!("revoked = \"{KEY}\""),
+        format!("{KEY} = 1"),
+    ] {
+        let error = load(&format!("[keys.k]\nid = \"20000001\"\n{line}"), &[]).unwrap_err();
+        assert!(!error.contains(&KEY[8..24]), "{error}");
+    }
+}
+
+#[test]
+fn the_environment_overrides_the_file() {
+    let variables = [
+        ("MCX_NETWORK_WORKERS", "3"),
+        ("MCX_API_TOKEN", "12345"),
+        ("MCX_NETWORK_PORTS", "100-200"),
+        ("MCX_OTHER_THING", "1"),
+    ];
+    let config = load(
+        "[network]\nworkers = 1\n[api]\ntoken_file = \"gone\"",
+        &variables,
+    )
+    .unwrap();
+    assert_eq!(
+        (
+            config.gateway.network.workers,
+            config.gateway.network.ports.0.0
+        ),
+        (3, 100..=200)
+    );
+    assert_eq!(config.api.token.unwrap().0, "12345".parse().unwrap());
+    assert!(
+        load("", &[("MCX_NETWORK_DSCP", "99")])
+            .unwrap_err()
+            .starts_with("environment variable MCX_NETWORK_DSCP: network.dscp")
+    );
+}
+
+#[test]
+fn keys_can_come_from_files() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(
+        folder.path().join("k.hex"),
+        format!("\u{feff}0x{}\r\n", KEY.to_uppercase()),
+    )
+    .unwrap();
+    let text = format!("[keys.k]\nid = \"20000001\"\nkey_file = \"k.hex\"\nrand = \"{KEY}\"");
+    let config =
+        Config::from_source(&Source::new(Some(&folder.path().join("g.toml")), &text, [])).unwrap();
+    assert_eq!(
+        config.declared.keys["k"].key,
+        config.declared.keys["k"].rand
+    );
+}

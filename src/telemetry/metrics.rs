@@ -1,0 +1,248 @@
+//! The metrics. Workers count in their own memory, and a scrape adds it up. The set of series is
+//! fixed: no label holds a call, user or key.
+
+use std::{net::SocketAddr, time::Duration};
+
+use metrics::{
+    counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+    with_local_recorder,
+};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+use serde::Deserialize;
+
+use super::process;
+use crate::{
+    call::{Counter, DropReason, Stats, Stream},
+    floor::server::{DenyCause, RevokeCause},
+    gateway::{Census, Gateway, GrantObserver, spec::Parsed},
+};
+
+const GRANT_SECONDS: &str = "mcx_floor_grant_seconds";
+const GRANT_BUCKETS: [f64; 15] = [
+    50e-6, 100e-6, 250e-6, 500e-6, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.1, 0.3, 1.0, 5.0, 30.0,
+    120.0,
+];
+/// If the control thread waits for the disk, the gauges keep their last values.
+const CENSUS_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct MetricsSettings {
+    /// A listener for `/metrics` and the health checks alone.
+    pub listen: Option<Parsed<SocketAddr>>,
+}
+
+pub struct Metrics {
+    recorder: PrometheusRecorder,
+    /// Scrapes need no token, so they take turns at the control thread.
+    scraping: tokio::sync::Mutex<()>,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        process::note_start();
+        let builder = PrometheusBuilder::new()
+            .set_buckets(&GRANT_BUCKETS)
+            .unwrap_or_default();
+        Self {
+            recorder: builder.build_recorder(),
+            scraping: tokio::sync::Mutex::default(),
+        }
+    }
+}
+
+impl Metrics {
+    pub fn grant_observer(&self) -> GrantObserver {
+        let series = with_local_recorder(&self.recorder, || {
+            describe_histogram!(
+                GRANT_SECONDS,
+                "Time from the arrival of a floor request to its grant."
+            );
+            ["false", "true"].map(|queued| histogram!(GRANT_SECONDS, "queued" => queued))
+        });
+        Box::new(move |waited, queued| series[usize::from(queued)].record(waited))
+    }
+
+    /// Folds samples into their buckets, so that a gateway which nobody scrapes does not grow.
+    pub fn upkeep(&self) {
+        self.recorder.handle().run_upkeep();
+    }
+
+    pub async fn render(&self, gateway: &Gateway) -> String {
+        let census = tokio::time::timeout(CENSUS_PATIENCE, async {
+            let _turn = self.scraping.lock().await;
+            gateway.census().await
+        });
+        let census = census.await.ok().and_then(Result::ok);
+        with_local_recorder(&self.recorder, || {
+            record_workers(gateway);
+            census.iter().for_each(record_census);
+        });
+        self.recorder.handle().render() + &process::render()
+    }
+}
+
+fn set_gauge(name: &'static str, help: &'static str, value: f64) {
+    describe_gauge!(name, help);
+    gauge!(name).set(value);
+}
+
+fn set_counter(name: &'static str, help: &'static str, value: u64) {
+    describe_counter!(name, help);
+    counter!(name).absolute(value);
+}
+
+fn record_workers(gateway: &Gateway) {
+    let sum = |counter: &dyn Fn(&Stats) -> &Counter| {
+        gateway
+            .stats()
+            .iter()
+            .map(|stats| counter(stats).get())
+            .sum::<u64>()
+    };
+    macro_rules! family {
+        ($name:literal, $help:literal, $label:literal, $values:expr, $counter:ident) => {
+            describe_counter!($name, $help);
+            for value in $values {
+                counter!($name, $label => value.label()).absolute(sum(&|stats| stats.$counter(value)));
+            }
+        };
+    }
+    let inbound = [Stream::Media, Stream::Floor, Stream::Other];
+    let outbound = Stream::ALL
+        .into_iter()
+        .filter(|&stream| stream != Stream::Other);
+    let unsent = [
+        DropReason::KeyInactive,
+        DropReason::NoIndex,
+        DropReason::TooLarge,
+        DropReason::SendFailed,
+    ];
+    family!(
+        "mcx_packets_received_total",
+        "Datagrams read from the sockets.",
+        "stream",
+        inbound,
+        received
+    );
+    family!(
+        "mcx_packets_sent_total",
+        "Datagrams handed to the kernel.",
+        "stream",
+        outbound,
+        sent
+    );
+    family!(
+        "mcx_packets_dropped_total",
+        "Datagrams that came in and were refused.",
+        "reason",
+        DropReason::ALL,
+        dropped
+    );
+    family!(
+        "mcx_packets_unsent_total",
+        "Datagrams that were due to go out and did not.",
+        "reason",
+        unsent,
+        unsent
+    );
+    family!(
+        "mcx_floor_denials_total",
+        "Floor requests denied.",
+        "cause",
+        DenyCause::ALL,
+        denied
+    );
+    family!(
+        "mcx_floor_revocations_total",
+        "Floors revoked.",
+        "cause",
+        RevokeCause::ALL,
+        revoked
+    );
+    set_counter(
+        "mcx_floor_grants_total",
+        "Floors granted.",
+        sum(&|stats| &stats.granted),
+    );
+    set_counter(
+        "mcx_events_lost_total",
+        "Events that found the workers' queue full.",
+        sum(&|stats| &stats.events_lost),
+    );
+    set_gauge(
+        "mcx_floor_queue_depth",
+        "Floor requests waiting, over all calls.",
+        sum(&|stats| &stats.queue_depth) as f64,
+    );
+    set_gauge(
+        "mcx_workers",
+        "Packet workers.",
+        gateway.stats().len() as f64,
+    );
+    set_gauge(
+        "mcx_healthy",
+        "1 while every worker responds.",
+        gateway.health().is_ok().into(),
+    );
+    describe_gauge!("mcx_build_info", "The running version.");
+    gauge!("mcx_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+}
+
+fn record_census(census: &Census) {
+    let gauges = [
+        ("mcx_keys", "Keys held.", census.keys),
+        ("mcx_bearers", "MBMS bearers.", census.bearers),
+        ("mcx_calls", "Calls.", census.calls),
+        ("mcx_legs", "Legs, over all calls.", census.legs),
+        ("mcx_ports_open", "UDP ports in use.", census.ports_open),
+        (
+            "mcx_ports_free",
+            "Ports of the range that the gateway has not opened.",
+            census.ports_free,
+        ),
+        (
+            "mcx_mbms_subchannels",
+            "Subchannels, over all bearers.",
+            census.subchannels,
+        ),
+        (
+            "mcx_mbms_subchannels_free",
+            "Subchannels that no call is on.",
+            census.subchannels_free,
+        ),
+        (
+            "mcx_keys_near_index_limit",
+            "Keys in use that have spent most of their SRTCP indexes.",
+            census.keys_near_index_limit,
+        ),
+        (
+            "mcx_socket_receive_buffer_bytes",
+            "Each socket's receive buffer, as granted.",
+            census.receive_buffer_bytes,
+        ),
+        (
+            "mcx_socket_send_buffer_bytes",
+            "Each socket's send buffer, as granted.",
+            census.send_buffer_bytes,
+        ),
+        (
+            "mcx_draining",
+            "1 while the gateway takes no new calls.",
+            census.draining.into(),
+        ),
+        (
+            "mcx_store_failing",
+            "1 while the store cannot be written.",
+            census.store_is_failing.into(),
+        ),
+    ];
+    gauges
+        .into_iter()
+        .for_each(|(name, help, value)| set_gauge(name, help, value as f64));
+    set_counter(
+        "mcx_kernel_drops_total",
+        "Datagrams that the kernel dropped at a full receive buffer.",
+        census.kernel_drops,
+    );
+}
