@@ -1,11 +1,25 @@
 //! The media plane of a mission-critical push-to-talk server.
 
 #[doc(hidden)]
+pub mod api;
+#[doc(hidden)]
 pub mod call;
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod client;
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod daemon;
 #[doc(hidden)]
 pub mod floor;
 #[doc(hidden)]
+pub mod gateway;
+#[doc(hidden)]
 pub mod keys;
+#[doc(hidden)]
+pub mod lab;
 #[doc(hidden)]
 pub mod mbms;
 #[doc(hidden)]
@@ -14,3 +28,9 @@ pub mod net;
 pub mod srtp;
 #[doc(hidden)]
 pub mod store;
+#[doc(hidden)]
+pub mod telemetry;
+#[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
+pub mod tls;

@@ -1,0 +1,102 @@
+//! The commands.
+
+mod check;
+mod derive;
+mod run;
+
+use std::{
+    fmt,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{Parser, Subcommand};
+
+use crate::{config::ConfigError, lab};
+
+/// The media plane for 3GPP mission-critical push-to-talk: SRTP relay, floor control and MBMS.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Run(run::Args),
+    /// Validate a configuration file
+    Check(check::Args),
+    /// Show protected calls on loopback, hop by hop
+    Demo(lab::demo::Args),
+    /// Put a gateway under load, and report rate, loss and latency
+    Load(lab::load::Args),
+    /// Derive an SRTP master key and salt, for debugging interoperation
+    Derive(derive::Args),
+}
+
+/// Why a command failed.
+enum Failure {
+    /// The arguments or a file are at fault. Exit code 2.
+    Input(String),
+    /// Exit code 1.
+    Other(String),
+    /// Whoever read the output has had enough.
+    ClosedPipe,
+}
+
+impl Failure {
+    fn input(cause: impl fmt::Display) -> Self {
+        Self::Input(cause.to_string())
+    }
+
+    fn other(cause: impl fmt::Display) -> Self {
+        Self::Other(cause.to_string())
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::input(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            Self::ClosedPipe
+        } else {
+            Self::other(error)
+        }
+    }
+}
+
+impl From<lab::Error> for Failure {
+    fn from(error: lab::Error) -> Self {
+        match error {
+            lab::Error::Io(error) => error.into(),
+            lab::Error::Input(cause) => Self::Input(cause),
+            other => Self::other(other),
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let out = &mut io::stdout();
+    let result = match Cli::parse().command {
+        Command::Run(args) => run::run(&args),
+        Command::Check(args) => check::run(&args, out),
+        Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
+        Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
+        Command::Derive(args) => derive::run(&args, out),
+    };
+    let (code, cause) = match result {
+        Ok(()) | Err(Failure::ClosedPipe) => return ExitCode::SUCCESS,
+        Err(Failure::Input(cause)) => (2, cause),
+        Err(Failure::Other(cause)) => (1, cause),
+    };
+    let _ = writeln!(io::stderr(), "error: {cause}");
+    ExitCode::from(code)
+}

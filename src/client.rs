@@ -1,0 +1,195 @@
+//! A blocking client of the API, for the commands that talk to a running gateway.
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use serde_json::Value;
+use ureq::{
+    Agent,
+    http::{Method, Request},
+};
+use zeroize::Zeroizing;
+
+use crate::{
+    api::Door,
+    config::{Config, Source},
+    text, tls,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REPLY_BYTES: u64 = 256 << 20;
+const CONNECTIONS: usize = 64;
+
+/// How to be let in.
+#[derive(Clone, Default, clap::Args)]
+pub struct Credentials {
+    /// The API's token [default: the one that a gateway with no configuration has made]
+    #[arg(long, env = "MCX_API_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// A file that holds the token
+    #[arg(long, value_name = "FILE", env = "MCX_API_TOKEN_FILE")]
+    pub token_file: Option<PathBuf>,
+    /// For https: the certificate, in PEM form, that signed the gateway's
+    #[arg(long, value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+    /// For https: a client certificate and its private key, in one PEM file
+    #[arg(long, value_name = "FILE")]
+    pub identity: Option<PathBuf>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("{0}")]
+    Setup(String),
+    #[error("cannot reach the gateway at {url}: {cause}")]
+    Unreachable { url: String, cause: String },
+    #[error("the gateway answered {request} with {status}: {}", .problem["detail"].as_str().unwrap_or("no reason").replace(char::is_control, " "))]
+    Refused {
+        request: String,
+        status: u16,
+        problem: Value,
+    },
+}
+
+#[derive(Clone)]
+pub struct Client {
+    agent: Agent,
+    url: String,
+    authorization: Zeroizing<String>,
+}
+
+impl Client {
+    pub fn new(url: &str, credentials: &Credentials) -> Result<Self, ClientError> {
+        let url = if url.contains("://") {
+            url.trim_end_matches('/').to_owned()
+        } else {
+            format!("http://{url}")
+        };
+        if url.starts_with("https") && credentials.ca.is_none() {
+            return Err(ClientError::Setup("an https address needs --ca".into()));
+        }
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .max_redirects(0)
+            .max_idle_connections(CONNECTIONS)
+            .max_idle_connections_per_host(CONNECTIONS)
+            // Well within the time for which the gateway keeps an idle connection.
+            .max_idle_age(Duration::from_secs(3))
+            .timeout_global(Some(TIMEOUT))
+            .tls_config(
+                tls::client_config(
+                    credentials.ca.as_deref(),
+                    credentials.identity.as_deref().map(|both| (both, both)),
+                )
+                .map_err(ClientError::Setup)?,
+            );
+        let token = credentials.token().map_err(ClientError::Setup)?;
+        Ok(Self {
+            agent: config.build().into(),
+            url,
+            authorization: format!("Bearer {}", *token).into(),
+        })
+    }
+
+    pub fn with_token(url: &str, token: &str) -> Result<Self, ClientError> {
+        Self::new(
+            url,
+            &Credentials {
+                token: Some(token.into()),
+                ..Credentials::default()
+            },
+        )
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    pub fn get(&self, path: &str) -> Result<Value, ClientError> {
+        self.json(Method::GET, path, &Value::Null)
+    }
+
+    pub fn put(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
+        self.json(Method::PUT, path, body)
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
+        self.json(Method::POST, path, body)
+    }
+
+    pub fn delete(&self, path: &str) -> Result<Value, ClientError> {
+        self.json(Method::DELETE, path, &Value::Null)
+    }
+
+    /// By series, like `mcx_packets_dropped_total{reason="replayed"}`.
+    pub fn metrics(&self) -> Result<BTreeMap<String, f64>, ClientError> {
+        let text = self.send(Method::GET, "/metrics", String::new())?;
+        let samples = text
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .filter_map(|line| line.rsplit_once(' '));
+        Ok(samples
+            .filter_map(|(series, value)| Some((series.to_owned(), value.parse().ok()?)))
+            .collect())
+    }
+
+    fn json(&self, method: Method, path: &str, body: &Value) -> Result<Value, ClientError> {
+        let text = self.send(
+            method,
+            path,
+            if body.is_null() {
+                String::new()
+            } else {
+                body.to_string()
+            },
+        )?;
+        Ok(serde_json::from_str(&text).unwrap_or(Value::String(text)))
+    }
+
+    fn send(&self, method: Method, path: &str, body: String) -> Result<String, ClientError> {
+        let unreachable = |cause: ureq::Error| ClientError::Unreachable {
+            url: self.url.clone(),
+            cause: cause.to_string(),
+        };
+        let request = Request::builder()
+            .method(&method)
+            .uri(format!("{}{path}", self.url))
+            .header("authorization", self.authorization.as_str());
+        let request = request
+            .header("content-type", "application/json")
+            .body(body)
+            .map_err(|error| ClientError::Setup(format!("bad address or token: {error}")))?;
+        let mut response = self.agent.run(request).map_err(unreachable)?;
+        let text = response
+            .body_mut()
+            .with_config()
+            .limit(MAX_REPLY_BYTES)
+            .read_to_string()
+            .map_err(unreachable)?;
+        if response.status().is_success() {
+            return Ok(text);
+        }
+        let problem = serde_json::from_str(&text).unwrap_or_default();
+        Err(ClientError::Refused {
+            request: format!("{method} {path}"),
+            status: response.status().as_u16(),
+            problem,
+        })
+    }
+}
+
+impl Credentials {
+    fn token(&self) -> Result<Zeroizing<String>, String> {
+        match (&self.token, &self.token_file) {
+            (Some(token), _) => Ok(token.trim().to_owned().into()),
+            (None, Some(path)) => text::read_secret(path),
+            (None, None) => {
+                let config = Source::read(None)
+                    .and_then(|source| Config::from_source(&source))
+                    .map_err(|error| error.to_string())?;
+                text::read_secret(&Door::generated_token_path(&config.gateway.state.dir))
+                    .map_err(|cause| format!("give --token or --token-file ({cause})"))
+            }
+        }
+    }
+}

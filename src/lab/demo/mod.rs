@@ -1,0 +1,27 @@
+//! `demo`: a real gateway and simulated handsets on loopback. Every line reports what was seen.
+
+mod group;
+mod relay;
+mod stage;
+
+use std::io::Write;
+
+use stage::Stage;
+
+use super::{Error, LocalGateway};
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: &Args, out: &mut dyn Write) -> Result<(), Error> {
+    let gateway = LocalGateway::start("network.workers = 1")?;
+    writeln!(
+        out,
+        "A gateway is running at {}, with simulated handsets around it.",
+        gateway.client.url()
+    )?;
+    let mut stage = Stage::new(&gateway.client, out);
+    relay::play(&mut stage)?;
+    group::play(&mut stage)?;
+    stage.count_packets()
+}

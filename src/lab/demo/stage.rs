@@ -1,0 +1,205 @@
+//! What the demo's scenes share: the gateway, and the telling.
+
+use std::{
+    fmt::Display,
+    io::Write,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    client::Client,
+    floor::mcpt::{Field, MessageType},
+    keys::Purpose,
+    lab::{Error, Line, NamedKey, Station, Voice, floor_messages},
+};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Stage<'a> {
+    pub api: &'a Client,
+    out: &'a mut dyn Write,
+    scenes: usize,
+}
+
+/// A station with a name to be called by.
+pub struct Actor {
+    pub name: &'static str,
+    pub key: NamedKey,
+    pub station: Station,
+}
+
+impl Actor {
+    pub fn new(name: &'static str, key: NamedKey) -> Result<Self, Error> {
+        Ok(Self {
+            name,
+            station: Station::new(&key)?,
+            key,
+        })
+    }
+
+    pub fn user(&self) -> String {
+        format!("sip:{}@example.org", self.name)
+    }
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(api: &'a Client, out: &'a mut dyn Write) -> Self {
+        Self {
+            api,
+            out,
+            scenes: 0,
+        }
+    }
+
+    pub fn scene(&mut self, title: &str) -> Result<(), Error> {
+        self.scenes += 1;
+        Ok(writeln!(self.out, "\n{}. {title}", self.scenes)?)
+    }
+
+    pub fn tell(&mut self, who: &str, what: impl Display) -> Result<(), Error> {
+        Ok(writeln!(self.out, "   {who:<9} {what}")?)
+    }
+
+    /// Makes a key and gives it to the gateway.
+    pub fn key(&mut self, name: &str, purpose: Purpose) -> Result<NamedKey, Error> {
+        let key = NamedKey::generate(name, purpose);
+        self.api.put(&key.path(), &key.document())?;
+        self.tell(
+            "API",
+            format_args!("key {name}: {purpose} with ID {}", key.key.id),
+        )?;
+        Ok(key)
+    }
+
+    /// Returns the packet.
+    pub fn say(
+        &mut self,
+        actor: &mut Actor,
+        kind: MessageType,
+        fields: &[Field],
+    ) -> Result<Vec<u8>, Error> {
+        let packet = actor.station.say(kind, fields)?.to_vec();
+        self.tell_control(actor, "sends", &packet)?;
+        Ok(packet)
+    }
+
+    pub fn expect(&mut self, actor: &Actor, kind: MessageType) -> Result<(), Error> {
+        self.tell_control(actor, "reads", &actor.station.expect(kind)?.0)
+    }
+
+    /// Returns the packet.
+    pub fn speak(
+        &mut self,
+        actor: &Actor,
+        voice: &mut Voice,
+        words: &str,
+    ) -> Result<Vec<u8>, Error> {
+        let packet = voice.speak(words.as_bytes())?.to_vec();
+        actor.station.media.send(&packet)?;
+        self.tell(
+            actor.name,
+            format_args!(
+                "says {words:?}  [SRTP, MKI {}, {} octets]",
+                voice.mki,
+                packet.len()
+            ),
+        )?;
+        Ok(packet)
+    }
+
+    /// Expects the very octets of `sent`.
+    pub fn listen(&mut self, actor: &Actor, voice: &Voice, sent: &[u8]) -> Result<(), Error> {
+        self.heard(actor.name, actor.station.media.receive()?, voice, sent)
+    }
+
+    pub fn heard(
+        &mut self,
+        who: &str,
+        mut packet: Vec<u8>,
+        voice: &Voice,
+        sent: &[u8],
+    ) -> Result<(), Error> {
+        if packet != sent {
+            return Err(Error::Unexpected(format!(
+                "{who} got a voice packet other than the one that was sent"
+            )));
+        }
+        self.tell(
+            who,
+            format_args!(
+                "hears {:?}  [the same octets, end to end]",
+                String::from_utf8_lossy(voice.hear(&mut packet)?)
+            ),
+        )
+    }
+
+    /// Sends a packet, and waits for the gateway to count it as refused.
+    pub fn refuse(
+        &mut self,
+        line: &Line,
+        packet: &[u8],
+        what: &str,
+        reason: &str,
+    ) -> Result<(), Error> {
+        let series = format!("mcx_packets_dropped_total{{reason=\"{reason}\"}}");
+        let (before, deadline) = (
+            self.api.metrics()?.remove(&series),
+            Instant::now() + PATIENCE,
+        );
+        line.send(packet)?;
+        while self.api.metrics()?.remove(&series) == before {
+            if Instant::now() > deadline {
+                return Err(Error::Unexpected(format!(
+                    "{what} was not refused as {reason}"
+                )));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.tell("gateway", format_args!("refuses {what}: {reason}"))
+    }
+
+    pub fn count_packets(&mut self) -> Result<(), Error> {
+        self.scene("What /metrics has counted")?;
+        let metrics = self.api.metrics()?;
+        let mut counted = metrics
+            .iter()
+            .filter(|(series, value)| series.starts_with("mcx_packets_") && **value > 0.0);
+        Ok(counted.try_for_each(|(series, value)| writeln!(self.out, "   {series} {value}"))?)
+    }
+
+    fn tell_control(&mut self, actor: &Actor, verb: &str, packet: &[u8]) -> Result<(), Error> {
+        let control = &actor.station.control;
+        let sealed = control.trailer(packet)?;
+        let protection = format!(
+            "[{}, MKI {}, SSRC {:08x}, index {}]",
+            actor.key.name,
+            sealed.mki,
+            sealed.ssrc.0,
+            sealed.index.get()
+        );
+        self.tell(
+            actor.name,
+            format_args!("{verb} {}  {protection}", describe(&control.open(packet)?)),
+        )
+    }
+}
+
+/// The floor control messages of a clear datagram, in a few words.
+pub fn describe(rtcp: &[u8]) -> String {
+    let mut words = Vec::new();
+    for message in floor_messages(rtcp) {
+        words.push(message.kind.to_string());
+        words.extend(message.granted_party().map(|user| format!("by {user}")));
+        words.extend(
+            message
+                .queue_info()
+                .map(|info| format!("position {}", info.position.0)),
+        );
+        let cause = message
+            .deny_cause()
+            .map(|cause| cause.label())
+            .or(message.revoke_cause().map(|cause| cause.label()));
+        words.extend(cause.map(|cause| format!("({cause})")));
+    }
+    words.join(" ")
+}

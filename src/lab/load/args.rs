@@ -1,0 +1,146 @@
+//! The flags of `load`.
+
+use std::{net::IpAddr, time::Duration};
+
+use clap::{ValueEnum, builder::RangedU64ValueParser};
+use serde::Serialize;
+
+use crate::{client::Credentials, lab::Error};
+
+/// One packet every 20 ms.
+const VOICE_RATE: u32 = 50;
+const MAX_HOPS: usize = 2_000_000;
+const MAX_SECONDS: f64 = 7.0 * 86_400.0;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Each call is one leg, relayed between a handset and a server
+    Participating,
+    /// The gateway arbitrates the floor and fans voice out
+    Controlling,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Verify,
+    Opaque,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A running gateway's API, like http://127.0.0.1:8470 [default: start a gateway of its own]
+    #[arg(long, alias = "api")]
+    pub url: Option<String>,
+    #[command(flatten)]
+    pub credentials: Credentials,
+    /// The gateway's role in the calls
+    #[arg(long, value_enum, default_value = "participating")]
+    pub role: Role,
+    /// Whether the gateway authenticates voice
+    #[arg(long, value_enum, default_value = "verify")]
+    pub mode: Mode,
+    /// Calls to set up
+    #[arg(long, default_value = "100", value_parser = count(1, 1_000_000))]
+    pub calls: usize,
+    /// Members of each controlling call
+    #[arg(long, default_value = "10", value_parser = count(2, 10_000))]
+    pub members: usize,
+    /// Members of a controlling call who ask for each free floor at once
+    #[arg(long, default_value = "2", value_parser = count(1, 100))]
+    pub contenders: usize,
+    /// In a controlling call, every Nth burst ends by an emergency pre-emption. 0 means none
+    #[arg(long, default_value = "4", value_name = "N")]
+    pub emergency_every: usize,
+    /// Voice packets a second, over all calls [default: 50 for each call]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
+    rate: Option<u32>,
+    /// Seconds to send for
+    #[arg(long, default_value = "10", value_name = "SECONDS", value_parser = seconds)]
+    pub duration: Duration,
+    /// Seconds that a talk burst lasts
+    #[arg(long, default_value = "3", value_name = "SECONDS", value_parser = seconds)]
+    pub burst: Duration,
+    /// Octets of voice in each packet
+    #[arg(long, default_value = "64", value_parser = count(8, 1400))]
+    pub payload: usize,
+    /// Junk, forged and replayed packets a second, sent beside the calls
+    #[arg(long, default_value = "0", value_name = "RATE")]
+    pub bad_rate: u32,
+    /// Search for the highest rate with under 0.01% loss, in trials of --duration
+    #[arg(long)]
+    pub find_max: bool,
+    /// Exit with 1 if more than this share of the voice is lost
+    #[arg(long, value_name = "PERCENT")]
+    pub max_loss: Option<f64>,
+    /// The address that the simulated handsets use
+    #[arg(long, default_value = "127.0.0.1")]
+    pub bind: IpAddr,
+    /// Media sockets that the handsets of each thread share
+    #[arg(long, default_value = "32", value_parser = count(1, 10_000))]
+    pub sockets: usize,
+    /// Threads that generate traffic
+    #[arg(long, default_value = "1", value_parser = count(1, 256))]
+    pub threads: usize,
+    /// Packet workers of its own gateway
+    #[arg(long, default_value = "1", conflicts_with = "url", value_parser = count(1, 256))]
+    workers: usize,
+    /// Report as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Args {
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        if self.threads > self.calls {
+            return Err(Error::Input("--threads must not exceed --calls".into()));
+        }
+        if self.calls * self.hops_per_call() > MAX_HOPS {
+            return Err(Error::Input(format!(
+                "--calls times --members must not exceed {MAX_HOPS}"
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn rate(&self) -> u32 {
+        self.rate.unwrap_or(self.calls as u32 * VOICE_RATE)
+    }
+
+    pub(super) fn hops_per_call(&self) -> usize {
+        if self.role == Role::Controlling {
+            self.members
+        } else {
+            2
+        }
+    }
+
+    /// Its own gateway has no limits in the way of what was asked for.
+    pub(super) fn own_settings(&self) -> String {
+        let limits = format!(
+            "max_calls = {MAX_HOPS}\nmax_legs = {MAX_HOPS}\nmax_keys = {}\ntalker_packets_per_s = 0\nrelay_packets_per_s = 0",
+            2 * MAX_HOPS
+        );
+        format!(
+            "[network]\nworkers = {}\nbind = \"{}\"\n[limits]\n{limits}",
+            self.workers, self.bind
+        )
+    }
+}
+
+fn count(least: u64, most: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(least..=most)
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text
+        .strip_suffix('s')
+        .unwrap_or(text)
+        .parse()
+        .ok()
+        .filter(|seconds| (0.1..=MAX_SECONDS).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or_else(|| format!("expected seconds, from 0.1 to {MAX_SECONDS}"))
+}

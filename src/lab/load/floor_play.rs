@@ -1,0 +1,170 @@
+//! The floor control that simulated handsets and servers act out.
+
+use std::time::Duration;
+
+use super::{
+    Args,
+    args::Role,
+    generator::{Call, End, Wire},
+    tally::Tally,
+};
+use crate::{
+    floor::mcpt::{Field, FloorIndicator, MessageType},
+    lab::{Error, floor_message, floor_messages},
+    net,
+};
+
+#[derive(Default)]
+pub struct FloorState {
+    /// The end whose voice is being sent.
+    pub talker: Option<usize>,
+    /// The end that has released the floor and waits for Floor Idle.
+    released: Option<usize>,
+    /// When the floor was asked for, unless that needs a pre-emption.
+    asked_at: Option<Duration>,
+    bursts: usize,
+}
+
+pub struct FloorPlay {
+    role: Role,
+    contenders: usize,
+    emergency_every: usize,
+}
+
+impl FloorPlay {
+    pub fn new(args: &Args) -> Self {
+        Self {
+            role: args.role,
+            contenders: args.contenders.min(args.members),
+            emergency_every: args.emergency_every,
+        }
+    }
+
+    pub fn start(
+        &self,
+        number: usize,
+        call: &mut Call,
+        wire: &mut Wire,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        match self.role {
+            // Half of the calls talk uplink and half downlink.
+            Role::Participating => call.floor.talker = Some(number % 2),
+            Role::Controlling if call.floor.talker.is_none() => {
+                call.floor.bursts = number;
+                self.contend(call, wire, tally)?;
+            }
+            Role::Controlling => {}
+        }
+        Ok(())
+    }
+
+    pub fn end_burst(
+        &self,
+        call: &mut Call,
+        wire: &mut Wire,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        call.floor.bursts += 1;
+        match (self.role, call.floor.talker) {
+            (Role::Participating, _) => {
+                call.floor.asked_at = Some(net::now().wall);
+                request(&mut call.ends[0], &[], wire, tally)
+            }
+            // An emergency talker cannot be pre-empted, so two emergencies never follow each other.
+            (Role::Controlling, Some(talker))
+                if self.emergency_every > 0
+                    && call
+                        .floor
+                        .bursts
+                        .is_multiple_of(self.emergency_every.max(2)) =>
+            {
+                let caller = (talker + 1) % call.ends.len();
+                request(
+                    &mut call.ends[caller],
+                    &[Field::Indicator(FloorIndicator::EMERGENCY)],
+                    wire,
+                    tally,
+                )
+            }
+            (Role::Controlling, Some(talker)) => {
+                (call.floor.talker, call.floor.released) = (None, Some(talker));
+                say(&mut call.ends[talker], MessageType::Release, &[], wire)
+            }
+            (Role::Controlling, None) => self.contend(call, wire, tally),
+        }
+    }
+
+    pub fn hear(
+        &self,
+        call: &mut Call,
+        end: usize,
+        rtcp: &[u8],
+        arrived: Duration,
+        wire: &mut Wire,
+        tally: &mut Tally,
+    ) -> Result<(), Error> {
+        for message in floor_messages(rtcp) {
+            tally.floor.messages_received += 1;
+            match message.kind {
+                MessageType::Request => say(
+                    &mut call.ends[end],
+                    MessageType::Granted,
+                    &[Field::Duration(30), Field::Priority(0)],
+                    wire,
+                )?,
+                // The server repeats a grant until it hears voice.
+                MessageType::Granted
+                    if self.role == Role::Controlling && call.floor.talker == Some(end) => {}
+                MessageType::Granted => {
+                    tally.floor.granted += 1;
+                    call.floor.asked_at.take().into_iter().for_each(|asked| {
+                        tally.time_to_grant.record(arrived.saturating_sub(asked))
+                    });
+                    if self.role == Role::Controlling {
+                        call.floor.talker = Some(end);
+                    }
+                }
+                MessageType::Deny => tally.floor.denied += 1,
+                MessageType::Revoke => {
+                    tally.floor.preempted +=
+                        u64::from(call.floor.talker.take_if(|talker| *talker == end).is_some());
+                    say(&mut call.ends[end], MessageType::Release, &[], wire)?;
+                }
+                MessageType::Idle if call.floor.released == Some(end) => {
+                    self.contend(call, wire, tally)?
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn contend(&self, call: &mut Call, wire: &mut Wire, tally: &mut Tally) -> Result<(), Error> {
+        (call.floor.released, call.floor.asked_at) = (None, Some(net::now().wall));
+        let members = call.ends.len();
+        (0..self.contenders).try_for_each(|rank| {
+            request(
+                &mut call.ends[(call.floor.bursts + rank) % members],
+                &[],
+                wire,
+                tally,
+            )
+        })
+    }
+}
+
+fn request(
+    end: &mut End,
+    fields: &[Field],
+    wire: &mut Wire,
+    tally: &mut Tally,
+) -> Result<(), Error> {
+    tally.floor.requests += 1;
+    say(end, MessageType::Request, fields, wire)
+}
+
+fn say(end: &mut End, kind: MessageType, fields: &[Field], wire: &mut Wire) -> Result<(), Error> {
+    wire.send_floor(end.floor, &end.control.seal(&floor_message(kind, fields))?);
+    Ok(())
+}

@@ -1,0 +1,334 @@
+//! One thread's traffic: sends what is due, then reads and checks what has come.
+
+use std::{
+    io,
+    mem::MaybeUninit,
+    net::SocketAddr,
+    os::fd::OwnedFd,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use rustix::event::{Timespec, epoll};
+
+use super::{
+    Args,
+    bad_packets::BadPackets,
+    floor_play::{FloorPlay, FloorState},
+    tally::{Progress, Tally},
+};
+use crate::{
+    keys::KeyId,
+    lab::{ControlEnd, Error, Voice},
+    net::{self, Received, RecvBatch, SendBatch, Socket},
+    srtp::{PacketBuffer, Ssrc, rtcp, rtp::Header},
+};
+
+/// When behind, reading gets its turn after this many packets.
+const MAX_BURST: u64 = 256;
+/// Shorter sleeps cost more than they gain.
+const MIN_SLEEP: Duration = Duration::from_micros(20);
+const MAX_SLEEP: Duration = Duration::from_micros(200);
+/// After the last packet, stragglers are awaited until nothing has come for this long.
+const SETTLE: Duration = Duration::from_millis(500);
+const MAX_SETTLE: Duration = Duration::from_secs(10);
+
+/// The far end of one hop.
+pub struct End {
+    pub socket: usize,
+    /// The gateway's addresses.
+    pub media: SocketAddr,
+    pub floor: SocketAddr,
+    pub gateway_ssrc: Ssrc,
+    pub control: ControlEnd,
+    pub voice: Voice,
+}
+
+pub struct Call {
+    pub ends: Vec<End>,
+    pub floor: FloorState,
+}
+
+impl Call {
+    pub fn new(ends: Vec<End>) -> Self {
+        Self {
+            ends,
+            floor: FloorState::default(),
+        }
+    }
+}
+
+pub struct Trial<'a> {
+    pub rate: f64,
+    pub bad_rate: f64,
+    pub duration: Duration,
+    pub interrupted: &'a AtomicBool,
+    pub progress: &'a Progress,
+}
+
+/// The generator's sockets, of which the last is for floor control.
+pub struct Wire {
+    sockets: Arc<[Socket]>,
+    batch: SendBatch<usize, ()>,
+    unsent: u64,
+}
+
+impl Wire {
+    pub fn send(&mut self, socket: usize, to: SocketAddr, packet: &[u8]) {
+        self.batch.push(socket, to, (), &[packet]);
+        if self.batch.is_full() {
+            self.flush();
+        }
+    }
+
+    pub fn send_floor(&mut self, to: SocketAddr, packet: &[u8]) {
+        self.send(self.sockets.len() - 1, to, packet);
+    }
+
+    /// A Floor Release must not overtake the voice before it, so the two never share a batch.
+    fn flush(&mut self) {
+        self.batch.flush(
+            |socket| self.sockets.get(socket),
+            |(), sent| self.unsent += u64::from(!sent),
+        );
+    }
+
+    fn drops(&self) -> u64 {
+        self.unsent
+            + self
+                .sockets
+                .iter()
+                .map(|socket| u64::from(socket.kernel_drops().unwrap_or(0)))
+                .sum::<u64>()
+    }
+}
+
+pub struct Generator {
+    calls: Vec<Call>,
+    /// Call and end, by the SSRC of the end's voice.
+    talkers: HashMap<Ssrc, (usize, usize)>,
+    /// The same, by the gateway's SSRC and the key.
+    hops: HashMap<(Ssrc, KeyId), (usize, usize)>,
+    wire: Wire,
+    poll: OwnedFd,
+    inbox: Option<RecvBatch>,
+    play: FloorPlay,
+    burst: Duration,
+    payload: Vec<u8>,
+    bad: BadPackets,
+    tally: Tally,
+}
+
+impl Generator {
+    pub fn new(args: &Args, calls: Vec<Call>, sockets: Arc<[Socket]>) -> io::Result<Self> {
+        let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        for (number, socket) in sockets.iter().enumerate() {
+            epoll::add(
+                &poll,
+                socket,
+                epoll::EventData::new_u64(number as u64),
+                epoll::EventFlags::IN,
+            )?;
+        }
+        let ends = || {
+            calls
+                .iter()
+                .enumerate()
+                .flat_map(|(call, Call { ends, .. })| {
+                    ends.iter()
+                        .enumerate()
+                        .map(move |(number, end)| (end, (call, number)))
+                })
+        };
+        Ok(Self {
+            talkers: ends().map(|(end, place)| (end.voice.ssrc, place)).collect(),
+            hops: ends()
+                .map(|(end, place)| ((end.gateway_ssrc, end.control.mki.key), place))
+                .collect(),
+            calls,
+            wire: Wire {
+                sockets,
+                batch: SendBatch::default(),
+                unsent: 0,
+            },
+            poll,
+            inbox: Some(RecvBatch::default()),
+            play: FloorPlay::new(args),
+            burst: args.burst,
+            payload: vec![0; args.payload],
+            bad: BadPackets::default(),
+            tally: Tally::default(),
+        })
+    }
+
+    pub fn run(&mut self, trial: &Trial) -> Result<Tally, Error> {
+        self.start_talkers()?;
+        self.tally = Tally::default();
+        let (start, drops_before, calls) = (net::now(), self.wire.drops(), self.calls.len() as u64);
+        let (mut slots, mut turns, mut reported) = (0, 0, (0, 0));
+        loop {
+            let elapsed = start.instant.elapsed();
+            let is_last_round = elapsed >= trial.duration || trial.interrupted.load(Relaxed);
+            self.tally.elapsed = elapsed.min(trial.duration);
+            let due = |rate: f64| (elapsed.min(trial.duration).as_secs_f64() * rate) as u64;
+            let planned = |slot: u64| Duration::from_secs_f64((slot + 1) as f64 / trial.rate);
+            for slot in slots..due(trial.rate).min(slots + MAX_BURST) {
+                self.tally.lag.record(elapsed.saturating_sub(planned(slot)));
+                self.speak(
+                    (slot % calls) as usize,
+                    start.wall + planned(slot),
+                    trial.bad_rate > 0.0,
+                )?;
+                slots += 1;
+            }
+            for _ in
+                self.tally.bad_sent..due(trial.bad_rate).min(self.tally.bad_sent + MAX_BURST * 16)
+            {
+                self.bad.send_one(&self.calls, &mut self.wire)?;
+                self.tally.bad_sent += 1;
+            }
+            self.wire.flush();
+            for turn in turns..due(calls as f64 / self.burst.as_secs_f64()) {
+                self.play.end_burst(
+                    &mut self.calls[(turn % calls) as usize],
+                    &mut self.wire,
+                    &mut self.tally,
+                )?;
+                turns += 1;
+            }
+            let arrivals = self.receive()?;
+            trial
+                .progress
+                .sent
+                .fetch_add(self.tally.sent - reported.0, Relaxed);
+            trial
+                .progress
+                .received
+                .fetch_add(self.tally.received - reported.1, Relaxed);
+            reported = (self.tally.sent, self.tally.received);
+            if is_last_round {
+                self.tally.skipped = due(trial.rate) - slots;
+                break;
+            }
+            // Sleeping, rather than waiting on the sockets, spares the gateway the cost of waking us.
+            let idle = planned(slots).saturating_sub(start.instant.elapsed());
+            if !idle.is_zero() && arrivals < MAX_BURST {
+                thread::sleep(idle.clamp(MIN_SLEEP, MAX_SLEEP));
+            }
+        }
+        self.settle(|_| false)?;
+        self.tally.own_drops = self.wire.drops() - drops_before;
+        Ok(std::mem::take(&mut self.tally))
+    }
+
+    /// Every call has a talker before the clock starts.
+    fn start_talkers(&mut self) -> Result<(), Error> {
+        for call in 0..self.calls.len() {
+            self.play
+                .start(call, &mut self.calls[call], &mut self.wire, &mut self.tally)?;
+            self.receive()?;
+        }
+        self.settle(|generator| {
+            generator
+                .calls
+                .iter()
+                .all(|call| call.floor.talker.is_some())
+        })
+    }
+
+    fn settle(&mut self, is_done: impl Fn(&Self) -> bool) -> Result<(), Error> {
+        let (start, mut heard) = (Instant::now(), Instant::now());
+        while heard.elapsed() < SETTLE && start.elapsed() < MAX_SETTLE && !is_done(self) {
+            match self.receive()? {
+                0 => thread::sleep(MAX_SLEEP),
+                _ => heard = Instant::now(),
+            }
+        }
+        Ok(())
+    }
+
+    fn speak(&mut self, call: usize, planned: Duration, keep_copy: bool) -> Result<(), Error> {
+        let Call { ends, floor } = &mut self.calls[call];
+        let listeners = ends.len() as u64 - 1;
+        let Some(end) = floor.talker.map(|talker| &mut ends[talker]) else {
+            return Ok(());
+        };
+        self.payload[..8].copy_from_slice(&(planned.as_nanos() as u64).to_be_bytes());
+        let packet = end.voice.speak(&self.payload)?;
+        self.wire.send(end.socket, end.media, &packet);
+        if keep_copy {
+            self.bad.remember(end, &packet);
+        }
+        self.tally.sent += 1;
+        self.tally.expected += listeners;
+        Ok(())
+    }
+
+    /// Returns how many datagrams there were.
+    fn receive(&mut self) -> Result<u64, Error> {
+        self.wire.flush();
+        let mut events = [MaybeUninit::<epoll::Event>::uninit(); 256];
+        let ready = match epoll::wait(&self.poll, &mut events, Some(&Timespec::default())) {
+            Err(rustix::io::Errno::INTR) => return Ok(0),
+            other => other.map_err(io::Error::from)?.0,
+        };
+        let (mut inbox, mut count) = (self.inbox.take().unwrap_or_default(), 0);
+        for event in ready {
+            count += inbox.receive(&self.wire.sockets[event.data.u64() as usize])? as u64;
+            inbox.iter().try_for_each(|received| self.check(received))?;
+        }
+        self.inbox = Some(inbox);
+        self.wire.flush();
+        Ok(count)
+    }
+
+    fn check(&mut self, received: Received) -> Result<(), Error> {
+        let arrived = received.arrived.unwrap_or_else(|| net::now().wall);
+        if rtcp::is_rtcp(received.bytes) {
+            let hop = rtcp::sender(received.bytes)
+                .zip(KeyId::from_tail(received.bytes, 4))
+                .and_then(|hop| self.hops.get(&hop));
+            if let Some((call, end, plain)) = hop.and_then(|&(call, end)| {
+                Some((
+                    call,
+                    end,
+                    self.calls[call].ends[end]
+                        .control
+                        .open(received.bytes)
+                        .ok()?,
+                ))
+            }) {
+                return self.play.hear(
+                    &mut self.calls[call],
+                    end,
+                    &plain,
+                    arrived,
+                    &mut self.wire,
+                    &mut self.tally,
+                );
+            }
+        } else if let Some(planned) = self.planned_time_of(received.bytes) {
+            self.tally.received += 1;
+            self.tally.latency.record(arrived.saturating_sub(planned));
+            return Ok(());
+        }
+        self.tally.corrupt += 1;
+        Ok(())
+    }
+
+    /// `None` unless the packet opens under its talker's key.
+    fn planned_time_of(&self, packet: &[u8]) -> Option<Duration> {
+        let &(call, end) = self.talkers.get(&Header::parse(packet).ok()?.ssrc)?;
+        let mut copy = PacketBuffer::new();
+        copy.try_extend_from_slice(packet).ok()?;
+        let payload = self.calls[call].ends[end].voice.hear(&mut copy).ok()?;
+        Some(Duration::from_nanos(u64::from_be_bytes(
+            *payload.first_chunk()?,
+        )))
+    }
+}

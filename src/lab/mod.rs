@@ -1,0 +1,34 @@
+//! Simulated handsets and servers, and what is built from them: the demo and the load generator.
+
+pub mod demo;
+pub mod load;
+mod local;
+mod party;
+mod rig;
+mod station;
+
+use std::io;
+
+pub use local::LocalGateway;
+pub use party::{ControlEnd, NamedKey, Voice, floor_message, floor_messages};
+pub use rig::{Recorder, Rig, Sent};
+pub use station::{Line, Station};
+
+use crate::{client::ClientError, daemon::DaemonError, srtp};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Input(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Api(#[from] ClientError),
+    #[error(transparent)]
+    Start(#[from] DaemonError),
+    #[error("a packet could not be protected or opened: {0}")]
+    Srtp(#[from] srtp::Error),
+    /// The gateway did not do what it should have.
+    #[error("{0}")]
+    Unexpected(String),
+}

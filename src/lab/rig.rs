@@ -1,0 +1,166 @@
+//! A directory and one pipeline on a virtual clock, with no sockets and no store.
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde_json::Value;
+
+use super::NamedKey;
+use crate::{
+    call::{Datagram, Event, Now, Output, Pipeline, Port, Stats, Stream},
+    gateway::{
+        Directory, Error, Notice, Settings,
+        spec::{self, CallSpec},
+    },
+    net::Command,
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sent {
+    pub from: Port,
+    pub to: SocketAddr,
+    pub stream: Stream,
+    pub bytes: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Recorder {
+    pub sent: Vec<Sent>,
+    pub events: Vec<Event>,
+}
+
+impl Output for Recorder {
+    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
+        self.sent.push(Sent {
+            from,
+            to,
+            stream,
+            bytes: parts.concat(),
+        });
+    }
+
+    fn event(&mut self, event: Event) {
+        self.events.push(event);
+    }
+}
+
+pub struct Rig {
+    pub directory: Directory,
+    pub pipeline: Pipeline,
+    pub stats: Arc<Stats>,
+    pub now: Now,
+    pub out: Recorder,
+    pub notices: Vec<Notice>,
+}
+
+impl Default for Rig {
+    fn default() -> Self {
+        Self::new(Settings::default())
+    }
+}
+
+impl Rig {
+    /// 2030-01-01T00:00:00Z, at which the clock starts.
+    pub const EPOCH: Duration = Duration::from_secs(1_893_456_000);
+
+    pub fn new(mut settings: Settings) -> Self {
+        settings.network.workers = 1;
+        let (stats, now) = (
+            Arc::<Stats>::default(),
+            Now {
+                instant: Instant::now(),
+                wall: Self::EPOCH,
+            },
+        );
+        let pipeline = Pipeline::new(settings.pipeline_limits(), stats.clone());
+        Self {
+            directory: Directory::dry(settings, now),
+            pipeline,
+            stats,
+            now,
+            out: Recorder::default(),
+            notices: Vec::new(),
+        }
+    }
+
+    pub fn change<T>(
+        &mut self,
+        change: impl FnOnce(&mut Directory) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.directory.set_time(self.now);
+        let result = self.directory.attempt("rig", change);
+        self.directory.take_writes();
+        let outcome = self.directory.confirm();
+        self.notices.extend(outcome.notices);
+        for command in outcome.commands.into_iter().flatten() {
+            if let Command::Run(job) = command {
+                job(&mut self.pipeline, self.now, &mut self.out);
+            }
+        }
+        result
+    }
+
+    pub fn add_key(&mut self, key: &NamedKey) -> Result<(), Error> {
+        self.put_key(&key.name, &key.document())
+    }
+
+    pub fn put_key(&mut self, name: &str, document: &Value) -> Result<(), Error> {
+        self.change(|directory| directory.put_key(name, spec::from_json(&document.to_string())?))
+            .map(drop)
+    }
+
+    pub fn put_bearer(&mut self, name: &str, document: &Value) -> Result<(), Error> {
+        self.change(|directory| directory.put_bearer(name, spec::from_json(&document.to_string())?))
+            .map(drop)
+    }
+
+    pub fn put_call(&mut self, name: &str, document: &Value) -> Result<CallSpec, Error> {
+        self.change(|directory| directory.put_call(name, spec::from_json(&document.to_string())?))
+            .map(|put| put.resource)
+    }
+
+    /// Hands a datagram to the pipeline, and returns all that has been sent since the last look.
+    pub fn receive(&mut self, to: SocketAddr, source: SocketAddr, bytes: &[u8]) -> Vec<Sent> {
+        self.pipeline.receive(
+            &Datagram {
+                port: Port(to.port()),
+                source,
+                arrived: self.now.wall,
+                bytes,
+            },
+            self.now,
+            &mut self.out,
+        );
+        std::mem::take(&mut self.out.sent)
+    }
+
+    /// Lets time pass, with each timer firing when it is due, and then does the upkeep.
+    pub fn advance(&mut self, time: Duration) -> Vec<Sent> {
+        let end = self.now.instant + time;
+        loop {
+            let next = self
+                .pipeline
+                .next_deadline()
+                .map_or(end, |deadline| deadline.clamp(self.now.instant, end));
+            self.now = Now {
+                instant: next,
+                wall: self.now.wall + (next - self.now.instant),
+            };
+            self.pipeline.tick(self.now, &mut self.out);
+            if next == end {
+                break;
+            }
+        }
+        let reports = self.pipeline.take_all_reports();
+        let _ = self.change(|directory| {
+            directory.record(reports);
+            directory.note_activity();
+            directory.upkeep();
+            Ok(())
+        });
+        std::mem::take(&mut self.out.sent)
+    }
+}
