@@ -23,6 +23,8 @@ pub mod lab;
 #[doc(hidden)]
 pub mod mbms;
 #[doc(hidden)]
+pub mod mikey;
+#[doc(hidden)]
 pub mod net;
 #[doc(hidden)]
 pub mod srtp;
