@@ -2,9 +2,10 @@
 
 use hmac::Mac;
 
-use super::{KeyId, Secret, prf::keyed};
+use super::{CsbId, KeyId, Secret, prf::keyed};
 
 const FC_USER_SALT: u8 = 0x50;
+const FC_PAYLOAD: u8 = 0x53;
 const FC_REGROUP: u8 = 0x54;
 
 /// The 28 least significant bits of the output (F.1.3).
@@ -26,7 +27,15 @@ pub(super) fn regroup_key(
         &gmk_id.0.to_be_bytes(),
         group.as_bytes(),
     ];
-    let output = kdf(gmk, FC_REGROUP, &parameters);
+    low_half(&kdf(gmk, FC_REGROUP, &parameters))
+}
+
+/// The DPCK (F.1.5).
+pub(super) fn payload_key(dppk: &Secret<16>, id: CsbId) -> Secret<16> {
+    low_half(&kdf(dppk, FC_PAYLOAD, &[&id.0.to_be_bytes()]))
+}
+
+fn low_half(output: &Secret<32>) -> Secret<16> {
     Secret::new(std::array::from_fn(|i| output.expose()[16 + i]))
 }
 

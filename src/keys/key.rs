@@ -60,6 +60,11 @@ impl Key {
         kdf::regroup_key(&self.tgk, self.id, seed, group)
     }
 
+    /// Protects the key parameters of the I_MESSAGE that delivers this key under `csb`.
+    pub fn payload_key(&self, csb: CsbId) -> Secret<16> {
+        kdf::payload_key(&self.tgk, csb)
+    }
+
     /// Equal for any two keys that could yield the same master key, whatever their ID, purpose
     /// or CS-ID. The outgoing SRTCP index is kept under it.
     pub fn sending_fingerprint(&self) -> Fingerprint {

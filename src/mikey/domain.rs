@@ -6,7 +6,7 @@ use super::{
     KeyError, KeyPeriods, PeriodNumber, PubAuthKey, PubEncKey, Uid, UidEncoding, UserKeys, eccsi,
     sakke,
 };
-use crate::keys::Secret;
+use crate::keys::{Secret, UnixMillis};
 
 /// The cryptographic content of a KMS certificate (TS 33.180 D.3.2). Clones share their tables.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +21,10 @@ pub struct Domain {
 impl Domain {
     pub fn uid(&self, user: &str, period: PeriodNumber) -> Uid {
         Uid::new(user, &self.kms_uri, self.periods, period)
+    }
+
+    pub(super) fn uid_at(&self, user: &str, time: UnixMillis) -> Uid {
+        self.uid(user, self.periods.number_at(time))
     }
 
     pub(super) fn identifier(&self, user: &str, period: PeriodNumber) -> Vec<u8> {

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use super::{Domain, KeyError, PeriodNumber, Uid, UidEncoding, eccsi::Signer, sakke::Receiver};
-use crate::keys::Secret;
+use crate::keys::{Secret, UnixMillis};
 
 /// The cryptographic content of a KmsKeySet (TS 33.180 D.3.3), not yet checked.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,7 +27,7 @@ impl UserKeys {
             .find(|&encoding| self.signer(domain, &uid.encode(encoding)).is_ok())
     }
 
-    fn signer(&self, domain: &Domain, identifier: &[u8]) -> Result<Signer, KeyError> {
+    pub(super) fn signer(&self, domain: &Domain, identifier: &[u8]) -> Result<Signer, KeyError> {
         Signer::new(&domain.pub_auth_key, identifier, &self.ssk, &self.pvt)
     }
 }
@@ -48,13 +48,24 @@ impl KeySet {
     /// Runs the checks of RFC 6507 5.1.2 and RFC 6508 6.1.2, at the cost of several pairings.
     pub fn new(domain: &Domain, keys: &UserKeys) -> Result<Self, KeyError> {
         let identifier = domain.identifier(&keys.user, keys.period);
-        Ok(Self(Arc::new(Validated {
-            signer: keys.signer(domain, &identifier)?,
-            receiver: Receiver::new(&domain.pub_enc_key, &identifier, &keys.rsk)?,
+        let signer = keys.signer(domain, &identifier)?;
+        let receiver = Receiver::new(&domain.pub_enc_key, &identifier, &keys.rsk)?;
+        Ok(Self::from_parts(domain, keys, signer, receiver))
+    }
+
+    pub(super) fn from_parts(
+        domain: &Domain,
+        keys: &UserKeys,
+        signer: Signer,
+        receiver: Receiver,
+    ) -> Self {
+        Self(Arc::new(Validated {
             domain: domain.clone(),
             user: keys.user.clone(),
             period: keys.period,
-        })))
+            signer,
+            receiver,
+        }))
     }
 
     pub fn domain(&self) -> &Domain {
@@ -67,6 +78,11 @@ impl KeySet {
 
     pub fn period(&self) -> PeriodNumber {
         self.0.period
+    }
+
+    /// Whether `time` falls in this key set's period.
+    pub fn covers(&self, time: UnixMillis) -> bool {
+        self.domain().periods.number_at(time) == self.period()
     }
 
     pub fn uid(&self) -> Uid {

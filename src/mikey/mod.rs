@@ -1,18 +1,37 @@
 //! MIKEY-SAKKE key transport as TS 33.180 profiles it. The time and randomness come from the caller.
+//!
+//! Opening or sealing a message takes milliseconds, so neither belongs on a packet worker.
 
+pub mod carriage;
 mod domain;
 mod eccsi;
 mod error;
+mod identity;
 mod key_set;
+mod message;
+mod octets;
+mod open;
+mod parameters;
+mod policy;
+mod replay;
 mod sakke;
+mod seal;
+#[cfg(test)]
+mod tests;
 mod time;
 mod uid;
 
 pub use domain::{Domain, MasterSecrets};
 pub use eccsi::PubAuthKey;
-pub use error::KeyError;
+pub use error::{FormatError, KeyError, OpenError, ReplayError, SealError};
+pub use identity::{Identity, Parties};
 pub use key_set::{KeySet, UserKeys};
+pub use message::{Message, SignedMessage};
+pub use open::{OpenOptions, Opened, Opener};
+pub use parameters::KeyParameters;
+pub use replay::ReplayCache;
 pub use sakke::PubEncKey;
+pub use seal::{SealOptions, Sealer, generate_key};
 pub use time::{KeyPeriods, NtpTime, PeriodNumber};
 pub use uid::{Uid, UidEncoding};
 

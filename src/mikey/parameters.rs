@@ -1,0 +1,186 @@
+//! Key parameters (TS 33.180 E.6), inside an MCData protected payload (8.5.4.1).
+
+use aes::Aes128;
+use aes_gcm::{AeadInOut, AesGcm, KeyInit, aead::consts::U16};
+
+use super::{
+    FormatError, OpenError,
+    identity::uri,
+    octets::{Reader, integer, prefixed, within},
+};
+use crate::keys::{CsbId, Key, Purpose, UnixMillis, Validity};
+
+const PART: &str = "key parameters extension";
+const ENCRYPTED: u8 = 0x40;
+const MESSAGE_TYPE: u8 = ENCRYPTED | 3;
+const AES_128_GCM: u8 = 1;
+/// No value is assigned.
+const ELEMENT_ID: u8 = 0;
+const GROUP_ID: u8 = 0x7b;
+const NOT_REVOKED: u64 = 1;
+const SECURITY_GATEWAY: u64 = 2;
+const TIME_OCTETS: usize = 5;
+
+/// All 16 octets of the IV go into GCM.
+type Cipher = AesGcm<Aes128, U16>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyParameters {
+    /// Times travel in whole seconds.
+    pub validity: Validity,
+    /// Only a GMK, MKFC or MuSiK travels with its groups.
+    pub groups: Vec<String>,
+    /// A name for people. It is the sender's text, and may hold any character.
+    pub text: String,
+    /// The key is shared with a security gateway (E.6.9).
+    pub security_gateway: bool,
+}
+
+impl KeyParameters {
+    /// `key` is the one that the message delivers under `csb`.
+    pub fn unprotect(data: &[u8], key: &Key, csb: CsbId) -> Result<Self, OpenError> {
+        if data.first().is_some_and(|kind| kind & ENCRYPTED == 0) {
+            // Older Streamwide versions send bare content, and number key types their own way.
+            return Ok(Self::decode(data, key.purpose)?.1);
+        }
+        let (key_type, parameters) = Self::decode(&decrypt(data, key, csb)?, key.purpose)?;
+        if key_type != key.purpose as u8 {
+            return Err(OpenError::WrongKeyType(key_type, key.purpose));
+        }
+        Ok(parameters)
+    }
+
+    pub(super) fn protect(
+        &self,
+        key: &Key,
+        csb: CsbId,
+        now: UnixMillis,
+        iv: &[u8; 16],
+        framed: bool,
+    ) -> Result<Vec<u8>, FormatError> {
+        let mut content = self.encode(key.purpose)?;
+        if framed {
+            content = prefixed(&[ELEMENT_ID], &content);
+        }
+        let mut header = vec![MESSAGE_TYPE];
+        header.extend(encode_time(Some(now)));
+        // The payload ID and the sequence number are not used.
+        header.extend([0, 0, 0, 0, 0, AES_128_GCM]);
+        header.extend(iv);
+        header.extend(csb.0.to_be_bytes());
+        let tag = cipher(key, csb)
+            .encrypt_inout_detached(iv.into(), &header, content.as_mut_slice().into())
+            .map_err(|_| FormatError::Malformed(PART))?;
+        content.extend(tag);
+        header.push(ELEMENT_ID);
+        Ok(prefixed(&header, &content))
+    }
+
+    fn encode(&self, purpose: Purpose) -> Result<Vec<u8>, FormatError> {
+        let status = (NOT_REVOKED * u64::from(!self.validity.revoked))
+            | (SECURITY_GATEWAY * u64::from(self.security_gateway));
+        let mut content = vec![purpose as u8];
+        content.extend((status as u32).to_be_bytes());
+        content.extend(encode_time(self.validity.activates_at));
+        content.extend(encode_time(self.validity.expires_at));
+        content = prefixed(&content, self.text.as_bytes());
+        if has_groups(purpose) {
+            within("number of groups", self.groups.len(), u8::MAX.into())?;
+            let mut list = vec![self.groups.len() as u8];
+            for group in &self.groups {
+                let group = uri(group.as_bytes(), "group ID")?;
+                list.extend(prefixed(&[GROUP_ID], group.as_bytes()));
+            }
+            content = prefixed(&content, &list);
+        }
+        Ok(content)
+    }
+
+    /// Also returns the key type. Fields that a later release may append are ignored.
+    fn decode(content: &[u8], purpose: Purpose) -> Result<(u8, Self), FormatError> {
+        // E.6.1 puts an element ID and a length first, which most vendors leave out. The status
+        // starts with two zero octets, so it cannot be taken for the length.
+        let bare = match content.split_at_checked(3) {
+            Some((head, rest)) if integer(&head[1..]) == rest.len() as u64 => rest,
+            _ => content,
+        };
+        let reader = &mut Reader::new(bare, PART);
+        let (key_type, status) = (reader.octet()?, reader.integer(4)?);
+        let mut parameters = Self {
+            validity: Validity {
+                activates_at: decode_time(reader)?,
+                expires_at: decode_time(reader)?,
+                revoked: status & NOT_REVOKED == 0,
+            },
+            text: String::from_utf8_lossy(reader.prefixed(2)?).into_owned(),
+            groups: Vec::new(),
+            security_gateway: status & SECURITY_GATEWAY != 0,
+        };
+        if has_groups(purpose) && !reader.rest.is_empty() {
+            parameters.groups = decode_groups(reader.prefixed(2)?)?;
+        }
+        Ok((key_type, parameters))
+    }
+}
+
+fn decrypt(data: &[u8], key: &Key, csb: CsbId) -> Result<Vec<u8>, OpenError> {
+    let reader = &mut Reader::new(data, PART);
+    let _type_time_id_and_sequence = reader.take(11)?;
+    reader.require("key parameters algorithm", AES_128_GCM)?;
+    // Later releases may put a signalling algorithm before the IV.
+    let id_at = |offset: usize| reader.rest.get(offset..offset + 4).map(integer);
+    if id_at(16) != Some(csb.0.into()) && id_at(17) == Some(csb.0.into()) {
+        reader.octet()?;
+    }
+    let iv = reader.array::<16>()?;
+    let _dppk_id = reader.take(4)?;
+    let header = &data[..data.len() - reader.rest.len()];
+    let _element_id = reader.octet()?;
+    let (ciphertext, tag) = reader
+        .prefixed(2)?
+        .split_last_chunk::<16>()
+        .ok_or(FormatError::Truncated(PART))?;
+    let mut content = ciphertext.to_vec();
+    cipher(key, csb)
+        .decrypt_inout_detached(
+            &iv.into(),
+            header,
+            content.as_mut_slice().into(),
+            tag.into(),
+        )
+        .map_err(|_| OpenError::BadParameters)?;
+    Ok(content)
+}
+
+fn cipher(key: &Key, csb: CsbId) -> Cipher {
+    Cipher::new(key.payload_key(csb).expose().into())
+}
+
+fn has_groups(purpose: Purpose) -> bool {
+    matches!(purpose, Purpose::Gmk | Purpose::Mkfc | Purpose::Musik)
+}
+
+fn decode_groups(list: &[u8]) -> Result<Vec<String>, FormatError> {
+    let Some((&count, groups)) = list.split_first() else {
+        return Ok(Vec::new());
+    };
+    let reader = &mut Reader::new(groups, "list of group IDs");
+    let group = |_| {
+        let _element_id = reader.octet()?;
+        uri(reader.prefixed(2)?, "group ID").map(str::to_owned)
+    };
+    (0..count).map(group).collect()
+}
+
+/// Zero stands for no time, so a real one is never written as zero.
+fn encode_time(time: Option<UnixMillis>) -> [u8; TIME_OCTETS] {
+    let latest = (1 << (8 * TIME_OCTETS)) - 1;
+    let seconds = time.map_or(0, |time| (time.0 / 1000).clamp(1, latest));
+    let [_, _, _, octets @ ..] = seconds.to_be_bytes();
+    octets
+}
+
+fn decode_time(reader: &mut Reader) -> Result<Option<UnixMillis>, FormatError> {
+    let seconds = reader.integer(TIME_OCTETS)?;
+    Ok((seconds != 0).then_some(UnixMillis(seconds * 1000)))
+}

@@ -1,0 +1,128 @@
+//! Encrypts a key to one user and signs the I_MESSAGE (TS 33.180 5.2.2 to 5.2.6).
+
+use rand::CryptoRng;
+
+use super::{
+    Domain, Identity, KeyParameters, KeySet, Message, Parties, SealError, message::Session,
+    policy::SecurityPolicy, random_secret,
+};
+use crate::keys::{CsbId, Key, KeyId, Mki, MkiForm, Purpose, Service, UnixMillis};
+
+/// A new key, with 28 random bits under its purpose tag (annex G).
+pub fn generate_key(purpose: Purpose, rng: &mut impl CryptoRng) -> Key {
+    Key {
+        id: KeyId((purpose as u32) << 28 | rng.next_u32() >> 4),
+        purpose,
+        tgk: random_secret(rng),
+        rand: random_secret(rng),
+        cs_id: None,
+    }
+}
+
+/// One key from one sender, for any number of recipients.
+#[derive(Clone, Copy, Debug)]
+pub struct Sealer<'a> {
+    /// The sender's keys for the present period: see [`KeySet::covers`].
+    pub sender: &'a KeySet,
+    pub key: &'a Key,
+    pub parameters: &'a KeyParameters,
+    pub options: SealOptions,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SealOptions {
+    /// Sends UIDs in place of both URIs (E.7).
+    pub hide_identities: bool,
+    /// Encrypts the key to the sender too (E.5).
+    pub to_self: bool,
+    /// Spells out the CS-ID, MKI and security profile, which an empty map leaves to the defaults.
+    /// A key with a CS-ID of its own is always sent that way.
+    pub explicit_policy: bool,
+    /// Puts the element ID and length of E.6.1 before the key parameters, as OpenMCX does and
+    /// Streamwide and Alea do not.
+    pub framed_parameters: bool,
+}
+
+impl Sealer<'_> {
+    /// The message in binary, for `recipient` of `domain`. [`super::carriage`] has the text forms.
+    pub fn seal(
+        &self,
+        recipient: &str,
+        domain: &Domain,
+        now: UnixMillis,
+        rng: &mut impl CryptoRng,
+    ) -> Result<Vec<u8>, SealError> {
+        self.check(now)?;
+        let Self {
+            sender,
+            key,
+            options,
+            ..
+        } = *self;
+        let csb_id = key.csb_id(Some(recipient)).unwrap_or(key.id.into());
+        let iv = random_secret(rng);
+        let framed = options.framed_parameters;
+        let parameters = (self.parameters).protect(key, csb_id, now, iv.expose(), framed)?;
+        let identity = |user: &str, domain: &Domain| match options.hide_identities {
+            true => Identity::Hidden(domain.uid_at(user, now)),
+            false => Identity::Uri(user.to_owned()),
+        };
+        let encrypt_to = |user: &str, domain: &Domain| {
+            let identifier = domain.uid_at(user, now).encode(domain.uid_encoding);
+            domain.pub_enc_key.encapsulate(&identifier, &key.tgk)
+        };
+        let (sessions, policies) = self.explicit_policy(csb_id).unwrap_or_default();
+        let message = Message {
+            csb_id,
+            sessions,
+            time: now.into(),
+            rand: key.rand.clone(),
+            parties: Parties {
+                initiator: identity(sender.user(), sender.domain()),
+                initiator_kms: sender.domain().kms_uri.clone(),
+                responder: identity(recipient, domain),
+                responder_kms: domain.kms_uri.clone(),
+            },
+            policies,
+            sakke: encrypt_to(recipient, domain),
+            to_self: (options.to_self).then(|| encrypt_to(sender.user(), sender.domain())),
+            parameters: Some(parameters),
+        };
+        let mut octets = message.unsigned()?;
+        octets.extend(sender.signer().sign(&octets, rng).0);
+        Ok(octets)
+    }
+
+    fn check(&self, now: UnixMillis) -> Result<(), SealError> {
+        let Key { id, purpose, .. } = *self.key;
+        if purpose == Purpose::Spk {
+            Err(SealError::Spk)
+        } else if id.purpose() != Some(purpose) {
+            Err(SealError::WrongTag(id, purpose))
+        } else if !self.sender.covers(now) {
+            Err(SealError::WrongPeriod(self.sender.period()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn explicit_policy(&self, csb_id: CsbId) -> Option<(Vec<Session>, Vec<SecurityPolicy>)> {
+        let key = self.key;
+        if !self.options.explicit_policy && key.cs_id.is_none() {
+            return None;
+        }
+        let policy = SecurityPolicy::default_for(key.purpose);
+        let form = match key.purpose {
+            Purpose::Gmk => MkiForm::Long,
+            _ => MkiForm::Short,
+        };
+        let mut sessions = Vec::from([true, false].map(|from_initiator| Session {
+            cs_id: key.cs_id(Service::Mcptt, from_initiator),
+            policies: vec![policy.number],
+            mki: Mki::new(form, key.id, csb_id).octets().to_vec(),
+        }));
+        // Only a PCK has a session for each direction.
+        sessions.dedup();
+        Some((sessions, vec![policy]))
+    }
+}
