@@ -31,6 +31,9 @@ pub struct AppName(pub [u8; 4]);
 impl AppName {
     pub const FLOOR: Self = Self(*b"MCPT");
     pub const MBMS: Self = Self(*b"MCMC");
+    /// What early Release 13 called [`Self::MBMS`].
+    pub const OLD_MBMS: Self = Self(*b"MCCP");
+    pub const SESSION: Self = Self(*b"MCPC");
 
     /// Whether TS 24.380 or TS 24.581 (MCVideo) defines this name.
     pub fn is_mission_critical(self) -> bool {
@@ -125,6 +128,20 @@ impl<'a> App<'a> {
             subtype: first & SUBTYPE_MASK,
             ssrc: Ssrc(u32::from_be_bytes([s0, s1, s2, s3])),
             body,
+        })
+    }
+
+    /// Reads an MBMS message whose name stands where the SSRC belongs, which is how a Bearer
+    /// Announcement is reportedly sent (8.4.7). Its SSRC reads as 0.
+    pub fn parse_without_ssrc(packet: &'a [u8]) -> Option<Self> {
+        let (&[first, APP, _, _], rest) = packet.split_first_chunk()? else {
+            return None;
+        };
+        Some(Self {
+            name: AppName::MBMS,
+            subtype: first & SUBTYPE_MASK,
+            ssrc: Ssrc(0),
+            body: rest.strip_prefix(&AppName::MBMS.0)?,
         })
     }
 

@@ -4,11 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 
 use arrayvec::ArrayVec;
 
-use super::frame::{AppName, Encoded, FrameError, Ssrc, Writer};
+use super::frame::{AppName, Encoded, FrameError, RawField, Ssrc, Writer};
 
 const FIELD_SUBCHANNEL: u8 = 0;
 const FIELD_TMGI: u8 = 1;
 const FIELD_GROUP: u8 = 2;
+const FIELD_MONITORING: u8 = 3;
+/// Up to version 13.2.0.
+const OLD_FIELD_GROUP: u8 = 3;
 
 /// A bearer's identity: a 24-bit service ID, then optionally the PLMN (8.4.3.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,6 +63,30 @@ impl Subchannel {
         }
         value
     }
+
+    fn decode(value: &[u8]) -> Option<(Self, MediaLines)> {
+        fn split_port(bytes: &[u8]) -> Option<(u16, &[u8])> {
+            let (word, rest) = bytes.split_first_chunk()?;
+            Some((u32::from_be_bytes(*word).try_into().ok()?, rest))
+        }
+        let (&[numbers, version], rest) = value.split_first_chunk()?;
+        let lines = MediaLines {
+            audio: numbers >> 4,
+            floor: numbers & 0x0f,
+        };
+        let (floor_port, rest) = match lines.floor {
+            0 => (None, rest),
+            _ => split_port(rest).map(|(port, rest)| (Some(port), rest))?,
+        };
+        let (media_port, address) = split_port(rest)?;
+        let ip = match version >> 4 {
+            0 => IpAddr::from(<[u8; 4]>::try_from(address).ok()?),
+            1 => IpAddr::from(<[u8; 16]>::try_from(address).ok()?),
+            _ => return None,
+        };
+        let media = SocketAddr::new(ip, media_port);
+        Some((Self { media, floor_port }, lines))
+    }
 }
 
 /// The numbers (1 to 15) of the m-lines in the bearer's announced SDP.
@@ -100,6 +127,45 @@ impl BearerMessage<'_> {
                 .field(FIELD_SUBCHANNEL, &subchannel.encode(*lines))?;
         }
         Ok(writer.finish())
+    }
+}
+
+/// The name of the message with this subtype (8.4.2).
+pub fn message_name(subtype: u8) -> Option<&'static str> {
+    let names = [
+        "Map Group To Bearer",
+        "Unmap Group To Bearer",
+        "Application Paging",
+        "Bearer Announcement",
+    ];
+    names.get(usize::from(subtype)).copied()
+}
+
+/// A field of a received message (8.4.3).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Field<'a> {
+    Subchannel(Subchannel, MediaLines),
+    Tmgi(Tmgi),
+    Group(&'a str),
+    Monitoring(bool),
+    Unknown(RawField<'a>),
+}
+
+impl<'a> Field<'a> {
+    /// `None` if the value is malformed. The message's name tells which numbering it uses.
+    pub fn parse(name: AppName, raw: RawField<'a>) -> Option<Self> {
+        let group = || str::from_utf8(raw.value).ok().map(Self::Group);
+        match (raw.id, raw.value) {
+            (FIELD_SUBCHANNEL, value) => {
+                Subchannel::decode(value).map(|(place, lines)| Self::Subchannel(place, lines))
+            }
+            (FIELD_TMGI, value) => Tmgi::new(value).map(Self::Tmgi),
+            (FIELD_GROUP, _) => group(),
+            (OLD_FIELD_GROUP, _) if name == AppName::OLD_MBMS => group(),
+            (FIELD_MONITORING, &[state @ (0 | 1)]) => Some(Self::Monitoring(state == 1)),
+            (FIELD_MONITORING, _) => None,
+            _ => Some(Self::Unknown(raw)),
+        }
     }
 }
 

@@ -2,5 +2,6 @@
 
 pub mod frame;
 pub mod mcmc;
+pub mod mcpc;
 pub mod mcpt;
 pub mod server;

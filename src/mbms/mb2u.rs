@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use arrayvec::ArrayVec;
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 
 const UDP: u8 = 17;
 const UDP_HEADER_LEN: u16 = 8;
@@ -21,6 +22,35 @@ pub struct InnerPacket {
 }
 
 impl InnerPacket {
+    /// Reads a datagram as the BM-SC would, and returns the inner UDP payload too.
+    /// `None` unless it holds a whole IP packet with UDP inside. Checksums are not verified.
+    pub fn parse(datagram: &[u8]) -> Option<(Self, &[u8])> {
+        let packet = SlicedPacket::from_ip(datagram).ok()?;
+        let TransportSlice::Udp(udp) = packet.transport? else {
+            return None;
+        };
+        let (source, destination, traffic_class, ttl): (IpAddr, IpAddr, _, _) = match packet.net? {
+            NetSlice::Ipv4(ip) => {
+                let ip = ip.header();
+                let class = ip.dcp().value() << 2 | ip.ecn().value();
+                (ip.source().into(), ip.destination().into(), class, ip.ttl())
+            }
+            NetSlice::Ipv6(ip) => {
+                let ip = ip.header();
+                let (class, hops) = (ip.traffic_class(), ip.hop_limit());
+                (ip.source().into(), ip.destination().into(), class, hops)
+            }
+            NetSlice::Arp(_) => return None,
+        };
+        let inner = Self {
+            source: SocketAddr::new(source, udp.source_port()),
+            destination: SocketAddr::new(destination, udp.destination_port()),
+            traffic_class,
+            ttl,
+        };
+        Some((inner, udp.payload()))
+    }
+
     /// `None` if the addresses are of different families or the payload does not fit.
     pub fn headers(&self, payload: &[u8]) -> Option<Headers> {
         let udp_len = u16::try_from(payload.len())
@@ -127,5 +157,22 @@ mod tests {
             "6b800000000d111020010db8000000000000000000000001ff0e00000000000000000000000100024e20138a000d2c8b"
         );
         assert_eq!(headers("192.0.2.1:20000", "[ff0e::1:2]:5002"), None);
+    }
+
+    #[test]
+    fn reads_back_whole_packets_only() {
+        for (source, destination) in [
+            ("192.0.2.1:20000", "239.1.1.2:5002"),
+            ("[2001:db8::1]:20000", "[ff0e::1:2]:5002"),
+        ] {
+            let mut datagram = hex::decode(headers(source, destination).unwrap()).unwrap();
+            datagram.extend(b"voice");
+            let (inner, payload) = InnerPacket::parse(&datagram).unwrap();
+            assert_eq!(inner.source.to_string(), source);
+            assert_eq!(inner.destination.to_string(), destination);
+            assert_eq!((inner.traffic_class, inner.ttl), (0xb8, 16));
+            assert_eq!(payload, b"voice");
+            assert!(InnerPacket::parse(&datagram[..datagram.len() - 1]).is_none());
+        }
     }
 }

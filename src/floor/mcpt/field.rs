@@ -120,7 +120,7 @@ impl<'a> Field<'a> {
     }
 
     /// `None` if the value is malformed.
-    pub(super) fn parse(raw: RawField<'a>) -> Option<Self> {
+    pub fn parse(raw: RawField<'a>) -> Option<Self> {
         let value = raw.value;
         let pair = <[u8; 2]>::try_from(value).ok();
         let number = pair.map(u16::from_be_bytes);

@@ -152,7 +152,8 @@ impl MessageType {
     }
 }
 
-fn raw_fields(app: App<'_>) -> impl Iterator<Item = Result<RawField<'_>, FrameError>> {
+/// The fields of a message that may be too faulty for [`Message::decode`].
+pub fn raw_fields(app: App<'_>) -> impl Iterator<Item = Result<RawField<'_>, FrameError>> {
     app.fields_with(|id, declared, rest| match id::current(id) {
         id::TRACK_INFO => TrackInfo::value_len(declared, rest),
         _ => declared,

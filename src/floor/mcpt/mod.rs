@@ -19,7 +19,7 @@ pub use field::Field;
 pub use kind::MessageType;
 pub use list::List;
 pub use location::{Location, Plmn};
-pub use message::{DecodeError, Message, ack, encode};
+pub use message::{DecodeError, Message, ack, encode, raw_fields};
 pub use track::TrackInfo;
 pub use value::{
     CancelResult, FloorIndicator, MediaFlow, QueueInfo, QueuePosition, QueuePurpose,
