@@ -17,6 +17,8 @@ pub mod floor;
 #[doc(hidden)]
 pub mod gateway;
 #[doc(hidden)]
+pub mod inspect;
+#[doc(hidden)]
 pub mod keys;
 #[doc(hidden)]
 pub mod lab;

@@ -55,6 +55,12 @@ impl Key {
         prf::master_key(&self.tgk, cs, csb, self.rand.expose())
     }
 
+    /// What a peer gets by following TS 33.180's pointer to RFC 3830 4.1.4 in place of 4.1.3.
+    /// Only for diagnosis.
+    pub fn envelope_master_key(&self, csb: CsbId) -> MasterKey {
+        prf::envelope_key(&self.tgk, csb, self.rand.expose())
+    }
+
     /// The key of a regroup that is based on this GMK.
     pub fn regroup_key(&self, seed: &Secret<16>, group: &str) -> Secret<16> {
         kdf::regroup_key(&self.tgk, self.id, seed, group)

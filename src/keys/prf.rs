@@ -7,6 +7,8 @@ use super::{CsId, CsbId, MasterKey, Secret};
 
 const TEK: u32 = 0x2AD0_1C64;
 const SALTING_KEY: u32 = 0x39A2_C14B;
+const ENVELOPE_KEY: u32 = 0x1505_33E1;
+const ENVELOPE_SALT: u32 = 0x29B8_8916;
 
 pub(super) type HmacSha256 = Hmac<Sha256>;
 
@@ -14,8 +16,17 @@ pub(super) fn keyed(key: &Secret<16>) -> HmacSha256 {
     HmacSha256::new_from_slice(key.expose()).expect("HMAC takes a key of any length")
 }
 
-/// The key and both outputs are shorter than one PRF block, so one round of each is enough.
 pub(super) fn master_key(tgk: &Secret<16>, cs: CsId, csb: CsbId, rand: &[u8]) -> MasterKey {
+    derive([TEK, SALTING_KEY], tgk, cs, csb, rand)
+}
+
+/// RFC 3830 4.1.4, which has `FF` in place of a CS-ID.
+pub(super) fn envelope_key(tgk: &Secret<16>, csb: CsbId, rand: &[u8]) -> MasterKey {
+    derive([ENVELOPE_KEY, ENVELOPE_SALT], tgk, CsId(0xff), csb, rand)
+}
+
+/// The key and both outputs are shorter than one PRF block, so one round of each is enough.
+fn derive([key, salt]: [u32; 2], tgk: &Secret<16>, cs: CsId, csb: CsbId, rand: &[u8]) -> MasterKey {
     let keyed = keyed(tgk);
     let block = |constant: u32| -> [u8; 32] {
         let with_label = |mac: HmacSha256| {
@@ -31,7 +42,7 @@ pub(super) fn master_key(tgk: &Secret<16>, cs: CsId, csb: CsbId, rand: &[u8]) ->
             .into()
     };
     MasterKey {
-        key: Secret::leading(block(TEK)),
-        salt: Secret::leading(block(SALTING_KEY)),
+        key: Secret::leading(block(key)),
+        salt: Secret::leading(block(salt)),
     }
 }
