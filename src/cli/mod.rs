@@ -12,7 +12,7 @@ use std::{
 
 use clap::{Parser, Subcommand};
 
-use crate::{config::ConfigError, lab};
+use crate::{config::ConfigError, inspect, lab};
 
 /// The media plane for 3GPP mission-critical push-to-talk: SRTP relay, floor control and MBMS.
 #[derive(Parser)]
@@ -34,6 +34,8 @@ enum Command {
     Load(lab::load::Args),
     /// Derive an SRTP master key and salt, for debugging interoperation
     Derive(derive::Args),
+    /// Decode a capture or one packet, decrypt it, and name interoperation mistakes
+    Inspect(inspect::Args),
 }
 
 /// Why a command failed.
@@ -82,6 +84,15 @@ impl From<lab::Error> for Failure {
     }
 }
 
+impl From<inspect::Error> for Failure {
+    fn from(error: inspect::Error) -> Self {
+        match error {
+            inspect::Error::Write { .. } | inspect::Error::Print(_) => Self::other(error),
+            _ => Self::input(error),
+        }
+    }
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let out = &mut io::stdout();
@@ -91,6 +102,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
         Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
         Command::Derive(args) => derive::run(&args, out),
+        Command::Inspect(args) => inspect::run(args, out).map_err(Failure::from),
     };
     let (code, cause) = match result {
         Ok(()) | Err(Failure::ClosedPipe) => return ExitCode::SUCCESS,
