@@ -409,6 +409,7 @@ impl Ports {
                 worker_has_it: false,
             },
         );
+        self.vacancies.entry(class).or_default().ports.insert(port);
         self.unsettled.insert(port);
         Ok(())
     }

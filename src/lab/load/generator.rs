@@ -177,14 +177,15 @@ impl Generator {
             self.tally.elapsed = elapsed.min(trial.duration);
             let due = |rate: f64| (elapsed.min(trial.duration).as_secs_f64() * rate) as u64;
             let planned = |slot: u64| Duration::from_secs_f64((slot + 1) as f64 / trial.rate);
-            for slot in slots..due(trial.rate).min(slots + MAX_BURST) {
+            let first_slot = slots;
+            slots = due(trial.rate).min(first_slot + MAX_BURST);
+            for slot in first_slot..slots {
                 self.tally.lag.record(elapsed.saturating_sub(planned(slot)));
                 self.speak(
                     (slot % calls) as usize,
                     start.wall + planned(slot),
                     trial.bad_rate > 0.0,
                 )?;
-                slots += 1;
             }
             for _ in
                 self.tally.bad_sent..due(trial.bad_rate).min(self.tally.bad_sent + MAX_BURST * 16)
@@ -193,9 +194,9 @@ impl Generator {
                 self.tally.bad_sent += 1;
             }
             self.wire.flush();
-            for turn in turns..due(calls as f64 / self.burst.as_secs_f64()) {
+            while turns < due(calls as f64 / self.burst.as_secs_f64()) {
                 self.play.end_burst(
-                    &mut self.calls[(turn % calls) as usize],
+                    &mut self.calls[(turns % calls) as usize],
                     &mut self.wire,
                     &mut self.tally,
                 )?;
