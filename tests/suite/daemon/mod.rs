@@ -1,0 +1,8 @@
+//! The running daemon, through its sockets, its API and its signals.
+
+mod api;
+mod commands;
+mod door;
+mod durability;
+mod network;
+mod operation;

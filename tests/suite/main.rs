@@ -1,0 +1,6 @@
+//! Tests of the whole gateway, in one binary so that it is linked once.
+
+mod daemon;
+mod pipeline;
+mod support;
+mod vectors;

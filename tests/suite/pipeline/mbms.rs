@@ -1,0 +1,186 @@
+//! Calls on an MBMS bearer.
+
+use std::time::Duration;
+
+use mcx_gateway::{
+    call::Stream::{self, *},
+    floor::{
+        frame::App,
+        mcpt::{Field, MessageType, SequenceNumber},
+    },
+    keys::Purpose,
+    lab::{ControlEnd, NamedKey, Sent},
+    mbms::mb2u::InnerPacket,
+};
+use serde_json::json;
+
+use crate::support::*;
+
+const MAP: u8 = 0;
+const UNMAP: u8 = 1;
+const PAGING: u8 = 2;
+
+/// Alice and two more legs, on a bearer with one subchannel. The server has an end for each.
+struct OnBearer {
+    relay: Relay,
+    servers: Vec<FarEnd>,
+    mscck: NamedKey,
+    mkfc: NamedKey,
+}
+
+impl OnBearer {
+    fn new(listening: [bool; 3]) -> Self {
+        let mut relay = Relay::new();
+        let [mscck, mkfc] = [("mscck", Purpose::Mscck), ("mkfc", Purpose::Mkfc)]
+            .map(|(name, purpose)| add_key(&mut relay.rig, name, purpose));
+        let bearer = json!({"tmgi": "00000100f110", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002"], "mb2u": at(7000)});
+        relay.rig.put_bearer("city", &bearer).unwrap();
+        let leg = |port, listening| json!({"listening": listening, "peer": FarEnd::new(port, &relay.handset.key).hop(), "upstream": relay.server.hop()});
+        let legs = json!({"alice": {"listening": listening[0]}, "bob": leg(5010, listening[1]), "carol": leg(5020, listening[2])});
+        let call =
+            relay.update(json!({"mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs}));
+        let server = |leg: &mcx_gateway::gateway::spec::LegSpec| FarEnd {
+            local: leg.upstream.as_ref().unwrap().local,
+            ..FarEnd::new(6000, &relay.server.key)
+        };
+        Self {
+            servers: call.legs.values().map(server).collect(),
+            relay,
+            mscck,
+            mkfc,
+        }
+    }
+
+    /// The server sends each leg its copy.
+    fn announce(&mut self, kind: MessageType, sequence: u16) -> Vec<Sent> {
+        let fields = [
+            Field::GrantedParty(ALICE),
+            Field::Sequence(SequenceNumber(sequence)),
+            Field::Duration(1),
+            Field::Priority(1),
+        ];
+        self.servers
+            .iter_mut()
+            .flat_map(|server| server.say(&mut self.relay.rig, kind, &fields).unwrap())
+            .collect()
+    }
+
+    fn voice(&mut self) -> Vec<Sent> {
+        let packet = self.relay.next_packet();
+        self.servers
+            .iter()
+            .flat_map(|server| server.send_media(&mut self.relay.rig, &packet).unwrap())
+            .collect()
+    }
+
+    /// The subtypes of the subchannel control messages, which must open under the MSCCK.
+    fn signals(&self, sent: &[Sent]) -> Vec<u8> {
+        let signals = sent.iter().filter(|sent| sent.stream == MbmsControl);
+        signals
+            .map(|sent| {
+                App::parse(&ControlEnd::new(&self.mscck.key).open(inner(sent)).unwrap())
+                    .unwrap()
+                    .subtype
+            })
+            .collect()
+    }
+}
+
+fn inner(sent: &Sent) -> &[u8] {
+    assert_eq!(sent.to, at(7000));
+    InnerPacket::parse(&sent.bytes).unwrap().1
+}
+
+fn streams(sent: &[Sent]) -> Vec<Stream> {
+    sent.iter().map(|sent| sent.stream).collect()
+}
+
+#[test]
+fn taken_idle_and_voice_go_once_and_the_rest_stays_unicast() {
+    let mut call = OnBearer::new([true, true, false]);
+    let sent = call.announce(MessageType::Taken, 1);
+    assert_eq!(
+        (streams(&sent), call.signals(&sent)),
+        (vec![MbmsControl, MbmsFloor, Floor], vec![MAP])
+    );
+    ControlEnd::new(&call.mkfc.key)
+        .open(inner(&sent[1]))
+        .unwrap();
+    let sent = call.voice();
+    assert_eq!(
+        (streams(&sent), inner(&sent[0]), sent[1].to),
+        (vec![MbmsMedia, Media], &sent[1].bytes[..], at(5020))
+    );
+    assert_eq!(streams(&call.announce(MessageType::Granted, 0)), [Floor; 3]);
+    assert_eq!(
+        streams(&call.announce(MessageType::Idle, 2)),
+        [MbmsFloor, Floor]
+    );
+}
+
+#[test]
+fn a_leg_moves_between_unicast_and_bearer_in_mid_burst() {
+    let mut call = OnBearer::new([false; 3]);
+    assert_eq!(
+        streams(&call.voice()),
+        [MbmsControl, MbmsMedia, Media, Media, Media]
+    );
+    for (listening, copies) in [(true, 3), (false, 4)] {
+        call.relay
+            .update(json!({"legs": {"alice": {"listening": listening}}}));
+        let sent = call.voice();
+        assert_eq!(
+            (sent.len(), sent.iter().any(|sent| sent.to == at(5000))),
+            (copies, !listening)
+        );
+    }
+}
+
+#[test]
+fn the_map_repeats_until_silence_ends_the_conversation() {
+    let mut call = OnBearer::new([true; 3]);
+    call.voice();
+    let sent = call.relay.rig.advance(Duration::from_secs(29));
+    assert_eq!(call.signals(&sent), [MAP; 58]);
+    let sent = call.relay.rig.advance(Duration::from_secs(60));
+    assert!(call.signals(&sent).ends_with(&[MAP, UNMAP, UNMAP, UNMAP]));
+    assert_eq!(call.relay.rig.directory.census().subchannels_free, 1);
+}
+
+#[test]
+fn with_no_free_subchannel_the_call_stays_on_unicast() {
+    let mut call = OnBearer::new([true; 3]);
+    let rig = &mut call.relay.rig;
+    let leg = |port| json!({"peer": {"media": at(port), "clear": true}});
+    let rival = json!({"role": "controlling", "group": "sip:ems@example.org", "floor_control": false, "mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": {"a": leg(8000), "b": leg(8002)}});
+    let port = rig.put_call("rival", &rival).unwrap().legs["a"]
+        .peer
+        .local
+        .unwrap()
+        .media
+        .get();
+    assert_eq!(
+        streams(&deliver(rig, port, at(8000), &[0x80; 30]).unwrap()),
+        [MbmsControl, MbmsMedia, Media]
+    );
+
+    let sent = call.voice();
+    assert_eq!(
+        (streams(&sent), call.signals(&sent)),
+        (vec![MbmsControl, Media, Media, Media], vec![PAGING])
+    );
+    call.relay
+        .rig
+        .change(|directory| directory.delete_call("rival"))
+        .unwrap();
+    assert_eq!(streams(&call.voice())[..2], [MbmsControl, MbmsMedia]);
+}
+
+#[test]
+fn a_new_mscck_reaches_the_calls_on_its_bearer() {
+    let mut call = OnBearer::new([true; 3]);
+    call.voice();
+    call.mscck = add_key(&mut call.relay.rig, "mscck", Purpose::Mscck);
+    let sent = call.relay.rig.advance(Duration::from_millis(500));
+    assert_eq!(call.signals(&sent), [MAP]);
+}

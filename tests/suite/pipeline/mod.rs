@@ -1,0 +1,10 @@
+//! The directory and the pipeline together, on a virtual clock.
+
+mod addresses;
+mod controlling;
+mod key_changes;
+mod mbms;
+mod placement;
+mod relay;
+mod resources;
+mod rollover;
