@@ -38,3 +38,5 @@ pub mod telemetry;
 pub mod text;
 #[doc(hidden)]
 pub mod tls;
+#[doc(hidden)]
+pub mod xmlsec;

@@ -39,7 +39,27 @@ fn low_half(output: &Secret<32>) -> Secret<16> {
     Secret::new(std::array::from_fn(|i| output.expose()[16 + i]))
 }
 
-fn kdf(key: &Secret<16>, function: u8, parameters: &[&[u8]]) -> Secret<32> {
+/// The two keys that come from an XPK, by their FC values (F.1.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum XmlKeyUse {
+    Confidentiality = 0x51,
+    Integrity = 0x52,
+}
+
+/// As many of the least significant bits of the output as the XPK has.
+pub fn xml_key<const N: usize>(
+    xpk: &Secret<N>,
+    id: KeyId,
+    user: &str,
+    usage: XmlKeyUse,
+) -> Secret<N> {
+    const { assert!(N <= 32) };
+    let output = kdf(xpk, usage as u8, &[user.as_bytes(), &id.0.to_be_bytes()]);
+    Secret::new(std::array::from_fn(|i| output.expose()[32 - N + i]))
+}
+
+fn kdf<const N: usize>(key: &Secret<N>, function: u8, parameters: &[&[u8]]) -> Secret<32> {
     let mut mac = keyed(key).chain_update([function]);
     for parameter in parameters {
         mac.update(parameter);

@@ -2,7 +2,7 @@
 
 use hmac::Mac;
 
-use super::{CsId, CsbId, KeyId, Purpose, Secret, Service, kdf, prf};
+use super::{CsId, CsbId, KeyId, Purpose, Secret, Service, XmlKeyUse, kdf, prf};
 
 /// A GMK, PCK, CSK, SPK, MKFC, MSCCK or MuSiK, with the values that came with it.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +69,11 @@ impl Key {
     /// Protects the key parameters of the I_MESSAGE that delivers this key under `csb`.
     pub fn payload_key(&self, csb: CsbId) -> Secret<16> {
         kdf::payload_key(&self.tgk, csb)
+    }
+
+    /// The key that protects `user`'s signalling XML under this CSK or SPK.
+    pub fn xml_key(&self, user: &str, usage: XmlKeyUse) -> Secret<16> {
+        kdf::xml_key(&self.tgk, self.id, user, usage)
     }
 
     /// Equal for any two keys that could yield the same master key, whatever their ID, purpose
@@ -149,6 +154,23 @@ mod tests {
         assert_eq!(
             hex::encode(regroup.expose()),
             "ab3aef0efe6ac74881bab5eee32725a5"
+        );
+    }
+
+    /// Expected values computed from TS 33.180 F.1.4 with another HMAC implementation.
+    #[test]
+    fn xml_keys_follow_f_1_4() {
+        let derive = |usage| {
+            let derived = key(0x2000_0001).xml_key("sip:alice@example.org", usage);
+            hex::encode(derived.expose())
+        };
+        assert_eq!(
+            derive(XmlKeyUse::Confidentiality),
+            "cc31ea68d22862176f98a52e5a80ae68"
+        );
+        assert_eq!(
+            derive(XmlKeyUse::Integrity),
+            "91fdf6756fd52f67659100bbc7cb7bf6"
         );
     }
 

@@ -9,6 +9,7 @@ mod secret;
 mod validity;
 
 pub use id::{CsId, CsbId, KeyId, Mki, MkiForm, Purpose, Service};
+pub use kdf::{XmlKeyUse, xml_key};
 pub use key::{Fingerprint, Key, MasterKey};
 pub use live::{KeySerial, LiveKey};
 pub use secret::{HexError, Secret, decode_hex};

@@ -12,7 +12,7 @@ const ENVELOPE_SALT: u32 = 0x29B8_8916;
 
 pub(super) type HmacSha256 = Hmac<Sha256>;
 
-pub(super) fn keyed(key: &Secret<16>) -> HmacSha256 {
+pub(super) fn keyed<const N: usize>(key: &Secret<N>) -> HmacSha256 {
     HmacSha256::new_from_slice(key.expose()).expect("HMAC takes a key of any length")
 }
 

@@ -1,0 +1,35 @@
+//! XML encryption and signatures, as TS 33.180 uses them for signalling (9.3) and on the KMS
+//! interface (annex D).
+//!
+//! Verification returns the very octets that were digested, and callers parse those. Nothing
+//! outside them can be mistaken for signed content.
+
+mod bodies;
+mod c14n;
+mod cipher;
+mod ecdsa;
+mod element;
+mod enveloped;
+mod error;
+mod input;
+mod pass;
+mod rewrite;
+mod signalling;
+mod signature;
+#[cfg(test)]
+pub(crate) mod tests;
+mod uri;
+mod working_key;
+pub mod write;
+
+pub use bodies::{Body, MAX_BODIES, SIGNATURES_MEDIA_TYPE};
+pub use ecdsa::{SigningIdentity, TrustedSigners};
+pub use element::Element;
+pub use enveloped::{sign_document, standalone, verify_document};
+pub use error::Error;
+pub use input::{MAX_SIZE, Text, decode, parse};
+pub use signalling::{Rewritten, Selection, Xpk};
+pub use working_key::WorkingKey;
+
+const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
