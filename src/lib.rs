@@ -21,6 +21,8 @@ pub mod inspect;
 #[doc(hidden)]
 pub mod keys;
 #[doc(hidden)]
+pub mod kms;
+#[doc(hidden)]
 pub mod lab;
 #[doc(hidden)]
 pub mod mbms;
