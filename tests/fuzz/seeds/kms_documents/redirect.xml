@@ -1,0 +1,2 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<KmsRedirectResponse xmlns="urn:3gpp:ns:mcsecKMSKRR:1.0" Id="krr-ea7017793bcf28c4" Version="1.0.0"><Time>2026-01-01T00:00:00Z</Time><KRRCreatorUri>sip:alice@example.org</KRRCreatorUri><InitiatorUri>sip:bob@example.org</InitiatorUri><InitiatorKmsUri>a</InitiatorKmsUri><ReceiverUri>sip:alice@example.org</ReceiverUri><ReceiverKmsUri>a</ReceiverKmsUri><InitiatorKmsList><KmsUri>kms.partner.org</KmsUri></InitiatorKmsList><ReceiverKmsList><KmsUri>kms.partner.org</KmsUri></ReceiverKmsList></KmsRedirectResponse>

@@ -1,0 +1,1 @@
+<EncryptedKey xmlns="http://www.w3.org/2001/04/xmlenc#"><EncryptionMethod Algorithm="http://www.w3.org/2001/04/xmlenc#kw-aes128"/><ds:KeyInfo xmlns:ds="http://www.w3.org/2000/09/xmldsig#"><ds:KeyName>IAAAAQ==</ds:KeyName></ds:KeyInfo><CipherData><CipherValue>ISWYRsAkNL8jOkYg8dVBQIA0L+iaxuZV</CipherValue></CipherData></EncryptedKey>
