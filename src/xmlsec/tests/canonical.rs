@@ -1,4 +1,4 @@
-//! Examples from Canonical XML 1.0 section 3, less their DTDs, and Exclusive XML
+//! Cases modelled on the examples of Canonical XML 1.0 section 3 and Exclusive XML
 //! Canonicalization 1.0 section 2.2.
 
 use crate::xmlsec::{Element, c14n::Method, parse};
