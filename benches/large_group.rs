@@ -25,6 +25,7 @@ fn main() {
             &SocketOptions {
                 traffic_class: 0,
                 buffer_bytes: 1 << 20,
+                segmentation: false,
             },
         )
         .unwrap()

@@ -31,10 +31,10 @@ def check(name, found, expected):
 class Gateway:
     """`settings` are lines like `network.workers = 1`. `wrapper` goes in front of the command."""
 
-    def __init__(self, settings="", wrapper=()):
+    def __init__(self, settings="", wrapper=(), host="127.0.0.1"):
         self.folder = tempfile.TemporaryDirectory()
         self.config, self.log = (pathlib.Path(self.folder.name, name) for name in ("gateway.toml", "log"))
-        self.config.write_text(f'api.listen = "127.0.0.1:0"\napi.token = "{TOKEN}"\nstate.dir = "state"\n{settings}')
+        self.config.write_text(f'api.listen = "{host}:0"\napi.token = "{TOKEN}"\nstate.dir = "state"\n{settings}')
         self.wrapper, self.process, self.address, self.connections = list(wrapper), None, None, threading.local()
 
     def __enter__(self):

@@ -18,8 +18,21 @@ def ip(words):
 def enter(name):
     """Moves this thread. Sockets and child processes stay where they were made."""
     with open(f"/run/netns/{name}") as namespace:
-        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
-            raise OSError(ctypes.get_errno(), "setns")
+        move_to(namespace)
+
+
+def move_to(namespace):
+    if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "setns")
+
+
+@contextlib.contextmanager
+def returning_home():
+    with open("/proc/thread-self/ns/net") as home:
+        try:
+            yield
+        finally:
+            move_to(home)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use super::{
     CallEvent, Event, Name, Port, Stats, Stream,
     budget::{Bucket, Rate},
+    media_streams::SpareStreams,
 };
 use crate::{keys::UnixMillis, srtp::WindowSize};
 
@@ -52,6 +53,8 @@ pub struct Limits {
     pub floor_messages_per_s: u32,
     pub relay_packets_per_s: u32,
     pub failed_attempts_per_s: u32,
+    /// How long a busy worker lets media gather.
+    pub batch_wait: Duration,
     /// For the inner header of MB2-U.
     pub traffic_class: u8,
     pub multicast_ttl: u8,
@@ -81,6 +84,7 @@ pub(super) struct Context<'a> {
     pub out: &'a mut dyn Output,
     /// The worker's budget for attempts that fail.
     pub waste: &'a mut Bucket,
+    pub spare_streams: &'a mut SpareStreams,
 }
 
 impl Context<'_> {

@@ -68,6 +68,9 @@ impl Leg {
         let dirty = self
             .hops_mut()
             .fold(false, |dirty, hop| dirty | std::mem::take(&mut hop.dirty));
+        if dirty {
+            self.hops_mut().for_each(|hop| hop.streams.make_headroom());
+        }
         dirty.then(|| LegCheckpoint {
             peer: self.peer.checkpoint(),
             upstream: self.upstream.as_deref().map(Hop::checkpoint),

@@ -15,6 +15,7 @@ const HANDSET_STREAMS: usize = 32;
 const SERVER_STREAMS: usize = 256;
 /// At the limit, only a stream that has been quiet this long makes room.
 const QUIET: Duration = Duration::from_secs(30);
+const SPARE_LISTS: usize = 256;
 const CHECKPOINTED_STREAMS: usize = 16;
 
 /// Names one master key: a talker under a GMK, or a direction under a PCK.
@@ -49,6 +50,35 @@ pub(super) struct MediaStreams {
     limit: usize,
 }
 
+/// Lists of full size, for hops that outgrow their own between two checkpoints.
+#[derive(Debug, Default)]
+pub(super) struct SpareStreams {
+    /// Those that have been swapped for a hop's small one come first.
+    lists: Vec<Vec<MediaStream>>,
+    spent: usize,
+}
+
+impl SpareStreams {
+    pub fn refill(&mut self) {
+        self.lists.drain(..std::mem::take(&mut self.spent));
+        self.lists
+            .resize_with(SPARE_LISTS, || Vec::with_capacity(SERVER_STREAMS));
+    }
+
+    /// With no spare left, the list grows by allocating: that is better than losing the voice.
+    fn make_room(&mut self, list: &mut Vec<MediaStream>) {
+        if let Some(spare) = self
+            .lists
+            .get_mut(self.spent)
+            .filter(|_| list.len() == list.capacity())
+        {
+            spare.append(list);
+            std::mem::swap(spare, list);
+            self.spent += 1;
+        }
+    }
+}
+
 impl MediaStreams {
     pub fn resume(marks: &[MediaMark]) -> Self {
         let stream = |mark: &MediaMark| MediaStream {
@@ -67,15 +97,25 @@ impl MediaStreams {
         }
     }
 
-    /// Sets aside all the room that packets will ever need.
+    /// Raises the limit to what the far end may need, and sets some room aside.
     pub fn reserve(&mut self, from_server: bool) {
         self.limit = self.limit.max(if from_server {
             SERVER_STREAMS
         } else {
             HANDSET_STREAMS
         });
-        self.streams
-            .reserve_exact(self.limit.saturating_sub(self.streams.len()));
+        self.make_headroom();
+    }
+
+    /// Between packets: room for as many streams again, and no more.
+    pub fn make_headroom(&mut self) {
+        let len = self.streams.len();
+        let wanted = (2 * len).max(self.limit / HANDSET_STREAMS).min(self.limit);
+        if self.streams.capacity() > 2 * wanted {
+            self.streams.shrink_to(wanted);
+        } else if 2 * self.streams.capacity() < 3 * len || self.streams.capacity() == 0 {
+            self.streams.reserve_exact(wanted.saturating_sub(len));
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &MediaStream> {
@@ -100,6 +140,7 @@ impl MediaStreams {
         ssrc: Ssrc,
         index: PacketIndex,
         now: Instant,
+        spares: &mut SpareStreams,
     ) -> Result<(), DropReason> {
         let known = self
             .iter()
@@ -115,6 +156,7 @@ impl MediaStreams {
                         .pop_if(is_quiet)
                         .ok_or(DropReason::TooManyStreams)?;
                 }
+                spares.make_room(&mut self.streams);
                 self.streams.push(MediaStream {
                     talker,
                     ssrc,

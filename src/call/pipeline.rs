@@ -13,12 +13,13 @@ use super::{
     Now, Order, OrderError, Output, Stats, Stream,
     budget::Bucket,
     context::Context,
+    media_streams::SpareStreams,
     routes::{HopRef, Routes},
     session::Session,
 };
 use crate::{
     floor::frame::Compound,
-    srtp::{MAX_PACKET_LEN, rtcp, rtp::Header},
+    srtp::{self, MAX_PACKET_LEN, rtcp, rtp::Header},
 };
 
 /// Timers that fall this close together fire in one pass over the calls.
@@ -48,6 +49,9 @@ pub struct Pipeline {
     limits: Limits,
     stats: Arc<Stats>,
     waste: Bucket,
+    spare_streams: SpareStreams,
+    /// Some key may have been dropped since the key schedules were last wiped.
+    replanned: bool,
     sampled: [Option<Instant>; DropReason::ALL.len()],
 }
 
@@ -62,6 +66,8 @@ impl Pipeline {
             limits,
             stats,
             waste: Bucket::default(),
+            spare_streams: SpareStreams::default(),
+            replanned: false,
             sampled: [None; DropReason::ALL.len()],
         }
     }
@@ -124,12 +130,19 @@ impl Pipeline {
         self.wake_at
     }
 
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
     pub fn set_limits(&mut self, limits: Limits) {
         self.limits = limits;
     }
 
     /// Creates or changes a call.
     pub fn apply(&mut self, change: CallChange, now: Now, out: &mut dyn Output) {
+        srtp::prepare_key_schedules();
+        self.spare_streams.refill();
+        self.replanned = true;
         let call = *self.names.entry(change.name.clone()).or_insert_with(|| {
             self.calls.insert(Call {
                 name: change.name.clone(),
@@ -151,6 +164,7 @@ impl Pipeline {
             session.end(call, routes, context)
         });
         self.calls.remove(call);
+        self.replanned = true;
         self.deadlines[call] = None;
     }
 
@@ -181,6 +195,12 @@ impl Pipeline {
 
     /// The news of some calls from `cursor` on, and where to go on from. Start with 0.
     pub fn take_reports(&mut self, cursor: usize) -> (Vec<CallReport>, Option<usize>) {
+        if cursor == 0 && !self.calls.is_empty() {
+            self.spare_streams.refill();
+        }
+        if cursor == 0 && std::mem::take(&mut self.replanned) {
+            srtp::wipe_key_schedules();
+        }
         let mut reports = Vec::new();
         let mut legs = 0;
         for position in cursor..self.deadlines.len() {
@@ -188,7 +208,11 @@ impl Pipeline {
                 return (reports, Some(position));
             }
             if let Some(call) = self.calls.get_mut(position) {
-                legs += call.session.legs.len().max(1);
+                legs += if call.session.may_have_news {
+                    call.session.legs.len().max(1)
+                } else {
+                    0
+                };
                 reports.extend(call.session.take_report(&call.name));
             }
         }
@@ -251,6 +275,7 @@ impl Pipeline {
     ) -> T {
         let Call { name, session } = &mut self.calls[call];
         let queued = session.queue_depth();
+        session.may_have_news = true;
         let mut context = Context {
             now,
             arrived,
@@ -259,6 +284,7 @@ impl Pipeline {
             stats: &self.stats,
             out,
             waste: &mut self.waste,
+            spare_streams: &mut self.spare_streams,
         };
         let result = action(session, &mut self.routes, &mut context);
         self.stats

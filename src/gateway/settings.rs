@@ -15,7 +15,11 @@ use super::{
     Error,
     spec::{Parsed, one_or_many, within},
 };
-use crate::{call, net::SocketOptions, srtp::WindowSize};
+use crate::{
+    call,
+    net::{SocketOptions, Xdp},
+    srtp::WindowSize,
+};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -34,6 +38,9 @@ pub struct Network {
     pub ports: Parsed<PortRange>,
     pub workers: usize,
     pub hops_per_port: usize,
+    pub batch_wait_us: u16,
+    pub segmentation_offload: bool,
+    pub xdp_interface: Option<String>,
     pub dscp: u8,
     pub socket_buffer_bytes: u32,
     pub multicast_ttl: u8,
@@ -52,6 +59,9 @@ impl Default for Network {
                 .map_or(1, NonZeroUsize::get)
                 .min(MAX_WORKERS),
             hops_per_port: 256,
+            batch_wait_us: 400,
+            segmentation_offload: false,
+            xdp_interface: None,
             // Expedited forwarding (RFC 3246).
             dscp: 46,
             socket_buffer_bytes: 4 << 20,
@@ -157,6 +167,7 @@ impl Settings {
             network.advertise,
             network.ports,
             network.workers,
+            network.xdp_interface,
             network.multicast_interface
         );
         keep!(limits.replay_window, state.dir, state.key_file);
@@ -181,16 +192,25 @@ impl Settings {
             relay_packets_per_s: self.limits.relay_packets_per_s,
             failed_attempts_per_s: self.limits.failed_attempts_per_s,
             traffic_class: self.network.socket_options().traffic_class,
+            batch_wait: std::time::Duration::from_micros(self.network.batch_wait_us.into()),
             multicast_ttl: self.network.multicast_ttl,
         }
     }
 }
 
 impl Network {
+    /// `None` if it is not configured, or cannot be had.
+    pub fn open_xdp(&self, worker: usize) -> Option<Xdp> {
+        let interface = self.xdp_interface.as_ref()?;
+        let opened = Xdp::open(interface, worker as u32);
+        opened.inspect_err(|error| tracing::warn!(interface, worker, %error, "cannot use AF_XDP; voice goes through the sockets")).ok()
+    }
+
     pub fn socket_options(&self) -> SocketOptions {
         SocketOptions {
             traffic_class: self.dscp << 2,
             buffer_bytes: self.socket_buffer_bytes,
+            segmentation: self.segmentation_offload,
         }
     }
 
@@ -268,6 +288,7 @@ impl Network {
         }
         within("workers", self.workers, 1..=MAX_WORKERS)?;
         within("hops_per_port", self.hops_per_port, 1..=4096)?;
+        within("batch_wait_us", self.batch_wait_us, 0..=5000)?;
         within("dscp", self.dscp, 0..=63)?;
         within(
             "socket_buffer_bytes",

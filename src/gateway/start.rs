@@ -92,7 +92,8 @@ impl Launch {
         let spawn = |(number, stats): (usize, &Arc<Stats>)| {
             WorkerHandle::spawn(
                 number,
-                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?,
+                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?
+                    .with_xdp(settings.network.open_xdp(number)),
             )
         };
         let workers: Vec<_> = stats

@@ -119,10 +119,16 @@ impl InnerPacket {
 
 /// RFC 1071. Only the last part may have an odd length.
 fn checksum(parts: &[&[u8]]) -> u16 {
-    let words = parts.iter().flat_map(|part| part.chunks(2));
-    let mut sum: u64 = words
-        .map(|word| u64::from(word[0]) << 8 | word.get(1).map_or(0, |&low| low.into()))
-        .sum();
+    let sum_of = |part: &&[u8]| {
+        let (words, rest) = part.as_chunks();
+        let last = u32::from_be_bytes(std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0)));
+        words
+            .iter()
+            .map(|&word| u64::from(u32::from_be_bytes(word)))
+            .sum::<u64>()
+            + u64::from(last)
+    };
+    let mut sum: u64 = parts.iter().map(sum_of).sum();
     while sum > 0xffff {
         sum = (sum & 0xffff) + (sum >> 16);
     }

@@ -39,26 +39,26 @@ pub struct Received<'a> {
 }
 
 pub struct RecvBatch {
-    slots: Box<[Slot]>,
+    /// Not a `Box`, which would claim sole access anew each time the batch is moved.
+    slots: Vec<Slot>,
     headers: Box<[libc::mmsghdr]>,
     filled: usize,
 }
 
-// SAFETY: the raw pointers point only into the batch's own heap buffers, and are written afresh
-// before each use.
+// SAFETY: the raw pointers point only into the batch's own heap buffers, which never move.
 unsafe impl Send for RecvBatch {}
 
 impl Default for RecvBatch {
     fn default() -> Self {
         // SAFETY: both types hold only integers and raw pointers, for which zero is valid.
-        let (slots, headers) = unsafe {
+        let (slots, headers): (Box<[Slot]>, _) = unsafe {
             (
                 Box::new_zeroed_slice(BATCH).assume_init(),
                 Box::new_zeroed_slice(BATCH).assume_init(),
             )
         };
         Self {
-            slots,
+            slots: slots.into(),
             headers,
             filled: 0,
         }
@@ -68,8 +68,14 @@ impl Default for RecvBatch {
 impl RecvBatch {
     /// Takes what is waiting, without blocking, and says how many datagrams that was.
     pub fn receive(&mut self, socket: &Socket) -> io::Result<usize> {
+        // The kernel changes only the headers that it fills.
+        let stale = if self.headers[0].msg_hdr.msg_iov.is_null() {
+            BATCH
+        } else {
+            self.filled
+        };
         self.filled = 0;
-        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers) {
+        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers).take(stale) {
             slot.vector = libc::iovec {
                 iov_base: slot.data.as_mut_ptr().cast(),
                 iov_len: BUFFER_LEN,

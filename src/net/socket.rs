@@ -4,6 +4,7 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     os::fd::{AsFd, AsRawFd, BorrowedFd},
+    sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
 };
 
 use libc::c_int;
@@ -19,12 +20,16 @@ pub struct SocketOptions {
     pub traffic_class: u8,
     /// Asked of the kernel for each direction.
     pub buffer_bytes: u32,
+    /// Whether runs of datagrams to one address go to the kernel as one (UDP GSO).
+    pub segmentation: bool,
 }
 
 #[derive(Debug)]
 pub struct Socket {
     inner: socket2::Socket,
     local: SocketAddr,
+    traffic_class: AtomicU8,
+    pub(super) segmentation: AtomicBool,
 }
 
 impl Socket {
@@ -40,13 +45,20 @@ impl Socket {
         }
         inner.bind(&address.into())?;
         let local = inner.local_addr()?.as_socket().unwrap_or(address);
-        let socket = Self { inner, local };
+        let socket = Self {
+            inner,
+            local,
+            traffic_class: 0.into(),
+            segmentation: false.into(),
+        };
         socket.set_option(libc::SO_TIMESTAMPNS, 1)?;
         socket.configure(options)?;
         Ok(socket)
     }
 
     pub fn configure(&self, options: &SocketOptions) -> io::Result<()> {
+        self.segmentation.store(options.segmentation, Relaxed);
+        self.traffic_class.store(options.traffic_class, Relaxed);
         // An IPv6 socket marks packets to v4-mapped addresses by the IPv4 option.
         self.inner.set_tos_v4(options.traffic_class.into())?;
         if self.local.is_ipv6() {
@@ -115,6 +127,10 @@ impl Socket {
         } else {
             Err(io::Error::last_os_error())
         }
+    }
+
+    pub(super) fn traffic_class(&self) -> u8 {
+        self.traffic_class.load(Relaxed)
     }
 
     /// `to` in this socket's address family.

@@ -13,7 +13,7 @@ use crossbeam_queue::SegQueue;
 use rustix::event::{EventfdFlags, Timespec, epoll, eventfd};
 
 use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox};
-use crate::call::{Datagram, Limits, Now, Output, Pipeline, Port, Stats};
+use crate::call::{Datagram, Limits, Now, Output, Pipeline, Port, Stats, Stream};
 
 /// Media is interrupted this often to look at the floor control ports.
 const FLOOR_POLL: Duration = Duration::from_micros(250);
@@ -21,6 +21,11 @@ const FLOOR_POLL: Duration = Duration::from_micros(250);
 const COMMAND_SLICE: Duration = Duration::from_micros(500);
 /// An idle worker still shows a pulse this often.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
+/// From this many media packets in a window on, the worker lets batches fill.
+const BUSY_PACKETS: u64 = 40;
+const BUSY_WINDOW: Duration = Duration::from_millis(4);
+/// A turn that has read this many gains little from waiting.
+const FULL_TURN: u64 = 24;
 const SOCKETS_PER_TURN: usize = 64;
 
 // Tokens above the port numbers.
@@ -71,6 +76,29 @@ pub struct Worker {
     batch: RecvBatch,
     mailbox: Arc<Mailbox>,
     pulse: Arc<Pulse>,
+    load: Load,
+}
+
+/// Tells when it pays to wait for more media: waking up costs as much as several packets.
+struct Load {
+    stats: Arc<Stats>,
+    window: (Instant, u64),
+    is_busy: bool,
+    seen: u64,
+}
+
+impl Load {
+    /// To be asked once a turn.
+    fn should_gather(&mut self, now: Instant) -> bool {
+        let received = self.stats.received(Stream::Media).get();
+        let last_turn = received - std::mem::replace(&mut self.seen, received);
+        let (since, before) = self.window;
+        if now >= since + BUSY_WINDOW {
+            self.is_busy = received - before >= BUSY_PACKETS && now < since + 2 * BUSY_WINDOW;
+            self.window = (now, received);
+        }
+        self.is_busy && (1..FULL_TURN).contains(&last_turn)
+    }
 }
 
 /// What is needed to serve floor control in the middle of a batch of media.
@@ -102,7 +130,7 @@ impl Worker {
         Ok(Self {
             core: Core {
                 pipeline: Pipeline::new(limits, stats.clone()),
-                outbox: Outbox::new(stats, events),
+                outbox: Outbox::new(stats.clone(), events),
                 floor_poll,
                 floor_batch: RecvBatch::default(),
                 floor_served: Instant::now(),
@@ -114,7 +142,19 @@ impl Worker {
                 bell,
             }),
             pulse: Arc::new(Pulse::new(Instant::now())),
+            load: Load {
+                stats,
+                window: (Instant::now(), 0),
+                is_busy: false,
+                seen: 0,
+            },
         })
+    }
+
+    #[must_use]
+    pub fn with_xdp(mut self, xdp: Option<super::Xdp>) -> Self {
+        self.core.outbox.xdp = xdp;
+        self
     }
 
     pub fn mailbox(&self) -> Arc<Mailbox> {
@@ -143,6 +183,11 @@ impl Worker {
         } else {
             Duration::ZERO
         };
+        let pause = self.core.pipeline.limits().batch_wait.min(timeout);
+        if self.load.should_gather(start) && !pause.is_zero() {
+            // Floor control ends the pause.
+            wait(&self.core.floor_poll, pause)?;
+        }
         let ready = wait(&self.poll, timeout)?;
 
         // A full list may have left the floor ports out.

@@ -1,6 +1,7 @@
 //! SRTP and SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714), MKIs and the carried ROC
 //! (RFC 4771). Everything works in place, in the caller's buffer.
 
+mod cipher;
 mod index;
 mod replay;
 pub mod rtcp;
@@ -9,8 +10,9 @@ mod session;
 mod stream_table;
 mod types;
 
+pub use cipher::{prepare_key_schedules, wipe_key_schedules};
 pub use index::{IndexError, SendIndex};
 pub use replay::{Freshness, ReplayWindow, WindowSize};
 pub use session::SessionKey;
-pub use stream_table::{StreamLease, StreamMark, StreamTable, Traffic};
+pub use stream_table::{Spares, StreamLease, StreamMark, StreamTable, Traffic};
 pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};

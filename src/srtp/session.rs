@@ -2,27 +2,24 @@
 
 use aes::{
     Aes128Enc,
-    cipher::{BlockCipherEncrypt, consts::U12},
+    cipher::{BlockCipherEncrypt, KeyInit},
 };
-use aes_gcm::{AeadInOut, AesGcm, KeyInit};
 
-use super::{Error, Ssrc};
+pub(super) use super::cipher::{TAG_LEN, Tag};
+use super::{Error, Ssrc, cipher};
 use crate::keys::{MasterKey, Secret};
 
-pub(super) const TAG_LEN: usize = 16;
-pub(super) type Tag = [u8; TAG_LEN];
-
-/// An expanded AES-128-GCM key and its salt, for either SRTP or SRTCP.
+/// An AES-128-GCM key and its salt, for either SRTP or SRTCP.
 #[derive(Clone)]
 pub struct SessionKey {
-    cipher: AesGcm<Aes128Enc, U12>,
+    key: Secret<16>,
     salt: Secret<12>,
 }
 
 impl SessionKey {
     pub fn new(key: &Secret<16>, salt: Secret<12>) -> Self {
         Self {
-            cipher: AesGcm::new(key.expose().into()),
+            key: key.clone(),
             salt,
         }
     }
@@ -51,10 +48,14 @@ impl SessionKey {
         aad: &[u8],
         text: &mut [u8],
     ) -> Result<Tag, Error> {
-        let tag =
-            self.cipher
-                .encrypt_inout_detached(&self.nonce(ssrc, index).into(), aad, text.into());
-        tag.map(Tag::from).map_err(|_| Error::NoRoom)
+        cipher::seal(
+            &self.key,
+            self.cache_hint(),
+            self.nonce(ssrc, index),
+            aad,
+            text,
+        )
+        .ok_or(Error::NoRoom)
     }
 
     pub(super) fn open(
@@ -65,14 +66,20 @@ impl SessionKey {
         text: &mut [u8],
         tag: &Tag,
     ) -> Result<(), Error> {
-        self.cipher
-            .decrypt_inout_detached(
-                &self.nonce(ssrc, index).into(),
-                aad,
-                text.into(),
-                tag.into(),
-            )
-            .map_err(|_| Error::AuthFailed)
+        cipher::open(
+            &self.key,
+            self.cache_hint(),
+            self.nonce(ssrc, index),
+            aad,
+            text,
+            tag,
+        )
+        .ok_or(Error::AuthFailed)
+    }
+
+    fn cache_hint(&self) -> u16 {
+        let &[high, low, ..] = self.salt.expose();
+        u16::from_be_bytes([high, low])
     }
 
     /// RFC 7714 8.1 and 9.1 lay the nonce out alike: two zeros, the SSRC, a 48-bit index.

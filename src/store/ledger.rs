@@ -165,7 +165,10 @@ impl Ledger {
     pub fn review(&mut self, now: UnixMillis) -> Vec<(Fingerprint, IndexNews)> {
         let mut news = Vec::new();
         self.open.retain(|&key, account| {
-            if Arc::get_mut(&mut account.index).is_some() && !self.pending.contains_key(&key) {
+            if Arc::strong_count(&account.index) == 1
+                && Arc::get_mut(&mut account.index).is_some()
+                && !self.pending.contains_key(&key)
+            {
                 self.dormant.insert(
                     key,
                     Dormant {

@@ -33,6 +33,9 @@ impl Session {
         if let Some(plan) = change.plan {
             self.replan(plan, context);
         }
+        if self.legs.is_empty() {
+            self.legs.reserve_exact(change.legs.len());
+        }
         for plan in change.legs {
             self.set_leg(call, plan, routes);
         }

@@ -24,6 +24,8 @@ pub(super) struct Session {
     pub floor: Option<Box<Server>>,
     pub verifier: Option<Box<Verifier>>,
     pub broadcast: Option<Box<Broadcast>>,
+    /// Something has reached the call since the last report.
+    pub may_have_news: bool,
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,

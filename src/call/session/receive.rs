@@ -94,8 +94,13 @@ impl Session {
         let (header, has_payload, proves_address) = match verified.transpose()? {
             Some(verified) => {
                 let header = verified.sealed.header;
-                hop.streams
-                    .commit(verified.talker, header.ssrc, verified.index, now)?;
+                hop.streams.commit(
+                    verified.talker,
+                    header.ssrc,
+                    verified.index,
+                    now,
+                    context.spare_streams,
+                )?;
                 hop.dirty = true;
                 // Anyone can echo another member's voice, and it would be fresh on this hop.
                 let is_echo = !hop.sender.is_server

@@ -14,6 +14,9 @@ use crate::{
 impl Session {
     /// `None` if there is no news.
     pub fn take_report(&mut self, name: &Name) -> Option<CallReport> {
+        if !std::mem::take(&mut self.may_have_news) {
+            return None;
+        }
         let checkpoint = self.checkpoint();
         let call = (checkpoint != self.reported).then(|| {
             self.reported.clone_from(&checkpoint);

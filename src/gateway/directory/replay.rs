@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::key_entry::Material;
 use crate::{
     keys::{Fingerprint, Service, UnixMillis, decode_hex},
-    srtp::{SrtcpIndex, Ssrc, StreamMark, StreamTable, WindowSize},
+    srtp::{Spares, SrtcpIndex, Ssrc, StreamMark, StreamTable, WindowSize},
     store::{Contents, Table, Write},
 };
 
@@ -34,7 +34,7 @@ struct InUse {
 
 /// Filed under each key's receiving fingerprint.
 pub(super) struct ReplayTables {
-    window: WindowSize,
+    spares: Arc<Spares>,
     in_use: HashMap<Fingerprint, InUse>,
     dormant: HashMap<Fingerprint, Marks>,
 }
@@ -42,7 +42,7 @@ pub(super) struct ReplayTables {
 impl ReplayTables {
     pub fn new(window: WindowSize) -> Self {
         Self {
-            window,
+            spares: Spares::new(window),
             in_use: HashMap::default(),
             dormant: HashMap::default(),
         }
@@ -76,7 +76,7 @@ impl ReplayTables {
                 })
                 .collect();
             InUse {
-                table: Arc::new(StreamTable::new(self.window, &marks)),
+                table: Arc::new(StreamTable::new(&self.spares, &marks)),
                 key: material.fingerprint,
                 checkpoints_to_skip: 0,
             }
@@ -91,9 +91,11 @@ impl ReplayTables {
     /// Writes the tables that have changed, and packs away those that no hop uses. Returns whether
     /// any was put off, which only happens unless `all`.
     pub fn checkpoint(&mut self, all: bool, now: UnixMillis, writes: &mut Vec<Write>) -> bool {
+        self.spares.refill(self.in_use.len());
         let mut put_off = false;
         self.in_use.retain(|&fingerprint, entry| {
-            let unused = Arc::get_mut(&mut entry.table).is_some();
+            let unused =
+                Arc::strong_count(&entry.table) == 1 && Arc::get_mut(&mut entry.table).is_some();
             if !(all || unused) && entry.checkpoints_to_skip > 0 {
                 entry.checkpoints_to_skip -= 1;
                 put_off = true;

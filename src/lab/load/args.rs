@@ -28,7 +28,15 @@ pub enum Mode {
     Opaque,
 }
 
+/// The values are the talking end's place in a participating call.
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Direction {
+    Uplink = 0,
+    Downlink = 1,
+}
+
 #[derive(clap::Args)]
+
 pub struct Args {
     /// A running gateway's API, like http://127.0.0.1:8470 [default: start a gateway of its own]
     #[arg(long, alias = "api")]
@@ -44,6 +52,13 @@ pub struct Args {
     /// Calls to set up
     #[arg(long, default_value = "100", value_parser = count(1, 1_000_000))]
     pub calls: usize,
+    /// Calls that carry voice, while the others stay idle [default: all]
+    #[arg(long, value_name = "CALLS", value_parser = count(1, 1_000_000))]
+    talking: Option<usize>,
+    /// Participating calls all talk one way, and share one server address [default: half each way,
+    /// and servers spread like handsets]
+    #[arg(long, value_enum)]
+    pub direction: Option<Direction>,
     /// Members of each controlling call
     #[arg(long, default_value = "10", value_parser = count(2, 10_000))]
     pub members: usize,
@@ -53,6 +68,12 @@ pub struct Args {
     /// In a controlling call, every Nth burst ends by an emergency pre-emption. 0 means none
     #[arg(long, default_value = "4", value_name = "N")]
     pub emergency_every: usize,
+    /// Controlling calls have no floor control, and their first member talks throughout
+    #[arg(long)]
+    pub no_floor_control: bool,
+    /// Leave the calls and keys on the gateway afterwards
+    #[arg(long, requires = "url")]
+    pub keep: bool,
     /// Voice packets a second, over all calls [default: 50 for each call]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     rate: Option<u32>,
@@ -93,8 +114,15 @@ pub struct Args {
 
 impl Args {
     pub(super) fn validate(&self) -> Result<(), Error> {
-        if self.threads > self.calls {
-            return Err(Error::Input("--threads must not exceed --calls".into()));
+        if self.direction.is_some() && self.role == Role::Controlling {
+            return Err(Error::Input(
+                "--direction is for the participating role".into(),
+            ));
+        }
+        if self.threads > self.talking() {
+            return Err(Error::Input(
+                "--threads must not exceed --calls or --talking".into(),
+            ));
         }
         if self.calls * self.hops_per_call() > MAX_HOPS {
             return Err(Error::Input(format!(
@@ -104,8 +132,13 @@ impl Args {
         Ok(())
     }
 
+    pub(super) fn talking(&self) -> usize {
+        self.talking
+            .map_or(self.calls, |talking| talking.min(self.calls))
+    }
+
     pub(super) fn rate(&self) -> u32 {
-        self.rate.unwrap_or(self.calls as u32 * VOICE_RATE)
+        self.rate.unwrap_or(self.talking() as u32 * VOICE_RATE)
     }
 
     pub(super) fn hops_per_call(&self) -> usize {

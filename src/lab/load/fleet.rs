@@ -32,6 +32,7 @@ const IDLE_TIMEOUT_S: u32 = 3600;
 const SOCKET_OPTIONS: SocketOptions = SocketOptions {
     traffic_class: 0,
     buffer_bytes: 8 << 20,
+    segmentation: true,
 };
 
 pub struct Fleet<'a> {
@@ -117,6 +118,7 @@ impl<'a> Fleet<'a> {
         let mut shares: Vec<Vec<Call>> = self.sockets.iter().map(|_| Vec::new()).collect();
         calls
             .into_iter()
+            .take(self.args.talking())
             .enumerate()
             .for_each(|(number, call)| shares[number % self.args.threads].push(call));
         let generators = shares
@@ -143,7 +145,12 @@ impl<'a> Fleet<'a> {
 
     /// Which of its thread's sockets a hop's media uses.
     fn socket_of(&self, call: usize, hop: usize) -> usize {
-        (call / self.args.threads * self.args.hops_per_call() + hop) % self.args.sockets
+        let call = call / self.args.threads;
+        match (self.args.direction, hop) {
+            (Some(_), 1) => 0,
+            (Some(_), _) => (1 + call % (self.args.sockets - 1).max(1)) % self.args.sockets,
+            (None, _) => (call * self.args.hops_per_call() + hop) % self.args.sockets,
+        }
     }
 
     /// The SSRC of a hop's floor control, and of its voice. No two hops of a run have the same.
@@ -191,7 +198,9 @@ impl<'a> Fleet<'a> {
             "idle_timeout_s": IDLE_TIMEOUT_S,
             "legs": legs,
         });
-        if self.args.role == Role::Controlling {
+        if self.args.no_floor_control {
+            document["floor_control"] = false.into();
+        } else if self.args.role == Role::Controlling {
             // Bursts end when the run says so, however long and sparse they are.
             document["floor"] = json!({"t1_ms": 3_600_000, "t2_ms": 43_200_000});
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Args,
-    args::Role,
+    args::{Direction, Role},
     generator::{Call, End, Wire},
     tally::Tally,
 };
@@ -27,6 +27,8 @@ pub struct FloorState {
 
 pub struct FloorPlay {
     role: Role,
+    silent: bool,
+    direction: Option<Direction>,
     contenders: usize,
     emergency_every: usize,
 }
@@ -35,6 +37,8 @@ impl FloorPlay {
     pub fn new(args: &Args) -> Self {
         Self {
             role: args.role,
+            silent: args.no_floor_control,
+            direction: args.direction,
             contenders: args.contenders.min(args.members),
             emergency_every: args.emergency_every,
         }
@@ -48,8 +52,13 @@ impl FloorPlay {
         tally: &mut Tally,
     ) -> Result<(), Error> {
         match self.role {
-            // Half of the calls talk uplink and half downlink.
-            Role::Participating => call.floor.talker = Some(number % 2),
+            Role::Participating => {
+                call.floor.talker = Some(
+                    self.direction
+                        .map_or(number % 2, |direction| direction as usize),
+                )
+            }
+            Role::Controlling if self.silent => call.floor.talker = Some(0),
             Role::Controlling if call.floor.talker.is_none() => {
                 call.floor.bursts = number;
                 self.contend(call, wire, tally)?;
@@ -67,6 +76,7 @@ impl FloorPlay {
     ) -> Result<(), Error> {
         call.floor.bursts += 1;
         match (self.role, call.floor.talker) {
+            _ if self.silent => Ok(()),
             (Role::Participating, _) => {
                 call.floor.asked_at = Some(net::now().wall);
                 request(&mut call.ends[0], &[], wire, tally)

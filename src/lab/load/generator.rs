@@ -31,6 +31,8 @@ use crate::{
 
 /// When behind, reading gets its turn after this many packets.
 const MAX_BURST: u64 = 256;
+/// The kernel stamps arrivals, so packets can wait to be read, but none to be sent can.
+const SOCKETS_PER_ROUND: usize = 32;
 /// Shorter sleeps cost more than they gain.
 const MIN_SLEEP: Duration = Duration::from_micros(20);
 const MAX_SLEEP: Duration = Duration::from_micros(200);
@@ -218,7 +220,7 @@ impl Generator {
             }
             // Sleeping, rather than waiting on the sockets, spares the gateway the cost of waking us.
             let idle = planned(slots).saturating_sub(start.instant.elapsed());
-            if !idle.is_zero() && arrivals < MAX_BURST {
+            if !idle.is_zero() && arrivals < SOCKETS_PER_ROUND as u64 {
                 thread::sleep(idle.clamp(MIN_SLEEP, MAX_SLEEP));
             }
         }
@@ -273,7 +275,7 @@ impl Generator {
     /// Returns how many datagrams there were.
     fn receive(&mut self) -> Result<u64, Error> {
         self.wire.flush();
-        let mut events = [MaybeUninit::<epoll::Event>::uninit(); 256];
+        let mut events = [MaybeUninit::<epoll::Event>::uninit(); SOCKETS_PER_ROUND];
         let ready = match epoll::wait(&self.poll, &mut events, Some(&Timespec::default())) {
             Err(rustix::io::Errno::INTR) => return Ok(0),
             other => other.map_err(io::Error::from)?.0,

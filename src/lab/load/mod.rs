@@ -75,7 +75,11 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
             report.write(args.json, out)?;
             report.judge(args.max_loss)
         });
-    outcome.and(fleet.tear_down(&client))
+    outcome.and(if args.keep || args.url.is_none() {
+        Ok(())
+    } else {
+        fleet.tear_down(&client)
+    })
 }
 
 impl Run<'_> {

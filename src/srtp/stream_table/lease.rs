@@ -28,13 +28,15 @@ struct Held {
     ssrc: Ssrc,
     slot: SlotId,
     traffic: Traffic,
-    heard: Instant,
+    /// See [`StreamLease::stamp`].
+    heard: u32,
 }
 
 #[derive(Debug)]
 pub struct StreamLease {
     table: Arc<StreamTable>,
     own: Option<SlotId>,
+    epoch: Option<Instant>,
     held: ArrayVec<Held, MAX_STREAMS>,
 }
 
@@ -42,7 +44,11 @@ impl StreamLease {
     /// Makes room in the table for one more hop, and registers the SSRC that the hop sends with.
     pub fn new(table: Arc<StreamTable>, own: Ssrc) -> Self {
         let leases = table.leases.fetch_add(1, SeqCst) + 1;
-        table.grow_to(leases * (MAX_STREAMS + 1));
+        table.grow_to(if leases == 1 {
+            table.slots_for_one_hop()
+        } else {
+            leases * (MAX_STREAMS + 1)
+        });
         let own = table.pin(own).map(|(id, slot)| {
             slot.mark_own();
             id
@@ -51,6 +57,7 @@ impl StreamLease {
         Self {
             table,
             own,
+            epoch: None,
             held: ArrayVec::new(),
         }
     }
@@ -78,6 +85,7 @@ impl StreamLease {
         traffic: Traffic,
         now: Instant,
     ) -> Result<Freshness, Error> {
+        let now = self.stamp(now);
         let freshness = match self.held.iter_mut().find(|held| held.ssrc == ssrc) {
             Some(held) => {
                 let freshness = self
@@ -93,8 +101,16 @@ impl StreamLease {
             }
             None => self.commit_first(ssrc, index, traffic, now)?,
         };
-        self.table.changed.store(true, SeqCst);
+        if !self.table.changed.load(SeqCst) {
+            self.table.changed.store(true, SeqCst);
+        }
         Ok(freshness)
+    }
+
+    /// Milliseconds since the first packet, wrapping. A quarter of the size of an `Instant`.
+    fn stamp(&mut self, now: Instant) -> u32 {
+        now.saturating_duration_since(*self.epoch.get_or_insert(now))
+            .as_millis() as u32
     }
 
     fn commit_first(
@@ -102,7 +118,7 @@ impl StreamLease {
         ssrc: Ssrc,
         index: SrtcpIndex,
         traffic: Traffic,
-        now: Instant,
+        now: u32,
     ) -> Result<Freshness, Error> {
         let displaced = self.make_room(traffic, now)?;
         let (id, slot) = self.table.pin(ssrc).ok_or(Error::TooManyStreams)?;
@@ -120,7 +136,7 @@ impl StreamLease {
     }
 
     /// Which stream must go for a new one to fit, if any.
-    fn make_room(&self, traffic: Traffic, now: Instant) -> Result<Option<usize>, Error> {
+    fn make_room(&self, traffic: Traffic, now: u32) -> Result<Option<usize>, Error> {
         let reports = self
             .held
             .iter()
@@ -131,11 +147,11 @@ impl StreamLease {
             return Ok(None);
         }
         let candidates = self.held.iter().enumerate().filter(|(_, held)| {
-            now.saturating_duration_since(held.heard) >= QUIET
+            u128::from(now.wrapping_sub(held.heard)) >= QUIET.as_millis()
                 && (!reports_full || held.traffic == Traffic::Report)
         });
         let (position, _) = candidates
-            .min_by_key(|(_, held)| held.heard)
+            .min_by_key(|(_, held)| std::cmp::Reverse(now.wrapping_sub(held.heard)))
             .ok_or(Error::TooManyStreams)?;
         Ok(Some(position))
     }

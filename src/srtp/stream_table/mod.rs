@@ -13,27 +13,31 @@ mod tests;
 use std::{
     hash::BuildHasher,
     sync::{
-        OnceLock,
+        Arc,
         atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst},
     },
 };
 
+use crossbeam_queue::ArrayQueue;
 pub use lease::{StreamLease, Traffic};
 use slot::{Segment, Slot};
 
 use super::{SrtcpIndex, Ssrc, WindowSize};
 
-const FIRST_SEGMENT_SLOTS: usize = 64;
-/// Each segment is four times the one before, which is room for a million hops.
-const SEGMENTS: usize = 10;
+/// A handset's key rarely sees more: our SSRC, and theirs for floor control and for reports.
+const FIRST_SEGMENT_SLOTS: usize = 4;
+/// A table grows to this size before it forgets any history.
+const HISTORY_SLOTS: usize = 64;
+/// As many keys as this can outgrow their tables between two refills.
+const SPARE_SEGMENTS: usize = 256;
 /// A stream lives within this many slots of its hash, in any segment.
 const NEIGHBOURHOOD: usize = 64;
 /// Two workers can collide only when they meet the same new SSRC in the same instant.
 const ATTEMPTS: usize = 16;
 
 pub struct StreamTable {
-    segments: [OnceLock<Segment>; SEGMENTS],
-    window: WindowSize,
+    first: Segment,
+    spares: Arc<Spares>,
     hasher: foldhash::fast::RandomState,
     leases: AtomicUsize,
     /// Orders slots by when they were last let go.
@@ -49,18 +53,41 @@ pub struct StreamMark {
     pub newest: Option<SrtcpIndex>,
 }
 
+/// Counted over all segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct SlotId {
-    segment: u8,
-    position: u32,
+struct SlotId(u32);
+
+/// Segments made ahead of need, so that a packet can make a table grow without allocating.
+pub struct Spares {
+    window: WindowSize,
+    segments: ArrayQueue<Box<Segment>>,
+}
+
+impl Spares {
+    pub fn new(window: WindowSize) -> Arc<Self> {
+        Arc::new(Self {
+            window,
+            segments: ArrayQueue::new(SPARE_SEGMENTS),
+        })
+    }
+
+    /// Makes up to `count` more.
+    pub fn refill(&self, count: usize) {
+        for _ in 0..count.min(SPARE_SEGMENTS - self.segments.len()) {
+            let _ = self
+                .segments
+                .push(Box::new(Segment::new(HISTORY_SLOTS, self.window)));
+        }
+    }
 }
 
 impl StreamTable {
     /// `marks` come from [`Self::marks`]: oldest first.
-    pub fn new(window: WindowSize, marks: &[StreamMark]) -> Self {
+    pub fn new(spares: &Arc<Spares>, marks: &[StreamMark]) -> Self {
+        spares.refill(1);
         let table = Self {
-            segments: Default::default(),
-            window,
+            first: Segment::new(FIRST_SEGMENT_SLOTS, spares.window),
+            spares: spares.clone(),
             hasher: Default::default(),
             leases: 0.into(),
             clock: 0.into(),
@@ -86,13 +113,13 @@ impl StreamTable {
 
     /// Whether the marks have changed since the last call.
     pub fn take_changed(&self) -> bool {
-        self.changed.swap(false, SeqCst)
+        self.changed.load(SeqCst) && self.changed.swap(false, SeqCst)
     }
 
     /// Every stream's mark: history first, oldest first, then the live streams.
     pub fn marks(&self) -> Vec<StreamMark> {
-        let segments = self.segments.iter().map_while(OnceLock::get);
-        let mut marks: Vec<_> = segments
+        let mut marks: Vec<_> = self
+            .segments()
             .flat_map(Segment::slots)
             .filter_map(Slot::aged_mark)
             .collect();
@@ -101,51 +128,76 @@ impl StreamTable {
     }
 
     pub fn capacity(&self) -> usize {
-        self.segments
-            .iter()
-            .map_while(OnceLock::get)
-            .map(Segment::len)
-            .sum()
+        self.segments().map(Segment::len).sum()
+    }
+
+    fn segments(&self) -> impl Iterator<Item = &Segment> {
+        std::iter::successors(Some(&self.first), |segment| {
+            segment.next.get().map(Box::as_ref)
+        })
     }
 
     /// Allocates, so it is called where hops are planned and never for a packet.
     fn grow_to(&self, slots: usize) {
-        let mut total = 0;
-        for (number, segment) in self.segments.iter().enumerate() {
-            total += segment
-                .get_or_init(|| Segment::new(FIRST_SEGMENT_SLOTS << (2 * number), self.window))
-                .len();
-            if total >= slots {
-                break;
-            }
+        let (mut segment, mut total) = (&self.first, self.first.len());
+        while total < slots {
+            segment = segment
+                .next
+                .get_or_init(|| Box::new(Segment::new(2 * segment.len(), self.spares.window)));
+            total += segment.len();
         }
     }
 
+    /// Room for the history so far, and for one handset's streams in one more call.
+    fn slots_for_one_hop(&self) -> usize {
+        let used = || {
+            self.segments()
+                .flat_map(Segment::slots)
+                .filter(|slot| slot.eviction_order() != Some(0))
+                .count()
+        };
+        if self.capacity() < HISTORY_SLOTS {
+            used() + FIRST_SEGMENT_SLOTS - 1
+        } else {
+            0
+        }
+    }
+
+    /// Whether the table has grown.
+    fn take_spare(&self) -> bool {
+        let last = self
+            .segments()
+            .last()
+            .filter(|_| self.capacity() < HISTORY_SLOTS);
+        let Some((last, spare)) = last.and_then(|last| Some((last, self.spares.segments.pop()?)))
+        else {
+            return false;
+        };
+        if let Err(spare) = last.next.set(spare) {
+            let _ = self.spares.segments.push(spare);
+        }
+        true
+    }
+
     fn slot(&self, id: SlotId) -> Option<Slot<'_>> {
-        self.segments
-            .get(usize::from(id.segment))?
-            .get()?
-            .slot(id.position as usize)
+        let mut position = id.0 as usize;
+        self.segments().find_map(|segment| {
+            let slot = segment.slot(position);
+            position = position.wrapping_sub(segment.len());
+            slot
+        })
     }
 
     fn neighbourhood(&self, ssrc: Ssrc) -> impl Iterator<Item = (SlotId, Slot<'_>)> {
-        let start = self.hasher.hash_one(ssrc) as u32 as usize;
-        self.segments
-            .iter()
-            .map_while(OnceLock::get)
-            .enumerate()
-            .flat_map(move |(number, segment)| {
-                (start..start + NEIGHBOURHOOD).filter_map(move |position| {
-                    let position = position & (segment.len() - 1);
-                    Some((
-                        SlotId {
-                            segment: number as u8,
-                            position: position as u32,
-                        },
-                        segment.slot(position)?,
-                    ))
-                })
+        let (start, mut total) = (self.hasher.hash_one(ssrc) as u32 as usize, 0);
+        self.segments().flat_map(move |segment| {
+            let before = total;
+            total += segment.len();
+            (start..start + NEIGHBOURHOOD.min(segment.len())).filter_map(move |position| {
+                let position = position & (segment.len() - 1);
+                Some((SlotId((before + position) as u32), segment.slot(position)?))
             })
+        })
     }
 
     fn find(&self, ssrc: Ssrc) -> Option<(SlotId, Slot<'_>)> {
@@ -165,7 +217,11 @@ impl StreamTable {
             let free = self
                 .neighbourhood(ssrc)
                 .filter_map(|(id, slot)| Some((slot.eviction_order()?, id, slot)));
-            let (_, id, slot) = free.min_by_key(|&(order, ..)| order)?;
+            let best = free.min_by_key(|&(order, ..)| order);
+            if best.is_none_or(|(order, ..)| order > 0) && self.take_spare() {
+                continue;
+            }
+            let (_, id, slot) = best?;
             let Some(claim) = slot.claim(ssrc) else {
                 continue;
             };

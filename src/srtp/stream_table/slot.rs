@@ -1,6 +1,9 @@
 //! One stream's slot: who holds it, and a replay window that threads can share.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
+};
 
 use super::StreamMark;
 use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc, WindowSize};
@@ -26,6 +29,7 @@ pub(super) struct Segment {
     heads: Box<[Head]>,
     words: Box<[AtomicU64]>,
     window: WindowSize,
+    pub next: OnceLock<Box<Segment>>,
 }
 
 impl Segment {
@@ -36,6 +40,7 @@ impl Segment {
                 .map(|_| AtomicU64::new(0))
                 .collect(),
             window,
+            next: OnceLock::new(),
         }
     }
 

@@ -10,7 +10,10 @@ use super::{
 use crate::srtp::{Error, Freshness};
 
 fn table() -> Arc<StreamTable> {
-    Arc::new(StreamTable::new(WindowSize::new(100).unwrap(), &[]))
+    Arc::new(StreamTable::new(
+        &Spares::new(WindowSize::new(100).unwrap()),
+        &[],
+    ))
 }
 
 fn accept(
@@ -43,7 +46,10 @@ fn the_window_has_the_configured_width_at_every_alignment() {
 fn an_ended_hop_leaves_its_history_even_across_a_restart() {
     let (table, now) = (table(), Instant::now());
     accept(&mut StreamLease::new(table.clone(), Ssrc(7)), 1, 40, now).unwrap();
-    let restarted = Arc::new(StreamTable::new(WindowSize::MIN, &table.marks()));
+    let restarted = Arc::new(StreamTable::new(
+        &Spares::new(WindowSize::MIN),
+        &table.marks(),
+    ));
     for table in [table, restarted] {
         let mut next = StreamLease::new(table, Ssrc(8));
         assert_eq!(accept(&mut next, 1, 40, now), Err(Error::Replayed));
@@ -67,7 +73,7 @@ fn live_streams_survive_any_amount_of_churn() {
         .unwrap();
     }
     assert_eq!(accept(&mut live, 1, 5, now), Err(Error::Replayed));
-    assert_eq!(table.capacity(), FIRST_SEGMENT_SLOTS);
+    assert!((HISTORY_SLOTS..2 * HISTORY_SLOTS).contains(&table.capacity()));
 }
 
 #[test]
