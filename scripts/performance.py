@@ -75,6 +75,7 @@ def relay_cost():
     for offload in ("false", "true"):
         uplink = f"--calls 500 --direction uplink {NO_FLOOR} --rate 50000"
         cpu_per_packet(f"uplink, segmentation_offload {offload}", ours(f"network.segmentation_offload = {offload}"), uplink)
+    cpu_per_packet("relay, bare recvmmsg and sendmmsg", BareFanout(RELAY_CORE), f"{ONE_TO_ONE} --rate 50000")
     cpu_per_packet("relay ours", ours(), f"{ONE_TO_ONE} --rate 50000")
     cpu_per_packet("relay rtpengine", Rtpengine(RELAY_CORE), f"{ONE_TO_ONE} --rate 50000")
 
