@@ -9,6 +9,7 @@ use crate::{
     config::Config,
     gateway::{Error, Gateway, Launch, StartError},
     telemetry::Metrics,
+    transport::KeyTransport,
 };
 
 const METRICS_UPKEEP: Duration = Duration::from_secs(5);
@@ -59,7 +60,20 @@ impl Daemon {
             door.or_generated_token(&config.gateway.state.dir)
                 .map_err(in_api)?,
         ));
-        let api = Api::new(gateway.clone(), metrics.clone(), door.subscribe());
+        let transport = match config.mikey.clone() {
+            Some(settings) => Some(
+                KeyTransport::start(settings, &gateway)
+                    .await
+                    .map_err(|error| DaemonError::Config(error.under(["mikey"])))?,
+            ),
+            None => None,
+        };
+        let api = Api::new(
+            gateway.clone(),
+            metrics.clone(),
+            transport,
+            door.subscribe(),
+        );
 
         let (listener, address) = listen("api.listen", config.api.listen.0).await?;
         let mut tasks = Vec::new();
@@ -107,6 +121,7 @@ impl Daemon {
         let running = &self.started_with;
         let fixed = [
             ("api.listen", config.api.listen != running.api.listen),
+            ("mikey", config.mikey != running.mikey),
             ("metrics.listen", config.metrics != running.metrics),
             ("log.format", config.log.format != running.log.format),
         ];

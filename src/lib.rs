@@ -1,4 +1,6 @@
 //! The media plane of a mission-critical push-to-talk server.
+//!
+//! The product is the `mcx-gateway` binary. The stable library interface is [`signalling`].
 
 #[doc(hidden)]
 pub mod api;
@@ -41,4 +43,8 @@ pub mod text;
 #[doc(hidden)]
 pub mod tls;
 #[doc(hidden)]
+pub mod transport;
+#[doc(hidden)]
 pub mod xmlsec;
+
+pub mod signalling;

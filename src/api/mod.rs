@@ -16,7 +16,7 @@ pub use server::serve;
 pub use settings::{ApiSettings, Token};
 use tokio::sync::{Semaphore, watch};
 
-use crate::{gateway::Gateway, telemetry::Metrics};
+use crate::{gateway::Gateway, telemetry::Metrics, transport::KeyTransport};
 
 const MAX_EVENT_SUBSCRIBERS: usize = 64;
 
@@ -25,6 +25,7 @@ const MAX_EVENT_SUBSCRIBERS: usize = 64;
 pub struct Api {
     gateway: Gateway,
     metrics: Arc<Metrics>,
+    transport: Option<Arc<KeyTransport>>,
     /// Replaced by a reload.
     door: watch::Receiver<Arc<Door>>,
     subscribers: Arc<Semaphore>,
@@ -32,10 +33,16 @@ pub struct Api {
 
 impl Api {
     /// Serving ends when the sender of `door` is dropped.
-    pub fn new(gateway: Gateway, metrics: Arc<Metrics>, door: watch::Receiver<Arc<Door>>) -> Self {
+    pub fn new(
+        gateway: Gateway,
+        metrics: Arc<Metrics>,
+        transport: Option<Arc<KeyTransport>>,
+        door: watch::Receiver<Arc<Door>>,
+    ) -> Self {
         Self {
             gateway,
             metrics,
+            transport,
             door,
             subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),
         }

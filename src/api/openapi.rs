@@ -10,7 +10,7 @@ use utoipa::{
 
 use super::{
     problem::Problem,
-    routes::{bearers, calls, events, floor, keys, service},
+    routes::{bearers, calls, events, floor, keys, mikey, service, xml},
 };
 
 #[derive(OpenApi)]
@@ -21,6 +21,8 @@ use super::{
         calls::list, calls::get, calls::put, calls::delete, calls::status, calls::keep_alive, calls::page,
         calls::list_legs, calls::get_leg, calls::put_leg, calls::delete_leg,
         floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
+        mikey::receive, mikey::send, mikey::redirect, mikey::status,
+        xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
         events::stream,
         service::health, service::readiness, service::metrics, service::openapi, service::drain,
     ),

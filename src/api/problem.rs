@@ -21,6 +21,9 @@ pub struct Problem {
     /// The field to blame, like `legs.alice.peer.floor_key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
+    /// A KMS Redirect Response.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redirect: Option<Box<str>>,
 }
 
 impl Problem {
@@ -31,6 +34,14 @@ impl Problem {
             status: status.as_u16(),
             detail: detail.into(),
             field: None,
+            redirect: None,
+        }
+    }
+
+    pub fn with_redirect(self, xml: String) -> Self {
+        Self {
+            redirect: Some(xml.into()),
+            ..self
         }
     }
 }
@@ -41,6 +52,8 @@ impl From<Error> for Problem {
             ErrorKind::Syntax => (StatusCode::BAD_REQUEST, "syntax"),
             ErrorKind::Invalid => (StatusCode::UNPROCESSABLE_ENTITY, "invalid"),
             ErrorKind::NotFound => (StatusCode::NOT_FOUND, "not_found"),
+            ErrorKind::Forbidden => (StatusCode::FORBIDDEN, "forbidden"),
+            ErrorKind::Refused => (StatusCode::FORBIDDEN, "xml_refused"),
             ErrorKind::Conflict => (StatusCode::CONFLICT, "conflict"),
             ErrorKind::LimitReached => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
             ErrorKind::NoPorts => (StatusCode::SERVICE_UNAVAILABLE, "no_ports"),

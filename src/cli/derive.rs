@@ -62,7 +62,10 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
 }
 
 /// The argument parser's own errors would repeat the key.
-fn hex_argument<T: FromStr<Err = HexError>>(flag: &str, text: &str) -> Result<T, Failure> {
+pub(super) fn hex_argument<T: FromStr<Err = HexError>>(
+    flag: &str,
+    text: &str,
+) -> Result<T, Failure> {
     text.parse()
         .map_err(|error| Failure::input(format!("--{flag}: {error}")))
 }

@@ -2,6 +2,8 @@
 
 mod check;
 mod derive;
+mod kms;
+mod mikey;
 mod run;
 
 use std::{
@@ -36,6 +38,11 @@ enum Command {
     Derive(derive::Args),
     /// Decode a capture or one packet, decrypt it, and name interoperation mistakes
     Inspect(inspect::Args),
+    /// Open and make MIKEY-SAKKE messages
+    #[command(subcommand)]
+    Mikey(mikey::Command),
+    /// A key management server, for labs only
+    Kms(kms::Args),
 }
 
 /// Why a command failed.
@@ -101,6 +108,8 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args, out),
         Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
         Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
+        Command::Mikey(command) => mikey::run(command, out),
+        Command::Kms(args) => kms::run(args, out),
         Command::Derive(args) => derive::run(&args, out),
         Command::Inspect(args) => inspect::run(args, out).map_err(Failure::from),
     };

@@ -23,6 +23,7 @@ use crate::{
     },
     net,
     telemetry::{LogSettings, MetricsSettings},
+    transport::{KeyTransport, MikeySettings},
 };
 
 #[derive(Clone, Debug, Default)]
@@ -30,6 +31,7 @@ pub struct Config {
     pub api: ApiSettings,
     pub metrics: MetricsSettings,
     pub log: LogSettings,
+    pub mikey: Option<MikeySettings>,
     pub gateway: Settings,
     pub declared: Declared,
 }
@@ -43,6 +45,7 @@ struct Document {
     limits: Limits,
     metrics: MetricsSettings,
     log: LogSettings,
+    mikey: Option<MikeySettings>,
     cluster: Option<serde::de::IgnoredAny>,
     keys: BTreeMap<String, KeySpec>,
     bearers: BTreeMap<String, BearerSpec>,
@@ -59,6 +62,11 @@ impl Config {
     /// Tries all that a start would, short of binding sockets and opening the store.
     pub fn rehearse(&self) -> Result<(), Error> {
         Door::new(&self.api).map_err(|error| error.under(["api"]))?;
+        self.mikey
+            .clone()
+            .map(|mikey| KeyTransport::new(mikey, Default::default()))
+            .transpose()
+            .map_err(|error| error.under(["mikey"]))?;
         Directory::dry(self.gateway.clone(), net::now()).declare(self.declared.clone())
     }
 
@@ -70,6 +78,7 @@ impl Config {
             limits,
             metrics,
             log,
+            mut mikey,
             cluster,
             keys,
             bearers,
@@ -96,6 +105,9 @@ impl Config {
             .chain(others)
             .flatten()
             .for_each(|path| *path = folder.join(&path));
+        mikey
+            .iter_mut()
+            .for_each(|mikey| mikey.resolve_paths(folder));
         api.validate().map_err(|error| error.under(["api"]))?;
         let gateway = Settings {
             network,
@@ -107,6 +119,7 @@ impl Config {
             api,
             metrics,
             log,
+            mikey,
             gateway,
             declared: Declared {
                 keys,

@@ -10,6 +10,10 @@ pub enum ErrorKind {
     Syntax,
     Invalid,
     NotFound,
+    /// The sender or user is not entitled.
+    Forbidden,
+    /// Protected XML does not open.
+    Refused,
     /// The change is at odds with what exists.
     Conflict,
     LimitReached,
@@ -112,6 +116,19 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<crate::xmlsec::Error> for Error {
+    fn from(error: crate::xmlsec::Error) -> Self {
+        Self::new(
+            if matches!(error, crate::xmlsec::Error::Refused) {
+                ErrorKind::Refused
+            } else {
+                ErrorKind::Invalid
+            },
+            error,
+        )
+    }
+}
 
 impl From<OrderError> for Error {
     fn from(error: OrderError) -> Self {

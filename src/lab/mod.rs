@@ -1,6 +1,7 @@
 //! Simulated handsets and servers, and what is built from them: the demo and the load generator.
 
 pub mod demo;
+mod domain;
 pub mod load;
 mod local;
 mod party;
@@ -9,6 +10,7 @@ mod station;
 
 use std::io;
 
+pub use domain::{LabDomain, LabUser, await_provisioning};
 pub use local::LocalGateway;
 pub use party::{ControlEnd, NamedKey, Voice, floor_message, floor_messages};
 pub use rig::{Recorder, Rig, Sent};

@@ -104,7 +104,7 @@ impl Store {
             LINEAGE,
             Some(self.witness.next(now)),
         ));
-        for write in writes.iter_mut().filter(|write| write.table == Table::Keys) {
+        for write in writes.iter_mut().filter(|write| write.table.is_sealed()) {
             write.value = write
                 .value
                 .take()
@@ -260,7 +260,12 @@ fn unseal(
     {
         return Err(Error::WrongKeyFile(key_path.into()));
     }
-    for (name, value) in contents.0.get_mut(&Table::Keys).into_iter().flatten() {
+    for (name, value) in contents
+        .0
+        .iter_mut()
+        .filter(|(table, _)| table.is_sealed())
+        .flat_map(|(_, rows)| rows)
+    {
         let damaged = || Error::Damaged {
             path: path.into(),
             cause: format!("the key {name:?} fails its check"),

@@ -8,7 +8,6 @@ use zeroize::Zeroizing;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
     Meta,
-    /// The only table that holds secrets. Its rows are sealed.
     Keys,
     Bearers,
     Calls,
@@ -19,10 +18,18 @@ pub enum Table {
     ReplayMarks,
     /// Digests of what the configuration file declared when it was last applied.
     Declared,
+    /// What the KMSs have provided.
+    Provisioning,
 }
 
 impl Table {
-    pub(super) const ALL: [(Self, &str); 10] = [
+    /// Whether its rows hold secrets.
+    pub(super) fn is_sealed(self) -> bool {
+        matches!(self, Self::Keys | Self::Provisioning)
+    }
+
+    pub(super) const ALL: [(Self, &str); 11] = [
+        (Self::Provisioning, "provisioning"),
         (Self::Meta, "meta"),
         (Self::Keys, "keys"),
         (Self::Bearers, "bearers"),
@@ -50,7 +57,7 @@ impl Write {
     pub fn new(table: Table, name: impl Into<String>, value: Option<&impl Serialize>) -> Self {
         let encode = |value| {
             // Growing would leave copies of a key behind in freed memory.
-            let mut json = Zeroizing::new(Vec::with_capacity(if table == Table::Keys {
+            let mut json = Zeroizing::new(Vec::with_capacity(if table.is_sealed() {
                 4096
             } else {
                 128

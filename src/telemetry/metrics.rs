@@ -68,7 +68,7 @@ impl Metrics {
         self.recorder.handle().run_upkeep();
     }
 
-    pub async fn render(&self, gateway: &Gateway) -> String {
+    pub async fn render(&self, gateway: &Gateway, provisioned: Option<bool>) -> String {
         let census = tokio::time::timeout(CENSUS_PATIENCE, async {
             let _turn = self.scraping.lock().await;
             gateway.census().await
@@ -76,6 +76,13 @@ impl Metrics {
         let census = census.await.ok().and_then(Result::ok);
         with_local_recorder(&self.recorder, || {
             record_workers(gateway);
+            if let Some(provisioned) = provisioned {
+                set_gauge(
+                    "mcx_mikey_provisioned",
+                    "1 while every identity has a key set for this period.",
+                    provisioned.into(),
+                );
+            }
             census.iter().for_each(record_census);
         });
         self.recorder.handle().render() + &process::render()

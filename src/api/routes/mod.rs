@@ -5,7 +5,9 @@ pub(super) mod calls;
 pub(super) mod events;
 pub(super) mod floor;
 pub(super) mod keys;
+pub(super) mod mikey;
 pub(super) mod service;
+pub(super) mod xml;
 
 use axum::{
     Json, Router,
@@ -55,6 +57,16 @@ pub fn api_router(api: Api) -> Router {
             "/v1/calls/{name}/emergency",
             post(floor::raise).delete(floor::cancel),
         )
+        .route("/v1/keys/{name}/seed", post(xml::seed))
+        .route("/v1/mikey/status", get(mikey::status))
+        .route("/v1/mikey/receive", post(mikey::receive))
+        .route("/v1/mikey/send", post(mikey::send))
+        .route("/v1/mikey/redirect", post(mikey::redirect))
+        .route("/v1/xml/encrypt", post(xml::encrypt))
+        .route("/v1/xml/decrypt", post(xml::decrypt))
+        .route("/v1/xml/sign", post(xml::sign))
+        .route("/v1/xml/verify", post(xml::verify))
+        .route("/v1/xml/reprotect", post(xml::reprotect))
         .route("/v1/events", get(events::stream))
         .route("/v1/drain", post(service::drain))
         .route("/v1/openapi.json", get(service::openapi))

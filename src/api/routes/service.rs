@@ -52,7 +52,14 @@ pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
             header::CONTENT_TYPE,
             "text/plain; version=0.0.4; charset=utf-8",
         )],
-        api.metrics.render(&api.gateway).await,
+        api.metrics
+            .render(
+                &api.gateway,
+                api.transport
+                    .as_ref()
+                    .map(|transport| transport.is_provisioned()),
+            )
+            .await,
     )
 }
 

@@ -7,7 +7,7 @@ use crate::{
     call::{BearerPlan, Name},
     gateway::{
         Error, ErrorKind,
-        spec::{BearerSpec, check_name},
+        spec::{BearerSpec, KeySpec, check_name},
     },
     keys::Purpose,
     mbms::Pool,
@@ -33,6 +33,11 @@ impl BearerEntry {
     }
 }
 
+/// The name of the MSCCK that is made for a bearer which names none.
+fn own_mscck(bearer: &str) -> String {
+    format!("{bearer}.mscck")
+}
+
 impl Directory {
     pub fn bearer(&self, name: &str) -> Result<BearerSpec, Error> {
         Ok(self.bearer_entry(name)?.view(name))
@@ -54,6 +59,29 @@ impl Directory {
         check_name(name)?;
         spec.name = None;
         let earlier = self.bearers.get(name).cloned();
+        let is_activation = earlier
+            .as_ref()
+            .is_none_or(|earlier| earlier.spec.tmgi != spec.tmgi);
+        if spec.mscck.is_empty() {
+            spec.mscck = own_mscck(name);
+        }
+        if spec.mscck == own_mscck(name) && !self.keys.contains_key(&*spec.mscck) {
+            self.put_key(
+                &spec.mscck,
+                KeySpec {
+                    generate: true,
+                    purpose: Some(Purpose::Mscck),
+                    ..KeySpec::default()
+                },
+            )?;
+        } else if is_activation
+            && self
+                .bearers
+                .iter()
+                .all(|(other, bearer)| **other == *name || bearer.spec.mscck != spec.mscck)
+        {
+            self.renew_if_generated(&spec.mscck)?;
+        }
         if earlier.as_ref().is_none_or(|earlier| earlier.spec != spec) {
             within_limit(
                 if earlier.is_none() {
@@ -92,6 +120,16 @@ impl Directory {
             .writes
             .push(Write::delete(Table::Bearers, name));
         self.announce(self.notice("bearer.deleted").with("bearer", name));
+        let key = own_mscck(name);
+        if self
+            .keys
+            .get(&*key)
+            .is_some_and(|entry| entry.terms.generated)
+            && self.present_user_of(&key).is_none()
+            && !self.is_declared(Kind::Key, &key)
+        {
+            self.delete_key(&key)?;
+        }
         Ok(())
     }
 

@@ -13,9 +13,10 @@ use crate::{
     call::Name,
     gateway::{
         Error, ErrorKind,
-        spec::{KeySpec, KeyView, Terms, check_name},
+        spec::{Hex, KeySpec, KeyView, Terms, check_name},
     },
     keys::{CsId, Key, KeySerial, KeyState, Purpose},
+    mikey::generate_key,
     store::{Table, Write},
 };
 
@@ -34,8 +35,21 @@ impl Directory {
         )
     }
 
-    pub fn put_key(&mut self, name: &str, spec: KeySpec) -> Result<Put<KeyView>, Error> {
+    pub fn put_key(&mut self, name: &str, mut spec: KeySpec) -> Result<Put<KeyView>, Error> {
         check_name(name)?;
+        if spec.generate {
+            self.fill_in_generated(name, &mut spec)?;
+        }
+        if let Some(regroup) = spec
+            .regroup
+            .as_mut()
+            .filter(|regroup| regroup.seed.is_none())
+            && let Some(encrypted) = regroup.encrypted_seed.take()
+        {
+            regroup.seed = Some(Hex(self
+                .decrypt_seed(&encrypted)
+                .map_err(|error| error.under(["regroup", "encrypted_seed"]))?));
+        }
         let (key, terms) = self.resolve_key(name, &spec)?;
         let earlier = self.keys.get(name).cloned();
         let (current, previous) = match &earlier {
@@ -177,8 +191,72 @@ impl Directory {
         Ok(())
     }
 
-    fn resolve_key(&self, name: &str, spec: &KeySpec) -> Result<(Key, Terms), Error> {
-        let id = spec.id.0;
+    /// Gives a generated key new material. Other keys stay as they are.
+    pub(super) fn renew_if_generated(&mut self, name: &str) -> Result<(), Error> {
+        let Some((name, entry)) = self
+            .keys
+            .get_key_value(name)
+            .filter(|(_, entry)| entry.terms.generated)
+        else {
+            return Ok(());
+        };
+        let key = Key {
+            cs_id: entry.current.key().cs_id,
+            ..generate_key(entry.purpose(), &mut rand::rng())
+        };
+        let (name, entry) = (
+            name.clone(),
+            KeyEntry {
+                current: Material::new(key, KeySerial(rand::random())),
+                previous: None,
+                ..KeyEntry::clone(entry)
+            },
+        );
+        self.replace_key(&name, entry)?;
+        self.announce_key(&name)
+    }
+
+    fn fill_in_generated(&self, name: &str, spec: &mut KeySpec) -> Result<(), Error> {
+        if spec.id.is_some() || spec.key.is_some() || spec.rand.is_some() || spec.regroup.is_some()
+        {
+            return Err(Error::invalid(
+                "generate",
+                "a generated key has no id, key, rand or regroup",
+            ));
+        }
+        let purpose = spec
+            .purpose
+            .ok_or_else(|| Error::invalid("purpose", "say what kind of key to generate"))?;
+        let made = self
+            .keys
+            .get(name)
+            .filter(|entry| entry.terms.generated && entry.purpose() == purpose);
+        let is_unique = |key: &Key| {
+            purpose != Purpose::Gmk
+                || self
+                    .keys
+                    .values()
+                    .all(|entry| entry.current.key().id != key.id)
+        };
+        let fresh =
+            || std::iter::repeat_with(|| generate_key(purpose, &mut rand::rng())).find(is_unique);
+        if let Some(key) = made.map(|entry| entry.current.key().clone()).or_else(fresh) {
+            KeySpec {
+                id: spec.id,
+                key: spec.key,
+                rand: spec.rand,
+                ..
+            } = KeySpec::of(&key);
+        }
+        Ok(())
+    }
+
+    pub(super) fn resolve_key(&self, name: &str, spec: &KeySpec) -> Result<(Key, Terms), Error> {
+        let id = spec
+            .id
+            .as_ref()
+            .ok_or_else(|| Error::invalid("id", "missing field `id`"))?
+            .0;
         let no_purpose = || {
             Error::invalid(
                 "id",
@@ -192,6 +270,8 @@ impl Directory {
             activates_at: spec.activates_at,
             expires_at: spec.expires_at,
             revoked: spec.revoked,
+            generated: spec.generate,
+            received: spec.received.clone().map(Box::new),
         };
         if terms.groups.len() > MAX_GROUPS {
             return Err(Error::invalid(
@@ -239,10 +319,17 @@ impl Directory {
                     )
                     .under(["regroup"]));
                 }
+                let seed = regroup
+                    .seed
+                    .as_ref()
+                    .filter(|_| regroup.encrypted_seed.is_none());
+                let seed = seed.ok_or_else(|| {
+                    Error::invalid("seed", "give either this or encrypted_seed").under(["regroup"])
+                })?;
                 terms.revoked |= gmk.terms.revoked;
                 let gmk = gmk.current.key();
                 (
-                    gmk.regroup_key(&regroup.seed.0, &regroup.group.0),
+                    gmk.regroup_key(&seed.0, &regroup.group.0),
                     rand.unwrap_or_else(|| gmk.rand.clone()),
                 )
             }

@@ -13,6 +13,7 @@ mod destinations;
 mod hop_keys;
 mod journal;
 mod key_entry;
+mod key_exchange;
 mod keys;
 mod page;
 mod placement;
@@ -53,6 +54,8 @@ pub struct Directory {
     journal: journal::Journal,
     chores: upkeep::Chores,
     draining: bool,
+    /// As it was at the start.
+    provisioning: crate::kms::Saved,
 }
 
 /// A resource as it stands after a `PUT`.
@@ -109,6 +112,7 @@ impl Directory {
             journal: journal::Journal::default(),
             chores: upkeep::Chores::new(now.instant),
             draining: false,
+            provisioning: Default::default(),
             settings: Arc::new(settings),
         }
     }

@@ -32,6 +32,12 @@ impl Directory {
                 "the state folder is a copy; SRTCP indexes skip ahead. Replace long-lived keys soon"
             );
         }
+        self.provisioning = contents
+            .take(Table::Provisioning)
+            .map_err(damaged)?
+            .pop()
+            .map(|(_, saved)| saved)
+            .unwrap_or_default();
         self.replay.restore(&mut contents).map_err(damaged)?;
         self.declared = Arc::new(
             contents

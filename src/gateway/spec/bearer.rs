@@ -24,7 +24,9 @@ pub struct BearerSpec {
     /// 6 hex digits of service ID, then optionally 6 of PLMN.
     #[schema(value_type = String, examples("00000100f110"))]
     pub tmgi: Hex<TmgiText>,
-    /// The name of the key that protects subchannel control.
+    /// The name of the key that protects subchannel control. Without it one is generated, as
+    /// `NAME.mscck`. A generated key is made afresh when the bearer is created or gets a new TMGI.
+    #[serde(default)]
     pub mscck: String,
     /// The general purpose subchannel: a multicast address.
     pub control: Address,

@@ -4,14 +4,17 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Hex, Timestamp, Uri};
-use crate::keys::{KeyId, KeyState, Purpose, Secret, Validity};
+use crate::keys::{Key, KeyId, KeyState, Purpose, Secret, Validity};
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a key's fields")]
 pub struct KeySpec {
-    /// 8 hex digits. The first gives the purpose.
-    #[schema(value_type = String, examples("2a000001"))]
-    pub id: Hex<KeyId>,
+    /// 8 hex digits. The first gives the purpose. Required unless the key is generated.
+    #[schema(value_type = Option<String>, examples("2a000001"))]
+    pub id: Option<Hex<KeyId>>,
+    /// The gateway makes a key of this `purpose`, unless it has made one under this name.
+    #[serde(default)]
+    pub generate: bool,
     /// 32 hex digits. Required unless `regroup` is given.
     #[schema(value_type = Option<String>, write_only)]
     pub key: Option<Hex<Secret<16>>>,
@@ -32,6 +35,59 @@ pub struct KeySpec {
     #[serde(default)]
     pub revoked: bool,
     pub regroup: Option<RegroupSpec>,
+    #[serde(skip)]
+    pub received: Option<Origin>,
+}
+
+impl KeySpec {
+    pub fn of(key: &Key) -> Self {
+        let (id, secret, rand) = (
+            Some(Hex(key.id)),
+            Some(Hex(key.tgk.clone())),
+            Some(Hex(key.rand.clone())),
+        );
+        Self {
+            id,
+            key: secret,
+            rand,
+            purpose: Some(key.purpose),
+            cs_id: key.cs_id.map(|cs| cs.0),
+            ..Self::default()
+        }
+    }
+}
+
+/// The I_MESSAGE that a key came in.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Origin {
+    pub from: Uri,
+    pub sent_at: Timestamp,
+    pub text: String,
+}
+
+impl Origin {
+    pub const MAX_TEXT_CHARS: usize = 255;
+}
+
+/// A CSK or SPK, as it protects one user's signalling.
+#[derive(Clone, Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields key and user")]
+pub struct SignallingKey {
+    pub key: String,
+    /// By default the key's own `user`.
+    pub user: Option<Uri>,
+    /// The host part of encrypted URIs.
+    pub domain: Option<String>,
+}
+
+/// A seed as the regroup's initiator sends it.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields key and xml")]
+pub struct EncryptedSeed {
+    /// The name of the initiator's CSK.
+    pub key: String,
+    pub user: Option<Uri>,
+    pub xml: String,
 }
 
 /// Derives the key from a GMK, once, when it is put.
@@ -40,8 +96,11 @@ pub struct KeySpec {
 pub struct RegroupSpec {
     pub gmk: String,
     /// 32 hex digits.
-    #[schema(value_type = String, write_only)]
-    pub seed: Hex<Secret<16>>,
+    #[schema(value_type = Option<String>, write_only)]
+    pub seed: Option<Hex<Secret<16>>>,
+    /// In place of `seed`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encrypted_seed: Option<EncryptedSeed>,
     pub group: Uri,
 }
 
@@ -60,6 +119,11 @@ pub struct Terms {
     pub activates_at: Option<Timestamp>,
     pub expires_at: Option<Timestamp>,
     pub revoked: bool,
+    /// The gateway has made the key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub generated: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub received: Option<Box<Origin>>,
 }
 
 impl Terms {

@@ -10,7 +10,9 @@ use std::collections::BTreeMap;
 
 pub use bearer::BearerSpec;
 pub use call::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MediaMode, RoleSpec};
-pub use key::{KeySpec, KeyView, RegroupOrigin, RegroupSpec, Terms};
+pub use key::{
+    EncryptedSeed, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec, SignallingKey, Terms,
+};
 use serde::de::DeserializeOwned;
 pub use value::{Address, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within};
 

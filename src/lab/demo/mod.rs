@@ -1,6 +1,7 @@
 //! `demo`: a real gateway and simulated handsets on loopback. Every line reports what was seen.
 
 mod group;
+mod key_chain;
 mod relay;
 mod stage;
 
@@ -14,7 +15,8 @@ use super::{Error, LocalGateway};
 pub struct Args {}
 
 pub fn run(_: &Args, out: &mut dyn Write) -> Result<(), Error> {
-    let gateway = LocalGateway::start("network.workers = 1")?;
+    let domains = key_chain::Domains::start()?;
+    let gateway = LocalGateway::start(&format!("network.workers = 1\n{}", domains.settings()?))?;
     writeln!(
         out,
         "A gateway is running at {}, with simulated handsets around it.",
@@ -23,5 +25,6 @@ pub fn run(_: &Args, out: &mut dyn Write) -> Result<(), Error> {
     let mut stage = Stage::new(&gateway.client, out);
     relay::play(&mut stage)?;
     group::play(&mut stage)?;
+    key_chain::play(&mut stage, &domains)?;
     stage.count_packets()
 }

@@ -74,6 +74,8 @@ fn the_demo_runs_to_its_end() {
         "refuses a replayed Floor Request: replayed",
         "Map Group To Bearer",
         "Floor Revoke (preempted)",
+        "answers with a KMS redirect",
+        "derives the regroup's key",
     ] {
         assert!(told.contains(line), "{told}");
     }

@@ -4,5 +4,6 @@ mod api;
 mod commands;
 mod door;
 mod durability;
+mod key_transport;
 mod network;
 mod operation;

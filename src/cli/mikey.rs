@@ -1,0 +1,187 @@
+//! `mikey`: opens and makes I_MESSAGEs with keys from files.
+
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use serde_json::json;
+
+use super::{Failure, derive::hex_argument};
+use crate::{
+    gateway::spec::Timestamp,
+    keys::{Key, KeyId},
+    kms,
+    mikey::{Domain, KeyParameters, KeySet, OpenOptions, Opener, SealOptions, Sealer, carriage},
+    net, text, xmlsec,
+};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Verify and open a message, whatever its age
+    Open {
+        #[command(flatten)]
+        files: KmsFiles,
+        /// The sender. Required if the message hides it
+        #[arg(long, value_name = "URI")]
+        from: Option<String>,
+        /// Print the key and its RAND too
+        #[arg(long)]
+        show_key: bool,
+        /// The message: binary, base64, hex or SDP. "-" is standard input
+        file: PathBuf,
+    },
+    /// Make a message, signed by the key set's user, and print it in base64
+    Seal {
+        #[command(flatten)]
+        files: KmsFiles,
+        /// The recipient
+        #[arg(long, value_name = "URI")]
+        to: String,
+        /// The recipient's KMS, among the certificates [default: the sender's]
+        #[arg(long, value_name = "URI")]
+        kms: Option<String>,
+        /// The key's ID: 8 hex digits, of which the first gives the purpose
+        #[arg(long, value_name = "HEX")]
+        id: String,
+        /// The key: 32 hex digits
+        #[arg(long, value_name = "HEX")]
+        key: String,
+        /// Its RAND: 32 hex digits
+        #[arg(long, value_name = "HEX")]
+        rand: String,
+        /// A group that the key is for. May be repeated
+        #[arg(long, value_name = "URI")]
+        group: Vec<String>,
+        /// Send UIDs in place of both URIs
+        #[arg(long)]
+        hide_identities: bool,
+        /// Print an a=key-mgmt line
+        #[arg(long)]
+        sdp: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct KmsFiles {
+    /// A KmsInit or KmsCertCache response
+    #[arg(long, value_name = "XML")]
+    certificate: PathBuf,
+    /// A KmsKeyProv response
+    #[arg(long, value_name = "XML")]
+    keyset: PathBuf,
+}
+
+impl KmsFiles {
+    fn read(&self) -> Result<(Vec<Domain>, Vec<KeySet>), Failure> {
+        kms::read_unprotected(&read(&self.certificate)?, &read(&self.keyset)?)
+            .map_err(|error| Failure::input(format!("--certificate or --keyset: {error}")))
+    }
+}
+
+pub(super) fn read(path: &Path) -> Result<zeroize::Zeroizing<Vec<u8>>, Failure> {
+    let file = if path == Path::new("-") {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    };
+    text::read_bytes(file, xmlsec::MAX_SIZE)
+        .map_err(|error| Failure::input(format!("cannot read {}: {error}", path.display())))
+}
+
+pub fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
+    let now = net::now().unix_millis();
+    match command {
+        Command::Open {
+            files,
+            from,
+            show_key,
+            file,
+        } => {
+            let (domains, key_sets) = files.read()?;
+            let opener = Opener {
+                key_sets: &key_sets,
+                domains: &domains,
+                options: OpenOptions {
+                    clock_window: Duration::MAX,
+                    ..OpenOptions::default()
+                },
+            };
+            let opened = opener
+                .open(&read(&file)?, from.as_deref(), now)
+                .map_err(Failure::input)?;
+            let (key, validity) = (&opened.key, opened.parameters.validity);
+            let mut shown = json!({
+                "purpose": key.purpose, "id": key.id.to_string(), "revoked": validity.revoked,
+                "from": opened.sender, "to": opened.recipient, "sent_at": Timestamp(opened.sent_at),
+                "activates_at": validity.activates_at.map(Timestamp), "expires_at": validity.expires_at.map(Timestamp),
+                "groups": opened.parameters.groups, "text": opened.parameters.text,
+            });
+            if show_key {
+                (shown["key"], shown["rand"]) = (
+                    hex::encode(key.tgk.expose()).into(),
+                    hex::encode(key.rand.expose()).into(),
+                );
+            }
+            Ok(writeln!(out, "{shown:#}")?)
+        }
+        Command::Seal {
+            files,
+            to,
+            kms,
+            id,
+            key,
+            rand,
+            group,
+            hide_identities,
+            sdp,
+        } => {
+            let ((domains, key_sets), id) = (files.read()?, hex_argument::<KeyId>("id", &id)?);
+            let purpose = id
+                .purpose()
+                .ok_or_else(|| Failure::input("--id: its first digit is no known purpose"))?;
+            let key = Key {
+                id,
+                purpose,
+                tgk: hex_argument("key", &key)?,
+                rand: hex_argument("rand", &rand)?,
+                cs_id: None,
+            };
+            let sender = key_sets
+                .iter()
+                .find(|keys| keys.covers(now))
+                .ok_or_else(|| Failure::input("--keyset: it has no keys for the present period"))?;
+            let domain = domains
+                .iter()
+                .find(|domain| domain.kms_uri == *kms.as_ref().unwrap_or(&sender.domain().kms_uri));
+            let domain = domain
+                .ok_or_else(|| Failure::input("--kms: --certificate has none of this KMS"))?;
+            let parameters = KeyParameters {
+                groups: group,
+                ..KeyParameters::default()
+            };
+            let sealer = Sealer {
+                sender,
+                key: &key,
+                parameters: &parameters,
+                options: SealOptions {
+                    hide_identities,
+                    ..SealOptions::default()
+                },
+            };
+            let message = sealer
+                .seal(&to, domain, now, &mut rand::rng())
+                .map_err(Failure::input)?;
+            Ok(writeln!(
+                out,
+                "{}",
+                if sdp {
+                    carriage::to_sdp(&message)
+                } else {
+                    carriage::to_base64(&message)
+                }
+            )?)
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Keys that are received, made here or handed on, and their use on signalling XML.
+
+use super::{Directory, Put};
+use crate::{
+    gateway::{
+        Error, ErrorKind,
+        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms},
+    },
+    keys::{Key, KeyState, Purpose, Secret},
+    kms::Saved,
+    store::{Table, Write},
+    xmlsec::Xpk,
+};
+
+impl Directory {
+    /// `admit` is the replay check. A message that changes nothing is spared it, so that a caller
+    /// who has lost the reply can ask again.
+    pub fn receive_key(
+        &mut self,
+        name: &str,
+        spec: KeySpec,
+        admit: impl FnOnce() -> Result<(), Error>,
+    ) -> Result<Put<KeyView>, Error> {
+        let (key, terms) = self.resolve_key(name, &spec)?;
+        let conflict =
+            |cause: String| Err(Error::new(ErrorKind::Conflict, cause).under(["message"]));
+        if let Some((earlier, new)) = self
+            .keys
+            .get(name)
+            .and_then(|entry| Some((entry, entry.terms.received.as_ref()?)))
+            .zip(terms.received.as_ref())
+        {
+            let (entry, earlier) = earlier;
+            if earlier == new && *entry.current.key() == key {
+                return Ok(Put {
+                    created: false,
+                    resource: self.key(name)?,
+                });
+            }
+            // Or an old message could undo a revocation.
+            if new.sent_at.0 < earlier.sent_at.0 {
+                return conflict("it is older than the one that this name was given by".into());
+            }
+        }
+        let clashes = |other: &str, held: &Key| {
+            held.id == key.id
+                && held.purpose == Purpose::Gmk
+                && (other != name || held.tgk != key.tgk)
+        };
+        if key.purpose == Purpose::Gmk
+            && let Some((other, _)) = self
+                .keys
+                .iter()
+                .find(|(other, entry)| clashes(other, entry.current.key()))
+        {
+            return conflict(format!(
+                "the key {other:?} has the GMK-ID {} already",
+                key.id
+            ));
+        }
+        let put = self.put_key(name, spec)?;
+        admit().map(|()| put)
+    }
+
+    /// A key that is to be wrapped for `recipients`. The audit log notes it.
+    pub fn export_key(&mut self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
+        use Purpose::*;
+        let entry = self
+            .key_for("key", name, &[Gmk, Pck, Csk, Mkfc, Mscck, Musik])?
+            .clone();
+        if entry.regroup.is_some() {
+            return Err(Error::invalid(
+                "key",
+                "members derive a regroup key themselves; send them its seed",
+            ));
+        }
+        if entry
+            .terms
+            .user
+            .as_ref()
+            .is_some_and(|owner| recipients.iter().any(|to| **to != *owner.0))
+        {
+            return Err(Error::new(
+                ErrorKind::Forbidden,
+                "this key belongs to one user, and goes to nobody else",
+            )
+            .under(["to"]));
+        }
+        self.announce(
+            self.notice("key.sent")
+                .with("key", name)
+                .with("to", recipients),
+        );
+        Ok((entry.current.key().clone(), entry.terms.clone()))
+    }
+
+    /// The keys that protect signalling XML under a CSK or SPK.
+    pub fn xpk(&self, wanted: &SignallingKey) -> Result<Xpk, Error> {
+        let entry = self.key_for("key", &wanted.key, &[Purpose::Csk, Purpose::Spk])?;
+        self.require_active(&entry.terms)
+            .map_err(|error| error.under(["key"]))?;
+        let user = match (&entry.terms.user, &wanted.user) {
+            (Some(owner), Some(user)) if owner != user => {
+                return Err(
+                    Error::new(ErrorKind::Forbidden, "the key belongs to another user")
+                        .under(["user"]),
+                );
+            }
+            (owner, user) => owner.as_ref().or(user.as_ref()).ok_or_else(|| {
+                Error::invalid(
+                    "user",
+                    "the keys are derived for a user, and this key names none",
+                )
+            })?,
+        };
+        let xpk =
+            Xpk::new(entry.current.key(), &user.0).map_err(|error| Error::invalid("key", error))?;
+        wanted
+            .domain
+            .iter()
+            .try_fold(xpk, |xpk, domain| xpk.with_domain(domain))
+            .map_err(|error| Error::invalid("domain", error))
+    }
+
+    /// A regroup's seed, encrypted for one member.
+    pub fn seed_for(&self, name: &str, member: &SignallingKey) -> Result<String, Error> {
+        let entry = self.key_entry(name)?.1;
+        let seed = entry
+            .regroup
+            .as_ref()
+            .and_then(|regroup| regroup.seed.as_ref());
+        let seed = seed.ok_or_else(|| Error::new(ErrorKind::Conflict, "this is no regroup key"))?;
+        if entry.terms.validity().state(self.now.unix_millis()) != KeyState::Pending {
+            self.require_active(&entry.terms)?;
+        }
+        Ok(self.xpk(member)?.encrypt_key(&seed.0)?)
+    }
+
+    pub fn provisioning(&self) -> &Saved {
+        &self.provisioning
+    }
+
+    /// Only a restart reads it, so it needs no undoing.
+    pub fn set_provisioning(&mut self, saved: Saved) {
+        self.journal
+            .writes
+            .push(Write::new(Table::Provisioning, "state", Some(&saved)));
+    }
+
+    pub(super) fn decrypt_seed(&self, seed: &EncryptedSeed) -> Result<Secret<16>, Error> {
+        let xpk = self.xpk(&SignallingKey {
+            key: seed.key.clone(),
+            user: seed.user.clone(),
+            domain: None,
+        })?;
+        xpk.decrypt_key(seed.xml.as_bytes())
+            .map_err(|error| Error::from(error).under(["xml"]))
+    }
+
+    fn require_active(&self, terms: &Terms) -> Result<(), Error> {
+        match terms.validity().state(self.now.unix_millis()) {
+            KeyState::Active => Ok(()),
+            state => Err(Error::new(
+                ErrorKind::Conflict,
+                format!("the key is {}", format!("{state:?}").to_lowercase()),
+            )),
+        }
+    }
+}

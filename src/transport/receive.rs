@@ -1,0 +1,149 @@
+//! Verifies an I_MESSAGE and installs its key.
+
+use std::sync::{Arc, PoisonError};
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{KeyTransport, not_provisioned, now};
+use crate::{
+    gateway::{
+        Error, ErrorKind, Gateway, Put,
+        spec::{KeySpec, KeyView, Origin, Timestamp, Uri, check_name},
+    },
+    keys::Purpose,
+    mikey::{OpenError, Opened, Opener},
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields name, message and from")]
+pub struct Receive {
+    /// What the key is to be called.
+    name: String,
+    /// Base64, hex, an `a=key-mgmt` line or a whole SDP.
+    message: String,
+    /// The sender, as signalling has authenticated it. Required if the message hides it.
+    from: Option<String>,
+}
+
+pub enum Receipt {
+    Installed(Put<KeyView>),
+    /// A KMS Redirect Response, for the sender.
+    Redirected(String),
+}
+
+impl KeyTransport {
+    pub async fn receive(
+        self: &Arc<Self>,
+        gateway: &Gateway,
+        actor: String,
+        request: Receive,
+    ) -> Result<Receipt, Error> {
+        let Receive {
+            name,
+            message,
+            from,
+        } = request;
+        check_name(&name).map_err(|error| error.under(["name"]))?;
+        let opened = match self
+            .compute(move |transport| transport.open(&message, from.as_deref()))
+            .await?
+        {
+            Ok(opened) => opened,
+            Err(redirect) => return Ok(Receipt::Redirected(redirect)),
+        };
+        let (spec, transport) = (
+            document(&opened).map_err(|cause| Error::invalid("message", cause))?,
+            self.clone(),
+        );
+        let admit = move || {
+            let admitted = transport
+                .replays
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .admit(&opened, now());
+            admitted.map_err(|error| Error::new(ErrorKind::Conflict, error).under(["message"]))
+        };
+        gateway
+            .change(actor, move |directory| {
+                directory.receive_key(&name, spec, admit)
+            })
+            .await
+            .map(Receipt::Installed)
+    }
+
+    /// The inner error is a redirect.
+    fn open(&self, message: &str, from: Option<&str>) -> Result<Result<Opened, String>, Error> {
+        let (state, now) = (self.provisioning().clone(), now());
+        let (key_sets, domains) = (state.key_sets(now), state.domains(now));
+        let identity = key_sets.first().ok_or_else(not_provisioned)?.user();
+        let opened = match (Opener {
+            key_sets: &key_sets,
+            domains: &domains,
+            options: self.settings.open_options(),
+        })
+        .open(message.as_bytes(), from, now)
+        {
+            Err(OpenError::UnacceptableKms(parties)) => {
+                let redirect =
+                    state
+                        .known_kmss(identity, now)
+                        .redirect(identity, &(*parties).into(), now);
+                return redirect
+                    .to_xml(self.signer.as_ref())
+                    .map(Err)
+                    .map_err(|error| Error::invalid("message", error));
+            }
+            other => other.map_err(|error| Error::invalid("message", error))?,
+        };
+        let (sender, kms, purpose) = (&opened.sender, &opened.sender_kms, opened.key.purpose);
+        if !self.settings.lets_speak(kms, sender) {
+            return Err(Error::new(
+                ErrorKind::Forbidden,
+                format!(
+                    "the KMS {kms:?} does not speak for {sender:?}; see speaks_for in [[mikey.kms]]"
+                ),
+            ));
+        }
+        if !self.settings.issuers.allow(purpose, sender) {
+            return Err(Error::new(
+                ErrorKind::Forbidden,
+                format!(
+                    "{sender:?} may not issue a key of the purpose {purpose}; see [mikey.issuers]"
+                ),
+            ));
+        }
+        Ok(Ok(opened))
+    }
+}
+
+fn document(opened: &Opened) -> Result<KeySpec, String> {
+    let (sender, validity) = (
+        Uri::try_from(opened.sender.clone())?,
+        opened.parameters.validity,
+    );
+    Ok(KeySpec {
+        groups: opened
+            .parameters
+            .groups
+            .iter()
+            .cloned()
+            .map(Uri::try_from)
+            .collect::<Result<_, _>>()?,
+        user: (opened.key.purpose == Purpose::Csk).then(|| sender.clone()),
+        activates_at: validity.activates_at.map(Timestamp),
+        expires_at: validity.expires_at.map(Timestamp),
+        revoked: validity.revoked,
+        received: Some(Origin {
+            from: sender,
+            sent_at: Timestamp(opened.sent_at),
+            text: opened
+                .parameters
+                .text
+                .chars()
+                .take(Origin::MAX_TEXT_CHARS)
+                .collect(),
+        }),
+        ..KeySpec::of(&opened.key)
+    })
+}

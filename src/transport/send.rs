@@ -1,0 +1,239 @@
+//! Wraps a key for its recipients, and acts on KMS redirects (TS 33.180 5.2.8).
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{KeyTransport, not_provisioned, now};
+use crate::{
+    gateway::{
+        Error, ErrorKind, Gateway,
+        spec::{Terms, one_or_many, within},
+    },
+    keys::Key,
+    kms::{
+        Decision,
+        redirect::{Attempt, Checkpoint, Choice, Received},
+    },
+    mikey::{KeyParameters, Sealer, SignedMessage, carriage},
+};
+
+/// A few seconds' work.
+const MAX_RECIPIENTS: usize = 1000;
+/// While the Home KMS is asked about a redirect: twenty seconds in all.
+const PENDING_POLL: Duration = Duration::from_millis(50);
+const PENDING_POLLS: usize = 400;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields key and to")]
+pub struct Dispatch {
+    /// The key's name.
+    key: String,
+    /// One URI, or up to 1000.
+    #[serde(deserialize_with = "one_or_many")]
+    to: Vec<String>,
+    /// One of the gateway's identities. By default the first.
+    from: Option<String>,
+    /// The recipients' KMS, where it is known. By default the Home KMS.
+    kms: Option<String>,
+    /// The KMS Redirect Response that one recipient has answered with.
+    redirect: Option<String>,
+    /// For the key parameters.
+    #[serde(default)]
+    text: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Sent {
+    #[serde(flatten)]
+    choice: Choice,
+    messages: Vec<Wrapped>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Wrapped {
+    to: String,
+    /// Base64.
+    message: String,
+    /// The same as an `a=key-mgmt` line.
+    sdp: String,
+}
+
+/// What passes a server or proxy: either an I_MESSAGE or a redirect.
+#[derive(Deserialize, ToSchema)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "the fields checkpoint, and message or redirect"
+)]
+pub struct Inspect {
+    checkpoint: Checkpoint,
+    message: Option<String>,
+    redirect: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Verdict {
+    /// The redirect to send to the initiator. Null if what came may be forwarded unchanged.
+    redirect: Option<String>,
+}
+
+impl KeyTransport {
+    pub async fn send(
+        self: &Arc<Self>,
+        gateway: &Gateway,
+        actor: String,
+        request: Dispatch,
+    ) -> Result<Sent, Error> {
+        within(
+            "to",
+            request.to.len(),
+            1..=if request.redirect.is_some() {
+                1
+            } else {
+                MAX_RECIPIENTS
+            },
+        )?;
+        let from = self
+            .settings
+            .identity
+            .iter()
+            .find(|&identity| request.from.as_ref().is_none_or(|from| from == identity));
+        let from = from
+            .ok_or_else(|| Error::invalid("from", "is none of mikey.identity"))?
+            .clone();
+        let choice = self.choose(&from, &request).await?;
+        let (name, to) = (request.key.clone(), request.to.clone());
+        let (key, terms) = gateway
+            .change(actor, move |directory| directory.export_key(&name, &to))
+            .await?;
+        self.compute(move |transport| transport.wrap(&from, choice, &key, &terms, request))
+            .await
+    }
+
+    pub fn inspect(&self, request: &Inspect) -> Result<Verdict, Error> {
+        let redirect = match (&request.message, &request.redirect) {
+            (Some(message), None) => {
+                let refuse = |error| Error::invalid("message", error);
+                let octets = carriage::decode(message.as_bytes()).map_err(refuse)?;
+                request.checkpoint.check(
+                    &Attempt::from(
+                        SignedMessage::parse(&octets)
+                            .map_err(refuse)?
+                            .message
+                            .parties,
+                    ),
+                    now(),
+                )
+            }
+            (None, Some(redirect)) => request
+                .checkpoint
+                .narrow(&self.read_redirect(redirect)?, now()),
+            _ => return Err(Error::invalid("message", "give either this or redirect")),
+        };
+        let redirect = redirect
+            .map(|redirect| redirect.to_xml(self.signer.as_ref()))
+            .transpose();
+        Ok(Verdict {
+            redirect: redirect.map_err(|error| Error::invalid("redirect", error))?,
+        })
+    }
+
+    fn read_redirect(&self, xml: &str) -> Result<Received, Error> {
+        Received::read(xml.as_bytes(), &self.trusted)
+            .map_err(|error| Error::invalid("redirect", error))
+    }
+
+    async fn choose(&self, from: &str, request: &Dispatch) -> Result<Choice, Error> {
+        let Some(xml) = &request.redirect else {
+            let choice = self
+                .provisioning()
+                .known_kmss(from, now())
+                .select(None)
+                .map_err(|_| not_provisioned())?;
+            return Ok(Choice {
+                receiver_kms: request.kms.clone().unwrap_or(choice.receiver_kms),
+                ..choice
+            });
+        };
+        let received = self.read_redirect(xml)?;
+        for _ in 0..PENDING_POLLS {
+            let decision =
+                self.provisioning()
+                    .follow_redirect(&received, from, &request.to[0], now());
+            self.bell.iter().for_each(|bell| _ = bell.try_send(()));
+            match decision.map_err(|error| Error::invalid("redirect", error))? {
+                Decision::Retry(choice) => return Ok(choice),
+                Decision::Pending => tokio::time::sleep(PENDING_POLL).await,
+            }
+        }
+        Err(Error::new(
+            ErrorKind::Unavailable,
+            "the Home KMS has not answered about this redirect yet; send it again",
+        ))
+    }
+
+    fn wrap(
+        &self,
+        from: &str,
+        choice: Choice,
+        key: &Key,
+        terms: &Terms,
+        request: Dispatch,
+    ) -> Result<Sent, Error> {
+        let (state, now) = (self.provisioning().clone(), now());
+        let is_ours = |keys: &crate::mikey::KeySet| {
+            keys.user() == from && keys.domain().kms_uri == choice.initiator_kms && keys.covers(now)
+        };
+        let sender = state
+            .key_sets(now)
+            .into_iter()
+            .find(is_ours)
+            .ok_or_else(not_provisioned)?;
+        let domain = state
+            .domains(now)
+            .into_iter()
+            .find(|domain| domain.kms_uri == choice.receiver_kms);
+        let domain = domain.ok_or_else(|| {
+            Error::invalid("kms", "the gateway has no valid certificate of this KMS")
+        })?;
+        let text = Some(request.text)
+            .filter(|text| !text.is_empty())
+            .or_else(|| Some(terms.received.as_ref()?.text.clone()));
+        let groups = terms
+            .groups
+            .iter()
+            .map(|group| group.0.to_string())
+            .collect();
+        let parameters = KeyParameters {
+            validity: terms.validity(),
+            groups,
+            text: text.unwrap_or_default(),
+            security_gateway: false,
+        };
+        let sealer = Sealer {
+            sender: &sender,
+            key,
+            parameters: &parameters,
+            options: self.settings.seal_options(),
+        };
+        let wrap = |to: String| {
+            let message = sealer
+                .seal(&to, &domain, now, &mut rand::rng())
+                .map_err(|error| Error::new(ErrorKind::Invalid, error))?;
+            Ok(Wrapped {
+                to,
+                message: carriage::to_base64(&message),
+                sdp: carriage::to_sdp(&message),
+            })
+        };
+        Ok(Sent {
+            messages: request
+                .to
+                .into_iter()
+                .map(wrap)
+                .collect::<Result<_, Error>>()?,
+            choice,
+        })
+    }
+}
