@@ -117,10 +117,13 @@ impl Session {
         let held = context
             .arrived
             .and_then(|arrived| talker.turn.held_at(arrived, now.wall));
+        // A console may stream all the time, and could not read a Floor Revoke.
+        let may_intrude = has_payload && !talker.peer.interworks;
         let permitted = self.with_floor(context, |server, fanout| match held {
             Some(held) => held,
             // An empty packet keeps a NAT binding open (RFC 6263) and is no attempt to talk.
             None if !has_payload => server.is_talker(member(from)),
+            None if !may_intrude && !server.is_talker(member(from)) => false,
             None => server.media(
                 member(from),
                 frame::Ssrc(header.ssrc.0),
@@ -132,17 +135,26 @@ impl Session {
             return Err(DropReason::NoFloor);
         }
 
-        let on_bearer = self
-            .broadcast
-            .as_mut()
-            .is_some_and(|broadcast| broadcast.carry_voice(header, packet, context));
+        let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
+            let own = self.bridge.as_mut().map_or(Ok(packet), |bridge| {
+                bridge.copy_for(super::bridge::HOME, packet, context)
+            });
+            own.is_ok_and(|own| {
+                broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
+            })
+        });
         for (index, leg) in &mut self.legs {
             let wanted = self
                 .floor
                 .as_ref()
                 .is_none_or(|server| server.wants_media(member(index)));
             if index != from && wanted && !(on_bearer && leg.listening) {
-                leg.peer.send_media(packet, context);
+                match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
+                    bridge.copy_for(leg.realm, packet, context)
+                }) {
+                    Ok(copy) => leg.peer.send_media(copy, context),
+                    Err(reason) => context.stats.unsent(reason).add(1),
+                }
             }
         }
         Ok(())

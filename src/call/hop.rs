@@ -39,6 +39,8 @@ pub(super) struct Hop {
     pub counters: HopCounters,
     /// Something worth a checkpoint has changed.
     pub dirty: bool,
+    /// The far end is a console or recorder, with which no RTCP is exchanged.
+    pub interworks: bool,
 }
 
 impl Hop {
@@ -61,6 +63,7 @@ impl Hop {
             control_allowance: Bucket::default(),
             counters: HopCounters::default(),
             dirty: false,
+            interworks: false,
         }
     }
 
@@ -85,6 +88,9 @@ impl Hop {
         plain: &'a mut PacketBuffer,
         context: &mut Context,
     ) -> Result<Compound<'a>, DropReason> {
+        if self.interworks {
+            return Err(DropReason::Unexpected);
+        }
         let source = datagram.source;
         let admitted = match lane {
             Lane::Report => {
@@ -166,7 +172,7 @@ impl Hop {
     ) -> Result<(), DropReason> {
         let mut buffer = PacketBuffer::new();
         stamp(packets, self.ssrc, &mut buffer)?;
-        if buffer.is_empty() {
+        if buffer.is_empty() || self.interworks {
             return Ok(());
         }
         if !self.keys.is_clear() {

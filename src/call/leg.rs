@@ -13,6 +13,8 @@ pub(super) struct Leg {
     /// Boxed, so that the legs of a controlling call lie close together for the fan-out.
     pub upstream: Option<Box<Hop>>,
     pub turn: Turn,
+    /// Which of the bridge's realms its peer is in.
+    pub realm: usize,
 }
 
 impl Leg {
@@ -29,6 +31,7 @@ impl Leg {
             user: plan.member.user,
             listening: plan.listening,
             turn: Turn::default(),
+            realm: super::bridge::HOME,
         }
     }
 

@@ -4,6 +4,7 @@
 //! come out through an [`Output`]. Only [`Pipeline::apply`] and the queries allocate.
 
 mod addresses;
+mod bridge;
 mod broadcast;
 mod budget;
 mod checkpoint;
@@ -24,6 +25,7 @@ mod stats;
 mod status;
 mod verify;
 
+pub use bridge::{BridgePlan, Protection, SdesKey, Suite};
 pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Limits, Now, Output};
 pub use control_keys::{ControlKey, Opener, Sealer};

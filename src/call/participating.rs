@@ -1,6 +1,8 @@
 //! The participating function: relays each leg between its two hops (TS 24.380 6.4).
 
-use super::{DropReason, Lane, Side, budget::Rate, context::Context, session::Session};
+use super::{
+    DropReason, Lane, Side, bridge::HOME, budget::Rate, context::Context, session::Session,
+};
 use crate::{
     floor::{
         frame::{App, AppName, Compound},
@@ -31,6 +33,14 @@ impl Session {
         let on_bearer =
             downlink.is_some_and(|broadcast| broadcast.carry_voice(header, packet, context));
         if !(on_bearer && leg.listening) {
+            let packet = match self.bridge.as_mut().filter(|_| leg.realm != HOME) {
+                Some(bridge) => bridge.copy_for(
+                    if from == Side::Peer { HOME } else { leg.realm },
+                    packet,
+                    context,
+                )?,
+                None => packet,
+            };
             leg.hop_mut(from.opposite())
                 .ok_or(DropReason::Unexpected)?
                 .send_media(packet, context);

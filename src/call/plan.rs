@@ -123,6 +123,7 @@ pub struct LegPlan {
     pub listening: bool,
     pub peer: HopPlan,
     pub upstream: Option<HopPlan>,
+    pub bridge: Option<Box<super::BridgePlan>>,
     pub resume: Option<LegCheckpoint>,
 }
 

@@ -107,6 +107,38 @@ impl Verifier {
         Err(verdict)
     }
 
+    /// Decrypts a packet that has just been verified. Also returns its talker, if that is `user`
+    /// or the one whom Floor Taken named.
+    pub fn reveal<'a>(
+        &'a self,
+        verified: &Verified,
+        packet: &'a mut [u8],
+        user: Option<&'a str>,
+    ) -> Option<(&'a [u8], Option<&'a str>)> {
+        let session = &self.sessions[self
+            .cached
+            .iter()
+            .position(|&cached| cached == verified.talker)?];
+        let key = &self
+            .plan
+            .keys
+            .iter()
+            .find(|key| key.live.serial == verified.talker.key)?
+            .live
+            .key;
+        let talker = user
+            .into_iter()
+            .chain([self.announced.as_str()])
+            .find(|user| key.guk_id(user) == verified.talker.csb);
+        Some((
+            verified
+                .sealed
+                .open(session, verified.index.roc(), packet)
+                .ok()?,
+            talker,
+        ))
+    }
+
     fn remember(&mut self, talker: Talker, session: SessionKey) {
         if self.sessions.len() < self.sessions.capacity().min(MAX_CACHED_TALKERS) {
             self.cached.push(talker);

@@ -27,6 +27,17 @@ pub struct MasterKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Fingerprint(pub [u8; 16]);
 
+impl Fingerprint {
+    /// For an SRTP master key that was given as it is. This construction must never change either.
+    pub fn of_master_key(key: &[u8]) -> Self {
+        use sha2::Digest;
+        let digest = sha2::Sha256::new_with_prefix(b"mcx-gateway master key")
+            .chain_update(key)
+            .finalize();
+        Self(std::array::from_fn(|i| digest[i]))
+    }
+}
+
 impl Key {
     /// The CS-ID for what one party sends. Only a PCK has one for each direction.
     pub fn cs_id(&self, service: Service, from_initiator: bool) -> CsId {

@@ -268,7 +268,7 @@ fn unseal(
     {
         let damaged = || Error::Damaged {
             path: path.into(),
-            cause: format!("the key {name:?} fails its check"),
+            cause: format!("the row {name:?} fails its check"),
         };
         *value = key_file.open(name, value).ok_or_else(damaged)?;
     }

@@ -25,7 +25,7 @@ pub enum Table {
 impl Table {
     /// Whether its rows hold secrets.
     pub(super) fn is_sealed(self) -> bool {
-        matches!(self, Self::Keys | Self::Provisioning)
+        matches!(self, Self::Keys | Self::Legs | Self::Provisioning)
     }
 
     pub(super) const ALL: [(Self, &str); 11] = [
@@ -57,7 +57,9 @@ impl Write {
     pub fn new(table: Table, name: impl Into<String>, value: Option<&impl Serialize>) -> Self {
         let encode = |value| {
             // Growing would leave copies of a key behind in freed memory.
-            let mut json = Zeroizing::new(Vec::with_capacity(if table.is_sealed() {
+            let mut json = Zeroizing::new(Vec::with_capacity(if table == Table::Legs {
+                1024
+            } else if table.is_sealed() {
                 4096
             } else {
                 128

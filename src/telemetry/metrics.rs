@@ -124,6 +124,9 @@ fn record_workers(gateway: &Gateway) {
         DropReason::NoIndex,
         DropReason::TooLarge,
         DropReason::SendFailed,
+        DropReason::Replayed,
+        DropReason::TooOld,
+        DropReason::WrongTalker,
     ];
     family!(
         "mcx_packets_received_total",

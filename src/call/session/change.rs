@@ -4,6 +4,7 @@ use super::Session;
 use crate::{
     call::{
         CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Port, Role, Selector, Side,
+        bridge::HOME,
         broadcast::Broadcast,
         checkpoint::Claimant,
         context::Context,
@@ -39,6 +40,8 @@ impl Session {
         for plan in change.legs {
             self.set_leg(call, plan, routes);
         }
+        self.bridge
+            .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.realm)));
         if let Some(verifier) = &mut self.verifier {
             verifier.reserve(self.legs.len());
         }
@@ -90,8 +93,8 @@ impl Session {
         }
     }
 
-    fn set_leg(&mut self, call: usize, plan: LegPlan, routes: &mut Routes) {
-        let participant = plan.member.clone();
+    fn set_leg(&mut self, call: usize, mut plan: LegPlan, routes: &mut Routes) {
+        let (participant, bridged) = (plan.member.clone(), plan.bridge.take());
         let index = match self.leg_names.get(&plan.name) {
             Some(&index) => {
                 let leg = &mut self.legs[index];
@@ -110,6 +113,15 @@ impl Session {
         };
         let leg = &mut self.legs[index];
         self.listeners += usize::from(leg.listening);
+        leg.realm = bridged.map_or(HOME, |plan| {
+            self.bridge
+                .get_or_insert_default()
+                .admit(*plan, self.service, leg.realm)
+        });
+        leg.peer.interworks = self
+            .bridge
+            .as_ref()
+            .is_some_and(|bridge| bridge.is_interworking(leg.realm));
         for_each_route(call, index, leg, |port, selector, hop| {
             routes.insert(port, selector, hop)
         });

@@ -26,6 +26,7 @@ pub(super) struct Session {
     pub broadcast: Option<Box<Broadcast>>,
     /// Something has reached the call since the last report.
     pub may_have_news: bool,
+    pub bridge: Option<Box<super::bridge::Bridge>>,
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,

@@ -1,11 +1,14 @@
 //! Admits a packet on one of a call's hops, and hands it to the call's role.
 
+use arrayvec::ArrayString;
+
 use super::Session;
 use crate::{
     call::{
         Datagram, DropReason, Lane, Side,
+        bridge::HOME,
         context::Context,
-        verify::{Arrival, ROSTER_SEARCH},
+        verify::{Arrival, ROSTER_SEARCH, Verified},
     },
     srtp::{Freshness, PacketBuffer, rtp::Header},
 };
@@ -50,6 +53,60 @@ impl Session {
         }
     }
 
+    fn admit_interworking(
+        &mut self,
+        leg: usize,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(Header, bool), DropReason> {
+        let (leg, bridge) = (
+            &mut self.legs[leg],
+            self.bridge.as_mut().ok_or(DropReason::Unexpected)?,
+        );
+        let has_payload = bridge.open(
+            leg.realm,
+            leg.user.as_deref(),
+            datagram,
+            &mut leg.peer.waste,
+            context,
+        )?;
+        leg.peer.counters.media_received += 1;
+        Ok((Header::parse(datagram.bytes)?, has_payload))
+    }
+
+    /// Kept out of line, so that other calls do not pay for its buffers.
+    #[inline(never)]
+    fn hold_for_bridge(
+        &mut self,
+        leg: usize,
+        realm: usize,
+        verified: &Verified,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
+        let mut copy = PacketBuffer::try_from(packet).map_err(|_| DropReason::TooLarge)?;
+        let verifier = if realm == HOME {
+            self.verifier.as_deref_mut()
+        } else {
+            bridge.verifier(realm)
+        };
+        let revealed = verifier.and_then(|verifier| {
+            verifier.reveal(verified, &mut copy, self.legs[leg].user.as_deref())
+        });
+        let (rtp, user) = revealed.ok_or(DropReason::Unexpected)?;
+        let (len, user) = (
+            rtp.len(),
+            user.and_then(|user| ArrayString::<255>::from(user).ok()),
+        );
+        bridge.hold(
+            realm,
+            Some(verified.talker.csb),
+            user.as_deref(),
+            &copy[..len],
+        );
+        Ok(())
+    }
+
     /// Returns the RTP header, and whether a payload follows it.
     fn admit_media(
         &mut self,
@@ -64,6 +121,17 @@ impl Session {
             .get(leg)
             .and_then(|leg| leg.hop(side))
             .ok_or(DropReason::WrongSource)?;
+        let realm = if side == Side::Peer {
+            self.legs[leg].realm
+        } else {
+            HOME
+        };
+        if let Some(bridge) = &self.bridge {
+            bridge.refuse_reflection(realm, Header::parse(datagram.bytes)?)?;
+        }
+        if hop.interworks && source == hop.addresses.media() {
+            return self.admit_interworking(leg, datagram, context);
+        }
         let may_move = || match self.verifier {
             Some(_) => hop.addresses.admits_proof_from(source),
             None => hop.addresses.admits_unproved_from(source, now),
@@ -73,7 +141,11 @@ impl Session {
         }
 
         let mut waste = hop.waste;
-        let verified = self.verifier.as_mut().map(|verifier| {
+        let mut verifier = match &mut self.bridge {
+            Some(bridge) if realm != HOME => bridge.verifier(realm),
+            _ => self.verifier.as_deref_mut(),
+        };
+        let verified = verifier.as_mut().map(|verifier| {
             let mut roster = self
                 .legs
                 .iter()
@@ -87,6 +159,10 @@ impl Session {
             };
             verifier.verify(datagram.bytes, &mut arrival, context)
         });
+        let crosses = self.controlling || self.legs[leg].realm != HOME;
+        if let (Some(Ok(verified)), true) = (&verified, crosses && self.bridge.is_some()) {
+            self.hold_for_bridge(leg, realm, verified, datagram.bytes)?;
+        }
         let hop = self.legs[leg]
             .hop_mut(side)
             .ok_or(DropReason::WrongSource)?;

@@ -71,6 +71,7 @@ impl Call {
     pub fn view(&self, name: &str, network: &Network) -> CallSpec {
         let mut spec = self.head.row.spec.clone();
         spec.name = Some(name.to_owned());
+        spec.decryptable = !spec.media.keys.is_empty();
         if let Some(mbms) = &mut spec.mbms {
             mbms.local = self.head.row.mbms;
         }
@@ -118,11 +119,15 @@ impl LegRow {
         self.spec
             .hops()
             .filter_map(|(_, hop)| hop.floor_key.as_deref())
+            .chain(self.spec.media_key.as_deref())
             .chain(former)
     }
 
     pub fn view(&self, network: &Network) -> LegSpec {
         let mut spec = self.spec.clone();
+        spec.sdes
+            .iter_mut()
+            .for_each(|sdes| (sdes.receive, sdes.send) = (None, None));
         let advertised = |remote: Address, port: Port| {
             Some(SocketAddr::new(network.advertise_to(remote.get().ip())?, port.0).into())
         };

@@ -67,12 +67,7 @@ impl Directory {
             }
             _ => {}
         }
-        if leg.media_key.is_some() {
-            return Err(Error::invalid(
-                "media_key",
-                "re-encryption is not supported",
-            ));
-        }
+        self.check_bridge(call, leg)?;
         for (side, hop) in leg.hops() {
             let earlier = earlier.and_then(|row| row.hop(side)).map(|(hop, _)| hop);
             self.check_hop(call, leg, hop, earlier)
@@ -140,6 +135,7 @@ impl Directory {
         earlier: Option<&HopSpec>,
     ) -> Result<(), Error> {
         match (&hop.floor_key, hop.clear) {
+            (None, false) if leg.is_interworking() => {}
             (None, false) => {
                 return Err(Error::invalid(
                     "floor_key",

@@ -415,7 +415,12 @@ impl Directory {
                         .flat_map(|leg| leg.row.spec.hops())
                         .any(|(_, hop)| hop.floor_key.as_deref() == Some(key))
                 };
-                call.head.key_names().any(|name| name == key) || on_hop()
+                call.head.key_names().any(|name| name == key)
+                    || on_hop()
+                    || call
+                        .legs
+                        .values()
+                        .any(|leg| leg.row.spec.media_key.as_deref() == Some(key))
             })
         };
         bearer

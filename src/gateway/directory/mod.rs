@@ -5,6 +5,7 @@
 //! [`Directory::confirm`], after [`Directory::abort`] if the commit failed.
 
 mod bearers;
+mod bridges;
 mod call_entry;
 mod call_rules;
 mod calls;

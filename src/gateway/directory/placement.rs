@@ -187,7 +187,12 @@ impl Directory {
         leg: LegDraft,
     ) -> Result<LegPlan, Error> {
         let (mut seats, mut placements, mut plans) = (Vec::new(), Vec::new(), Vec::new());
+        let (seen_by_peer, bridge) = self.bridge_plan(facts, &leg.spec)?.unzip();
         for (side, hop) in leg.spec.hops() {
+            let facts = seen_by_peer
+                .as_ref()
+                .filter(|_| side == Side::Peer)
+                .unwrap_or(facts);
             let earlier = leg.earlier.as_ref().and_then(|row| row.hop(side));
             let placed = self.place_hop(facts, &leg.spec, side, hop, earlier, &mut seats);
             let (placement, plan) = placed.map_err(|error| error.under([side.label()]))?;
@@ -239,6 +244,7 @@ impl Directory {
             listening,
             peer,
             upstream: plans.pop(),
+            bridge: bridge.map(Box::new),
             resume: leg.resume,
         })
     }

@@ -85,14 +85,7 @@ impl Directory {
                 Role::Controlling(facts.has_floor_control.then(|| spec.policy()).transpose()?)
             }
         };
-        let keys = facts.verified_keys().map(|key| MediaKey {
-            live: key.material.live.clone(),
-            successor: key.successor,
-        });
-        let media = (spec.media.mode == MediaMode::Verify).then(|| MediaPlan {
-            layout: self.layout(spec),
-            keys: keys.collect(),
-        });
+        let media = self.media_plan(facts);
         Ok(CallPlan {
             role,
             service: spec.service,
@@ -126,7 +119,18 @@ impl Directory {
         }
     }
 
-    fn layout(&self, spec: &CallSpec) -> Layout {
+    pub(super) fn media_plan(&self, facts: &CallFacts) -> Option<MediaPlan> {
+        let keys = facts.verified_keys().map(|key| MediaKey {
+            live: key.material.live.clone(),
+            successor: key.successor,
+        });
+        (facts.spec.media.mode == MediaMode::Verify).then(|| MediaPlan {
+            layout: self.layout(&facts.spec),
+            keys: keys.collect(),
+        })
+    }
+
+    pub(super) fn layout(&self, spec: &CallSpec) -> Layout {
         let (media, is_group) = (&spec.media, self.media_purpose(spec) == Some(Purpose::Gmk));
         Layout {
             mki: if is_group {

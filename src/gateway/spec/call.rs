@@ -47,6 +47,10 @@ pub struct CallSpec {
     /// The call is deleted after this long with no packet and no keep-alive. 0 means never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_timeout_s: Option<u32>,
+    /// The gateway holds a key to this call's voice.
+    #[serde(default)]
+    #[schema(read_only)]
+    pub decryptable: bool,
     #[serde(default)]
     pub legs: BTreeMap<String, LegSpec>,
 }
@@ -77,7 +81,7 @@ impl CallSpec {
 
     /// Drops what only replies carry, so that a reply can be sent back as a request.
     pub fn strip(&mut self) {
-        self.name = None;
+        (self.name, self.decryptable) = (None, false);
         self.mbms.iter_mut().for_each(|mbms| mbms.local = None);
     }
 }
@@ -190,9 +194,15 @@ pub struct LegSpec {
     /// The rollover counter at which its streams stand, if packets do not carry it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub roc: Option<u32>,
-    /// Reserved for re-encryption, which is not supported.
+    /// The name of another group's GMK, under which this leg's peer sends and hears voice.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media_key: Option<String>,
+    /// The peer is an ordinary SRTP endpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sdes: Option<Box<super::sdes::SdesSpec>>,
+    /// The peer is a plain RTP endpoint: the group's voice is decrypted for it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub clear: bool,
     pub peer: HopSpec,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<HopSpec>,
@@ -206,6 +216,10 @@ impl LegSpec {
 
     pub fn hops_mut(&mut self) -> impl Iterator<Item = &mut HopSpec> {
         std::iter::once(&mut self.peer).chain(&mut self.upstream)
+    }
+
+    pub fn is_interworking(&self) -> bool {
+        self.sdes.is_some() || self.clear
     }
 
     pub fn user(&self) -> Option<&str> {

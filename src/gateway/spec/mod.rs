@@ -4,6 +4,7 @@ mod bearer;
 mod call;
 mod floor;
 mod key;
+mod sdes;
 mod value;
 
 use std::collections::BTreeMap;

@@ -206,7 +206,10 @@ fn a_partners_gmk_is_reissued_and_redirects_go_both_ways() {
     let redirect = refusal(receive(api, "csk", &foreign)).1["redirect"].clone();
     assert!(redirect.as_str().unwrap().contains("kms.partner.example"));
     let checkpoint = json!({"creator": "sip:proxy@example.org", "position": "from_client", "initiator": ["kms.example.org"]});
-    for passing in [json!({"message": foreign}), json!({"redirect": redirect})] {
+    for passing in [
+        json!({"message": foreign}),
+        json!({"redirect": redirect, "checkpoint": {"position": "to_client"}}),
+    ] {
         let verdict = api
             .post(
                 "/v1/mikey/redirect",

@@ -1,6 +1,7 @@
 //! The directory and the pipeline together, on a virtual clock.
 
 mod addresses;
+mod bridging;
 mod controlling;
 mod key_changes;
 mod mbms;
