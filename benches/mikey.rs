@@ -48,7 +48,7 @@ fn key_transport(criterion: &mut Criterion) {
         bencher.iter(|| sealer.seal(server.user(), &domain, NOW, rng).unwrap());
     });
     group.bench_function("sign", |bencher| {
-        bencher.iter(|| handset.signer().sign(covered, rng));
+        bencher.iter(|| handset.signer().unwrap().sign(covered, rng));
     });
     group.bench_function("verify", |bencher| {
         bencher.iter(|| assert!(domain.pub_auth_key.verify(&uid.0, covered, &signature)));

@@ -10,7 +10,7 @@ use utoipa::{
 
 use super::{
     problem::Problem,
-    routes::{bearers, calls, events, floor, keys, mikey, service, xml},
+    routes::{bearers, calls, events, floor, keys, mikey, page, service, xml},
 };
 
 #[derive(OpenApi)]
@@ -23,7 +23,7 @@ use super::{
         floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
         mikey::receive, mikey::send, mikey::redirect, mikey::status,
         xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
-        events::stream,
+        events::stream, page::overview,
         service::health, service::readiness, service::metrics, service::openapi, service::drain,
     ),
     components(schemas(Problem)),

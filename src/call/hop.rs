@@ -9,6 +9,7 @@ use super::{
     checkpoint::HopCheckpoint,
     context::Context,
     control_keys::ControlKeys,
+    diagnosis::Diagnosis,
     media_streams::MediaStreams,
     status::{HopCounters, HopStatus},
 };
@@ -37,6 +38,7 @@ pub(super) struct Hop {
     pub media_allowance: Bucket,
     pub control_allowance: Bucket,
     pub counters: HopCounters,
+    pub diagnosis: Diagnosis,
     /// Something worth a checkpoint has changed.
     pub dirty: bool,
     /// The far end is a console or recorder, with which no RTCP is exchanged.
@@ -62,6 +64,7 @@ impl Hop {
             media_allowance: Bucket::default(),
             control_allowance: Bucket::default(),
             counters: HopCounters::default(),
+            diagnosis: Diagnosis::default(),
             dirty: false,
             interworks: false,
         }
@@ -155,6 +158,7 @@ impl Hop {
 
     pub fn send_media(&mut self, packet: &[u8], context: &mut Context) {
         self.counters.media_sent += 1;
+        self.diagnosis.bytes_sent += packet.len() as u64;
         context.out.send(
             self.media_port,
             self.addresses.media(),
@@ -186,6 +190,7 @@ impl Hop {
             Lane::Media | Lane::Report => (self.media_port, self.addresses.media()),
         };
         self.counters.floor_sent += 1;
+        self.diagnosis.bytes_sent += buffer.len() as u64;
         context.out.send(port, to, Stream::Floor, &[&buffer]);
         Ok(())
     }
@@ -216,6 +221,7 @@ impl Hop {
                 .next()
                 .map(|stream| stream.window.newest().roc().0),
             packets: self.counters,
+            diagnosis: self.diagnosis.view(),
         }
     }
 }

@@ -12,6 +12,7 @@ mod context;
 mod control_keys;
 mod controlling;
 mod copies;
+mod diagnosis;
 mod event;
 mod hop;
 mod leg;

@@ -80,7 +80,7 @@ impl Pipeline {
             _ => Stream::Other,
         };
         self.stats.received(stream).add(1);
-        let Err(reason) = self.deliver(datagram, stream, now, out) else {
+        let Err((reason, hop)) = self.deliver(datagram, stream, now, out) else {
             return;
         };
         let reason = match reason {
@@ -95,6 +95,15 @@ impl Pipeline {
             reason => reason,
         };
         self.stats.dropped(reason).add(1);
+        if let Some(hop) = hop.or_else(|| self.routes.meant_for(datagram, stream == Stream::Floor))
+        {
+            self.calls[hop.call as usize].session.count_drop(
+                hop.leg as usize,
+                hop.side,
+                reason,
+                datagram.bytes,
+            );
+        }
         let sampled = &mut self.sampled[reason as usize];
         if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
             *sampled = Some(now.instant);
@@ -233,15 +242,19 @@ impl Pipeline {
         stream: Stream,
         now: Now,
         out: &mut dyn Output,
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), (DropReason, Option<HopRef>)> {
         if datagram.bytes.len() > MAX_PACKET_LEN {
-            return Err(DropReason::TooLarge);
+            return Err((DropReason::TooLarge, None));
         }
         if stream == Stream::Other {
-            return Err(DropReason::Malformed);
+            return Err((DropReason::Malformed, None));
         }
         let mut refusal: Option<(DropReason, HopRef)> = None;
-        for (hop, lane) in self.routes.find(datagram, stream == Stream::Floor)? {
+        for (hop, lane) in self
+            .routes
+            .find(datagram, stream == Stream::Floor)
+            .map_err(|reason| (reason, None))?
+        {
             let outcome = self.with_call(
                 hop.call as usize,
                 now,
@@ -256,12 +269,7 @@ impl Pipeline {
                 .filter(|&(earlier, _)| earlier.or(reason) == earlier)
                 .or(Some((reason, hop)));
         }
-        refusal.map_or(Ok(()), |(reason, hop)| {
-            self.calls[hop.call as usize]
-                .session
-                .count_drop(hop.leg as usize, hop.side);
-            Err(reason)
-        })
+        refusal.map_or(Ok(()), |(reason, hop)| Err((reason, Some(hop))))
     }
 
     /// Runs `action` on a call, then brings its timer and the queue gauge up to date.

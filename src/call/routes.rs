@@ -77,9 +77,9 @@ pub(super) type Candidates = ArrayVec<(HopRef, Lane), MAX_CANDIDATES>;
 pub(super) struct Routes {
     hops: HashMap<(Port, Selector), SmallVec<[HopRef; 1]>>,
     shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
-    /// These two only name the reason when nothing matches.
-    sources: HashMap<(Port, SocketAddr), u32>,
-    keys: HashMap<(Port, KeyId), u32>,
+    /// These two only name the reason and the likely hop when nothing matches.
+    sources: HashMap<(Port, SocketAddr), SmallVec<[HopRef; 1]>>,
+    keys: HashMap<(Port, KeyId), SmallVec<[HopRef; 1]>>,
 }
 
 impl Routes {
@@ -94,18 +94,19 @@ impl Routes {
             None => shapes.push((selector.shape(), 1)),
         }
         if let Some(source) = selector.source {
-            *self.sources.entry((port, source)).or_default() += 1;
+            self.sources.entry((port, source)).or_default().push(hop);
         }
         if let Some(key) = selector.key {
-            *self.keys.entry((port, key)).or_default() += 1;
+            self.keys.entry((port, key)).or_default().push(hop);
         }
     }
 
     pub fn remove(&mut self, port: Port, selector: Selector, hop: HopRef) {
-        shrink(&mut self.hops, (port, selector), |hops| {
+        let forget = |hops: &mut SmallVec<[HopRef; 1]>| {
             hops.retain(|other| *other != hop);
             hops.is_empty()
-        });
+        };
+        shrink(&mut self.hops, (port, selector), forget);
         shrink(&mut self.shapes, port, |shapes| {
             shapes.retain(|(shape, count)| {
                 *count -= u32::from(*shape == selector.shape());
@@ -113,15 +114,11 @@ impl Routes {
             });
             shapes.is_empty()
         });
-        let count_down = |count: &mut u32| {
-            *count -= 1;
-            *count == 0
-        };
         if let Some(source) = selector.source {
-            shrink(&mut self.sources, (port, source), count_down);
+            shrink(&mut self.sources, (port, source), forget);
         }
         if let Some(key) = selector.key {
-            shrink(&mut self.keys, (port, key), count_down);
+            shrink(&mut self.keys, (port, key), forget);
         }
     }
 
@@ -170,6 +167,24 @@ impl Routes {
         } else {
             Ok(found)
         }
+    }
+
+    /// The one hop on the port with this packet's source, or else with its key ID.
+    pub fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
+        // A hop's entries lie together.
+        let sole = |hops: &SmallVec<[HopRef; 1]>| {
+            hops.first()
+                .copied()
+                .filter(|first| hops.last() == Some(first))
+        };
+        let by_key = || {
+            possible_key_ids(datagram.bytes, is_rtcp)
+                .find_map(|key| sole(self.keys.get(&(datagram.port, key))?))
+        };
+        self.sources
+            .get(&(datagram.port, datagram.source))
+            .and_then(sole)
+            .or_else(by_key)
     }
 
     fn why_unmatched(

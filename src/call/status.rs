@@ -66,6 +66,8 @@ pub struct HopStatus {
     /// The rollover counter of the stream heard last (verify mode).
     pub roc: Option<u32>,
     pub packets: HopCounters,
+    #[serde(flatten)]
+    pub diagnosis: super::diagnosis::DiagnosisView,
 }
 
 /// Since the hop was created or the gateway started.

@@ -68,6 +68,12 @@ impl Verifier {
         );
     }
 
+    pub fn key_id_in(&self, packet: &[u8]) -> Option<crate::keys::KeyId> {
+        Sealed::parse(packet, self.plan.layout)
+            .ok()
+            .map(|sealed| sealed.mki.key)
+    }
+
     pub fn announce(&mut self, user: &str) {
         self.announced = ArrayString::from(user).unwrap_or_default();
     }

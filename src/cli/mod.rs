@@ -5,6 +5,7 @@ mod derive;
 mod kms;
 mod mikey;
 mod run;
+mod status;
 
 use std::{
     fmt,
@@ -12,7 +13,7 @@ use std::{
     process::ExitCode,
 };
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{config::ConfigError, inspect, lab};
 
@@ -43,6 +44,12 @@ enum Command {
     Mikey(mikey::Command),
     /// A key management server, for labs only
     Kms(kms::Args),
+    /// Show a running gateway's calls, or one call's hops
+    Status(status::Args),
+    /// Print shell completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: std::path::PathBuf },
 }
 
 /// Why a command failed.
@@ -109,6 +116,16 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
         Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
         Command::Mikey(command) => mikey::run(command, out),
+        Command::Status(args) => status::run(args, out),
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "mcx-gateway", &mut script);
+            out.write_all(&script).map_err(Failure::from)
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), folder))
+            .map_err(Failure::from),
         Command::Kms(args) => kms::run(args, out),
         Command::Derive(args) => derive::run(&args, out),
         Command::Inspect(args) => inspect::run(args, out).map_err(Failure::from),

@@ -85,7 +85,7 @@ impl Source {
             .unwrap_or(Path::new(""))
     }
 
-    pub(super) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+    pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         let mut root = DeTable::parse(&self.text).map_err(|error| {
             self.error_at(
                 error.span().map(|span| span.start),

@@ -52,14 +52,7 @@ impl KeyRecord {
         domain: &Domain,
         encoding: Option<UidEncoding>,
     ) -> Result<KeySet, Error> {
-        let Material { rsk, ssk, pvt } = self.material.clone().ok_or_else(|| self.revocation())?;
-        let keys = UserKeys {
-            user: self.user.clone(),
-            period: PeriodNumber(self.period),
-            rsk,
-            ssk,
-            pvt,
-        };
+        let keys = self.user_keys()?;
         let domain = Domain {
             uid_encoding: encoding
                 .or_else(|| keys.uid_encoding(domain))
@@ -67,6 +60,32 @@ impl KeyRecord {
             ..domain.clone()
         };
         Ok(KeySet::new(&domain, &keys)?)
+    }
+
+    /// A key set that cannot sign, if the RSK is good under some encoding of the UID.
+    pub(super) fn validate_rsk(&self, domain: &Domain) -> Option<KeySet> {
+        let keys = self.user_keys().ok()?;
+        UidEncoding::ALL.into_iter().find_map(|uid_encoding| {
+            KeySet::for_opening(
+                &Domain {
+                    uid_encoding,
+                    ..domain.clone()
+                },
+                &keys,
+            )
+            .ok()
+        })
+    }
+
+    fn user_keys(&self) -> Result<UserKeys, Error> {
+        let Material { rsk, ssk, pvt } = self.material.clone().ok_or_else(|| self.revocation())?;
+        Ok(UserKeys {
+            user: self.user.clone(),
+            period: PeriodNumber(self.period),
+            rsk,
+            ssk,
+            pvt,
+        })
     }
 
     pub(super) fn name(&self) -> (String, String, u64) {
@@ -137,7 +156,11 @@ fn read_key<const N: usize>(
     name: &'static str,
     key: Option<&WorkingKey<32>>,
 ) -> Result<Secret<N>, Error> {
-    let element = key_set.child(name)?;
+    let element = match key_set.child(name) {
+        // Validation refuses these zeros wherever a signing key is needed.
+        Err(crate::xmlsec::Error::Missing { .. }) if name != RSK => return Ok(Secret::new([0; N])),
+        found => found?,
+    };
     let digits = Zeroizing::new(match (element.has_elements(), key) {
         (true, Some(key)) => hex::encode(key.unwrap_padded(element, N)?.0),
         (true, None) => return Err(Error::NoTransportKey(name)),

@@ -226,7 +226,9 @@ pub fn read_unprotected(
             .iter_mut()
             .find(|domain| domain.kms_uri == record.kms_uri);
         let domain = domain.ok_or_else(|| Error::NoCertificate(record.kms_uri.clone()))?;
-        let set = record.validate(domain, None)?;
+        let set = record
+            .validate(domain, None)
+            .or_else(|error| record.validate_rsk(domain).ok_or(error))?;
         domain.uid_encoding = set.domain().uid_encoding;
         sets.push(set);
     }

@@ -79,6 +79,8 @@ pub enum OpenError {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SealError {
+    #[error("the key set has no valid SSK and PVT")]
+    NoSigningKey,
     #[error(transparent)]
     Format(#[from] FormatError),
     #[error("an SPK is configured at both ends, not sent by MIKEY")]

@@ -40,7 +40,7 @@ struct Validated {
     domain: Domain,
     user: String,
     period: PeriodNumber,
-    signer: Signer,
+    signer: Option<Signer>,
     receiver: Receiver,
 }
 
@@ -50,13 +50,23 @@ impl KeySet {
         let identifier = domain.identifier(&keys.user, keys.period);
         let signer = keys.signer(domain, &identifier)?;
         let receiver = Receiver::new(&domain.pub_enc_key, &identifier, &keys.rsk)?;
-        Ok(Self::from_parts(domain, keys, signer, receiver))
+        Ok(Self::from_parts(domain, keys, Some(signer), receiver))
+    }
+
+    /// Opening a message takes only the RSK, and published examples give nothing more.
+    pub fn for_opening(domain: &Domain, keys: &UserKeys) -> Result<Self, KeyError> {
+        let receiver = Receiver::new(
+            &domain.pub_enc_key,
+            &domain.identifier(&keys.user, keys.period),
+            &keys.rsk,
+        )?;
+        Ok(Self::from_parts(domain, keys, None, receiver))
     }
 
     pub(super) fn from_parts(
         domain: &Domain,
         keys: &UserKeys,
-        signer: Signer,
+        signer: Option<Signer>,
         receiver: Receiver,
     ) -> Self {
         Self(Arc::new(Validated {
@@ -89,8 +99,8 @@ impl KeySet {
         self.domain().uid(self.user(), self.period())
     }
 
-    pub fn signer(&self) -> &Signer {
-        &self.0.signer
+    pub fn signer(&self) -> Option<&Signer> {
+        self.0.signer.as_ref()
     }
 
     pub fn receiver(&self) -> &Receiver {

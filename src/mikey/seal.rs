@@ -89,7 +89,13 @@ impl Sealer<'_> {
             parameters: Some(parameters),
         };
         let mut octets = message.unsigned()?;
-        octets.extend(sender.signer().sign(&octets, rng).0);
+        octets.extend(
+            sender
+                .signer()
+                .ok_or(SealError::NoSigningKey)?
+                .sign(&octets, rng)
+                .0,
+        );
         Ok(octets)
     }
 

@@ -6,6 +6,7 @@ pub(super) mod events;
 pub(super) mod floor;
 pub(super) mod keys;
 pub(super) mod mikey;
+pub(super) mod page;
 pub(super) mod service;
 pub(super) mod xml;
 
@@ -67,11 +68,12 @@ pub fn api_router(api: Api) -> Router {
         .route("/v1/xml/sign", post(xml::sign))
         .route("/v1/xml/verify", post(xml::verify))
         .route("/v1/xml/reprotect", post(xml::reprotect))
+        .route("/v1/overview", get(page::overview))
         .route("/v1/events", get(events::stream))
         .route("/v1/drain", post(service::drain))
         .route("/v1/openapi.json", get(service::openapi))
         .route_layer(middleware::from_fn_with_state(api.clone(), door::authorize));
-    finish(guarded, api)
+    finish(guarded.merge(page::assets()), api)
 }
 
 /// Only what needs no token.

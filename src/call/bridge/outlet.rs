@@ -32,6 +32,9 @@ const MARKER: u8 = 0x80;
 /// Realm, SSRC and GUK-ID.
 type Source = (usize, Ssrc, Option<CsbId>);
 
+/// What a copy was made of, by its sequence number, and when.
+type Label = (Source, u16, Instant);
+
 #[derive(Debug)]
 enum Sealing {
     Group(KeySerial, SessionKey, Mki, Layout),
@@ -57,8 +60,7 @@ struct Stream {
 pub(super) struct Outlet {
     pub protection: Protection,
     streams: ArrayVec<Stream, MAX_STREAMS>,
-    /// With the source's sequence number, and when it was made.
-    copies: Vec<(Option<(Source, u16, Instant)>, PacketBuffer)>,
+    copies: Vec<(Option<Label>, PacketBuffer)>,
     next_copy: usize,
 }
 
@@ -101,7 +103,7 @@ impl Outlet {
     pub fn protect(&mut self, opened: &Opened, context: &mut Context) -> Result<&[u8], DropReason> {
         let (header, now) = (Header::parse(&opened.rtp)?, context.now.instant);
         let source = (opened.realm, header.ssrc, opened.talker);
-        let is_copy = |&(from, sequence, made): &(Source, u16, Instant)| {
+        let is_copy = |&(from, sequence, made): &Label| {
             (from, sequence) == (source, header.sequence) && now < made + Duration::from_secs(1)
         };
         if let Some(position) = self

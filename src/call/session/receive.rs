@@ -10,7 +10,8 @@ use crate::{
         context::Context,
         verify::{Arrival, ROSTER_SEARCH, Verified},
     },
-    srtp::{Freshness, PacketBuffer, rtp::Header},
+    keys::{KeyId, MkiForm},
+    srtp::{Freshness, PacketBuffer, rtcp, rtp::Header},
 };
 
 impl Session {
@@ -25,6 +26,14 @@ impl Session {
         if lane == Lane::Media {
             let (header, has_payload) = self.admit_media(leg, side, datagram, context)?;
             self.active = true;
+            if let Some(hop) = self.legs[leg].hop_mut(side) {
+                hop.diagnosis.accept_voice(
+                    header,
+                    datagram.bytes,
+                    self.service == crate::keys::Service::Mcvideo,
+                    datagram.arrived,
+                );
+            }
             return if self.controlling {
                 self.distribute_media(leg, header, has_payload, datagram.bytes, context)
             } else {
@@ -39,6 +48,7 @@ impl Session {
         let mut plain = PacketBuffer::new();
         let compound = hop.open_control(datagram, lane, &mut plain, context)?;
         hop.counters.floor_received += 1;
+        hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
         self.active = true;
         if self.controlling {
             self.arbitrate(leg, lane, compound, context)
@@ -47,9 +57,14 @@ impl Session {
         }
     }
 
-    pub fn count_drop(&mut self, leg: usize, side: Side) {
+    pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, packet: &[u8]) {
+        let key = match &self.verifier {
+            Some(verifier) if !rtcp::is_rtcp(packet) => verifier.key_id_in(packet),
+            _ => KeyId::from_tail(packet, MkiForm::Short.octets()),
+        };
         if let Some(hop) = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side)) {
             hop.counters.dropped += 1;
+            hop.diagnosis.refuse(reason, key);
         }
     }
 

@@ -136,6 +136,14 @@ impl Directory {
         Ok(self.xpk(member)?.encrypt_key(&seed.0)?)
     }
 
+    /// For a directory that only served to read a file.
+    pub fn into_keys(self) -> Vec<(String, Key)> {
+        self.keys
+            .iter()
+            .map(|(name, entry)| (name.to_string(), entry.current.key().clone()))
+            .collect()
+    }
+
     pub fn provisioning(&self) -> &Saved {
         &self.provisioning
     }

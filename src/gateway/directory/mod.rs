@@ -16,6 +16,7 @@ mod journal;
 mod key_entry;
 mod key_exchange;
 mod keys;
+mod overview;
 mod page;
 mod placement;
 mod plans;
@@ -28,6 +29,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 pub use journal::Outcome;
+pub use overview::{Overview, OverviewQuery};
 pub use page::{Page, PageQuery};
 use serde::Serialize;
 use utoipa::ToSchema;

@@ -4,6 +4,7 @@ mod group;
 mod key_chain;
 mod relay;
 mod stage;
+mod stay;
 
 use std::io::Write;
 
@@ -12,9 +13,13 @@ use stage::Stage;
 use super::{Error, LocalGateway};
 
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// Afterwards, keep calls going for this long and print the status page's address
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "3600", value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    keep_running: Option<u64>,
+}
 
-pub fn run(_: &Args, out: &mut dyn Write) -> Result<(), Error> {
+pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
     let domains = key_chain::Domains::start()?;
     let gateway = LocalGateway::start(&format!("network.workers = 1\n{}", domains.settings()?))?;
     writeln!(
@@ -26,5 +31,8 @@ pub fn run(_: &Args, out: &mut dyn Write) -> Result<(), Error> {
     relay::play(&mut stage)?;
     group::play(&mut stage)?;
     key_chain::play(&mut stage, &domains)?;
-    stage.count_packets()
+    stage.count_packets()?;
+    args.keep_running.map_or(Ok(()), |seconds| {
+        stay::play(&gateway, std::time::Duration::from_secs(seconds), out)
+    })
 }

@@ -115,7 +115,10 @@ fn parse(octets: &[u8]) -> Message {
 }
 
 fn with_signature(unsigned: &[u8], covered: &[u8]) -> Vec<u8> {
-    let signature = HANDSET.key_sets[0].signer().sign(covered, &mut rng());
+    let signature = HANDSET.key_sets[0]
+        .signer()
+        .unwrap()
+        .sign(covered, &mut rng());
     [unsigned, &signature.0].concat()
 }
 

@@ -63,7 +63,7 @@ impl Vector {
         };
         let identifier = HANDSET.domain.identifier(ALICE, HANDSET.issued[0].period);
         let signer = keys.signer(&HANDSET.domain, &identifier).unwrap();
-        KeySet::from_parts(&domain, &keys, signer, receiver.unwrap())
+        KeySet::from_parts(&domain, &keys, Some(signer), receiver.unwrap())
     }
 }
 

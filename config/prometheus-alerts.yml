@@ -1,0 +1,54 @@
+# Alerts for a scrape job named mcx-gateway. Remedies are in docs/troubleshooting.md.
+groups:
+  - name: mcx-gateway
+    rules:
+      - alert: McxDown
+        expr: up{job="mcx-gateway"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot be scraped"}
+      - alert: McxWorkerFailed
+        expr: mcx_healthy == 0
+        for: 10s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has a dead or hung worker"}
+      - alert: McxStoreFailing
+        expr: mcx_store_failing == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot write its store"}
+      - alert: McxLosingPackets
+        expr: rate(mcx_kernel_drops_total[1m]) > 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} drops packets at full socket buffers"}
+      - alert: McxCannotSend
+        expr: rate(mcx_packets_unsent_total{reason=~"no_index|send_failed"}[1m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot send some packets"}
+      - alert: McxSlowGrants
+        expr: histogram_quantile(0.99, sum by (instance, le) (rate(mcx_floor_grant_seconds_bucket{queued="false"}[5m]))) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} takes over 50 ms to grant the floor"}
+      - alert: McxRefusingPackets
+        expr: sum by (instance) (rate(mcx_packets_dropped_total{reason=~"unknown_key|auth_failed|key_inactive"}[5m])) > 25
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refuses many packets for their keys"}
+      - alert: McxKeyNearLimit
+        expr: mcx_keys_near_index_limit > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has a key that must be replaced"}
+      - alert: McxPortsLow
+        expr: mcx_ports_free < 0.1 * (mcx_ports_free + mcx_ports_open)
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is running out of ports"}
+      - alert: McxNotProvisioned
+        expr: mcx_mikey_provisioned == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has no key set from its KMS"}
