@@ -4,8 +4,13 @@
 Debian packages: chromium fonts-dejavu-core
 """
 
+import base64
 import concurrent.futures
 import html
+import itertools
+import json
+import os
+import pathlib
 import subprocess
 import sys
 import tempfile
@@ -18,16 +23,36 @@ from lib.mcptt import FarEnd
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 
-def chromium(gateway, fragment, *flags):
-    with tempfile.TemporaryDirectory() as profile:
-        # No name resolves, so the browser can reach nothing but the gateway.
-        own = f"--headless --no-sandbox --disable-gpu --disable-background-networking --disable-component-update --user-data-dir={profile}".split()
-        command = ["chromium", *own, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", *flags, f"http://{gateway.address}/#{urllib.parse.urlencode(fragment)}"]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+def browser(gateway, fragment, profile):
+    # No name resolves, so the browser can reach nothing but the gateway.
+    flags = f"--headless --no-sandbox --disable-gpu --disable-background-networking --disable-component-update --user-data-dir={profile}".split()
+    return ["chromium", *flags, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"http://{gateway.address}/#{urllib.parse.urlencode(fragment)}"]
 
 
 def page(gateway, **fragment):
-    return chromium(gateway, fragment, "--virtual-time-budget=2500", "--dump-dom")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
+        command = browser(gateway, fragment, profile) + ["--virtual-time-budget=2500", "--dump-dom"]
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+
+
+def watch(gateway, seconds, **fragment):
+    """A PNG of the page after real time has passed, which only the debugging protocol can take."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
+        command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 >/dev/null 2>&1', "sh", *browser(gateway, fragment, profile), "--remote-debugging-pipe", "--window-size=1200,760"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as chromium:
+
+            def ask(method, params={}, **session):
+                os.write(chromium.stdin.fileno(), json.dumps({"id": 1, "method": method, "params": params, **session}).encode() + b"\0")
+                while "id" not in (reply := json.loads(b"".join(itertools.takewhile(lambda octet: octet > b"\0", iter(lambda: chromium.stdout.read(1), None))))):
+                    pass
+                return reply["result"]
+
+            time.sleep(seconds)
+            target = next(target for target in ask("Target.getTargets")["targetInfos"] if target["type"] == "page")
+            session = ask("Target.attachToTarget", {"targetId": target["targetId"], "flatten": True})
+            picture = base64.b64decode(ask("Page.captureScreenshot", **session)["data"])
+            chromium.terminate()
+            return picture
 
 
 def screenshot(gateway, path):
@@ -37,7 +62,7 @@ def screenshot(gateway, path):
     with subprocess.Popen([BINARY, *flags.split()], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
         time.sleep(1)
         call = gateway.request("GET", "/v1/calls")["items"][0]["name"]
-        chromium(gateway, {"token": TOKEN, "call": call}, "--timeout=14000", "--window-size=1200,760", f"--screenshot={path}")
+        pathlib.Path(path).write_bytes(watch(gateway, 15, token=TOKEN, call=call))
 
 
 with Gateway('state.audit_file = "/dev/null"') as running:

@@ -20,8 +20,8 @@ fuzz() {
         done
     fi
     [[ ! -d $seeds ]] || cp "$seeds"/* "$corpus"
-    local status=0
-    tests/fuzz/target/*/release/"$1" -max_total_time="$seconds" -timeout=20 -artifact_prefix="$artifacts" "$corpus" 2>"$artifacts/log" || status=$?
+    local status=0 built=(tests/fuzz/target/*/release/"$1")
+    "${built[0]}" -max_total_time="$seconds" -timeout=20 -artifact_prefix="$artifacts" "$corpus" 2>"$artifacts/log" || status=$?
     echo "$1: $(tail -n 1 "$artifacts/log")"
     return "$status"
 }

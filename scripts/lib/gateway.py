@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
+import urllib.parse
 
 from . import mcptt
 
@@ -86,7 +87,7 @@ class Gateway:
             leg: {field: value.hop() if isinstance(value, mcptt.FarEnd) else value for field, value in spec.items()}
             for leg, spec in legs.items()
         }
-        reply = self.request("PUT", f"/v1/calls/{name}", {**fields, "legs": document})
+        reply = self.request("PUT", f"/v1/calls/{urllib.parse.quote(name)}", {**fields, "legs": document})
         for leg, spec in legs.items():
             for side in spec.keys() & {"peer", "upstream"}:
                 spec[side].local = reply["legs"][leg][side]["local"]

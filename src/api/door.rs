@@ -120,6 +120,7 @@ pub(super) async fn authorize(
     };
     if let Some(client) = request.extensions().get::<Arc<Client>>() {
         client.authenticated.store(true, Relaxed);
+        client.may_write.fetch_or(may_write, Relaxed);
     }
     if !may_write && !request.method().is_safe() {
         return Err(Problem::new(

@@ -34,6 +34,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 pub(super) struct Client {
     pub address: SocketAddr,
     pub authenticated: AtomicBool,
+    pub may_write: AtomicBool,
 }
 
 /// Serves until the sender of `door` is dropped. Speaks TLS if `secure` and the door has it.
@@ -61,10 +62,15 @@ pub async fn serve(
             connections.retain(|(_, task)| !task.is_finished());
         }
         if connections.len() >= limit {
-            // Strangers must not be able to fill every place and lock the SIP server out.
+            // Strangers and readers must not be able to fill every place and lock the SIP server out.
             let stranger = connections
                 .iter()
-                .position(|(client, _)| !client.authenticated.load(Relaxed));
+                .position(|(client, _)| !client.authenticated.load(Relaxed))
+                .or_else(|| {
+                    connections
+                        .iter()
+                        .position(|(client, _)| !client.may_write.load(Relaxed))
+                });
             let Some((_, task)) = stranger.and_then(|position| connections.remove(position)) else {
                 continue;
             };
@@ -73,6 +79,7 @@ pub async fn serve(
         let client = Arc::new(Client {
             address,
             authenticated: false.into(),
+            may_write: false.into(),
         });
         connections.push_back((
             client.clone(),

@@ -228,6 +228,13 @@ impl Pipeline {
         (reports, None)
     }
 
+    /// Earlier reports may not have been stored.
+    pub fn report_all_again(&mut self) {
+        self.calls
+            .iter_mut()
+            .for_each(|(_, call)| call.session.report_all_again());
+    }
+
     /// For a pipeline that no packet is waiting for.
     pub fn take_all_reports(&mut self) -> Vec<CallReport> {
         let calls = self.calls.iter_mut();

@@ -39,6 +39,9 @@ pub(super) struct Control {
     pub subscribers: broadcast::Sender<Arc<Notice>>,
     pub committed_at: Instant,
     pub store_is_failing: bool,
+    pub probes_store: bool,
+    /// A failed commit may have held checkpoints.
+    pub checkpoints_lost: bool,
     /// Packets and changes so far. While it stands still there is nothing to checkpoint.
     pub activity: u64,
     pub changes: u64,
@@ -80,9 +83,10 @@ impl Control {
     /// Makes the directory's changes durable, or takes them back.
     pub fn commit(&mut self) -> Result<(), store::Error> {
         let (writes, now) = (self.directory.take_writes(), net::now());
-        if writes.is_empty()
-            && (self.store_is_failing || now.instant < self.committed_at + HEARTBEAT)
-        {
+        // Only the upkeep tries a failing store with nothing to write, so that no request fails for it.
+        let is_due = std::mem::take(&mut self.probes_store)
+            || (!self.store_is_failing && now.instant >= self.committed_at + HEARTBEAT);
+        if writes.is_empty() && !is_due {
             return Ok(());
         }
         let result = self.store.commit(writes, now.unix_millis());
@@ -94,6 +98,7 @@ impl Control {
             _ => {}
         }
         (self.committed_at, self.store_is_failing) = (now.instant, result.is_err());
+        self.checkpoints_lost |= result.is_err();
         result.inspect_err(|_| self.directory.abort())
     }
 
@@ -136,6 +141,10 @@ impl Control {
 
     fn upkeep(&mut self) {
         self.directory.set_time(net::now());
+        self.probes_store = self.store_is_failing;
+        if !self.store_is_failing {
+            self.repeat_lost_checkpoints();
+        }
         let packets = |stats: &Arc<Stats>| -> u64 {
             Stream::ALL
                 .iter()
@@ -160,8 +169,21 @@ impl Control {
         let _ = self.conclude();
     }
 
+    fn repeat_lost_checkpoints(&mut self) {
+        if std::mem::take(&mut self.checkpoints_lost) {
+            self.workers.iter().for_each(|worker| {
+                worker.post([net::Command::run(|pipeline, _, _| {
+                    pipeline.report_all_again()
+                })])
+            });
+            self.directory.save_replay_marks_again();
+            self.changes += 1;
+        }
+    }
+
     /// The last checkpoint is taken when no packet can follow it.
     fn stop(mut self) {
+        self.repeat_lost_checkpoints();
         let mut pipelines: Vec<_> = self
             .workers
             .iter_mut()

@@ -112,6 +112,8 @@ impl Launch {
             subscribers: subscribers.clone(),
             committed_at: Instant::now(),
             store_is_failing: false,
+            probes_store: false,
+            checkpoints_lost: false,
             activity: 0,
             changes: 1,
         };

@@ -178,7 +178,7 @@ impl Session {
         self.with_floor(context, |server, fanout| {
             server.resume(sequence, &talkers, &queue, now, fanout)
         });
-        self.reported = checkpoint.clone();
+        self.reported = Some(checkpoint.clone());
     }
 }
 

@@ -30,7 +30,7 @@ pub(super) struct Session {
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,
-    reported: CallCheckpoint,
+    reported: Option<CallCheckpoint>,
 }
 
 impl Session {

@@ -18,8 +18,8 @@ impl Session {
             return None;
         }
         let checkpoint = self.checkpoint();
-        let call = (checkpoint != self.reported).then(|| {
-            self.reported.clone_from(&checkpoint);
+        let call = (self.reported.as_ref() != Some(&checkpoint)).then(|| {
+            self.reported = Some(checkpoint.clone());
             checkpoint
         });
         let legs: Vec<_> = self
@@ -37,6 +37,13 @@ impl Session {
             call,
             legs,
         })
+    }
+
+    pub fn report_all_again(&mut self) {
+        (self.may_have_news, self.reported) = (true, None);
+        self.legs
+            .iter_mut()
+            .for_each(|(_, leg)| leg.peer.dirty = true);
     }
 
     pub fn status(&self) -> CallStatus {

@@ -184,6 +184,8 @@ impl Directory {
             &earlier.terms.user,
             earlier.purpose(),
         ) != (&entry.terms.groups, &entry.terms.user, entry.purpose());
+        // The check is skipped for a revoked key, so it is made up for when that ends.
+        let narrowed = narrowed || (earlier.terms.revoked && !entry.terms.revoked);
         if narrowed || !same_materials(&earlier, &entry) {
             // Nothing may stand in the way of a revocation.
             self.refresh_users_of(name, narrowed && !entry.terms.revoked)?;

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 
 use super::journal::count;
 use crate::{
-    call::{Port, Selector},
+    call::{Lane, Port, Selector},
     gateway::{Error, ErrorKind, settings::Network},
     net::{Command, Priority, Socket},
 };
@@ -119,7 +119,19 @@ impl Ports {
     pub fn choose(&mut self, mut wish: Wish) -> Result<Seat, Error> {
         let takes_all =
             |claim: &Claim| claim.selector.source.is_none() && claim.selector.key.is_none();
-        wish.alone |= wish.claims.iter().any(takes_all);
+        // Media behind NAT would have to move if a neighbour came to share its key, as in a regroup.
+        let roams =
+            |claim: &Claim| claim.selector.source.is_none() && claim.selector.lane == Lane::Media;
+        let has_no_neighbour = wish
+            .earlier
+            .and_then(|port| self.open.get(&port))
+            .is_none_or(|open| open.seats == 0);
+        let can_spare_one =
+            has_no_neighbour && 4 * (self.open.len() + 1) <= self.network.ports.0.0.len();
+        wish.alone |= wish
+            .claims
+            .iter()
+            .any(|claim| takes_all(claim) || (can_spare_one && roams(claim)));
         let port = match wish
             .earlier
             .filter(|&port| self.suits(port, &wish, TOLERATED_ID_CLASHES))

@@ -125,6 +125,16 @@ impl ReplayTables {
         put_off
     }
 
+    /// The tables in use follow at the next checkpoint.
+    pub fn write_all_again(&self, writes: &mut Vec<Write>) {
+        self.in_use
+            .values()
+            .for_each(|entry| entry.table.mark_changed());
+        writes.extend(self.dormant.iter().map(|(fingerprint, marks)| {
+            Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(marks))
+        }));
+    }
+
     /// Forgets the marks of keys that are long gone.
     pub fn prune(
         &mut self,

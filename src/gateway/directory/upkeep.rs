@@ -82,6 +82,11 @@ impl Directory {
         }
     }
 
+    /// Earlier checkpoints may not have been stored.
+    pub fn save_replay_marks_again(&mut self) {
+        self.replay.write_all_again(&mut self.journal.writes);
+    }
+
     pub fn save_replay_marks(&mut self) {
         self.replay
             .checkpoint(true, self.now.unix_millis(), &mut self.journal.writes);

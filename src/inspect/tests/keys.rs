@@ -59,27 +59,30 @@ fn a_regroup_key_is_derived_from_its_gmk() {
 fn faults_in_a_file_are_named_without_quoting_a_key() {
     let table = |rest: &str| format!("[keys.a]\nid = '20000001'\nrand = '{RAND}'\n{rest}");
     for (text, cause) in [
-        (table(&format!("key = {TGK}")), "line 4 is not valid TOML"),
+        (table(&format!("key = {TGK}")), "line 4: "),
         (
             table(&format!("key = 0x{TGK}")),
-            "line 4 is not valid TOML: hex values need quotes",
+            "line 4: keys.a.key: expected a string",
         ),
-        (table("id = ''"), "line 4 is not valid TOML: duplicate key"),
-        (table("key = 102030405"), "keys.a: key needs quotes"),
+        (table("id = ''"), "line 4: duplicate key"),
+        (table("key = 102030405"), "put the value in quotes"),
         (
             table("key = '0102030405'"),
-            "keys.a: key: expected 32 hex digits, found 10",
+            "keys.a.key: expected 32 hex digits, found 10",
         ),
-        (table(""), "keys.a: key is missing"),
+        (table(""), "keys.a.key: missing"),
         (
             table(&format!("key = '{TGK}'\npurpose = '{TGK}'")),
-            "purpose: expected",
+            "keys.a.purpose: unknown variant",
         ),
         (
             table(&format!("key = '{TGK}'\ncs_id = 256")),
-            "cs_id: expected",
+            "keys.a.cs_id: invalid value",
         ),
-        (table("regroup = { gmk = 'a' }"), "its GMK: key is missing"),
+        (
+            table("regroup = { gmk = 'a' }"),
+            "keys.a.regroup.group: missing",
+        ),
         ("[api]".into(), "no [keys.NAME] table"),
     ] {
         let message = with_file(text.as_bytes(), REQUEST)

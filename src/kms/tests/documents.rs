@@ -274,10 +274,10 @@ fn files_read_as_vendors_and_editors_write_them() {
 
     let error =
         |init: &str, keys: &str| read_unprotected(init.as_bytes(), keys.as_bytes()).unwrap_err();
-    let short = error(&init, &keys.replace(ssk, "1"));
+    let (_, sets) = read_unprotected(init.as_bytes(), keys.replace(ssk, "1").as_bytes()).unwrap();
     assert!(
-        matches!(short, Error::Key(KeyError::NotIssued(_))),
-        "{short}"
+        sets[0].signer().is_none(),
+        "a wrong SSK leaves a key set that only opens"
     );
     assert!(matches!(
         error(&init, &keys.replace(SERVER, BOB)),

@@ -111,6 +111,10 @@ impl StreamTable {
         self.find(ssrc).is_some()
     }
 
+    pub fn mark_changed(&self) {
+        self.changed.store(true, SeqCst);
+    }
+
     /// Whether the marks have changed since the last call.
     pub fn take_changed(&self) -> bool {
         self.changed.load(SeqCst) && self.changed.swap(false, SeqCst)

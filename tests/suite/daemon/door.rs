@@ -172,3 +172,19 @@ fn strangers_who_fill_every_connection_lock_nobody_out() {
     assert_eq!(events.next("call.put")["call"], "c");
     assert_eq!(strangers[0].read(&mut [0]).unwrap(), 0);
 }
+
+#[test]
+fn readers_who_fill_every_connection_lock_nobody_out() {
+    let gateway =
+        LocalGateway::start("api.max_connections = 4\napi.read_token = \"reader\"").unwrap();
+    let _readers: Vec<_> = (0..4)
+        .map(|_| Events::follow(&gateway.client, "reader"))
+        .collect();
+    assert_eq!(
+        gateway
+            .client
+            .put("/v1/calls/c", &json!({"role": "controlling"}))
+            .unwrap()["name"],
+        "c"
+    );
+}

@@ -212,8 +212,17 @@ fn a_full_disk_refuses_changes_while_calls_go_on() {
         api.get("/healthz").unwrap(),
         api.put(&call.path, &call.document).unwrap(),
     ));
+    let (request, _) = call.request();
+    // Long enough for checkpoints to fail; a shorter wait only makes the test say less.
+    std::thread::sleep(std::time::Duration::from_millis(300));
     set_limit(None);
+    eventually("the store recovers", || {
+        metric(&api, "mcx_store_failing") == 0
+    });
+    process.await_checkpoint(&api);
     let mut later = LiveCall::new(&api, "later");
     let api = process.crash_and_restart();
+    call.handset.floor.send(&request).unwrap();
+    await_drops(&api, "replayed", 1);
     drop((call.talk(), later.talk(), refusal(api.get("/v1/calls/new"))));
 }

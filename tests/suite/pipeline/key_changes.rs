@@ -184,3 +184,43 @@ fn a_key_keeps_to_its_groups_its_user_and_its_purpose() {
     }
     assert_eq!((relay.talk(), relay.request()), (Ok(()), Ok(())));
 }
+
+#[test]
+fn a_revocation_is_no_way_around_a_keys_groups() {
+    let mut relay = Relay::new();
+    let narrowed = merged(
+        relay.gmk.document(),
+        json!({"groups": ["sip:police@example.org"]}),
+    );
+    relay
+        .rig
+        .put_key("gmk", &merged(narrowed.clone(), json!({"revoked": true})))
+        .unwrap();
+    assert_eq!(
+        relay.rig.put_key("gmk", &narrowed).unwrap_err().kind,
+        ErrorKind::Conflict
+    );
+}
+
+#[test]
+fn handsets_behind_nat_keep_their_ports_when_their_calls_come_to_share_a_key() {
+    let mut rig = Rig::default();
+    for (name, purpose) in [
+        ("a", Purpose::Gmk),
+        ("b", Purpose::Gmk),
+        ("both", Purpose::Gmk),
+        ("csk-a", Purpose::Csk),
+        ("csk-b", Purpose::Csk),
+    ] {
+        add_key(&mut rig, name, purpose);
+    }
+    let mut put = |name: &str, keys: &[&str]| {
+        let peer = json!({"media": at(5000), "floor": at(5002), "floor_key": format!("csk-{name}"), "nat": true});
+        let call = json!({"role": "controlling", "media": {"mode": "verify", "keys": keys}, "legs": {"x": {"user": ALICE, "peer": peer}}});
+        rig.put_call(name, &call).unwrap().legs["x"].peer.local
+    };
+    assert_eq!(
+        [put("a", &["a"]), put("b", &["b"])],
+        [put("a", &["a", "both"]), put("b", &["b", "both"])]
+    );
+}
