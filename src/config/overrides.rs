@@ -68,39 +68,64 @@ impl Override {
     }
 }
 
-/// Replaces `key_file` and `rand_file` in `[keys.NAME]` by what the files hold. The API has no such
-/// fields, so a client cannot make the daemon read a file.
+/// Replaces `key_file` and `rand_file` in `[keys.NAME]`, and a KMS's secret files, by what they hold.
+/// The API has no such fields, so a client cannot make the daemon read a file.
 pub(super) fn read_key_files(root: &mut DeTable, folder: &Path) -> Result<(), Error> {
-    let Some(DeValue::Table(keys)) = root.get_mut("keys").map(Spanned::get_mut) else {
-        return Ok(());
-    };
-    for (name, key) in keys.iter_mut() {
+    for (name, key) in table_in(root, "keys")
+        .into_iter()
+        .flat_map(|keys| keys.iter_mut())
+    {
         let DeValue::Table(key) = key.get_mut() else {
             continue;
         };
-        for (field, file_field) in [("key", "key_file"), ("rand", "rand_file")] {
-            let Some(file) = key.remove(file_field) else {
-                continue;
-            };
-            let refuse =
-                |cause: String| Error::invalid(file_field, cause).under(["keys", name.get_ref()]);
-            let path = file
-                .get_ref()
-                .as_str()
-                .ok_or_else(|| refuse("expected a path in quotes".into()))?;
-            let secret = text::read_secret(&folder.join(path)).map_err(refuse)?;
-            if key
-                .insert(
-                    nowhere(field.into()),
-                    nowhere(DeValue::String(secret.to_string().into())),
-                )
-                .is_some()
-            {
-                return Err(refuse(format!("give either this or {field}")));
+        for field in ["key", "rand"] {
+            read_file_into(key, field, folder)
+                .map_err(|error| error.under(["keys", name.get_ref()]))?;
+        }
+    }
+    let kmss = table_in(root, "mikey").and_then(|mikey| mikey.get_mut("kms"));
+    let Some(DeValue::Array(kmss)) = kmss.map(Spanned::get_mut) else {
+        return Ok(());
+    };
+    for (position, kms) in kmss.iter_mut().enumerate() {
+        let DeValue::Table(kms) = kms.get_mut() else {
+            continue;
+        };
+        let in_kms = |error: Error| error.under(["mikey", "kms", &position.to_string()]);
+        read_file_into(kms, "proxy", folder).map_err(in_kms)?;
+        for name in ["trk", "ink"] {
+            if let Some(shared) = table_in(kms, name) {
+                read_file_into(shared, "key", folder)
+                    .map_err(|error| in_kms(error.under([name])))?;
             }
         }
     }
     Ok(())
+}
+
+fn table_in<'a, 'i>(table: &'a mut DeTable<'i>, name: &str) -> Option<&'a mut DeTable<'i>> {
+    match table.get_mut(name)?.get_mut() {
+        DeValue::Table(inner) => Some(inner),
+        _ => None,
+    }
+}
+
+fn read_file_into(table: &mut DeTable, field: &'static str, folder: &Path) -> Result<(), Error> {
+    let file_field = format!("{field}_file");
+    let Some(file) = table.remove(file_field.as_str()) else {
+        return Ok(());
+    };
+    let refuse = |cause: String| Error::invalid(&file_field, cause);
+    let path = file
+        .get_ref()
+        .as_str()
+        .ok_or_else(|| refuse("expected a path in quotes".into()))?;
+    let secret = text::read_secret(&folder.join(path)).map_err(refuse)?;
+    let secret = nowhere(DeValue::String(secret.to_string().into()));
+    match table.insert(nowhere(field.into()), secret) {
+        Some(_) => Err(refuse(format!("give either this or {field}"))),
+        None => Ok(()),
+    }
 }
 
 fn nowhere<T>(value: T) -> Spanned<T> {

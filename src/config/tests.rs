@@ -68,6 +68,84 @@ fn the_commented_settings_of_the_reference_are_the_defaults() {
 }
 
 #[test]
+fn the_commented_mikey_example_is_sound_and_reads_its_secret_from_a_file() {
+    let reference = include_str!("../../config/gateway.toml");
+    let example = reference
+        .split_once("# [mikey]")
+        .unwrap()
+        .1
+        .split_once("\n[")
+        .unwrap()
+        .0;
+    let lines = example.lines().filter_map(|line| line.strip_prefix("# "));
+    let lines: Vec<_> = lines
+        .filter(|line| !line.starts_with(char::is_uppercase))
+        .collect();
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(
+        folder.path().join("kms-trk"),
+        format!("\u{feff}{KEY}{KEY}\r\n"),
+    )
+    .unwrap();
+    let source = Source::new(
+        Some(&folder.path().join("g.toml")),
+        &format!("[mikey]\n{}", lines.join("\n")),
+        [],
+    );
+    let config = Config::from_source(&source).unwrap();
+    assert_eq!(
+        config.rehearse().unwrap_err().path,
+        ["mikey", "kms", "0", "token_file"]
+    );
+    let kmss = config.mikey.unwrap().kms;
+    assert_eq!(
+        hex::encode(kmss[0].trk.as_ref().unwrap().key.expose()),
+        KEY.repeat(2)
+    );
+    assert_eq!(kmss.len(), 3);
+}
+
+#[test]
+fn mikey_errors_name_the_line_and_the_field() {
+    let home = "[[mikey.kms]]\nuri = 'h'\nrole = 'home'";
+    let online = format!("{home}\nurl = 'https://127.0.0.1:1'\ntoken = 't'");
+    let other = format!("{online}\n[[mikey.kms]]\nuri = 'o'");
+    for (rest, expected) in [
+        ("refresh_s = 0".into(), "line 3: mikey.refresh_s"),
+        ("issuers.gmk = ['*@*']".into(), "line 3: mikey.issuers.gmk"),
+        (
+            "redirect_policy.hold = true".into(),
+            "line 3: mikey.redirect_policy: hold",
+        ),
+        (
+            "redirect_policy.require_signed = true".into(),
+            "needs redirect_signers",
+        ),
+        (home.into(), "url: give this or files"),
+        (
+            format!("{online}\nca_file = 'none'"),
+            "line 8: mikey.kms.0.ca_file",
+        ),
+        (
+            format!("{online}\ntrk = {{id = '00000001', key_file = 'none'}}"),
+            "line 8: mikey.kms.0.trk.key_file",
+        ),
+        (
+            format!("{other}\nrole = 'home'"),
+            "line 10: mikey.kms.1.role",
+        ),
+        (
+            format!("{other}\nrole = 'external'\nurl = 'x'"),
+            "line 11: mikey.kms.1.url",
+        ),
+        (format!("{online}\n{home}"), "line 9: mikey.kms.1.uri"),
+    ] {
+        let error = load(&format!("[mikey]\nidentity = 'sip:g@h'\n{rest}"), &[]).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
 fn errors_name_the_line_and_the_field() {
     let call = "[calls.c]\nrole = \"controlling\"\n\n[calls.c.legs.a.peer]\nmedia = \"127.0.0.1:5000\"\nfloor_key = \"nope\"";
     for (text, expected) in [

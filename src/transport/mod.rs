@@ -2,14 +2,17 @@
 //!
 //! Pairings run on threads of their own behind a bounded queue, never on a packet worker.
 
+mod meters;
 mod provisioner;
+mod queue;
 mod receive;
+mod rules;
 mod send;
 mod settings;
 
 use std::{
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
+    sync::{Arc, Mutex, PoisonError, mpsc},
 };
 
 pub use receive::{Receipt, Receive};
@@ -17,6 +20,10 @@ pub use send::{Dispatch, Inspect, Sent, Verdict};
 pub use settings::MikeySettings;
 use tokio::sync::Semaphore;
 
+use self::{
+    meters::Meters,
+    queue::{Place, Queue},
+};
 use crate::{
     gateway::{Error, ErrorKind, Gateway},
     keys::UnixMillis,
@@ -26,19 +33,22 @@ use crate::{
     xmlsec::{self, SigningIdentity, TrustedSigners},
 };
 
-/// About a second's work for each thread.
-const QUEUE: usize = 256;
+/// Requests that wait for the Home KMS's word on a redirect. They hold no place in the queue.
+const AWAITING_KMS: usize = 32;
 /// Two clock windows of messages at the rate of several threads.
 const REMEMBERED_MESSAGES: usize = 1 << 20;
 
 pub struct KeyTransport {
     settings: MikeySettings,
     provisioning: Mutex<Provisioning>,
+    /// A copy for readers, who must not wait while new keys are validated.
+    published: Mutex<Arc<Provisioning>>,
     replays: Mutex<ReplayCache>,
     signer: Option<SigningIdentity>,
     trusted: TrustedSigners,
-    places: Arc<Semaphore>,
-    threads: Arc<Semaphore>,
+    queue: Queue,
+    awaiting_kms: Semaphore,
+    meters: Meters,
     /// Tells the provisioner that there may be something to fetch or store.
     bell: Option<mpsc::SyncSender<()>>,
 }
@@ -46,6 +56,7 @@ pub struct KeyTransport {
 impl KeyTransport {
     /// Reads the files that `settings` name. Fetches nothing.
     pub fn new(settings: MikeySettings, saved: Saved) -> Result<Self, Error> {
+        settings.validate()?;
         let in_kms = |error: kms::Error| Error::invalid("kms", error);
         let mut provisioning =
             Provisioning::restore(settings.provisioning()?, saved, now()).map_err(in_kms)?;
@@ -95,19 +106,19 @@ impl KeyTransport {
         };
         let trusted = pem("redirect_signers", &settings.redirect_signers)?
             .map(|pem| TrustedSigners::from_pem(pem.as_bytes()));
-        let threads =
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
         Ok(Self {
             trusted: trusted
                 .transpose()
                 .map_err(|error| Error::invalid("redirect_signers", error))?
                 .unwrap_or_default(),
             settings,
+            published: Mutex::new(Arc::new(provisioning.clone())),
             provisioning: Mutex::new(provisioning),
             replays: Mutex::new(ReplayCache::new(REMEMBERED_MESSAGES)),
             signer,
-            places: Arc::new(Semaphore::new(QUEUE)),
-            threads: Arc::new(Semaphore::new(threads)),
+            queue: Queue::new(),
+            awaiting_kms: Semaphore::new(AWAITING_KMS),
+            meters: Meters::new(),
             bell: None,
         })
     }
@@ -140,39 +151,39 @@ impl KeyTransport {
         })
     }
 
-    fn provisioning(&self) -> MutexGuard<'_, Provisioning> {
-        self.provisioning
+    /// In Prometheus's text format.
+    pub fn metrics(&self) -> String {
+        self.meters.render(self.queue.depth())
+    }
+
+    fn provisioning(&self) -> Arc<Provisioning> {
+        self.published
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+
+    /// May block for as long as validation takes, so not for the API's threads.
+    fn update<T>(&self, change: impl FnOnce(&mut Provisioning) -> T) -> T {
+        let mut state = self
+            .provisioning
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let (outcome, copy) = (change(&mut state), Arc::new(state.clone()));
+        *self
+            .published
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner) = copy;
+        outcome
     }
 
     async fn compute<T: Send + 'static>(
         self: &Arc<Self>,
+        place: &Place<'_>,
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let stopped = || Error::new(ErrorKind::Unavailable, "the gateway is stopping");
-        let full = |_| {
-            Error::new(
-                ErrorKind::LimitReached,
-                format!("{QUEUE} MIKEY requests are waiting already"),
-            )
-        };
-        let place = self.places.clone().try_acquire_owned().map_err(full)?;
-        let (thread, transport) = (
-            self.threads
-                .clone()
-                .acquire_owned()
-                .await
-                .map_err(|_| stopped())?,
-            self.clone(),
-        );
-        let work = move || {
-            let _held = (place, thread);
-            work(&transport)
-        };
-        tokio::task::spawn_blocking(work)
-            .await
-            .map_err(|_| stopped())?
+        let transport = self.clone();
+        place.run(move || work(&transport)).await
     }
 }
 

@@ -1,6 +1,7 @@
 //! The thread that asks the KMSs. Nothing waits for it, so their outage stops no call.
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, mpsc},
     thread,
     time::Duration,
@@ -8,7 +9,7 @@ use std::{
 
 use super::{KeyTransport, now};
 use crate::{
-    gateway::{Error, ErrorKind, Gateway},
+    gateway::{Directory, Error, ErrorKind, Gateway},
     kms::Next,
 };
 
@@ -26,7 +27,7 @@ pub(super) fn spawn(
         tokio::runtime::Handle::current(),
         Arc::downgrade(transport),
     );
-    let mut stored = None;
+    let (mut stored, mut failing) = (None, BTreeSet::new());
     // Returns how long to sleep, or `None` at the end.
     let mut step = move || {
         let saved = transport.upgrade()?.provisioning().save();
@@ -64,15 +65,32 @@ pub(super) fn spawn(
                 .get(&fetch.session.kms_uri)?
                 .send(&fetch.session, &fetch.request, now());
         let (kms, request) = (&fetch.session.kms_uri, fetch.request.name());
-        match transport
-            .upgrade()?
-            .provisioning()
-            .complete(&fetch, response, now())
-        {
-            Ok(()) => tracing::info!(kms, request, "the KMS has answered"),
-            Err(error) => {
-                tracing::warn!(kms, request, error = ?error.to_string(), "a KMS request failed, and will be tried again")
-            }
+        let transport = transport.upgrade()?;
+        let outcome = transport.update(|state| state.complete(&fetch, response, now()));
+        let error = outcome.err().map(|error| error.to_string());
+        let is_news = if let Some(error) = &error {
+            transport.meters.kms_failed.increment(1);
+            tracing::warn!(
+                kms,
+                request,
+                ?error,
+                "a KMS request failed, and will be tried again"
+            );
+            failing.insert((kms.clone(), request))
+        } else {
+            transport.meters.kms_answered.increment(1);
+            tracing::info!(kms, request, "the KMS has answered");
+            failing.remove(&(kms.clone(), request))
+        };
+        if is_news {
+            let (gateway, kms) = (gateway.clone(), kms.clone());
+            runtime.spawn(async move {
+                let announce = move |directory: &mut Directory| {
+                    directory.announce_kms(&kms, request, error);
+                    Ok(())
+                };
+                gateway.change("kms", announce).await
+            });
         }
         Some(Duration::ZERO)
     };

@@ -12,7 +12,7 @@ use crate::{
         spec::{KeySpec, KeyView, Origin, Timestamp, Uri, check_name},
     },
     keys::Purpose,
-    mikey::{OpenError, Opened, Opener},
+    mikey::{Identity, OpenError, Opened, Opener},
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -39,6 +39,36 @@ impl KeyTransport {
         actor: String,
         request: Receive,
     ) -> Result<Receipt, Error> {
+        use ErrorKind::*;
+        let name = request.name.clone();
+        let outcome = self.install(gateway, actor.clone(), request).await;
+        let meter = match outcome.as_ref().map_err(|error| error.kind) {
+            Ok(Receipt::Installed(_)) => &self.meters.accepted,
+            Ok(Receipt::Redirected(_)) => &self.meters.redirected,
+            Err(LimitReached | Storage | Unavailable) => &self.meters.deferred,
+            Err(_) => &self.meters.refused,
+        };
+        meter.increment(1);
+        // Only an authentic message gets this far, so strangers cannot fill the audit log.
+        if let Err(error) = &outcome
+            && matches!(error.kind, Forbidden | Conflict)
+        {
+            let cause = error.detail.clone();
+            let noted = gateway.change(actor, move |directory| {
+                directory.announce_refusal(&name, &cause);
+                Ok(())
+            });
+            _ = noted.await;
+        }
+        outcome
+    }
+
+    async fn install(
+        self: &Arc<Self>,
+        gateway: &Gateway,
+        actor: String,
+        request: Receive,
+    ) -> Result<Receipt, Error> {
         let Receive {
             name,
             message,
@@ -46,7 +76,9 @@ impl KeyTransport {
         } = request;
         check_name(&name).map_err(|error| error.under(["name"]))?;
         let opened = match self
-            .compute(move |transport| transport.open(&message, from.as_deref()))
+            .compute(&self.queue.enter(1)?, move |transport| {
+                transport.open(&message, from.as_deref())
+            })
             .await?
         {
             Ok(opened) => opened,
@@ -74,7 +106,7 @@ impl KeyTransport {
 
     /// The inner error is a redirect.
     fn open(&self, message: &str, from: Option<&str>) -> Result<Result<Opened, String>, Error> {
-        let (state, now) = (self.provisioning().clone(), now());
+        let (state, now) = (self.provisioning(), now());
         let (key_sets, domains) = (state.key_sets(now), state.domains(now));
         let identity = key_sets.first().ok_or_else(not_provisioned)?.user();
         let opened = match (Opener {
@@ -85,6 +117,14 @@ impl KeyTransport {
         .open(message.as_bytes(), from, now)
         {
             Err(OpenError::UnacceptableKms(parties)) => {
+                let is_addressed =
+                    |own: &&String| matches!(&parties.responder, Identity::Uri(uri) if uri == *own);
+                let identity = self
+                    .settings
+                    .identity
+                    .iter()
+                    .find(is_addressed)
+                    .map_or(identity, String::as_str);
                 let redirect =
                     state
                         .known_kmss(identity, now)

@@ -21,6 +21,8 @@ use crate::{
 
 /// A few seconds' work.
 const MAX_RECIPIENTS: usize = 1000;
+/// Wrapped in one turn at a thread, for one place in the queue.
+const RECIPIENTS_PER_TURN: usize = 8;
 /// While the Home KMS is asked about a redirect: twenty seconds in all.
 const PENDING_POLL: Duration = Duration::from_millis(50);
 const PENDING_POLLS: usize = 400;
@@ -78,6 +80,14 @@ pub struct Verdict {
     redirect: Option<String>,
 }
 
+/// What every recipient of one request is sent.
+struct Parcel {
+    from: String,
+    choice: Choice,
+    key: Key,
+    parameters: KeyParameters,
+}
+
 impl KeyTransport {
     pub async fn send(
         self: &Arc<Self>,
@@ -103,15 +113,39 @@ impl KeyTransport {
             .ok_or_else(|| Error::invalid("from", "is none of mikey.identity"))?
             .clone();
         let choice = self.choose(&from, &request).await?;
+        let turns = request.to.chunks(RECIPIENTS_PER_TURN);
+        let place = self.queue.enter(turns.len() as u32)?;
         let (name, to) = (request.key.clone(), request.to.clone());
         let (key, terms) = gateway
-            .change(actor, move |directory| directory.export_key(&name, &to))
+            .read(move |directory| directory.export_key(&name, &to))
             .await?;
-        self.compute(move |transport| transport.wrap(&from, choice, &key, &terms, request))
-            .await
+        let parcel = Arc::new(Parcel {
+            from,
+            choice: choice.clone(),
+            parameters: parameters(&terms, &request.text),
+            key,
+        });
+        let mut messages = Vec::new();
+        for recipients in turns {
+            let (parcel, recipients) = (parcel.clone(), recipients.to_vec());
+            let wrap = move |transport: &Self| transport.wrap(&parcel, recipients);
+            messages.extend(self.compute(&place, wrap).await?);
+        }
+        let noted = gateway.change(actor, move |directory| {
+            directory.announce_sent(&request.key, &request.to);
+            Ok(())
+        });
+        noted.await?;
+        self.meters.sent.increment(messages.len() as u64);
+        Ok(Sent { choice, messages })
     }
 
-    pub fn inspect(&self, request: &Inspect) -> Result<Verdict, Error> {
+    pub async fn inspect(self: &Arc<Self>, request: Inspect) -> Result<Verdict, Error> {
+        let judge = move |transport: &Self| transport.judge(&request);
+        self.compute(&self.queue.enter(1)?, judge).await
+    }
+
+    fn judge(&self, request: &Inspect) -> Result<Verdict, Error> {
         let redirect = match (&request.message, &request.redirect) {
             (Some(message), None) => {
                 let refuse = |error| Error::invalid("message", error);
@@ -144,7 +178,7 @@ impl KeyTransport {
             .map_err(|error| Error::invalid("redirect", error))
     }
 
-    async fn choose(&self, from: &str, request: &Dispatch) -> Result<Choice, Error> {
+    async fn choose(self: &Arc<Self>, from: &str, request: &Dispatch) -> Result<Choice, Error> {
         let Some(xml) = &request.redirect else {
             let choice = self
                 .provisioning()
@@ -156,16 +190,26 @@ impl KeyTransport {
                 ..choice
             });
         };
-        let received = self.read_redirect(xml)?;
+        let xml = xml.clone();
+        let read = move |transport: &Self| transport.read_redirect(&xml).map(Arc::new);
+        let received = self.compute(&self.queue.enter(1)?, read).await?;
+        let mut seat = None;
         for _ in 0..PENDING_POLLS {
-            let decision =
-                self.provisioning()
-                    .follow_redirect(&received, from, &request.to[0], now());
-            self.bell.iter().for_each(|bell| _ = bell.try_send(()));
-            match decision.map_err(|error| Error::invalid("redirect", error))? {
-                Decision::Retry(choice) => return Ok(choice),
-                Decision::Pending => tokio::time::sleep(PENDING_POLL).await,
+            let (received, from, to) = (received.clone(), from.to_owned(), request.to[0].clone());
+            let follow = move |transport: &Self| {
+                let decision =
+                    transport.update(|state| state.follow_redirect(&received, &from, &to, now()));
+                transport.bell.iter().for_each(|bell| _ = bell.try_send(()));
+                decision.map_err(|error| Error::invalid("redirect", error))
+            };
+            if let Decision::Retry(choice) = self.compute(&self.queue.enter(1)?, follow).await? {
+                return Ok(choice);
             }
+            seat = seat.or_else(|| self.awaiting_kms.try_acquire().ok());
+            if seat.is_none() {
+                break;
+            }
+            tokio::time::sleep(PENDING_POLL).await;
         }
         Err(Error::new(
             ErrorKind::Unavailable,
@@ -173,15 +217,14 @@ impl KeyTransport {
         ))
     }
 
-    fn wrap(
-        &self,
-        from: &str,
-        choice: Choice,
-        key: &Key,
-        terms: &Terms,
-        request: Dispatch,
-    ) -> Result<Sent, Error> {
-        let (state, now) = (self.provisioning().clone(), now());
+    fn wrap(&self, parcel: &Parcel, recipients: Vec<String>) -> Result<Vec<Wrapped>, Error> {
+        let Parcel {
+            from,
+            choice,
+            key,
+            parameters,
+        } = parcel;
+        let (state, now) = (self.provisioning(), now());
         let is_ours = |keys: &crate::mikey::KeySet| {
             keys.user() == from && keys.domain().kms_uri == choice.initiator_kms && keys.covers(now)
         };
@@ -197,24 +240,10 @@ impl KeyTransport {
         let domain = domain.ok_or_else(|| {
             Error::invalid("kms", "the gateway has no valid certificate of this KMS")
         })?;
-        let text = Some(request.text)
-            .filter(|text| !text.is_empty())
-            .or_else(|| Some(terms.received.as_ref()?.text.clone()));
-        let groups = terms
-            .groups
-            .iter()
-            .map(|group| group.0.to_string())
-            .collect();
-        let parameters = KeyParameters {
-            validity: terms.validity(),
-            groups,
-            text: text.unwrap_or_default(),
-            security_gateway: false,
-        };
         let sealer = Sealer {
             sender: &sender,
             key,
-            parameters: &parameters,
+            parameters,
             options: self.settings.seal_options(),
         };
         let wrap = |to: String| {
@@ -227,13 +256,21 @@ impl KeyTransport {
                 sdp: carriage::to_sdp(&message),
             })
         };
-        Ok(Sent {
-            messages: request
-                .to
-                .into_iter()
-                .map(wrap)
-                .collect::<Result<_, Error>>()?,
-            choice,
-        })
+        recipients.into_iter().map(wrap).collect()
+    }
+}
+
+/// A key that is re-issued keeps its text, unless the request has one.
+fn parameters(terms: &Terms, text: &str) -> KeyParameters {
+    let received = terms.received.as_ref().filter(|_| text.is_empty());
+    KeyParameters {
+        validity: terms.validity(),
+        groups: terms
+            .groups
+            .iter()
+            .map(|group| group.0.to_string())
+            .collect(),
+        text: received.map_or(text, |origin| &origin.text).to_owned(),
+        security_gateway: false,
     }
 }

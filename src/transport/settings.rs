@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use crate::{
     gateway::{
         Error,
-        spec::{Parsed, one_or_many, within},
+        spec::{Parsed, one_or_many},
     },
     keys::Purpose,
     kms::{self, Protection, Role, Session, SharedKey, redirect::Policy},
@@ -136,16 +136,20 @@ impl Default for Issuers {
 
 impl Issuers {
     pub(super) fn allow(&self, purpose: Purpose, sender: &str) -> bool {
-        let patterns = match purpose {
-            Purpose::Csk => &self.csk,
-            Purpose::Pck => &self.pck,
-            Purpose::Gmk => &self.gmk,
-            Purpose::Mkfc => &self.mkfc,
-            Purpose::Mscck => &self.mscck,
-            Purpose::Musik => &self.musik,
-            Purpose::Spk => return false,
-        };
-        matches(patterns, sender)
+        self.by_purpose()
+            .into_iter()
+            .any(|(listed, patterns)| listed == purpose && matches(patterns, sender))
+    }
+
+    pub(super) fn by_purpose(&self) -> [(Purpose, &[String]); 6] {
+        [
+            (Purpose::Csk, &self.csk),
+            (Purpose::Pck, &self.pck),
+            (Purpose::Gmk, &self.gmk),
+            (Purpose::Mkfc, &self.mkfc),
+            (Purpose::Mscck, &self.mscck),
+            (Purpose::Musik, &self.musik),
+        ]
     }
 }
 
@@ -208,7 +212,6 @@ impl MikeySettings {
     }
 
     pub(super) fn provisioning(&self) -> Result<kms::Settings, Error> {
-        within("clock_window_s", self.clock_window_s, 1..=86_400)?;
         let first = self.identity.first().ok_or_else(|| {
             Error::invalid("identity", "name the URI that the gateway has its keys for")
         })?;
@@ -287,6 +290,16 @@ impl KmsSettings {
             proxy,
             timeout: KMS_TIMEOUT,
         })
-        .map_err(|error| Error::invalid("url", error))
+        .map_err(|error| {
+            let field = match error {
+                kms::Error::Tls(_) => "ca_file",
+                kms::Error::Settings(cause) => ["proxy", "token"]
+                    .into_iter()
+                    .find(|field| cause.contains(field))
+                    .unwrap_or("url"),
+                _ => "url",
+            };
+            Error::invalid(field, error)
+        })
     }
 }

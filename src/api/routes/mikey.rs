@@ -60,7 +60,7 @@ pub async fn redirect(
     State(api): State<Api>,
     Body(request): Body<Inspect>,
 ) -> Reply<Json<Verdict>> {
-    Ok(Json(transport(&api)?.inspect(&request)?))
+    Ok(Json(transport(&api)?.inspect(request).await?))
 }
 
 /// Shows what each KMS has provided, and what has failed.

@@ -59,7 +59,12 @@ pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
                     .as_ref()
                     .map(|transport| transport.is_provisioned()),
             )
-            .await,
+            .await
+            + &api
+                .transport
+                .as_ref()
+                .map(|transport| transport.metrics())
+                .unwrap_or_default(),
     )
 }
 

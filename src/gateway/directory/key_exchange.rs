@@ -24,21 +24,25 @@ impl Directory {
         let (key, terms) = self.resolve_key(name, &spec)?;
         let conflict =
             |cause: String| Err(Error::new(ErrorKind::Conflict, cause).under(["message"]));
-        if let Some((earlier, new)) = self
-            .keys
-            .get(name)
-            .and_then(|entry| Some((entry, entry.terms.received.as_ref()?)))
-            .zip(terms.received.as_ref())
-        {
-            let (entry, earlier) = earlier;
-            if earlier == new && *entry.current.key() == key {
+        if let Some(entry) = self.keys.get(name) {
+            let (held, is_same_key) = (&entry.terms, *entry.current.key() == key);
+            if is_same_key && *held == terms {
                 return Ok(Put {
                     created: false,
                     resource: self.key(name)?,
                 });
             }
-            // Or an old message could undo a revocation.
-            if new.sent_at.0 < earlier.sent_at.0 {
+            // Anyone may upload a CSK, and must not displace another key with it.
+            if entry.purpose() != key.purpose || held.user.is_some() && held.user != terms.user {
+                return conflict(format!(
+                    "{name:?} is the name of another user's key, or of one with another purpose; delete that first"
+                ));
+            }
+            // Or an old message could undo a revocation. Some senders count in whole seconds.
+            let revives = is_same_key && held.revoked && !terms.revoked;
+            if let Some((earlier, new)) = held.received.as_ref().zip(terms.received.as_ref())
+                && (new.sent_at.0 < earlier.sent_at.0 || revives && new.sent_at == earlier.sent_at)
+            {
                 return conflict("it is older than the one that this name was given by".into());
             }
         }
@@ -59,11 +63,17 @@ impl Directory {
             ));
         }
         let put = self.put_key(name, spec)?;
+        let from = terms.received.map(|origin| origin.from);
+        self.announce(
+            self.notice("key.received")
+                .with("key", name)
+                .with("from", from),
+        );
         admit().map(|()| put)
     }
 
-    /// A key that is to be wrapped for `recipients`. The audit log notes it.
-    pub fn export_key(&mut self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
+    /// A key that is to be wrapped for `recipients`.
+    pub fn export_key(&self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
         use Purpose::*;
         let entry = self
             .key_for("key", name, &[Gmk, Pck, Csk, Mkfc, Mscck, Musik])?
@@ -86,12 +96,38 @@ impl Directory {
             )
             .under(["to"]));
         }
+        Ok((entry.current.key().clone(), entry.terms.clone()))
+    }
+
+    pub fn announce_sent(&mut self, name: &str, recipients: &[String]) {
         self.announce(
             self.notice("key.sent")
                 .with("key", name)
                 .with("to", recipients),
         );
-        Ok((entry.current.key().clone(), entry.terms.clone()))
+    }
+
+    pub fn announce_refusal(&mut self, name: &str, cause: &str) {
+        self.announce(
+            self.notice("key.refused")
+                .with("key", name)
+                .with("cause", cause),
+        );
+    }
+
+    /// A kind of request has begun to fail with `error`, or works again.
+    pub fn announce_kms(&mut self, kms: &str, request: &str, error: Option<String>) {
+        let notice = self.notice(if error.is_some() {
+            "kms.failed"
+        } else {
+            "kms.recovered"
+        });
+        self.announce(
+            notice
+                .with("kms", kms)
+                .with("request", request)
+                .with("error", error),
+        );
     }
 
     /// The keys that protect signalling XML under a CSK or SPK.

@@ -13,14 +13,14 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const GATEWAY: &str = "sip:mcptt@example.org";
+pub(super) const GATEWAY: &str = "sip:mcptt@example.org";
 const GMS: &str = "sip:gms@partner.example";
 
-fn settings(mikey: Value) -> String {
+pub(super) fn settings(mikey: Value) -> String {
     toml::to_string(&json!({"mikey": merged(json!({"identity": GATEWAY}), mikey)})).unwrap()
 }
 
-fn receive(
+pub(super) fn receive(
     api: &Client,
     name: &str,
     message: &str,
@@ -31,7 +31,7 @@ fn receive(
     )
 }
 
-fn seal(user: &LabUser, key: &NamedKey, home: &LabDomain) -> String {
+pub(super) fn seal(user: &LabUser, key: &NamedKey, home: &LabDomain) -> String {
     user.seal(
         &key.key,
         &KeyParameters::default(),

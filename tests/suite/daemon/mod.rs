@@ -4,6 +4,8 @@ mod api;
 mod commands;
 mod door;
 mod durability;
+mod key_custody;
 mod key_transport;
+mod mikey_peers;
 mod network;
 mod operation;
