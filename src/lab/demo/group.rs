@@ -19,7 +19,9 @@ pub fn play(stage: &mut Stage) -> Result<(), Error> {
     let mut driver = Actor::new("driver", stage.key("driver-csk", Purpose::Csk)?)?;
     let mut guard = Actor::new("guard", stage.key("guard-csk", Purpose::Csk)?)?;
     let mut signaller = Actor::new("signaller", stage.key("signaller-csk", Purpose::Csk)?)?;
-    let call = json!({"role": "controlling", "group": "sip:rail@example.org", "media": {"mode": "verify", "keys": [gmk.name]}});
+    // The guard must keep the floor while the crowd joins, however slow the disk is.
+    let floor = json!({"t1_ms": 600_000, "t2_ms": 600_000});
+    let call = json!({"role": "controlling", "group": "sip:rail@example.org", "media": {"mode": "verify", "keys": [gmk.name]}, "floor": floor});
     stage.api.put("/v1/calls/rail", &call)?;
     for member in [&mut driver, &mut guard, &mut signaller] {
         let leg = json!({"user": member.user(), "queueing": true, "peer": member.station.hop()});
