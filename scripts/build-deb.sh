@@ -17,7 +17,8 @@ install -Ds "$gateway" "$root/usr/bin/mcx-gateway"
 install -Dm 644 -t "$root/etc/mcx-gateway" config/gateway.toml
 install -Dm 644 -t "$root/lib/systemd/system" config/mcx-gateway.service
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway" README.md LICENSE-*
-cp -r docs config "$root/usr/share/doc/mcx-gateway"
+cp -r docs "$root/usr/share/doc/mcx-gateway"
+install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,json,yml,service} config/Dockerfile
 "$gateway" man "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
 for pair in bash:bash-completion/completions/mcx-gateway zsh:zsh/vendor-completions/_mcx-gateway fish:fish/vendor_completions.d/mcx-gateway.fish; do
