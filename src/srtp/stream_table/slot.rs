@@ -124,7 +124,9 @@ impl<'a> Slot<'a> {
     }
 
     pub fn claim(self, ssrc: Ssrc) -> Option<Claim<'a>> {
-        let take = |state| (state & (CLAIMING | PINS) == 0).then_some(label(ssrc) | CLAIMING);
+        // Another worker may have used this very slot for the SSRC since it was chosen.
+        let is_free = |state: u64| state & (CLAIMING | PINS) == 0 && !has_label(state, ssrc);
+        let take = |state: u64| is_free(state).then_some(label(ssrc) | CLAIMING);
         self.head
             .state
             .fetch_update(SeqCst, SeqCst, take)
