@@ -5,12 +5,17 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::{
-    CallEvent, DropReason, Lane, Name, broadcast::Broadcast, budget::Rate, context::Context,
-    leg::Leg, session::Session,
+    CallEvent, DropReason, Lane, Name,
+    bridge::{Bridge, HOME},
+    broadcast::Broadcast,
+    budget::Rate,
+    context::Context,
+    leg::Leg,
+    session::Session,
 };
 use crate::{
     floor::{
-        frame::{self, App, AppName, Compound},
+        frame::{self, App, AppName, Compound, Encoded},
         mcpt::Message,
         server::{self, MemberId, Server, Sink},
     },
@@ -90,6 +95,7 @@ impl Session {
             &mut Fanout {
                 legs: &mut self.legs,
                 broadcast: self.broadcast.as_deref_mut(),
+                bridge: self.bridge.as_deref_mut(),
                 context,
             },
         ))
@@ -136,9 +142,10 @@ impl Session {
         }
 
         let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
-            let own = self.bridge.as_mut().map_or(Ok(packet), |bridge| {
-                bridge.copy_for(super::bridge::HOME, packet, context)
-            });
+            let own = self
+                .bridge
+                .as_mut()
+                .map_or(Ok(packet), |bridge| bridge.copy_for(HOME, packet, context));
             own.is_ok_and(|own| {
                 broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
             })
@@ -276,29 +283,63 @@ impl Session {
 pub(super) struct Fanout<'a, 'b> {
     legs: &'a mut Slab<Leg>,
     broadcast: Option<&'a mut Broadcast>,
+    bridge: Option<&'a mut Bridge>,
     context: &'a mut Context<'b>,
+}
+
+impl Fanout<'_, '_> {
+    /// `None` if listeners in `realm` take the message as it is.
+    fn retell(&mut self, realm: usize, message: &[u8]) -> Option<Encoded> {
+        self.bridge.as_mut()?.retell(realm, message, self.context)
+    }
 }
 
 impl Sink for Fanout<'_, '_> {
     fn send(&mut self, to: MemberId, message: &[u8]) {
-        if let Some(leg) = self.legs.get_mut(to.0 as usize) {
-            leg.peer.originate(message, self.context);
+        let Some(leg) = self.legs.get_mut(to.0 as usize) else {
+            return;
+        };
+        if let Some(bridge) = &mut self.bridge
+            && let Some(retold) = bridge.retell(leg.realm, message, self.context)
+        {
+            return leg.peer.originate(&retold, self.context);
         }
+        leg.peer.originate(message, self.context);
     }
 
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>) {
+        let retold = self
+            .broadcast
+            .is_some()
+            .then(|| self.retell(HOME, message))
+            .flatten();
         let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
+            let message = retold.as_deref().unwrap_or(message);
             let decoded = App::parse(message).and_then(|app| Message::decode(app).ok());
             decoded.is_some_and(|decoded| broadcast.carry_floor(&decoded, message, self.context))
         });
         for id in to {
-            if let Some(leg) = self
-                .legs
-                .get_mut(id.0 as usize)
-                .filter(|leg| !(on_bearer && leg.listening))
+            if !(on_bearer
+                && self
+                    .legs
+                    .get(id.0 as usize)
+                    .is_some_and(|leg| leg.listening))
             {
-                leg.peer.originate(message, self.context);
+                self.send(id, message);
             }
+        }
+    }
+
+    fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {
+        if let Some(bridge) = &mut self.bridge {
+            let legs = talkers.filter_map(|id| self.legs.get(id.0 as usize));
+            bridge.name_talkers(legs.map(|leg| (leg.realm, leg.user.as_deref())));
+        }
+    }
+
+    fn sole_talker(&mut self) {
+        if let Some(bridge) = &mut self.bridge {
+            bridge.hand_over();
         }
     }
 

@@ -19,13 +19,13 @@ use crate::{
 };
 
 /// An RTCP receiver report with no report blocks, up to its SSRC.
-const EMPTY_REPORT: [u8; 4] = [0x80, 201, 0, 1];
+pub(super) const EMPTY_REPORT: [u8; 4] = [0x80, 201, 0, 1];
 
 #[derive(Debug)]
 pub(super) struct Hop {
     leg: Name,
     side: Side,
-    ssrc: Ssrc,
+    pub ssrc: Ssrc,
     media_port: Port,
     floor_port: Port,
     keys: ControlKeys,
@@ -41,7 +41,7 @@ pub(super) struct Hop {
     pub diagnosis: Diagnosis,
     /// Something worth a checkpoint has changed.
     pub dirty: bool,
-    /// The far end is a console or recorder, with which no RTCP is exchanged.
+    /// The far end is a console or recorder, which gets none of the call's RTCP.
     pub interworks: bool,
 }
 
@@ -91,9 +91,6 @@ impl Hop {
         plain: &'a mut PacketBuffer,
         context: &mut Context,
     ) -> Result<Compound<'a>, DropReason> {
-        if self.interworks {
-            return Err(DropReason::Unexpected);
-        }
         let source = datagram.source;
         let admitted = match lane {
             Lane::Report => {
@@ -185,14 +182,19 @@ impl Hop {
                 .ok_or(DropReason::KeyInactive)?
                 .seal(&mut buffer, context)?;
         }
+        self.transmit_control(&buffer, lane, context);
+        Ok(())
+    }
+
+    /// Sends RTCP that is ready for the wire.
+    pub fn transmit_control(&mut self, datagram: &[u8], lane: Lane, context: &mut Context) {
         let (port, to) = match lane {
             Lane::Floor => (self.floor_port, self.addresses.floor()),
             Lane::Media | Lane::Report => (self.media_port, self.addresses.media()),
         };
         self.counters.floor_sent += 1;
-        self.diagnosis.bytes_sent += buffer.len() as u64;
-        context.out.send(port, to, Stream::Floor, &[&buffer]);
-        Ok(())
+        self.diagnosis.bytes_sent += datagram.len() as u64;
+        context.out.send(port, to, Stream::Floor, &[datagram]);
     }
 
     /// Sends a message of the gateway's own making.

@@ -14,7 +14,7 @@ const HANDSET_STREAMS: usize = 32;
 /// A server passes on every talker of a group.
 const SERVER_STREAMS: usize = 256;
 /// At the limit, only a stream that has been quiet this long makes room.
-const QUIET: Duration = Duration::from_secs(30);
+pub(super) const QUIET: Duration = Duration::from_secs(30);
 const SPARE_LISTS: usize = 256;
 const CHECKPOINTED_STREAMS: usize = 16;
 

@@ -77,12 +77,17 @@ impl Session {
 
         let mut unicast = PacketBuffer::new();
         for packet in compound.packets() {
+            let mut retold = None;
             let floor = App::parse(packet).filter(|app| app.name == AppName::FLOOR);
             if let Some(message) = floor.and_then(|app| Message::decode(app).ok()) {
                 if let (MessageType::Taken, Some(verifier), Some(user)) =
                     (message.kind, &mut self.verifier, message.granted_party())
                 {
                     verifier.announce(user);
+                }
+                if let Some(bridge) = &mut self.bridge {
+                    bridge.learn_talkers(&message);
+                    retold = bridge.retell(leg.realm, packet, context);
                 }
                 let on_bearer = self
                     .broadcast
@@ -97,7 +102,7 @@ impl Session {
                 }
             }
             unicast
-                .try_extend_from_slice(packet)
+                .try_extend_from_slice(retold.as_deref().unwrap_or(packet))
                 .map_err(|_| DropReason::TooLarge)?;
         }
         match Compound::parse(&unicast) {

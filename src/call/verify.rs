@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// How far the ROC is searched when it is not carried: about three hours of unseen speech.
-const ROC_SEARCH: u32 = 8;
+pub(super) const ROC_SEARCH: u32 = 8;
 /// With a short MKI and no other clue, this many of the call's users are tried.
 pub(super) const ROSTER_SEARCH: usize = 32;
 const MAX_CACHED_TALKERS: usize = 16;
@@ -113,13 +113,13 @@ impl Verifier {
         Err(verdict)
     }
 
-    /// Decrypts a packet that has just been verified. Also returns its talker, if that is `user`
-    /// or the one whom Floor Taken named.
+    /// Decrypts a packet that has just been verified. Also returns its talker, if that is one of
+    /// `users` or the one whom Floor Taken named.
     pub fn reveal<'a>(
         &'a self,
         verified: &Verified,
         packet: &'a mut [u8],
-        user: Option<&'a str>,
+        users: impl Iterator<Item = &'a str>,
     ) -> Option<(&'a [u8], Option<&'a str>)> {
         let session = &self.sessions[self
             .cached
@@ -132,8 +132,7 @@ impl Verifier {
             .find(|key| key.live.serial == verified.talker.key)?
             .live
             .key;
-        let talker = user
-            .into_iter()
+        let talker = users
             .chain([self.announced.as_str()])
             .find(|user| key.guk_id(user) == verified.talker.csb);
         Some((

@@ -3,18 +3,24 @@
 //! Each way of protecting voice in a call is a realm. A packet is opened once, and protected once
 //! for each other realm that has a listener.
 
+mod inlet;
+mod numbering;
 mod outlet;
+mod reports;
 mod sdes;
+mod talkers;
 
 use std::sync::Arc;
 
 use arrayvec::ArrayString;
+use inlet::Inlet;
 use outlet::Outlet;
+use reports::Reports;
 pub use sdes::{SdesKey, Suite};
 use slab::Slab;
 
 use super::{
-    Datagram, DropReason, MediaPlan, Name, budget::Bucket, context::Context, verify::Verifier,
+    Datagram, DropReason, Lane, MediaPlan, Name, Side, context::Context, hop::Hop, verify::Verifier,
 };
 use crate::{
     keys::{CsbId, LiveKey, Service},
@@ -27,6 +33,11 @@ use crate::{
 /// The realm of the call's own keys.
 pub(super) const HOME: usize = 0;
 
+/// As long as a floor message can name. Empty if the user is not known.
+type User = ArrayString<255>;
+
+type GroupKey = (Arc<LiveKey>, Arc<SendIndex>);
+
 /// How a leg's voice differs from its call's.
 #[derive(Debug)]
 pub struct BridgePlan {
@@ -38,8 +49,7 @@ pub struct BridgePlan {
 
 #[derive(Debug)]
 pub enum Protection {
-    /// Under the active key with the latest activation.
-    Group(Vec<(Arc<LiveKey>, Arc<SendIndex>)>, Layout, Service),
+    Group(Vec<GroupKey>, Layout, Service),
     Sdes {
         receive: SdesKey,
         send: SdesKey,
@@ -48,14 +58,41 @@ pub enum Protection {
     Plain,
 }
 
+impl Protection {
+    fn is_group(&self) -> bool {
+        matches!(self, Self::Group(..))
+    }
+
+    /// For receiving, and for sending.
+    fn sdes_keys(&self) -> Option<(&SdesKey, &SdesKey)> {
+        match self {
+            Self::Sdes { receive, send, .. } => Some((receive, send)),
+            _ => None,
+        }
+    }
+}
+
+/// The active key with the latest activation.
+fn sending_key<'a>(keys: &'a [GroupKey], context: &Context) -> Result<&'a GroupKey, DropReason> {
+    keys.iter()
+        .filter(|(live, _)| live.is_active(context.now.unix_millis()))
+        .min_by_key(|(live, _)| std::cmp::Reverse(live.activates_at()))
+        .ok_or(DropReason::KeyInactive)
+}
+
+pub(super) fn user_or_nobody(user: Option<&str>) -> User {
+    user.and_then(|user| User::from(user).ok())
+        .unwrap_or_default()
+}
+
 /// The packet at hand, opened.
 #[derive(Debug, Default)]
 struct Opened {
+    leg: usize,
     realm: usize,
     /// Under a GMK, the talker's GUK-ID there.
     talker: Option<CsbId>,
-    /// Empty if the talker is not known.
-    user: ArrayString<255>,
+    user: User,
     rtp: PacketBuffer,
 }
 
@@ -63,7 +100,8 @@ struct Opened {
 struct Realm {
     name: Option<Name>,
     verifier: Option<Verifier>,
-    inlet: sdes::Inlet,
+    inlet: Inlet,
+    reports: Reports,
     outlet: Outlet,
 }
 
@@ -71,6 +109,7 @@ struct Realm {
 pub(super) struct Bridge {
     realms: Slab<Realm>,
     opened: Opened,
+    talkers: talkers::Talkers,
 }
 
 impl Bridge {
@@ -105,6 +144,10 @@ impl Bridge {
         self.realms.get_mut(realm)?.verifier.as_mut()
     }
 
+    pub fn verifier_ref(&self, realm: usize) -> Option<&Verifier> {
+        self.realms.get(realm)?.verifier.as_ref()
+    }
+
     pub fn is_interworking(&self, realm: usize) -> bool {
         realm != HOME
             && self
@@ -114,11 +157,19 @@ impl Bridge {
     }
 
     /// Takes note of a verified packet in its clear form.
-    pub fn hold(&mut self, realm: usize, talker: Option<CsbId>, user: Option<&str>, rtp: &[u8]) {
-        (self.opened.realm, self.opened.talker) = (realm, talker);
-        self.opened.user = user
-            .and_then(|user| ArrayString::from(user).ok())
-            .unwrap_or_default();
+    pub fn hold(
+        &mut self,
+        leg: usize,
+        realm: usize,
+        talker: Option<CsbId>,
+        user: Option<&str>,
+        rtp: &[u8],
+    ) {
+        (self.opened.leg, self.opened.realm, self.opened.talker) = (leg, realm, talker);
+        self.opened.user = user_or_nobody(user);
+        if let (Some(realm), Ok(header)) = (self.realms.get_mut(realm), Header::parse(rtp)) {
+            realm.outlet.avoid(header.ssrc);
+        }
         self.opened.rtp.clear();
         self.opened
             .rtp
@@ -128,21 +179,23 @@ impl Bridge {
     /// Opens a packet of an interworking leg. Returns whether it has a payload.
     pub fn open(
         &mut self,
+        leg: usize,
         realm: usize,
         user: Option<&str>,
         datagram: &Datagram,
-        waste: &mut Bucket,
+        hop: &mut Hop,
         context: &mut Context,
     ) -> Result<bool, DropReason> {
         let header = Header::parse(datagram.bytes)?;
         let Realm { inlet, outlet, .. } = &mut self.realms[realm];
         let decrypted = match &outlet.protection {
             Protection::Sdes { receive, .. } => {
-                Some(inlet.open(receive, header, datagram.bytes, waste, context)?)
+                Some(inlet.open(receive, header, datagram.bytes, hop, context)?)
             }
             _ => None,
         };
         self.hold(
+            leg,
             realm,
             None,
             user,
@@ -151,12 +204,34 @@ impl Bridge {
         Ok(self.opened.rtp.len() > header.len)
     }
 
-    pub fn refuse_reflection(&self, realm: usize, header: Header) -> Result<(), DropReason> {
-        if self
-            .realms
-            .get(realm)
-            .is_some_and(|realm| realm.outlet.sends_with(header.ssrc))
-        {
+    /// Takes the RTCP of an interworking leg.
+    pub fn receive_report(
+        &mut self,
+        realm: usize,
+        datagram: &Datagram,
+        lane: Lane,
+        hop: &mut Hop,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let Realm {
+            reports, outlet, ..
+        } = &mut self.realms[realm];
+        reports.receive(&outlet.protection, datagram, lane, hop, context)
+    }
+
+    /// What we have sent upstream for one leg rightly comes back for the others.
+    pub fn refuse_reflection(
+        &self,
+        leg: usize,
+        side: Side,
+        realm: usize,
+        header: Header,
+    ) -> Result<(), DropReason> {
+        let is_ours = self.realms.get(realm).is_some_and(|realm| match side {
+            Side::Peer => realm.outlet.sends_with(header.ssrc),
+            Side::Upstream => realm.outlet.sends_for(leg, header.ssrc),
+        });
+        if is_ours {
             Err(DropReason::Reflected)
         } else {
             Ok(())
@@ -193,19 +268,13 @@ impl Bridge {
             return self.realms.insert(Realm {
                 name,
                 verifier,
-                inlet: sdes::Inlet::default(),
+                inlet: Inlet::default(),
+                reports: Reports::default(),
                 outlet: Outlet::new(protection),
             });
         };
-        let receives_with = |protection: &Protection| {
-            if let Protection::Sdes { receive, .. } = protection {
-                Some(receive.clone())
-            } else {
-                None
-            }
-        };
-        if receives_with(&realm.outlet.protection) != receives_with(&protection) {
-            realm.inlet = sdes::Inlet::default();
+        if realm.outlet.protection.sdes_keys() != protection.sdes_keys() {
+            (realm.inlet, realm.reports) = Default::default();
         }
         realm.verifier = verifier;
         realm.outlet.replan(protection);

@@ -1,19 +1,22 @@
 //! The streams that the gateway itself protects for one realm.
 //!
 //! No nonce repeats, whatever a sender does: each stream spends one of its key's durable indexes on
-//! an SSRC that the gateway has never used under that key, and counts its own packets in a window
-//! that yields each number once.
+//! an SSRC that the gateway has never used under that key, and numbers its own packets.
 
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 
-use super::{Opened, Protection, sdes::Cipher};
+use super::{
+    Opened, Protection, User,
+    numbering::{MAX_LAG, Numbering, Source},
+    sdes::Cipher,
+};
 use crate::{
     call::{DropReason, Event, context::Context},
-    keys::{CsbId, KeySerial, Mki},
+    keys::{KeySerial, Mki},
     srtp::{
-        PacketBuffer, PacketIndex, ReplayWindow, SendIndex, SessionKey, Ssrc, WindowSize,
+        PacketBuffer, SendIndex, SessionKey, Ssrc,
         rtp::{self, Header, Layout},
     },
 };
@@ -22,15 +25,10 @@ use crate::{
 const MAX_STREAMS: usize = 16;
 /// A server sends each of its listeners a copy, and these may lag this many packets.
 const KEPT_COPIES: usize = 8;
-/// Loss and reordering within these bounds show through. Any other step counts as one.
-const PLAUSIBLE_STEPS: std::ops::RangeInclusive<i16> = -100..=1000;
-/// After this long, the next talker continues a console's stream instead of starting another.
+/// Without floor control, the next talker continues a console's stream after this long.
 const HANDOVER: Duration = Duration::from_millis(60);
 const PADDING: u8 = 0x20;
 const MARKER: u8 = 0x80;
-
-/// Realm, SSRC and GUK-ID.
-type Source = (usize, Ssrc, Option<CsbId>);
 
 /// What a copy was made of, by its sequence number, and when.
 type Label = (Source, u16, Instant);
@@ -44,36 +42,38 @@ enum Sealing {
 
 #[derive(Debug)]
 struct Stream {
-    source: Source,
-    /// The source's number for our newest packet.
-    sequence: u16,
     ssrc: Ssrc,
-    sent: ReplayWindow,
-    timestamp_offset: u32,
-    /// Our newest timestamp, and how far it was from the one before.
-    timestamp: (u32, u32),
-    heard: Instant,
+    /// Under a GMK, whose GUK-ID it has. A console's streams belong to nobody.
+    user: User,
+    /// It is for the next voice of its user, whatever SSRC that comes with.
+    reserved: bool,
+    /// The leg that its last packet came in on.
+    leg: Option<usize>,
+    numbering: Numbering,
     sealing: Sealing,
 }
 
 #[derive(Debug)]
 pub(super) struct Outlet {
     pub protection: Protection,
-    streams: ArrayVec<Stream, MAX_STREAMS>,
+    streams: Vec<Stream>,
+    /// The latest that the realm's own members have sent with, under what may be our master keys.
+    foreign_ssrcs: ArrayVec<Ssrc, MAX_STREAMS>,
     copies: Vec<(Option<Label>, PacketBuffer)>,
     next_copy: usize,
 }
 
 impl Outlet {
     pub fn new(protection: Protection) -> Self {
-        let kept = if matches!(protection, Protection::Group(..)) {
+        let kept = if protection.is_group() {
             KEPT_COPIES
         } else {
             1
         };
         Self {
             protection,
-            streams: ArrayVec::new(),
+            streams: Vec::with_capacity(MAX_STREAMS),
+            foreign_ssrcs: ArrayVec::new(),
             copies: vec![Default::default(); kept],
             next_copy: 0,
         }
@@ -100,11 +100,76 @@ impl Outlet {
         self.streams.iter().any(|stream| stream.ssrc == ssrc)
     }
 
+    pub fn sends_for(&self, leg: usize, ssrc: Ssrc) -> bool {
+        self.streams
+            .iter()
+            .any(|stream| (stream.leg, stream.ssrc) == (Some(leg), ssrc))
+    }
+
+    pub fn avoid(&mut self, ssrc: Ssrc) {
+        if !self.foreign_ssrcs.contains(&ssrc) {
+            if self.foreign_ssrcs.is_full() {
+                self.foreign_ssrcs.remove(0);
+            }
+            self.foreign_ssrcs.push(ssrc);
+        }
+    }
+
+    /// The SSRC that `user`'s next voice will have in this group. `named` is the one that it is
+    /// thought to come with.
+    pub fn reserve(
+        &mut self,
+        user: &str,
+        named: Ssrc,
+        context: &mut Context,
+    ) -> Result<Ssrc, DropReason> {
+        self.end_streams_of_former_keys(context)?;
+        let is_named = |stream: &Stream| {
+            stream
+                .numbering
+                .source
+                .is_some_and(|source| source.ssrc == named)
+        };
+        let own = self
+            .streams
+            .iter()
+            .enumerate()
+            .filter(|(_, stream)| *stream.user == *user);
+        let likeliest = own
+            .max_by_key(|(_, stream)| (stream.reserved, is_named(stream), stream.numbering.heard));
+        let position = match likeliest {
+            Some((position, _)) => position,
+            None => self.start_stream(user, named, context)?,
+        };
+        let (ssrc, now) = (self.streams[position].ssrc, context.now.instant);
+        self.streams[position].reserved = true;
+        // Any other that has fallen silent would be found first if its source came back.
+        self.streams.retain(|stream| {
+            stream.ssrc == ssrc || *stream.user != *user || now < stream.numbering.heard + MAX_LAG
+        });
+        Ok(ssrc)
+    }
+
+    /// The floor has a single talker, who is to continue a console's first stream.
+    pub fn hand_over(&mut self) {
+        if !self.protection.is_group() {
+            self.streams.truncate(1);
+            self.streams
+                .iter_mut()
+                .for_each(|stream| stream.reserved = true);
+        }
+    }
+
     pub fn protect(&mut self, opened: &Opened, context: &mut Context) -> Result<&[u8], DropReason> {
         let (header, now) = (Header::parse(&opened.rtp)?, context.now.instant);
-        let source = (opened.realm, header.ssrc, opened.talker);
+        let source = Source {
+            realm: opened.realm,
+            ssrc: header.ssrc,
+            talker: opened.talker,
+        };
+        self.end_streams_of_former_keys(context)?;
         let is_copy = |&(from, sequence, made): &Label| {
-            (from, sequence) == (source, header.sequence) && now < made + Duration::from_secs(1)
+            (from, sequence) == (source, header.sequence) && now < made + MAX_LAG
         };
         if let Some(position) = self
             .copies
@@ -113,54 +178,27 @@ impl Outlet {
         {
             return Ok(&self.copies[position].1);
         }
-        let &[first, mut second, _, _, a, b, c, d] =
+        let &[first, second, _, _, a, b, c, d] =
             opened.rtp.first_chunk().ok_or(DropReason::Malformed)?;
-        let position = self.stream_for(source, header, opened, context)?;
-        let (stream, timestamp) = (
-            &mut self.streams[position],
+        let position = self.stream_for(source, &opened.user, context)?;
+        let stream = &mut self.streams[position];
+        let numbers = stream.numbering.next(
+            source,
+            header.sequence,
             u32::from_be_bytes([a, b, c, d]),
-        );
-        let mut step = Some(header.sequence.wrapping_sub(stream.sequence).cast_signed())
-            .filter(|step| PLAUSIBLE_STEPS.contains(step))
-            .unwrap_or(1);
-        if std::mem::replace(&mut stream.source, source) != source {
-            (step, second) = (1, second | MARKER);
-            stream.timestamp_offset = stream
-                .timestamp
-                .0
-                .wrapping_add(stream.timestamp.1)
-                .wrapping_sub(timestamp);
-        }
-        let index = PacketIndex(
-            stream
-                .sent
-                .newest()
-                .0
-                .checked_add_signed(step.into())
-                .ok_or(DropReason::TooOld)?,
-        );
-        stream.sent.check(index, WindowSize::MAX)?;
-        stream.sent.commit(index);
-        let timestamp = timestamp.wrapping_add(stream.timestamp_offset);
-        if step > 0 {
-            (stream.sequence, stream.heard, stream.timestamp) = (
-                header.sequence,
-                now,
-                (
-                    timestamp,
-                    timestamp.wrapping_sub(stream.timestamp.0) / step as u32,
-                ),
-            );
-        }
+            now,
+        )?;
+        (stream.reserved, stream.leg) = (false, Some(opened.leg));
 
         self.next_copy = (self.next_copy + 1) % self.copies.len();
         let (label, packet) = &mut self.copies[self.next_copy];
         *label = None;
         packet.clear();
+        let marker = if numbers.is_handover { MARKER } else { 0 };
         let fields: [&[u8]; 5] = [
-            &[0x80 | first & PADDING, second],
-            &(index.0 as u16).to_be_bytes(),
-            &timestamp.to_be_bytes(),
+            &[0x80 | first & PADDING, second | marker],
+            &(numbers.index.0 as u16).to_be_bytes(),
+            &numbers.timestamp.to_be_bytes(),
             &stream.ssrc.0.to_be_bytes(),
             &opened.rtp[header.len..],
         ];
@@ -170,98 +208,130 @@ impl Outlet {
             .map_err(|_| DropReason::TooLarge)?;
         match &mut stream.sealing {
             Sealing::Group(_, session, mki, layout) => {
-                rtp::protect(session, *layout, *mki, index.roc(), packet)?
+                rtp::protect(session, *layout, *mki, numbers.index.roc(), packet)?
             }
-            Sealing::Sdes(cipher) => cipher.protect(packet)?,
+            Sealing::Sdes(cipher) => cipher.protect(numbers.index, packet)?,
             Sealing::Plain => {}
         }
         *label = Some((source, header.sequence, now));
         Ok(packet)
     }
 
+    fn end_streams_of_former_keys(&mut self, context: &Context) -> Result<(), DropReason> {
+        if let Protection::Group(keys, ..) = &self.protection {
+            let present = super::sending_key(keys, context)?.0.serial;
+            self.streams.retain(
+                |stream| matches!(stream.sealing, Sealing::Group(key, ..) if key == present),
+            );
+        }
+        Ok(())
+    }
+
+    /// `user` is empty if the talker is not known.
     fn stream_for(
         &mut self,
         source: Source,
-        header: Header,
-        opened: &Opened,
+        user: &str,
         context: &mut Context,
     ) -> Result<usize, DropReason> {
-        let (now, wall) = (context.now.instant, context.now.unix_millis());
-        let group = match &self.protection {
-            Protection::Group(keys, layout, service) => {
-                let active = keys
-                    .iter()
-                    .filter(|(live, _)| live.is_active(wall))
-                    .min_by_key(|(live, _)| std::cmp::Reverse(live.activates_at()));
-                Some((active.ok_or(DropReason::KeyInactive)?, *layout, *service))
-            }
-            _ => None,
+        let (now, is_group) = (context.now.instant, self.protection.is_group());
+        let user = if is_group { user } else { "" };
+        let is_own = |stream: &Stream| {
+            stream.numbering.source == Some(source) && (user.is_empty() || *stream.user == *user)
         };
-        let has_key = |stream: &Stream| !matches!(stream.sealing, Sealing::Group(serial, ..) if group.is_some_and(|((live, _), ..)| live.serial != serial));
-        let own = self
-            .streams
-            .iter()
-            .position(|stream| stream.source == source && has_key(stream));
-        let vacated = || {
-            self.streams
-                .iter()
-                .position(|stream| group.is_none() && now >= stream.heard + HANDOVER)
+        let is_free = |stream: &Stream| {
+            *stream.user == *user
+                && (stream.reserved || !is_group && now >= stream.numbering.heard + HANDOVER)
         };
-        if let Some(position) = own.or_else(vacated) {
+        let streams = || self.streams.iter();
+        match streams()
+            .position(is_own)
+            .or_else(|| streams().position(is_free))
+        {
+            Some(position) => Ok(position),
+            None => self.start_stream(user, source.ssrc, context),
+        }
+    }
+
+    fn start_stream(
+        &mut self,
+        user: &str,
+        theirs: Ssrc,
+        context: &mut Context,
+    ) -> Result<usize, DropReason> {
+        let stalest = (0..self.streams.len())
+            .filter(|_| self.streams.len() >= MAX_STREAMS)
+            .min_by_key(|&position| {
+                (
+                    self.streams[position].reserved,
+                    self.streams[position].numbering.heard,
+                )
+            });
+        // A sender that keeps changing its SSRC must not use up the key's indexes.
+        if let Some(position) = stalest.filter(|&position| *self.streams[position].user == *user) {
             return Ok(position);
         }
-        let (ssrc, sealing) = match (group, &self.protection) {
-            (Some(_), _) if opened.user.is_empty() => return Err(DropReason::WrongTalker),
-            (Some(((live, index), layout, service)), _) => {
-                let (key, csb) = (&live.key, live.key.guk_id(&opened.user));
-                let session = SessionKey::for_rtp(&key.master_key(key.cs_id(service, true), csb));
+        let owner = User::from(user).map_err(|_| DropReason::WrongTalker)?;
+        let (ssrc, sealing) = match &self.protection {
+            Protection::Group(..) if user.is_empty() => return Err(DropReason::WrongTalker),
+            Protection::Group(keys, layout, service) => {
+                let (live, index) = super::sending_key(keys, context)?;
+                let (key, csb) = (&live.key, live.key.guk_id(user));
+                let session = SessionKey::for_rtp(&key.master_key(key.cs_id(*service, true), csb));
                 (
-                    unused_ssrc(index, context)?,
+                    unused_ssrc(index, &self.foreign_ssrcs, context)?,
                     Sealing::Group(
                         live.serial,
                         session,
                         Mki::new(layout.mki, key.id, csb),
-                        layout,
+                        *layout,
                     ),
                 )
             }
-            (_, Protection::Sdes { send, index, .. }) => (
-                unused_ssrc(index, context)?,
-                Sealing::Sdes(Box::new(Cipher::new(send)?)),
-            ),
-            // Nothing is encrypted, so any SSRC but the source's will do.
-            _ => (Ssrc(!header.ssrc.0), Sealing::Plain),
+            Protection::Sdes { send, index, .. } => {
+                let ssrc = unused_ssrc(index, &self.foreign_ssrcs, context)?;
+                (ssrc, Sealing::Sdes(Box::new(Cipher::new(send, ssrc)?)))
+            }
+            // Nothing is encrypted, so any SSRC will do that is not in use.
+            Protection::Plain => {
+                let mut ssrc = Ssrc(!theirs.0);
+                while self.sends_with(ssrc) || self.foreign_ssrcs.contains(&ssrc) {
+                    ssrc.0 = ssrc.0.wrapping_add(1);
+                }
+                (ssrc, Sealing::Plain)
+            }
         };
-        if self.streams.is_full() {
-            self.streams.swap_pop(
-                (0..MAX_STREAMS)
-                    .min_by_key(|&position| self.streams[position].heard)
-                    .unwrap_or_default(),
-            );
+        if let Some(position) = stalest {
+            self.streams.remove(position);
         }
-        let (sequence, sent) = (
-            header.sequence.wrapping_sub(1),
-            ReplayWindow::starting_at(PacketIndex(0)),
-        );
+        let numbering = Numbering::new(context.now.instant);
         self.streams.push(Stream {
-            source,
-            sequence,
             ssrc,
-            sent,
-            timestamp_offset: 0,
-            timestamp: (0, 0),
-            heard: now,
+            user: owner,
+            reserved: false,
+            leg: None,
+            numbering,
             sealing,
         });
         Ok(self.streams.len() - 1)
     }
 }
 
-fn unused_ssrc(index: &SendIndex, context: &mut Context) -> Result<Ssrc, DropReason> {
-    let drawn = index.draw().map_err(|_| DropReason::NoIndex)?;
-    if index.signals_refill(drawn) {
-        context.out.event(Event::IndexLow);
+/// An SSRC that the gateway has never sent with under the key of `index`, and is not `taken`.
+pub(super) fn unused_ssrc(
+    index: &SendIndex,
+    taken: &[Ssrc],
+    context: &mut Context,
+) -> Result<Ssrc, DropReason> {
+    loop {
+        let drawn = index.draw().map_err(|_| DropReason::NoIndex)?;
+        if index.signals_refill(drawn) {
+            context.out.event(Event::IndexLow);
+        }
+        // One to one, and far from the small numbers that people pick by hand.
+        let ssrc = Ssrc((drawn.get() + 1).wrapping_mul(0x9e37_79b1));
+        if !taken.contains(&ssrc) {
+            return Ok(ssrc);
+        }
     }
-    // One to one, and far from the small numbers that people pick by hand.
-    Ok(Ssrc((drawn.get() + 1).wrapping_mul(0x9e37_79b1)))
 }

@@ -1,25 +1,27 @@
 //! SRTP with keys from SDP (RFC 4568), on `webrtc-srtp`. It allocates for each packet.
+//!
+//! The library is trusted with the ciphers only. It keeps state for every SSRC that it is shown,
+//! panics on short SRTCP and on some header extensions, and under AES-CM takes SRTCP with E=0
+//! without checking its tag. [`Cipher`] lets none of that reach it.
 
-use std::{
-    fmt,
-    time::{Duration, Instant},
-};
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use webrtc_srtp::{option::srtp_replay_protection, protection_profile::ProtectionProfile};
+use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
 use zeroize::Zeroizing;
 
 use crate::{
-    call::{DropReason, budget::Bucket, context::Context},
-    srtp::{PacketBuffer, Ssrc, rtp::Header},
+    call::DropReason,
+    keys::{Fingerprint, KeySerial},
+    srtp::{PacketBuffer, PacketIndex, Ssrc, rtp::Header},
 };
 
-const MAX_STREAMS: usize = 8;
-/// At the limit, only a stream that has been quiet this long makes room.
-const QUIET: Duration = Duration::from_secs(30);
-const REPLAY_WINDOW: usize = 128;
-const EXTENSION: u8 = 0x10;
+const FIXED_HEADER_LEN: usize = 12;
+const RTCP_HEADER_LEN: usize = 8;
+const ENCRYPTED: u32 = 1 << 31;
+/// The library infers the right ROC for an index that is this near to its last one.
+const REACH: u64 = 0x7000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub enum Suite {
@@ -44,9 +46,14 @@ impl Suite {
     }
 }
 
-/// A master key, then its salt.
 #[derive(Clone, PartialEq)]
-pub struct SdesKey(Suite, Zeroizing<Vec<u8>>);
+pub struct SdesKey {
+    suite: Suite,
+    /// The master key, then its salt.
+    octets: Zeroizing<Vec<u8>>,
+    /// Files its replay state, and is the same after a restart.
+    pub(super) serial: KeySerial,
+}
 
 impl SdesKey {
     pub fn new(suite: Suite, octets: Zeroizing<Vec<u8>>) -> Result<Self, String> {
@@ -57,12 +64,31 @@ impl SdesKey {
                 octets.len()
             ));
         }
-        Ok(Self(suite, octets))
+        let serial = KeySerial(u128::from_be_bytes(Fingerprint::of_master_key(&octets).0) as u64);
+        Ok(Self {
+            suite,
+            octets,
+            serial,
+        })
     }
 
     /// Without the salt.
     pub fn master_key(&self) -> &[u8] {
-        &self.1[..self.0.profile().key_len()]
+        &self.octets[..self.suite.profile().key_len()]
+    }
+
+    /// The index of an SRTCP packet. It comes before an HMAC tag (RFC 3711 3.4), but after a GCM
+    /// one (RFC 7714 9.2).
+    pub(super) fn rtcp_index(&self, packet: &[u8]) -> Result<PacketIndex, DropReason> {
+        let profile = self.suite.profile();
+        let (_, &word) = packet
+            .len()
+            .checked_sub(profile.rtcp_auth_tag_len())
+            .and_then(|end| packet[..end].split_last_chunk())
+            .filter(|(rest, _)| rest.len() >= RTCP_HEADER_LEN + profile.aead_auth_tag_len())
+            .ok_or(DropReason::Malformed)?;
+        let index = u32::from_be_bytes(word).checked_sub(ENCRYPTED);
+        Ok(PacketIndex(index.ok_or(DropReason::Unencrypted)?.into()))
     }
 }
 
@@ -72,88 +98,108 @@ impl fmt::Debug for SdesKey {
     }
 }
 
-/// For one SSRC only, because the library keeps state for every SSRC that it is shown.
-pub(super) struct Cipher(webrtc_srtp::context::Context);
+/// One SSRC under one key. The caller says each SRTP packet's index, and checks for replay.
+pub(super) struct Cipher {
+    pub ssrc: Ssrc,
+    library: Context,
+    /// The index from which the library will infer the next ROC.
+    position: u64,
+}
 
 impl Cipher {
-    pub fn new(key: &SdesKey) -> Result<Self, DropReason> {
-        let (master, salt) = key.1.split_at(key.master_key().len());
-        let context = webrtc_srtp::context::Context::new(
-            master,
-            salt,
-            key.0.profile(),
-            Some(srtp_replay_protection(REPLAY_WINDOW)),
-            None,
-        );
-        context.map(Self).map_err(|_| DropReason::Unexpected)
+    pub fn new(key: &SdesKey, ssrc: Ssrc) -> Result<Self, DropReason> {
+        let (master, salt) = key.octets.split_at(key.master_key().len());
+        let library = Context::new(master, salt, key.suite.profile(), None, None)
+            .map_err(|_| DropReason::Unexpected)?;
+        let mut cipher = Self {
+            ssrc,
+            library,
+            position: 0,
+        };
+        cipher.visit(0)?;
+        Ok(cipher)
     }
 
-    pub fn protect(&mut self, packet: &mut PacketBuffer) -> Result<(), DropReason> {
-        let protected = self
-            .0
-            .encrypt_rtp(packet)
-            .map_err(|_| DropReason::NoIndex)?;
+    /// `packet` has a header of the fixed length.
+    pub fn protect(
+        &mut self,
+        index: PacketIndex,
+        packet: &mut PacketBuffer,
+    ) -> Result<(), DropReason> {
+        self.approach(index)?;
+        let protected = self.encrypt(index.0, packet)?;
         packet.clear();
         packet
             .try_extend_from_slice(&protected)
             .map_err(|_| DropReason::TooLarge)
     }
 
-    fn open(&mut self, packet: &[u8]) -> Result<Vec<u8>, DropReason> {
-        self.0
-            .decrypt_rtp(packet)
+    pub fn open(
+        &mut self,
+        index: PacketIndex,
+        header: Header,
+        packet: &[u8],
+    ) -> Result<Vec<u8>, DropReason> {
+        self.approach(index)?;
+        let rtp = self
+            .library
+            .decrypt_rtp_with_header(packet, &self.header(index.0, header.len))
+            .map_err(|_| DropReason::AuthFailed)?;
+        self.position = index.0;
+        Ok(rtp.into())
+    }
+
+    /// The library numbers these from 1.
+    pub fn protect_rtcp(&mut self, rtcp: &[u8]) -> Result<Vec<u8>, DropReason> {
+        self.library
+            .encrypt_rtcp(rtcp)
             .map(Vec::from)
-            .map_err(|error| match error {
-                webrtc_srtp::Error::SrtpSsrcDuplicated(..) => DropReason::Replayed,
-                _ => DropReason::AuthFailed,
-            })
+            .map_err(|_| DropReason::Unexpected)
+    }
+
+    /// `packet` bears this SSRC, and has passed [`SdesKey::rtcp_index`].
+    pub fn authenticate_rtcp(&mut self, packet: &[u8]) -> Result<(), DropReason> {
+        self.library
+            .decrypt_rtcp(packet)
+            .map(drop)
+            .map_err(|_| DropReason::AuthFailed)
+    }
+
+    /// The library has no way to set a ROC, but it follows the packets that it protects.
+    fn approach(&mut self, PacketIndex(index): PacketIndex) -> Result<(), DropReason> {
+        while self.position.abs_diff(index) > REACH {
+            self.visit(index.clamp(self.position.saturating_sub(REACH), self.position + REACH))?;
+        }
+        Ok(())
+    }
+
+    /// What this protects is thrown away, so it spends no nonce.
+    fn visit(&mut self, index: u64) -> Result<(), DropReason> {
+        self.encrypt(index, &[0; FIXED_HEADER_LEN]).map(drop)
+    }
+
+    fn encrypt(&mut self, index: u64, rtp: &[u8]) -> Result<Vec<u8>, DropReason> {
+        let protected = self
+            .library
+            .encrypt_rtp_with_header(rtp, &self.header(index, FIXED_HEADER_LEN))
+            .map_err(|_| DropReason::NoIndex)?;
+        self.position = index;
+        Ok(protected.into())
+    }
+
+    /// The library reads only a header's numbers and length, so CSRCs stand in for an extension.
+    fn header(&self, index: u64, len: usize) -> webrtc_rtp::header::Header {
+        webrtc_rtp::header::Header {
+            ssrc: self.ssrc.0,
+            sequence_number: index as u16,
+            csrc: vec![0; (len - FIXED_HEADER_LEN) / 4],
+            ..Default::default()
+        }
     }
 }
 
 impl fmt::Debug for Cipher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("<cipher>")
-    }
-}
-
-/// The streams that an SDES leg has authenticated.
-#[derive(Debug, Default)]
-pub(super) struct Inlet(Vec<(Ssrc, Cipher, Instant)>);
-
-impl Inlet {
-    pub fn open(
-        &mut self,
-        key: &SdesKey,
-        header: Header,
-        packet: &[u8],
-        waste: &mut Bucket,
-        context: &mut Context,
-    ) -> Result<Vec<u8>, DropReason> {
-        // The library rebuilds a header to learn its length, which is unsafe ground for extensions.
-        if packet[0] & EXTENSION != 0 {
-            return Err(DropReason::Malformed);
-        }
-        let now = context.now.instant;
-        if let Some((_, cipher, heard)) = self.0.iter_mut().find(|(ssrc, ..)| *ssrc == header.ssrc)
-        {
-            return cipher.open(packet).inspect(|_| *heard = now);
-        }
-        if !context.may_speculate(*waste) {
-            return Err(DropReason::OverBudget);
-        }
-        let mut cipher = Cipher::new(key)?;
-        let rtp = cipher
-            .open(packet)
-            .inspect_err(|_| context.charge_failure(waste))?;
-        if self.0.len() >= MAX_STREAMS {
-            self.0.remove(
-                self.0
-                    .iter()
-                    .position(|(_, _, heard)| now >= *heard + QUIET)
-                    .ok_or(DropReason::TooManyStreams)?,
-            );
-        }
-        self.0.push((header.ssrc, cipher, now));
-        Ok(rtp)
     }
 }

@@ -1,12 +1,10 @@
 //! Admits a packet on one of a call's hops, and hands it to the call's role.
 
-use arrayvec::ArrayString;
-
 use super::Session;
 use crate::{
     call::{
         Datagram, DropReason, Lane, Side,
-        bridge::HOME,
+        bridge::{HOME, user_or_nobody},
         context::Context,
         verify::{Arrival, ROSTER_SEARCH, Verified},
     },
@@ -40,6 +38,16 @@ impl Session {
                 self.relay_media(leg, side, header, datagram.bytes, context)
             };
         }
+        if let (Some(bridge), Some(leg)) = (&mut self.bridge, self.legs.get_mut(leg))
+            && leg.peer.interworks
+        {
+            bridge.receive_report(leg.realm, datagram, lane, &mut leg.peer, context)?;
+            leg.peer.counters.floor_received += 1;
+            leg.peer
+                .diagnosis
+                .accept(datagram.bytes.len(), datagram.arrived);
+            return Ok(());
+        }
         let hop = self
             .legs
             .get_mut(leg)
@@ -70,19 +78,20 @@ impl Session {
 
     fn admit_interworking(
         &mut self,
-        leg: usize,
+        index: usize,
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(Header, bool), DropReason> {
         let (leg, bridge) = (
-            &mut self.legs[leg],
+            &mut self.legs[index],
             self.bridge.as_mut().ok_or(DropReason::Unexpected)?,
         );
         let has_payload = bridge.open(
+            index,
             leg.realm,
             leg.user.as_deref(),
             datagram,
-            &mut leg.peer.waste,
+            &mut leg.peer,
             context,
         )?;
         leg.peer.counters.media_received += 1;
@@ -101,22 +110,20 @@ impl Session {
         let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
         let mut copy = PacketBuffer::try_from(packet).map_err(|_| DropReason::TooLarge)?;
         let verifier = if realm == HOME {
-            self.verifier.as_deref_mut()
+            self.verifier.as_deref()
         } else {
-            bridge.verifier(realm)
+            bridge.verifier_ref(realm)
         };
-        let revealed = verifier.and_then(|verifier| {
-            verifier.reveal(verified, &mut copy, self.legs[leg].user.as_deref())
-        });
+        let announced = bridge.announced().filter(|_| realm == HOME);
+        let users = announced.chain(self.legs[leg].user.as_deref());
+        let revealed = verifier.and_then(|verifier| verifier.reveal(verified, &mut copy, users));
         let (rtp, user) = revealed.ok_or(DropReason::Unexpected)?;
-        let (len, user) = (
-            rtp.len(),
-            user.and_then(|user| ArrayString::<255>::from(user).ok()),
-        );
+        let (len, user) = (rtp.len(), user_or_nobody(user));
         bridge.hold(
+            leg,
             realm,
             Some(verified.talker.csb),
-            user.as_deref(),
+            Some(&user),
             &copy[..len],
         );
         Ok(())
@@ -142,7 +149,7 @@ impl Session {
             HOME
         };
         if let Some(bridge) = &self.bridge {
-            bridge.refuse_reflection(realm, Header::parse(datagram.bytes)?)?;
+            bridge.refuse_reflection(leg, side, realm, Header::parse(datagram.bytes)?)?;
         }
         if hop.interworks && source == hop.addresses.media() {
             return self.admit_interworking(leg, datagram, context);

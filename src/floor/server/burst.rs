@@ -1,6 +1,6 @@
 //! A talk burst, from its grant to its end (TS 24.380 6.3.4.4, 6.3.4.5, 6.3.6).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::queue::{Rank, Ticket};
 use super::timer::Timer;
@@ -108,6 +108,9 @@ impl Server {
         }
         let index = self.talkers.len();
         self.seat_talker(talker);
+        if index == 0 {
+            sink.sole_talker();
+        }
         if grant != Grant::InSdp {
             self.send_granted(index, now, sink);
         }
@@ -163,7 +166,19 @@ impl Server {
         }
         talker.t2.stop();
         talker.t20.stop();
-        talker.t3.start(now, self.policy.timers.t3);
+        // Waiting for a Floor Release that cannot come would only hold the next talker up.
+        let passive = self
+            .roster
+            .get(talker.member)
+            .is_some_and(|seat| seat.member.passive);
+        talker.t3.start(
+            now,
+            if passive {
+                Duration::ZERO
+            } else {
+                self.policy.timers.t3
+            },
+        );
         talker.t8.start(now, self.policy.timers.t8);
         let member = talker.member;
         self.send_revoke(member, cause, sink);

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
+use super::burst::Talker;
 use super::queue::position;
 use super::roster::Seat;
 use super::route::Route;
@@ -93,7 +94,14 @@ impl Server {
     }
 
     pub(super) fn send_state(&mut self, to: MemberId, sink: &mut impl Sink) {
+        self.name_talkers(self.talkers.last(), sink);
         sink.send(to, &self.state_message(Some(to)));
+    }
+
+    /// Goes before a Floor Taken for `subject`.
+    pub(super) fn name_talkers(&self, subject: Option<&Talker>, sink: &mut impl Sink) {
+        let talkers = subject.into_iter().chain(&self.talkers);
+        sink.name_talkers(talkers.map(|talker| talker.member));
     }
 
     /// Floor Idle, or Floor Taken for the latest talker. `None` is for any number of members.
@@ -106,6 +114,7 @@ impl Server {
 
     pub(super) fn announce_taken(&mut self, index: usize, sink: &mut impl Sink) {
         self.announcements += 1;
+        self.name_talkers(self.talkers.get(index), sink);
         let message = self.taken(None, index);
         sink.announce(
             &message,
@@ -132,6 +141,7 @@ impl Server {
         urgency: Urgency,
         sink: &mut impl Sink,
     ) {
+        sink.name_talkers(std::iter::once(id));
         let seat = self.roster.get(id);
         let fields = [
             seat.and_then(Seat::public_user).map(Field::User),

@@ -12,6 +12,12 @@ pub trait Sink {
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>);
 
     fn event(&mut self, event: Event);
+
+    /// Whose SSRCs the next message has: first its SSRC field, then its list.
+    fn name_talkers(&mut self, _talkers: impl Iterator<Item = MemberId>) {}
+
+    /// A burst begins, and nobody else is talking.
+    fn sole_talker(&mut self) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -56,6 +56,7 @@ impl Server {
             };
             seat.unsettled = false;
             if seat.untold_since.take() == Some(self.announcements) && !seat.muted {
+                self.name_talkers(self.talkers.last(), sink);
                 sink.send(id, state.get_or_insert_with(|| self.state_message(None)));
             }
         }

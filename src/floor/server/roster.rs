@@ -38,6 +38,8 @@ pub struct Member {
     pub implicit_request: bool,
     /// `mc_granted`: the SDP answer stands in for the Floor Granted to the implicit request.
     pub granted_in_answer: bool,
+    /// It has no floor control of its own, so it neither reads a message nor answers one.
+    pub passive: bool,
 }
 
 /// A member, and what the server has learnt about it.

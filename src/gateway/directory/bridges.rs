@@ -51,6 +51,10 @@ impl Directory {
                 interworks && (leg.peer.floor_key.is_some() || leg.peer.nat),
                 "an interworking leg has no floor_key and no nat",
             ),
+            (
+                interworks && (leg.peer.allow_unencrypted || leg.roc.is_some()),
+                "an interworking leg has no allow_unencrypted and no roc",
+            ),
         ];
         if let Some((_, fault)) = faults.iter().find(|(found, _)| *found) {
             return Err(Error::invalid(field, fault));

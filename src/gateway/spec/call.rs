@@ -239,6 +239,7 @@ impl LegSpec {
             audio_ssrc: self.audio_ssrc.map(crate::floor::frame::Ssrc),
             implicit_request: self.implicit_request,
             granted_in_answer: self.granted_in_answer,
+            passive: self.is_interworking(),
         }
     }
 

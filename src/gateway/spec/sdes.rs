@@ -58,14 +58,28 @@ impl FromStr for InlineKey {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        if text.contains(char::is_whitespace) {
+            return Err("expected the inline: part alone; session parameters are not supported");
+        }
         let mut parts = text.strip_prefix("inline:").unwrap_or(text).split('|');
         let octets = STANDARD_NO_PAD
             .decode(parts.next().unwrap_or_default().trim_end_matches('='))
-            .map_err(|_| "expected a key and salt in base64")?;
-        if parts.any(|part| part.contains(':')) {
+            .map(Zeroizing::new)
+            .map_err(|_| "expected one key and salt in base64")?;
+        if parts.clone().any(|part| part.contains(':')) {
             return Err("an SDES leg cannot have an MKI");
         }
-        Ok(Self(octets.into()))
+        let is_lifetime = |part: &str| {
+            part.strip_prefix("2^")
+                .unwrap_or(part)
+                .parse::<u64>()
+                .is_ok()
+        };
+        if !parts.next().is_none_or(is_lifetime) || parts.next().is_some() {
+            return Err("only a lifetime, like 2^31, may follow the key");
+        }
+        Ok(Self(octets))
     }
 }
 

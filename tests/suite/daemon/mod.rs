@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod door;
 mod durability;
+mod interworking;
 mod key_custody;
 mod key_transport;
 mod mikey_peers;

@@ -1,13 +1,20 @@
 //! Bridged groups and interworking legs.
 
-use std::collections::HashSet;
+use std::{
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use mcx_gateway::{
-    call::{DropReason::*, Order},
-    floor::mcpt::{Field, MessageType, SequenceNumber},
+    call::{Datagram, DropReason::*, Event, Order, Output, Port, Stream},
+    floor::{
+        frame::Ssrc,
+        mcpt::{Field, List, MessageType, SequenceNumber},
+    },
     keys::Purpose,
-    lab::{NamedKey, Rig, Voice},
+    lab::{NamedKey, Rig, Sent, Voice, floor_messages},
     srtp::rtp::Header,
 };
 use serde_json::{Value, json};
@@ -15,10 +22,10 @@ use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
 
 use crate::support::*;
 
-const BOB: &str = "sip:bob@example.org";
+pub const BOB: &str = "sip:bob@example.org";
 
 /// Alice under the call's GMK, and two more legs that differ by `patch`.
-fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
+pub fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
     let mut rig = Rig::default();
     let (keys, csk) = (
         ["ours", "theirs"].map(|name| add_key(&mut rig, name, Purpose::Gmk)),
@@ -35,13 +42,13 @@ fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
     (rig, keys, ends)
 }
 
-fn grant(rig: &mut Rig, leg: &str) {
+pub fn grant(rig: &mut Rig, leg: &str) {
     rig.pipeline
         .order("c", &Order::Grant(leg.into()), rig.now, &mut rig.out)
         .unwrap();
 }
 
-fn opens(key: &NamedKey, user: &str, packet: &[u8]) -> bool {
+pub fn opens(key: &NamedKey, user: &str, packet: &[u8]) -> bool {
     Voice::in_group(&key.key, user)
         .hear(&mut packet.to_vec())
         .is_ok_and(|payload| payload == b"voice")
@@ -88,14 +95,14 @@ fn neither_sides_key_opens_the_others_packets() {
 #[test]
 fn no_nonce_repeats_whatever_a_sender_does_with_its_numbers() {
     let (mut rig, _, mut ends) = call(json!({"clear": true, "peer": {"floor_key": null}}));
-    let (document, mut nonces) = (json!(rig.directory.call("c").unwrap()), HashSet::new());
-    for round in 0..3_u8 {
+    let (document, mut nonces) = (json!(rig.directory.call("c").unwrap()), HashMap::new());
+    for (round, pause) in [(0_u8, 1100), (1, 400), (2, 1100)] {
         grant(&mut rig, "b");
         for (step, sequence) in [1_u16, 2, 2, 1, 4, 3, 40_000, 2, 3, 65_535, 0, 1, 2, 900, 2]
             .into_iter()
             .enumerate()
         {
-            rig.advance(std::time::Duration::from_millis(1100));
+            rig.advance(Duration::from_millis(pause));
             let packet = [
                 &[0x80, 96][..],
                 &sequence.to_be_bytes(),
@@ -110,14 +117,17 @@ fn no_nonce_repeats_whatever_a_sender_does_with_its_numbers() {
                 .filter(|sent| sent.to == ends[0].media)
             {
                 let header = Header::parse(&sent.bytes).unwrap();
-                assert!(nonces.insert((header.ssrc, header.sequence)));
+                let first = nonces
+                    .entry((header.ssrc, header.sequence))
+                    .or_insert_with(|| sent.bytes.clone());
+                assert_eq!(*first, sent.bytes);
             }
         }
         rig.change(|directory| directory.delete_call("c")).unwrap();
         ends[1].local = rig.put_call("c", &document).unwrap().legs["b"].peer.local;
     }
-    // Six packets of each round fall on numbers that are taken, and are not sent.
-    assert_eq!(nonces.len(), 3 * 9);
+    // After a pause every packet gets a number. Without one, five are taken for repeats.
+    assert_eq!(nonces.len(), 15 + 10 + 15);
 }
 
 #[test]
@@ -227,4 +237,196 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
             "sdes.receive"
         );
     }
+}
+
+pub fn ssrc_of(packet: &[u8]) -> Ssrc {
+    Ssrc(Header::parse(packet).unwrap().ssrc.0)
+}
+
+/// The SSRC field and the list of the last Floor Taken for `end`.
+fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
+    let last = sent.iter().rfind(|sent| sent.to == end.floor).unwrap();
+    let plain = end.control.open(&last.bytes).unwrap();
+    let taken = floor_messages(&plain)
+        .find(|message| message.kind == MessageType::Taken)
+        .unwrap();
+    let listed = taken.ssrcs().into_iter().flat_map(List::iter);
+    taken.audio_ssrc().into_iter().chain(listed).collect()
+}
+
+/// Changes the call that [`call`] made, and returns what that sends.
+pub fn update(rig: &mut Rig, patch: Value) -> Vec<Sent> {
+    let document = merged(json!(rig.directory.call("c").unwrap()), patch);
+    rig.put_call("c", &document).unwrap();
+    std::mem::take(&mut rig.out.sent)
+}
+
+#[test]
+fn floor_taken_names_the_ssrc_that_each_listener_will_hear() {
+    let (mut rig, [ours, theirs], ends) = call(json!({"media_key": "theirs"}));
+    // Each burst comes with a new SSRC, which only the bridged talker has signalled.
+    for _ in 0..3 {
+        grant(&mut rig, "a");
+        let told = named(&ends[1], &rig.out.sent);
+        let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
+        let sent = ends[0].send_media(&mut rig, &spoken).unwrap();
+        assert_eq!(told, [ssrc_of(&sent[0].bytes)]);
+
+        let late = FarEnd::new(5030, &ends[0].key);
+        let joined = update(
+            &mut rig,
+            json!({"legs": {"d": {"receive_only": true, "media_key": "theirs", "peer": late.hop()}}}),
+        );
+        assert_eq!(named(&late, &joined), told);
+
+        let mut bob = Voice::in_group(&theirs.key, BOB);
+        update(
+            &mut rig,
+            json!({"legs": {"d": null, "b": {"audio_ssrc": bob.ssrc.0}}}),
+        );
+        grant(&mut rig, "b");
+        let told = [0, 2].map(|end| named(&ends[end], &rig.out.sent)[0]);
+        let sent = ends[1]
+            .send_media(&mut rig, &bob.speak(b"voice").unwrap())
+            .unwrap();
+        assert_eq!(told, [0, 1].map(|copy| ssrc_of(&sent[copy].bytes)));
+        assert_ne!(told[0], told[1]);
+    }
+}
+
+#[test]
+fn several_talkers_behind_a_server_keep_their_guk_ids_and_listed_ssrcs() {
+    let mut relay = Relay::new();
+    let theirs = add_key(&mut relay.rig, "theirs", Purpose::Gmk);
+    relay.update(json!({"legs": {"alice": {"media_key": "theirs"}}}));
+    let users = [BOB, "sip:carol@example.org"];
+    let voices = users.map(|user| Voice::in_group(&relay.gmk.key, user));
+    let ssrcs = voices.each_ref().map(|voice| Ssrc(voice.ssrc.0));
+    let fields = [
+        Field::GrantedParty(users[1]),
+        Field::Sequence(SequenceNumber(1)),
+        Field::Ssrc(ssrcs[1]),
+        Field::GrantedUsers(List::new(&users)),
+        Field::Ssrcs(List::new(&ssrcs)),
+    ];
+    let sent = relay
+        .server
+        .say(&mut relay.rig, MessageType::Taken, &fields)
+        .unwrap();
+    let heard = voices.map(|mut voice| only(relay.downlink(&voice.speak(b"voice").unwrap())).bytes);
+    assert!(opens(&theirs, users[0], &heard[0]) && opens(&theirs, users[1], &heard[1]));
+    assert_eq!(
+        named(&relay.handset, &sent),
+        [1, 0, 1].map(|talker| ssrc_of(&heard[talker]))
+    );
+}
+
+#[test]
+fn voice_bridged_upstream_comes_back_for_the_other_legs_only() {
+    let mut relay = Relay::new();
+    let theirs = add_key(&mut relay.rig, "theirs", Purpose::Gmk);
+    let bob = json!({"user": BOB, "peer": FarEnd::new(5010, &relay.handset.key).hop(), "upstream": relay.server.hop()});
+    let call = relay.update(json!({"legs": {"alice": {"media_key": "theirs"}, "bob": bob}}));
+    let for_bob = FarEnd {
+        local: call.legs["bob"].upstream.as_ref().unwrap().local,
+        ..relay.server.clone()
+    };
+    let ours =
+        only(relay.uplink(&Voice::in_group(&theirs.key, ALICE).speak(b"voice").unwrap())).bytes;
+    assert_eq!(relay.downlink(&ours), Err(Reflected));
+    assert_eq!(only(for_bob.send_media(&mut relay.rig, &ours)).bytes, ours);
+}
+
+#[test]
+fn an_ssrc_that_a_member_sends_with_is_never_taken() {
+    let (mut rig, [ours, theirs], ends) = call(json!({"media_key": "theirs"}));
+    grant(&mut rig, "a");
+    let new_stream = |rig: &mut Rig| {
+        let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
+        ssrc_of(&ends[0].send_media(rig, &spoken).unwrap()[0].bytes).0
+    };
+    let (first, second) = (new_stream(&mut rig), new_stream(&mut rig));
+    let stride = second.wrapping_sub(first);
+    let mut member = Voice::in_group(&theirs.key, BOB);
+    member.ssrc.0 = second.wrapping_add(stride);
+    assert_eq!(
+        ends[1].send_media(&mut rig, &member.speak(b"voice").unwrap()),
+        Err(NoFloor)
+    );
+    assert_eq!(new_stream(&mut rig), member.ssrc.0.wrapping_add(stride));
+}
+
+#[test]
+fn a_bridged_stream_moves_to_a_new_key_and_ends_with_a_revoked_one() {
+    let (mut rig, [ours, _], ends) = call(json!({"media_key": "theirs"}));
+    grant(&mut rig, "a");
+    let mut alice = Voice::in_group(&ours.key, ALICE);
+    let mut talk = |rig: &mut Rig| {
+        ends[0]
+            .send_media(rig, &alice.speak(b"voice").unwrap())
+            .unwrap()
+    };
+    assert_eq!(talk(&mut rig).len(), 2);
+    let next = add_key(&mut rig, "next", Purpose::Gmk);
+    update(&mut rig, json!({"legs": {"b": {"media_key": "next"}}}));
+    assert!(opens(&next, ALICE, &talk(&mut rig)[0].bytes));
+    rig.put_key("next", &merged(next.document(), json!({"revoked": true})))
+        .unwrap();
+    assert_eq!(only(Ok(talk(&mut rig))).to, ends[2].media);
+    let replaced = add_key(&mut rig, "theirs", Purpose::Gmk);
+    assert!(opens(&replaced, ALICE, &only(Ok(talk(&mut rig))).bytes));
+}
+
+#[test]
+fn a_sender_that_keeps_changing_its_ssrc_gets_few_of_ours() {
+    let (mut rig, _, ends) = call(json!({"clear": true, "peer": {"floor_key": null}}));
+    grant(&mut rig, "b");
+    let headers: HashSet<_> = (0..100)
+        .map(|ssrc| {
+            rig.advance(Duration::from_millis(20));
+            let packet = [0x80, 96, 0, 1, 0, 0, 0, 0, 0, 0, 0, ssrc, 7];
+            let header =
+                Header::parse(&ends[1].send_media(&mut rig, &packet).unwrap()[0].bytes).unwrap();
+            (header.ssrc, header.sequence)
+        })
+        .collect();
+    let ssrcs: HashSet<_> = headers.iter().map(|(ssrc, _)| ssrc).collect();
+    assert_eq!((headers.len(), ssrcs.len()), (100, 16));
+}
+
+struct Count(usize);
+
+impl Output for Count {
+    fn send(&mut self, _: Port, _: SocketAddr, stream: Stream, _: &[&[u8]]) {
+        self.0 += usize::from(stream == Stream::Media);
+    }
+
+    fn event(&mut self, _: Event) {}
+}
+
+#[test]
+fn bridging_allocates_nothing() {
+    let (mut rig, [ours, theirs], ends) = call(json!({"media_key": "theirs"}));
+    let mut voices = [
+        Voice::in_group(&ours.key, ALICE),
+        Voice::in_group(&theirs.key, BOB),
+    ];
+    let mut out = Count(0);
+    for talker in [0, 1, 0, 1] {
+        let (order, end) = (Order::Grant(["a", "b"][talker].into()), &ends[talker]);
+        let packet = voices[talker].speak(b"voice").unwrap();
+        let port = Port(end.local.unwrap().media.get().port());
+        let datagram = Datagram {
+            port,
+            source: end.media,
+            arrived: rig.now.wall,
+            bytes: &packet,
+        };
+        let allocations = allocation_counter::measure(|| {
+            rig.pipeline.order("c", &order, rig.now, &mut out).unwrap();
+            rig.pipeline.receive(&datagram, rig.now, &mut out);
+        });
+        assert_eq!(allocations.count_total, 0);
+    }
+    assert_eq!(out.0, 8);
 }

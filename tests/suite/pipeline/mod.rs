@@ -3,6 +3,7 @@
 mod addresses;
 mod bridging;
 mod controlling;
+mod interworking;
 mod key_changes;
 mod mbms;
 mod placement;
