@@ -46,6 +46,26 @@ int shim_unprotect(void *library, srtp_t session, int rtcp, unsigned char *packe
     return status ? -status : len;
 }
 
+/* A session without MKI for any SSRC in one direction. `rtp` and `rtcp` name libsrtp's policy setters. */
+srtp_t shim_sdes_session(void *library, int outbound, unsigned char *key, const char *rtp, const char *rtcp) {
+    typedef void setter(srtp_crypto_policy_t *);
+    srtp_policy_t policy;
+    srtp_t session;
+    memset(&policy, 0, sizeof policy);
+    ((setter *)dlsym(library, rtp))(&policy.rtp);
+    ((setter *)dlsym(library, rtcp))(&policy.rtcp);
+    policy.ssrc.type = outbound ? ssrc_any_outbound : ssrc_any_inbound;
+    policy.key = key;
+    return CALL(library, srtp_create)(&session, &policy) == srtp_err_status_ok ? session : NULL;
+}
+
+int shim_sdes(void *library, srtp_t session, int rtcp, unsigned char *packet, int len, int outbound) {
+    __typeof__(srtp_protect) *run = outbound ? (rtcp ? CALL(library, srtp_protect_rtcp) : CALL(library, srtp_protect))
+                                             : (rtcp ? CALL(library, srtp_unprotect_rtcp) : CALL(library, srtp_unprotect));
+    int status = run(session, packet, &len);
+    return status ? -status : len;
+}
+
 static double cpu_ns(void) {
     struct timespec now;
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
