@@ -19,7 +19,7 @@ for _ in $(seq 300); do
 done
 export API
 
-for page in key-management recipes regroup signalling-xml integration; do
+for page in key-management bridging interworking regroup signalling-xml integration; do
     # shellcheck disable=SC2016
     sed -n '/^```sh$/,/^```$/{/^```/!p}' "$docs/$page.md" >script
     [[ -s script ]]
