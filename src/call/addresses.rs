@@ -95,6 +95,11 @@ impl Addresses {
         self.latch
     }
 
+    /// Of media, and of floor control.
+    pub fn signalled(&self) -> [SocketAddr; 2] {
+        [self.latch.media.signalled, self.latch.floor.signalled]
+    }
+
     pub fn media(&self) -> SocketAddr {
         self.latch.media.current
     }

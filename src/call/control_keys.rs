@@ -103,6 +103,10 @@ impl ControlKeys {
         self.keys.is_empty()
     }
 
+    pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
+        Mki::split_last(packet, self.keys.first()?.opener.form).map(|(_, mki)| mki)
+    }
+
     pub fn retired(&self) -> &[KeySerial] {
         &self.retired
     }

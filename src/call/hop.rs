@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use super::{
-    CallEvent, Datagram, DropReason, HopPlan, Lane, Name, Port, Selector, Sender, Side, Stream,
+    CallEvent, Datagram, DropReason, HopPlan, Lane, Name, Path, Port, Selector, Sender, Side,
+    Stream,
     addresses::Addresses,
     budget::Bucket,
     checkpoint::HopCheckpoint,
@@ -15,6 +16,7 @@ use super::{
 };
 use crate::{
     floor::frame::{App, Compound},
+    keys::Mki,
     srtp::{Freshness, PacketBuffer, Ssrc, rtcp},
 };
 
@@ -81,6 +83,30 @@ impl Hop {
         self.sender = plan.sender;
         self.selectors = plan.selectors;
         self.dirty = true;
+    }
+
+    pub fn signalled_paths(&self) -> impl Iterator<Item = Path> {
+        let ports = [self.media_port, self.floor_port].into_iter();
+        ports
+            .zip(self.addresses.signalled())
+            .map(|(port, remote)| Path { port, remote })
+    }
+
+    /// `voice_mki` reads an SRTP packet's MKI, whose place only the call knows.
+    pub fn count_drop(
+        &mut self,
+        reason: DropReason,
+        datagram: &Datagram,
+        voice_mki: impl FnOnce() -> Option<Mki>,
+    ) {
+        self.counters.dropped += 1;
+        self.diagnosis.refuse(reason, datagram.source, || {
+            if rtcp::is_rtcp(datagram.bytes) {
+                self.keys.mki_in(datagram.bytes)
+            } else {
+                voice_mki()
+            }
+        });
     }
 
     /// Accepts an RTCP datagram and leaves its clear form in `plain`.

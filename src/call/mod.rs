@@ -14,6 +14,7 @@ mod controlling;
 mod copies;
 mod diagnosis;
 mod event;
+mod far_ends;
 mod hop;
 mod leg;
 mod media_streams;
@@ -39,4 +40,4 @@ pub use plan::{
 };
 pub use routes::{Lane, Selector};
 pub use stats::{Counter, DropReason, Stats, Stream};
-pub use status::{CallStatus, FloorStatus};
+pub use status::{CallStatus, FloorStatus, HopStatus, LegStatus};

@@ -9,8 +9,8 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::{
-    CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, Limits, Name,
-    Now, Order, OrderError, Output, Stats, Stream,
+    CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, LegStatus,
+    Limits, Name, Now, Order, OrderError, Output, Stats, Stream,
     budget::Bucket,
     context::Context,
     media_streams::SpareStreams,
@@ -101,7 +101,7 @@ impl Pipeline {
                 hop.leg as usize,
                 hop.side,
                 reason,
-                datagram.bytes,
+                datagram,
             );
         }
         let sampled = &mut self.sampled[reason as usize];
@@ -192,6 +192,10 @@ impl Pipeline {
 
     pub fn status(&self, name: &str) -> Option<CallStatus> {
         Some(self.calls[*self.names.get(name)?].session.status())
+    }
+
+    pub fn leg_status(&self, call: &str, leg: &str) -> Option<LegStatus> {
+        self.calls[*self.names.get(call)?].session.leg_status(leg)
     }
 
     pub fn floor_status(&self, name: &str) -> Result<FloorStatus, OrderError> {

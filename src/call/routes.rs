@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{Datagram, DropReason, Port, Side};
+use super::{Datagram, DropReason, Port, Side, far_ends::FarEnds, hop::Hop};
 use crate::{
     keys::{KeyId, MkiForm},
     srtp::{Ssrc, rtcp, rtp::Layout},
@@ -78,12 +78,30 @@ pub(super) struct Routes {
     hops: HashMap<(Port, Selector), SmallVec<[HopRef; 1]>>,
     shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
     /// These two only name the reason and the likely hop when nothing matches.
-    sources: HashMap<(Port, SocketAddr), SmallVec<[HopRef; 1]>>,
+    far_ends: FarEnds,
     keys: HashMap<(Port, KeyId), SmallVec<[HopRef; 1]>>,
 }
 
 impl Routes {
-    pub fn insert(&mut self, port: Port, selector: Selector, hop: HopRef) {
+    pub fn insert(&mut self, hop: &Hop, at: HopRef) {
+        for &(port, selector) in &hop.selectors {
+            self.insert_selector(port, selector, at);
+        }
+        for path in hop.signalled_paths() {
+            self.far_ends.insert(path.port, path.remote, at);
+        }
+    }
+
+    pub fn remove(&mut self, hop: &Hop, at: HopRef) {
+        for &(port, selector) in &hop.selectors {
+            self.remove_selector(port, selector, at);
+        }
+        for path in hop.signalled_paths() {
+            self.far_ends.remove(path.port, path.remote, at);
+        }
+    }
+
+    fn insert_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
         self.hops.entry((port, selector)).or_default().push(hop);
         let shapes = self.shapes.entry(port).or_default();
         match shapes
@@ -93,15 +111,12 @@ impl Routes {
             Some((_, count)) => *count += 1,
             None => shapes.push((selector.shape(), 1)),
         }
-        if let Some(source) = selector.source {
-            self.sources.entry((port, source)).or_default().push(hop);
-        }
         if let Some(key) = selector.key {
             self.keys.entry((port, key)).or_default().push(hop);
         }
     }
 
-    pub fn remove(&mut self, port: Port, selector: Selector, hop: HopRef) {
+    fn remove_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
         let forget = |hops: &mut SmallVec<[HopRef; 1]>| {
             hops.retain(|other| *other != hop);
             hops.is_empty()
@@ -114,9 +129,6 @@ impl Routes {
             });
             shapes.is_empty()
         });
-        if let Some(source) = selector.source {
-            shrink(&mut self.sources, (port, source), forget);
-        }
         if let Some(key) = selector.key {
             shrink(&mut self.keys, (port, key), forget);
         }
@@ -169,22 +181,16 @@ impl Routes {
         }
     }
 
-    /// The one hop on the port with this packet's source, or else with its key ID.
+    /// The one hop on the port with this packet's source, or else its key ID, or else its host.
     pub fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
-        // A hop's entries lie together.
-        let sole = |hops: &SmallVec<[HopRef; 1]>| {
-            hops.first()
-                .copied()
-                .filter(|first| hops.last() == Some(first))
-        };
+        let (port, source) = (datagram.port, datagram.source);
         let by_key = || {
             possible_key_ids(datagram.bytes, is_rtcp)
-                .find_map(|key| sole(self.keys.get(&(datagram.port, key))?))
+                .find_map(|key| sole(self.keys.get(&(port, key))?.iter().copied()))
         };
-        self.sources
-            .get(&(datagram.port, datagram.source))
-            .and_then(sole)
+        sole(self.far_ends.at(port, source))
             .or_else(by_key)
+            .or_else(|| sole(self.far_ends.on_host(port, source.ip())))
     }
 
     fn why_unmatched(
@@ -193,7 +199,11 @@ impl Routes {
         is_rtcp: bool,
         shapes: &[(Shape, u32)],
     ) -> DropReason {
-        let known_source = self.sources.contains_key(&(datagram.port, datagram.source));
+        let known_source = self
+            .far_ends
+            .at(datagram.port, datagram.source)
+            .next()
+            .is_some();
         let known_key = possible_key_ids(datagram.bytes, is_rtcp)
             .any(|key| self.keys.contains_key(&(datagram.port, key)));
         let keyed = || {
@@ -227,8 +237,17 @@ fn possible_key_ids(packet: &[u8], is_rtcp: bool) -> impl Iterator<Item = KeyId>
         .filter_map(|&distance| KeyId::from_tail(packet, distance))
 }
 
+/// Stops at the second hop, so a crowded port costs no more than a quiet one.
+fn sole(mut hops: impl Iterator<Item = HopRef>) -> Option<HopRef> {
+    hops.next().filter(|&first| hops.all(|hop| hop == first))
+}
+
 /// Updates an entry, and removes it if `update` says that it is now empty.
-fn shrink<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, update: impl FnOnce(&mut V) -> bool) {
+pub(super) fn shrink<K: Eq + Hash, V>(
+    map: &mut HashMap<K, V>,
+    key: K,
+    update: impl FnOnce(&mut V) -> bool,
+) {
     if let Entry::Occupied(mut entry) = map.entry(key)
         && update(entry.get_mut())
     {

@@ -9,7 +9,7 @@ use super::{
     media_streams::{MediaStreams, Talker},
 };
 use crate::{
-    keys::{CsbId, Key, Purpose, Service},
+    keys::{CsbId, Key, Mki, Purpose, Service},
     srtp::{Freshness, PacketBuffer, PacketIndex, Roc, SessionKey, rtp::Sealed},
 };
 
@@ -68,10 +68,10 @@ impl Verifier {
         );
     }
 
-    pub fn key_id_in(&self, packet: &[u8]) -> Option<crate::keys::KeyId> {
+    pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
         Sealed::parse(packet, self.plan.layout)
             .ok()
-            .map(|sealed| sealed.mki.key)
+            .map(|sealed| sealed.mki)
     }
 
     pub fn announce(&mut self, user: &str) {

@@ -3,12 +3,13 @@
 use super::Session;
 use crate::{
     call::{
-        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Port, Role, Selector, Side,
+        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
         bridge::HOME,
         broadcast::Broadcast,
         checkpoint::Claimant,
         context::Context,
         controlling::member,
+        hop::Hop,
         leg::Leg,
         routes::{HopRef, Routes},
         verify::Verifier,
@@ -60,9 +61,7 @@ impl Session {
             broadcast.end(context);
         }
         for (index, leg) in &self.legs {
-            for_each_route(call, index, leg, |port, selector, hop| {
-                routes.remove(port, selector, hop)
-            });
+            for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
         }
     }
 
@@ -98,9 +97,7 @@ impl Session {
         let index = match self.leg_names.get(&plan.name) {
             Some(&index) => {
                 let leg = &mut self.legs[index];
-                for_each_route(call, index, leg, |port, selector, hop| {
-                    routes.remove(port, selector, hop)
-                });
+                for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
                 self.listeners -= usize::from(leg.listening);
                 leg.replan(plan);
                 index
@@ -122,9 +119,7 @@ impl Session {
             .bridge
             .as_ref()
             .is_some_and(|bridge| bridge.is_interworking(leg.realm));
-        for_each_route(call, index, leg, |port, selector, hop| {
-            routes.insert(port, selector, hop)
-        });
+        for_each_hop(call, index, leg, |hop, at| routes.insert(hop, at));
         if self.verifier.is_some() {
             leg.hops_mut()
                 .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
@@ -144,9 +139,7 @@ impl Session {
         });
         let leg = self.legs.remove(index);
         self.listeners -= usize::from(leg.listening);
-        for_each_route(call, index, &leg, |port, selector, hop| {
-            routes.remove(port, selector, hop)
-        });
+        for_each_hop(call, index, &leg, |hop, at| routes.remove(hop, at));
     }
 
     fn resume(&mut self, checkpoint: &CallCheckpoint, context: &mut Context) {
@@ -182,23 +175,11 @@ impl Session {
     }
 }
 
-fn for_each_route(
-    call: usize,
-    index: usize,
-    leg: &Leg,
-    mut action: impl FnMut(Port, Selector, HopRef),
-) {
+fn for_each_hop(call: usize, index: usize, leg: &Leg, mut action: impl FnMut(&Hop, HopRef)) {
     for side in [Side::Peer, Side::Upstream] {
-        for &(port, selector) in leg.hop(side).into_iter().flat_map(|hop| &hop.selectors) {
-            action(
-                port,
-                selector,
-                HopRef {
-                    call: call as u32,
-                    leg: index as u32,
-                    side,
-                },
-            );
+        if let Some(hop) = leg.hop(side) {
+            let (call, leg) = (call as u32, index as u32);
+            action(hop, HopRef { call, leg, side });
         }
     }
 }

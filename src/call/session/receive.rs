@@ -8,8 +8,7 @@ use crate::{
         context::Context,
         verify::{Arrival, ROSTER_SEARCH, Verified},
     },
-    keys::{KeyId, MkiForm},
-    srtp::{Freshness, PacketBuffer, rtcp, rtp::Header},
+    srtp::{Freshness, PacketBuffer, rtp::Header},
 };
 
 impl Session {
@@ -25,12 +24,7 @@ impl Session {
             let (header, has_payload) = self.admit_media(leg, side, datagram, context)?;
             self.active = true;
             if let Some(hop) = self.legs[leg].hop_mut(side) {
-                hop.diagnosis.accept_voice(
-                    header,
-                    datagram.bytes,
-                    self.service == crate::keys::Service::Mcvideo,
-                    datagram.arrived,
-                );
+                hop.diagnosis.accept_voice(header, datagram, self.service);
             }
             return if self.controlling {
                 self.distribute_media(leg, header, has_payload, datagram.bytes, context)
@@ -65,14 +59,11 @@ impl Session {
         }
     }
 
-    pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, packet: &[u8]) {
-        let key = match &self.verifier {
-            Some(verifier) if !rtcp::is_rtcp(packet) => verifier.key_id_in(packet),
-            _ => KeyId::from_tail(packet, MkiForm::Short.octets()),
-        };
+    pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, datagram: &Datagram) {
         if let Some(hop) = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side)) {
-            hop.counters.dropped += 1;
-            hop.diagnosis.refuse(reason, key);
+            hop.count_drop(reason, datagram, || {
+                self.verifier.as_ref()?.mki_in(datagram.bytes)
+            });
         }
     }
 

@@ -3,7 +3,7 @@
 use super::Session;
 use crate::{
     call::{
-        CallCheckpoint, CallReport, CallStatus, FloorStatus, Name,
+        CallCheckpoint, CallReport, CallStatus, FloorStatus, LegStatus, Name,
         checkpoint::Claimant,
         leg::Leg,
         status::{FloorState, Participant},
@@ -56,6 +56,10 @@ impl Session {
                 .map(|(_, leg)| (leg.name.clone(), leg.status()))
                 .collect(),
         }
+    }
+
+    pub fn leg_status(&self, name: &str) -> Option<LegStatus> {
+        Some(self.legs[*self.leg_names.get(name)?].status())
     }
 
     pub fn floor_status(&self) -> Option<FloorStatus> {

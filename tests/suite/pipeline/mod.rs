@@ -3,6 +3,7 @@
 mod addresses;
 mod bridging;
 mod controlling;
+mod diagnosis;
 mod interworking;
 mod key_changes;
 mod mbms;

@@ -358,35 +358,3 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
         .unwrap();
     assert_eq!(relay.talk(), Err(KeyInactive));
 }
-
-#[test]
-fn a_hop_shows_why_it_is_silent() {
-    let mut relay = Relay::new();
-    for (skipped, late_ms) in [(0, 0), (0, 0), (3, 16)] {
-        relay.voice.next.0 += skipped;
-        relay.rig.advance(std::time::Duration::from_millis(
-            20 * (1 + skipped) + late_ms,
-        ));
-        relay.talk().unwrap();
-    }
-    relay.voice.mki.key.0 = 0x0bad_0bad;
-    relay.handset.floor = at(9);
-    assert_eq!(
-        (relay.talk(), relay.request()),
-        (Err(UnknownKey), Err(WrongSource))
-    );
-    let hop = json!(relay.rig.pipeline.status("fire"))["legs"]["alice"]["peer"].take();
-    let shown = [
-        "bytes_received",
-        "lost",
-        "jitter_ms",
-        "drops",
-        "last_refused_mki",
-        "last_packet_at_ms",
-    ]
-    .map(|field| &hop[field]);
-    assert_eq!(
-        json!(shown),
-        json!([150, 3, 1.0, {"unknown_key": 1, "wrong_source": 1}, "0bad0bad", relay.rig.now.unix_millis()])
-    );
-}
