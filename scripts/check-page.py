@@ -1,80 +1,102 @@
 #!/usr/bin/env python3
-"""Loads the status page in headless Chromium. With a file name, also saves a screenshot there.
+"""Uses the status page in headless Chromium: on the demo, then with hostile names and 10,000 calls.
+With a file name, also saves a screenshot of the demo's page there.
 
 Debian packages: chromium fonts-dejavu-core
 """
 
-import base64
 import concurrent.futures
-import html
-import itertools
-import json
-import os
-import pathlib
+import signal
 import subprocess
 import sys
-import tempfile
 import time
 import urllib.parse
 
-from lib.gateway import BINARY, TOKEN, Gateway, check
-from lib.mcptt import FarEnd
+from lib.browser import Browser
+from lib.gateway import BINARY, Gateway, check
+from lib.mcptt import FarEnd, text_of, udp
 
-HOSTILE = "<img src=x onerror=alert(1)>"
-
-
-def browser(gateway, fragment, profile):
-    # No name resolves, so the browser can reach nothing but the gateway.
-    flags = f"--headless --no-sandbox --disable-gpu --disable-background-networking --disable-component-update --user-data-dir={profile}".split()
-    return ["chromium", *flags, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"http://{gateway.address}/#{urllib.parse.urlencode(fragment)}"]
+HOSTILE = "<img src=x onerror=alert(1)>\"'&amp;?#%41\u202e"
+READ_TOKEN = "nur-lesen-ü€"
+CALLS = 10_000
 
 
-def page(gateway, **fragment):
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        command = browser(gateway, fragment, profile) + ["--virtual-time-budget=2500", "--dump-dom"]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+def watch_demo(browser, screenshot):
+    with subprocess.Popen([BINARY, "demo", "--keep-running", "180"], stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            address = next(line.split()[-1] for line in demo.stdout if line.startswith("The status page"))
+            browser.call("Page.navigate", url=address)
+            browser.wait("the demo's calls", lambda: browser.texts("#calls td button"), ["ambulance", "fire", "police", "rail"])
+            check("the token has left the address bar", browser.value("location.hash"), "")
+            for leg, reason in [("engine-2", "unknown_key"), ("pump-3", "wrong_source")]:
+                browser.wait(f"{leg} shows {reason}", lambda: any(row.startswith(leg) and reason in row for row in browser.texts("#hops tr")), True)
+            browser.wait("every chart has a line", lambda: len(browser.texts("figure:has(polyline)")), 3)
+            time.sleep(30 if screenshot else 0)
+            browser.wait("some talk and some wait", lambda: all(browser.texts(f"#calls .{colour}") for colour in ("green", "amber")), True)
+            if screenshot:
+                browser.screenshot(screenshot, 1280)
+        finally:
+            demo.send_signal(signal.SIGINT)
+    check("the demo ends on Ctrl-C", demo.returncode, 0)
+    browser.wait("the page says that it has gone", lambda: browser.texts("#state.red") != [], True)
 
 
-def watch(gateway, seconds, **fragment):
-    """A PNG of the page after real time has passed, which only the debugging protocol can take."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 >/dev/null 2>&1', "sh", *browser(gateway, fragment, profile), "--remote-debugging-pipe", "--window-size=1200,760"]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as chromium:
-
-            def ask(method, params={}, **session):
-                os.write(chromium.stdin.fileno(), json.dumps({"id": 1, "method": method, "params": params, **session}).encode() + b"\0")
-                while "id" not in (reply := json.loads(b"".join(itertools.takewhile(lambda octet: octet > b"\0", iter(lambda: chromium.stdout.read(1), None))))):
-                    pass
-                return reply["result"]
-
-            time.sleep(seconds)
-            target = next(target for target in ask("Target.getTargets")["targetInfos"] if target["type"] == "page")
-            session = ask("Target.attachToTarget", {"targetId": target["targetId"], "flatten": True})
-            picture = base64.b64decode(ask("Page.captureScreenshot", **session)["data"])
-            chromium.terminate()
-            return picture
-
-
-def screenshot(gateway, path):
-    gateway.request("PUT", "/v1/keys/night-shift", {"generate": True, "purpose": "gmk", "expires_at": int(time.time()) + 8 * 3600})
-    gateway.request("PUT", "/v1/bearers/city", {"tmgi": "00000100f110", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002"], "mb2u": "127.0.0.1:9"})
-    flags = f"load --url {gateway.address} --token {TOKEN} --role controlling --calls 3 --members 3 --burst 0.7 --bad-rate 20 --duration 20"
-    with subprocess.Popen([BINARY, *flags.split()], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
-        time.sleep(1)
-        call = gateway.request("GET", "/v1/calls")["items"][0]["name"]
-        pathlib.Path(path).write_bytes(watch(gateway, 15, token=TOKEN, call=call))
-
-
-with Gateway('state.audit_file = "/dev/null"') as running:
-    if sys.argv[1:]:
-        screenshot(running, sys.argv[1])
-    running.call(HOSTILE, {HOSTILE: {"peer": FarEnd()}, "b": {"peer": FarEnd()}}, role="controlling", group=HOSTILE, floor={"t1_ms": 600_000})
-    running.request("POST", f"/v1/calls/{urllib.parse.quote(HOSTILE)}/floor/grant", {"leg": HOSTILE})
+def fill(gateway, legs, bm_sc):
+    name = urllib.parse.quote(HOSTILE)
+    gateway.request("PUT", f"/v1/keys/{name}", {"generate": True, "purpose": "csk", "expires_at": int(time.time()) + 3600})
+    gateway.request("PUT", "/v1/keys/mscck", {"generate": True, "purpose": "mscck"})
+    bearer = {"tmgi": "00000100f110", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002"]}
+    gateway.request("PUT", f"/v1/bearers/{name}", {**bearer, "mb2u": text_of(bm_sc.getsockname())})
+    documents = {leg: {"user": f"sip:{leg}@example.org", "peer": end.hop()} for leg, end in legs.items()}
+    documents[HOSTILE]["peer"].update(clear=False, floor_key=HOSTILE)
+    gateway.request("PUT", f"/v1/calls/{name}", {"role": "controlling", "group": HOSTILE, "floor": {"t1_ms": 600_000, "t2_ms": 600_000}, "legs": documents})
+    gateway.request("POST", f"/v1/calls/{name}/floor/grant", {"leg": HOSTILE})
     with concurrent.futures.ThreadPoolExecutor(32) as pool:
-        list(pool.map(lambda number: running.request("PUT", f"/v1/calls/call-{number}", {"role": "controlling"}), range(9999)))
-    for name, fragment in [("no token", {}), ("a wrong token", {"token": "wrong"})]:
-        shown = page(running, **fragment)
-        check(f"{name}: the login and no call", ('<form id="login">' in shown, "call-1" in shown), (True, False))
-    shown = page(running, token=TOKEN, call=HOSTILE)
-    check("10,000 calls show as one page", ("10000 calls" in shown, shown.count("<button>call-")), (True, 49))
-    check("call, group, talker, heading and leg are text", (shown.count(html.escape(HOSTILE)), "<img" in shown), (5, False))
+        list(pool.map(lambda number: gateway.request("PUT", f"/v1/calls/call-{number:04}", {"role": "controlling"}), range(1, CALLS)))
+    return name
+
+
+def operate(browser, gateway, hostile_path):
+    def ends(selector):
+        shown = browser.texts(selector)
+        return shown and (shown[0], shown[-1], len(shown))
+
+    def log_in(token):
+        browser.type("#token", token)
+        browser.click("#login button")
+
+    calls, legs = "#calls td button", "#hops td b"
+    browser.call("Page.navigate", url=f"http://{gateway.address}/")
+    browser.wait("without a token, only totals", lambda: (f"{CALLS:,} calls" in str(browser.texts("#summary")), browser.texts("#login button, td")), (True, ["Show calls"]))
+    log_in("wrong")
+    browser.wait("a wrong token is refused", lambda: browser.texts("#hint, td"), ["That token is not valid."])
+    log_in(READ_TOKEN)
+    browser.wait("the read-only token shows one page", lambda: ends(calls), (HOSTILE, "call-0049", 50))
+    browser.click(calls)
+    browser.wait("a click shows one page of hops", lambda: ends(legs), (HOSTILE, "leg-49", 50))
+    check("call, group, talker, heading, leg, its key, key and bearer are text", browser.texts("td, #chosen").count(HOSTILE), 8)
+    check("no name became an element", browser.value("document.images.length"), 0)
+    browser.click("#hops .next")
+    browser.wait("the next hops", lambda: ends(legs), ("leg-50", "leg-59", 10))
+    browser.click("#calls .next")
+    browser.wait("the next calls", lambda: ends(calls), ("call-0050", "call-0099", 50))
+    browser.click("#calls .previous")
+    browser.wait("and back", lambda: ends(calls), (HOSTILE, "call-0049", 50))
+    for text, found in [("CALL-9999", "call-9999"), ("sip:leg-42@", HOSTILE)]:
+        browser.type("#calls input", text)
+        browser.wait(f"a search for {text}", lambda: browser.texts(calls), [found])
+    gateway.request("DELETE", f"/v1/calls/{hostile_path}")
+    browser.wait("a call that ends says so", lambda: browser.texts("#chosen"), [f"{HOSTILE} (ended)"])
+    browser.click("#logout")
+    browser.wait("the token can be forgotten", lambda: browser.texts("#login button, td"), ["Show calls"])
+
+
+with Browser() as tab:
+    watch_demo(tab, sys.argv[1] if sys.argv[1:] else None)
+    with Gateway(f'state.audit_file = "/dev/null"\napi.read_token = "{READ_TOKEN}"') as running, udp() as bearer_end:
+        ends_by_leg = {leg: FarEnd() for leg in [HOSTILE, *(f"leg-{number:02}" for number in range(1, 60))]}
+        operate(tab, running, fill(running, ends_by_leg, bearer_end))
+    check("no script error or dialog", tab.reported("Runtime.exceptionThrown") + tab.reported("Page.javascriptDialogOpening"), [])
+    check("no breach of the policy", [entry for entry in tab.reported("Log.entryAdded") if entry["entry"]["source"] != "network"], [])
+    hosts = {urllib.parse.urlsplit(sent["request"]["url"]).hostname for sent in tab.reported("Network.requestWillBeSent")}
+    check("no outside asset", hosts - {None}, {"127.0.0.1"})

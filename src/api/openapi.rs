@@ -23,7 +23,7 @@ use super::{
         floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
         mikey::receive, mikey::send, mikey::redirect, mikey::status,
         xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
-        events::stream, page::overview,
+        events::stream, page::overview, page::hops,
         service::health, service::readiness, service::metrics, service::openapi, service::drain,
     ),
     components(schemas(Problem)),

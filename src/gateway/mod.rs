@@ -14,7 +14,9 @@ pub mod settings;
 pub mod spec;
 mod start;
 
-pub use directory::{Census, Directory, Outcome, Overview, OverviewQuery, Page, PageQuery, Put};
+pub use directory::{
+    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put,
+};
 pub use error::{Error, ErrorKind};
 pub use handle::Gateway;
 pub use news::GrantObserver;

@@ -1,104 +1,211 @@
-// Whatever comes from the gateway enters the page as text nodes, never as markup.
-"use strict";
-const INTERVAL_MS = 1000, POINTS = 60, MAX_LEGS = 100;
-const $ = id => document.getElementById(id);
-const fragment = new URLSearchParams(location.hash.slice(1));
-if (fragment.has("token")) sessionStorage.token = fragment.get("token");
-history.replaceState(null, "", location.pathname);
-const view = { after: "", next: null, call: fragment.get("call"), previous: null, points: [] };
+// The tables, and the polling. Whatever comes from the gateway enters the page as text.
+import { charts, element, figure } from "./charts.js";
 
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
+const INTERVAL_MS = 1000, PATIENCE_MS = 10_000, MAX_TAGS = 5;
+const FAULTS = [["mcx_healthy", 0, "A worker has failed"], ["mcx_store_failing", 1, "The store is failing"], ["mcx_draining", 1, "Draining"]];
+const $ = selector => document.querySelector(selector);
+const tag = (colour, text) => element("span", `tag ${colour}`, text);
+const faint = text => element("span", "faint", text);
+const count = (number, noun) => `${figure(number)} ${noun}${number === 1 ? "" : "s"}`;
+let chosen = null, turn = 0;
+
+// A section's search box and page buttons. `trail` holds the cursor of each page after the first.
+class Pager {
+  trail = [];
+
+  constructor(section) {
+    [this.search, this.back, this.forward] = ["input", ".previous", ".next"].map(part => $(`${section} ${part}`));
+    this.search.oninput = () => this.go([]);
+    this.back.onclick = () => this.go(this.trail.slice(0, -1));
+    this.forward.onclick = () => this.go([...this.trail, this.next]);
+  }
+
+  go(trail) {
+    [this.trail, this.forward.disabled] = [trail, true];
+    refresh();
+  }
+
+  query() {
+    return new URLSearchParams({ search: this.search.value, after: this.trail.at(-1) ?? "" });
+  }
+
+  show(next) {
+    [this.next, this.forward.disabled, this.back.disabled] = [next, !next, !this.trail.length];
+  }
 }
 
-// An unchanged table is left alone, so that a selection or the keyboard's focus survives.
-function table(id, heads, rows, first = text => text) {
-  const content = JSON.stringify(rows);
-  if ($(id).shown === content) return;
-  $(id).shown = content;
-  const row = cells => element("tr", ...cells.map((cell, column) => element("td", column ? cell ?? "" : first(cell))));
-  $(id).replaceChildren(...(rows.length ? [element("tr", ...heads.map(head => element("th", head))), ...rows.map(row)] : [element("tr", element("td", "None"))]));
+const callPages = new Pager("#calls"), hopPages = new Pager("#hops");
+
+// Only cells that have changed are replaced, so that a click, a selection or the focus survives.
+function patch(parent, children) {
+  children.forEach((child, index) => {
+    const old = parent.children[index];
+    if (!old) parent.append(child);
+    else if (child.tagName === "TR") patch(old, [...child.children]);
+    else if (!old.isEqualNode(child)) old.replaceWith(child);
+  });
+  while (parent.children.length > children.length) parent.lastChild.remove();
+}
+
+function table(section, columns, items) {
+  const row = item => element("tr", "", ...Object.values(columns).map(cell => element("td", "", ...[cell(item) ?? ""].flat())));
+  const heads = element("tr", "", ...Object.keys(columns).map(head => element("th", "", head)));
+  patch($(`${section} table`), items.length ? [heads, ...items.map(row)] : [element("tr", "", element("td", "faint", "None"))]);
+}
+
+function span(ms) {
+  const [size, unit] = [[86_400_000, "d"], [3_600_000, "h"], [60_000, "min"]].find(([size]) => ms >= 2 * size) ?? [1000, "s"];
+  return `${Math.round(Math.max(0, ms) / size)} ${unit}`;
+}
+
+function participants(list = [], colour) {
+  const one = ({ leg, urgency }) => urgency === "normal" ? tag(colour, leg) : tag("red", `${leg}: ${urgency.replace("_", " ")}`);
+  return [...list.slice(0, MAX_TAGS).map(one), list.length > MAX_TAGS ? faint(`and ${list.length - MAX_TAGS} more`) : ""];
+}
+
+const CALLS = {
+  Call: call => Object.assign(element("button", "", call.name), { ariaCurrent: String(call.name === chosen) }),
+  Role: call => call.role,
+  Group: call => call.group ?? faint("private"),
+  Legs: call => figure(call.legs),
+  Media: call => call.media_mode,
+  "Can decrypt": call => call.decryptable ? "yes" : "no",
+  Talking: call => participants(call.floor?.talkers, "green"),
+  Waiting: call => participants(call.floor?.queue, "amber"),
+};
+const HOPS = {
+  Leg: hop => Object.assign(element("b", "", hop.leg), { title: hop.user ?? "" }),
+  Hop: hop => hop.listening ? "peer, on MBMS" : hop.hop,
+  Address: hop => Object.assign(element("span", "", hop.media), { title: `Floor control: ${hop.floor}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
+  Key: hop => hop.floor_key ?? tag("amber", "clear"),
+  "Voice in / out": ({ packets }) => `${figure(packets.media_received)} / ${figure(packets.media_sent)}`,
+  "Floor in / out": ({ packets }) => `${figure(packets.floor_received)} / ${figure(packets.floor_sent)}`,
+  Lost: hop => hop.lost ? tag("amber", figure(hop.lost)) : "0",
+  Jitter: hop => `${hop.jitter_ms.toFixed(1)} ms`,
+  Heard: hop => hop.last_packet_at_ms ? `${span(Date.now() - hop.last_packet_at_ms)} ago` : faint("never"),
+  Drops: hop => Object.entries(hop.drops).map(([reason, drops]) => tag("red", `${reason} ${figure(drops)}`)),
+  "Last refused": hop => [hop.last_refused_mki && `MKI ${hop.last_refused_mki}`, hop.last_wrong_source && `from ${hop.last_wrong_source}`].filter(Boolean).join(", "),
+};
+const KEYS = {
+  Key: key => key.name,
+  Purpose: key => key.purpose.toUpperCase(),
+  State: key => tag(key.state === "expired" ? "red" : "green", key.state),
+  Expires: key => {
+    const left = new Date(key.expires_at) - Date.now();
+    return Object.assign(element("span", "", left > 0 ? `in ${span(left)}` : `${span(-left)} ago`), { title: key.expires_at });
+  },
+};
+const BEARERS = {
+  Bearer: bearer => bearer.name,
+  TMGI: bearer => bearer.tmgi,
+  "Free subchannels": bearer => tag(bearer.free ? "green" : "amber", `${bearer.free} of ${bearer.subchannels}`),
+};
+
+async function get(path, headers) {
+  const response = await fetch(path, { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  throw Object.assign(new Error(problem.detail ?? `status ${response.status}`), { status: response.status });
 }
 
 async function api(path) {
-  const response = await fetch(`v1/${path}`, { headers: { Authorization: `Bearer ${sessionStorage.token}` } });
-  if (response.status === 401) delete sessionStorage.token;
-  if (!response.ok) throw Object.assign(new Error((await response.json()).detail), { status: response.status });
-  return response.json();
+  // A header holds octets, and a token may be any text.
+  const token = String.fromCharCode(...new TextEncoder().encode(sessionStorage.token));
+  return (await get(`v1/${path}`, { Authorization: `Bearer ${token}` })).json();
 }
 
-function chart(title, caption, column) {
-  const top = Math.max(1e-9, ...view.points.map(point => point[column]));
-  const [svg, line] = ["svg", "polyline"].map(tag => document.createElementNS("http://www.w3.org/2000/svg", tag));
-  const step = 100 / Math.max(9, view.points.length - 1);
-  svg.setAttribute("viewBox", "0 0 100 22");
-  svg.setAttribute("preserveAspectRatio", "none");
-  line.setAttribute("points", view.points.map((point, x) => `${x * step},${21 - 20 * point[column] / top}`).join(" "));
-  svg.append(line);
-  return element("figure", element("figcaption", element("b", title), caption), svg);
+function showState(colour, text) {
+  if ($("#state").textContent !== text) Object.assign($("#state"), { className: `tag ${colour}`, textContent: text });
 }
 
+// Returns the gateway's fault, if it has one.
 async function showMetrics() {
-  const lines = (await (await fetch("metrics")).text()).split("\n").filter(line => line.startsWith("mcx_"));
-  const now = { at: Date.now(), ...Object.fromEntries(lines.map(line => line.split(" ")).map(([series, value]) => [series, Number(value)])) };
-  const before = view.previous ?? now, seconds = (now.at - before.at) / 1000 || 1;
-  const rise = series => Math.max(0, now[series] - before[series]) / seconds;
-  const named = name => Object.keys(now).filter(series => series.startsWith(name));
-  const rate = name => named(name).reduce((sum, series) => sum + rise(series), 0);
-  const grants = rate("mcx_floor_grant_seconds_count{queued=\"false\"");
-  const grantMs = grants ? 1000 * rate("mcx_floor_grant_seconds_sum{queued=\"false\"") / grants : view.points.at(-1)?.[2] ?? 0;
-  if (view.previous) view.points = [...view.points.slice(1 - POINTS), [rate("mcx_packets_sent"), rate("mcx_packets_dropped"), grantMs]];
-  view.previous = now;
-  const reasons = named("mcx_packets_dropped").filter(rise).map(series => `${series.split('"')[1]} ${rise(series).toFixed(0)}`);
-  $("summary").textContent = `${now.mcx_calls} calls, ${now.mcx_legs} legs, ${now.mcx_keys} keys, ${now.mcx_ports_open} ports`;
-  $("state").textContent = !now.mcx_healthy ? "A worker has failed" : now.mcx_store_failing ? "The store is failing" : now.mcx_draining ? "Draining" : "";
-  $("charts").replaceChildren(
-    chart("Packets a second", `${rate("mcx_packets_received").toFixed(0)} in, ${rate("mcx_packets_sent").toFixed(0)} out`, 0),
-    chart("Drops a second", reasons.join(", ") || "none", 1),
-    chart("Time to grant", `${grantMs.toFixed(2)} ms on average`, 2));
+  const lines = (await (await get("metrics")).text()).split("\n").filter(line => line.startsWith("mcx_"));
+  const metrics = Object.fromEntries(lines.map(line => line.split(" ")).map(([series, value]) => [series, Number(value)]));
+  $("#version").textContent = lines.find(line => line.startsWith("mcx_build_info"))?.split('"')[1];
+  $("#summary").textContent = ["call", "leg", "key", "worker"].map(noun => count(metrics[`mcx_${noun}s`] ?? 0, noun)).join(" · ");
+  $("#charts").replaceChildren(...charts(metrics));
+  return FAULTS.find(([gauge, value]) => metrics[gauge] === value)?.[2];
 }
 
-async function showCalls() {
-  const overview = await api(`overview?${new URLSearchParams({ search: $("search").value, after: view.after })}`);
-  const legs = list => list?.map(entry => entry.leg + (entry.urgency === "normal" ? "" : ` (${entry.urgency})`)).join(", ");
-  const link = name => Object.assign(element("button", name), { onclick: () => { view.call = name; refresh().then(() => $("detail").scrollIntoView()); } });
-  table("calls", ["Call", "Role", "Group", "Legs", "Can decrypt", "Talking", "Waiting"],
-    overview.calls.map(call => [call.name, call.role, call.group ?? "private", call.legs, call.decryptable ? "yes" : "no", legs(call.floor?.talkers), legs(call.floor?.queue)]), link);
-  table("keys", ["Key", "Purpose", "State", "Expires"], overview.expiring_keys.map(key => [key.name, key.purpose, key.state, new Date(key.expires_at).toLocaleString()]));
-  table("bearers", ["Bearer", "TMGI", "Subchannels", "Free"], overview.bearers.map(bearer => [bearer.name, bearer.tmgi, bearer.subchannels, bearer.free]));
-  [view.next, $("next").disabled, $("first").disabled] = [overview.next, !overview.next, !view.after];
-}
-
-async function showHops() {
-  const path = `calls/${encodeURIComponent(view.call)}`;
-  const [legs, status] = await Promise.all([api(`${path}/legs?limit=${MAX_LEGS}`), api(`${path}/status`)]);
-  const row = (leg, side) => {
-    const hop = status.legs[leg.name][side], heard = hop.last_packet_at_ms;
-    return [leg.name, side, hop.media, leg[side].floor_key ?? "clear", `${hop.packets.media_received} / ${hop.packets.media_sent}`,
-      `${hop.packets.floor_received} / ${hop.packets.floor_sent}`, hop.lost, hop.jitter_ms, heard ? new Date(heard).toLocaleTimeString() : "never",
-      Object.entries(hop.drops).map(entry => entry.join(" ")).join(", "), hop.last_refused_mki];
-  };
-  $("chosen").textContent = `Hops of ${view.call}${legs.next ? ` (first ${MAX_LEGS} legs)` : ""}`;
-  table("hops", ["Leg", "Hop", "Address", "Key", "Voice in / out", "Floor in / out", "Lost", "Jitter, ms", "Last packet", "Drops", "Refused MKI"],
-    legs.items.flatMap(leg => ["peer", "upstream"].filter(side => leg[side] && status.legs[leg.name]?.[side]).map(side => row(leg, side))));
-}
-
-async function refresh(withMetrics) {
-  try {
-    if (withMetrics) await showMetrics();
-    if (sessionStorage.token) await showCalls();
-    if (sessionStorage.token && view.call) await showHops();
-  } catch (error) {
-    if (error.status === 404) view.call = null;
-    else $("state").textContent = error.status === 401 ? "That token is not valid" : `No answer: ${error.message}`;
+async function showData() {
+  const mine = ++turn;
+  if (!sessionStorage.token) return;
+  const ended = error => error.status === 404 ? null : Promise.reject(error);
+  const [overview, hops] = await Promise.all([
+    api(`overview?${callPages.query()}`),
+    chosen && api(`calls/${encodeURIComponent(chosen)}/hops?${hopPages.query()}`).catch(ended),
+  ]);
+  // A slow answer must not replace a later one.
+  if (mine !== turn) return;
+  table("#calls", CALLS, overview.calls);
+  callPages.show(overview.next);
+  $("#chosen").textContent = hops ? chosen : `${chosen} (ended)`;
+  table("#hops", HOPS, hops?.items ?? []);
+  hopPages.show(hops?.next);
+  for (const [section, columns, items, total] of [
+    ["#keys", KEYS, overview.expiring_keys, overview.expiring_key_count],
+    ["#bearers", BEARERS, overview.bearers, overview.bearer_count],
+  ]) {
+    table(section, columns, items);
+    $(`${section} .bar span`).textContent = total > items.length ? `${items.length} of ${figure(total)}` : "";
   }
-  [$("login").hidden, $("data").hidden, $("detail").hidden] = [!!sessionStorage.token, !sessionStorage.token, !view.call];
 }
 
-const turnTo = after => { view.after = after; refresh(); };
-$("login").onsubmit = event => { event.preventDefault(); sessionStorage.token = $("token").value.trim(); refresh(); };
-$("search").oninput = $("first").onclick = () => turnTo("");
-$("next").onclick = () => turnTo(view.next);
-(async function poll() { await refresh(true); setTimeout(poll, INTERVAL_MS); })();
+// Returns what went wrong, if anything did.
+async function refresh() {
+  let fault;
+  try {
+    await showData();
+  } catch (error) {
+    if (error.status !== 401) fault = `No answer: ${error.message}`;
+    else {
+      delete sessionStorage.token;
+      Object.assign($("#hint"), { className: "red", textContent: "That token is not valid." });
+    }
+  }
+  $("#login").hidden = Boolean(sessionStorage.token);
+  $("#data").hidden = $("#logout").hidden = !sessionStorage.token;
+  $("#hops").hidden = !chosen;
+  return fault;
+}
+
+async function choose(call) {
+  [chosen, hopPages.trail, hopPages.search.value] = [call, [], ""];
+  await refresh();
+  $("#hops").scrollIntoView({ block: "nearest" });
+}
+
+// The fragment never reaches a server, and is taken out of the address bar at once.
+function readFragment() {
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  if (fragment.has("token")) sessionStorage.token = fragment.get("token");
+  chosen = fragment.get("call");
+  history.replaceState(null, "", location.pathname);
+}
+
+async function poll() {
+  if (!document.hidden) {
+    const faults = await Promise.all([showMetrics().catch(error => `No answer: ${error.message}`), refresh()]);
+    const fault = faults.find(Boolean);
+    showState(fault ? "red" : "green", fault ?? "Healthy");
+  }
+  setTimeout(poll, INTERVAL_MS);
+}
+
+$("#login").onsubmit = event => {
+  event.preventDefault();
+  [sessionStorage.token, $("#token").value] = [$("#token").value.trim(), ""];
+  refresh();
+};
+$("#logout").onclick = () => {
+  delete sessionStorage.token;
+  location.reload();
+};
+$("#calls table").onclick = ({ target }) => {
+  if (target.tagName === "BUTTON") choose(target.textContent);
+};
+$("#close").onclick = () => choose(null);
+onhashchange = readFragment;
+readFragment();
+poll();

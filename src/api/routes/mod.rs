@@ -42,6 +42,7 @@ pub fn api_router(api: Api) -> Router {
             get(calls::get).put(calls::put).delete(calls::delete),
         )
         .route("/v1/calls/{name}/status", get(calls::status))
+        .route("/v1/calls/{name}/hops", get(page::hops))
         .route("/v1/calls/{name}/keepalive", post(calls::keep_alive))
         .route("/v1/calls/{name}/page", post(calls::page))
         .route("/v1/calls/{name}/legs", get(calls::list_legs))

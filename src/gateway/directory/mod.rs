@@ -12,6 +12,7 @@ mod calls;
 mod declared;
 mod destinations;
 mod hop_keys;
+mod hop_list;
 mod journal;
 mod key_entry;
 mod key_exchange;
@@ -28,6 +29,7 @@ mod upkeep;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
+pub use hop_list::HopSummary;
 pub use journal::Outcome;
 pub use overview::{Overview, OverviewQuery};
 pub use page::{Page, PageQuery};

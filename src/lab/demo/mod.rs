@@ -1,5 +1,6 @@
 //! `demo`: a real gateway and simulated handsets on loopback. Every line reports what was seen.
 
+mod chatter;
 mod group;
 mod key_chain;
 mod relay;

@@ -172,7 +172,7 @@ fn note(line: std::fmt::Arguments) {
 }
 
 /// The first Ctrl-C ends the run in good order, with its calls deleted. The second ends it at once.
-fn watch_for_interrupt() -> io::Result<Arc<AtomicBool>> {
+pub(super) fn watch_for_interrupt() -> io::Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .build()?;

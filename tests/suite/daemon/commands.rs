@@ -130,33 +130,3 @@ fn load_says_when_it_was_itself_the_limit() {
         "{report}{said}"
     );
 }
-
-#[test]
-fn status_shows_calls_and_hops() {
-    let (process, api) = Process::start("");
-    LiveCall::new(&api, "fire").talk();
-    let config = process.path("gateway.toml");
-    let status = |more: &[&str]| {
-        run(&[
-            &[
-                "status",
-                "--config",
-                config.to_str().unwrap(),
-                "--token",
-                TOKEN,
-            ],
-            more,
-        ]
-        .concat())
-    };
-    assert!(
-        status(&[])
-            .1
-            .contains("fire  participating  sip:fire@example.org")
-    );
-    assert!(status(&["fire"]).1.contains("fire-CSK") && status(&["none"]).0 == 1);
-    assert_eq!(
-        serde_json::from_str::<Value>(&status(&["--json", "--search", "police"]).1).unwrap()["calls"],
-        json!([])
-    );
-}

@@ -10,3 +10,4 @@ mod key_transport;
 mod mikey_peers;
 mod network;
 mod operation;
+mod status;

@@ -1,0 +1,208 @@
+//! `status`: what the status page shows, in a terminal.
+
+mod local;
+mod table;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
+use table::{Column, cell, write_table};
+
+use super::Failure;
+use crate::client::{Client, ClientError, Credentials};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Show this call's hops
+    call: Option<String>,
+    /// Take the API's address and token from this configuration
+    #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
+    config: Option<PathBuf>,
+    /// The API [default: the configured one, or http://127.0.0.1:8470]
+    #[arg(long)]
+    url: Option<String>,
+    #[command(flatten)]
+    credentials: Credentials,
+    /// Only calls, or legs, whose name, group or user holds this
+    #[arg(
+        long,
+        value_name = "TEXT",
+        default_value = "",
+        hide_default_value = true
+    )]
+    search: String,
+    /// Show every call or leg, not only the first 50
+    #[arg(long)]
+    all: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+const CALLS: &[Column] = &[
+    ("CALL", "/name"),
+    ("ROLE", "/role"),
+    ("GROUP", "/group"),
+    ("LEGS", "/legs"),
+    ("MEDIA", "/media_mode"),
+    ("DECRYPTABLE", "/decryptable"),
+    ("TALKING", "/floor/talkers"),
+    ("WAITING", "/floor/queue"),
+];
+const KEYS: &[Column] = &[
+    ("KEY", "/name"),
+    ("PURPOSE", "/purpose"),
+    ("STATE", "/state"),
+    ("EXPIRES", "/expires_at"),
+];
+const BEARERS: &[Column] = &[
+    ("BEARER", "/name"),
+    ("TMGI", "/tmgi"),
+    ("SUBCHANNELS", "/subchannels"),
+    ("FREE", "/free"),
+];
+const HOPS: &[Column] = &[
+    ("LEG", "/leg"),
+    ("HOP", "/hop"),
+    ("ADDRESS", "/media"),
+    ("KEY", "/floor_key"),
+    ("VOICE-IN", "/packets/media_received"),
+    ("VOICE-OUT", "/packets/media_sent"),
+    ("FLOOR-IN", "/packets/floor_received"),
+    ("FLOOR-OUT", "/packets/floor_sent"),
+    ("LOST", "/lost"),
+    ("JITTER-MS", "/jitter_ms"),
+    ("HEARD", "/heard"),
+];
+const REFUSALS: &[Column] = &[
+    ("LEG", "/leg"),
+    ("HOP", "/hop"),
+    ("DROPS", "/drops"),
+    ("REFUSED-MKI", "/last_refused_mki"),
+    ("WRONG-SOURCE", "/last_wrong_source"),
+];
+/// A gauge, the value that is a fault, and its words.
+const FAULTS: [(&str, f64, &str); 3] = [
+    ("mcx_healthy", 0.0, "a worker has failed"),
+    ("mcx_store_failing", 1.0, "the store is failing"),
+    ("mcx_draining", 1.0, "draining"),
+];
+
+pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
+    let client = local::client(
+        args.config.as_deref(),
+        args.url.clone(),
+        args.credentials.clone(),
+    )?;
+    let shown = fetch(&client, &args).map_err(Failure::other)?;
+    Ok(match (args.json, args.call) {
+        (true, _) => writeln!(out, "{shown:#}"),
+        (false, Some(_)) => write_hops(shown, out),
+        (false, None) => write_overview(&shown, out),
+    }?)
+}
+
+fn fetch(client: &Client, args: &Args) -> Result<Value, ClientError> {
+    let escaped = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
+    let (route, list) = match &args.call {
+        Some(call) => (format!("/v1/calls/{}/hops", escaped(call)), "items"),
+        None => ("/v1/overview".to_owned(), "calls"),
+    };
+    let page = |after: &str| {
+        let page = client.get(&format!(
+            "{route}?search={}&after={}",
+            escaped(&args.search),
+            escaped(after)
+        ))?;
+        if page.get(list).is_some_and(Value::is_array) {
+            Ok(page)
+        } else {
+            Err(ClientError::Setup(format!(
+                "what answers at {} is not a gateway's API",
+                client.url()
+            )))
+        }
+    };
+    let mut shown = page("")?;
+    while let Some(after) = shown["next"].as_str().filter(|_| args.all) {
+        let mut more = page(after)?;
+        shown["next"] = more["next"].take();
+        if let (Value::Array(rows), Value::Array(more)) = (&mut shown[list], &mut more[list]) {
+            rows.append(more);
+        }
+    }
+    if args.call.is_none() {
+        let mut metrics = client.metrics()?;
+        metrics.retain(|series, _| series.starts_with("mcx_") && !series.contains("_bucket"));
+        shown["metrics"] = json!(metrics);
+    }
+    Ok(shown)
+}
+
+fn write_overview(overview: &Value, out: &mut dyn Write) -> io::Result<()> {
+    let metrics = &overview["metrics"];
+    let [calls, legs, keys] =
+        ["mcx_calls", "mcx_legs", "mcx_keys"].map(|name| cell(&metrics[name]));
+    write!(out, "calls: {calls}, legs: {legs}, keys: {keys}")?;
+    for (.., words) in FAULTS
+        .iter()
+        .filter(|(name, fault, _)| metrics[name] == *fault)
+    {
+        write!(out, "; {words}")?;
+    }
+    writeln!(out)?;
+    write_table(CALLS, list(&overview["calls"]), out)?;
+    write_more(overview, out)?;
+    for (columns, rows, count) in [
+        (KEYS, "expiring_keys", "expiring_key_count"),
+        (BEARERS, "bearers", "bearer_count"),
+    ] {
+        let rows = list(&overview[rows]);
+        write_table(columns, rows, out)?;
+        if overview[count] != rows.len() {
+            writeln!(out, "{} of {}", rows.len(), cell(&overview[count]))?;
+        }
+    }
+    let counters: Vec<_> = (metrics.as_object().into_iter().flatten())
+        .filter(|(series, count)| series.contains("_total") && **count != 0.0)
+        .map(|counter| json!(counter))
+        .collect();
+    write_table(&[("COUNTER", "/0"), ("TOTAL", "/1")], &counters, out)
+}
+
+fn write_hops(mut page: Value, out: &mut dyn Write) -> io::Result<()> {
+    let now = crate::net::now().unix_millis().0;
+    let hops = page["items"].as_array_mut().into_iter().flatten();
+    for hop in hops.filter(|hop| hop.is_object()) {
+        hop["heard"] = json!(match hop["last_packet_at_ms"].as_u64() {
+            Some(at) => format!("{} s ago", now.saturating_sub(at) / 1000),
+            None => "never".into(),
+        });
+    }
+    let hops = list(&page["items"]);
+    if hops.is_empty() {
+        return writeln!(out, "no legs");
+    }
+    write_table(HOPS, hops, out)?;
+    write_more(&page, out)?;
+    write_table(
+        REFUSALS,
+        hops.iter().filter(|hop| hop["packets"]["dropped"] != 0),
+        out,
+    )
+}
+
+fn write_more(page: &Value, out: &mut dyn Write) -> io::Result<()> {
+    if page["next"].is_null() {
+        return Ok(());
+    }
+    writeln!(out, "and more; use --search or --all")
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
