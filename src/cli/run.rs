@@ -68,7 +68,8 @@ pub fn run(args: &Args) -> Result<(), Failure> {
 }
 
 async fn reload(args: &Args, daemon: &Daemon, logs: &Logs) -> Result<(), ConfigError> {
-    let source = Source::read(args.config.as_deref())?;
+    // It would end every call that the file had declared.
+    let source = Source::read(args.config.as_deref())?.refuse_empty_file()?;
     let config = Config::from_source(&source)?;
     let log = config.log.clone();
     for setting in daemon

@@ -78,6 +78,14 @@ impl Source {
         self.error_at(offset, error)
     }
 
+    /// A file that is being written, or whose export has failed, reads as empty.
+    pub fn refuse_empty_file(self) -> Result<Self, ConfigError> {
+        if self.path.is_some() && self.text.is_empty() {
+            return Err(self.error_at(None, &Error::new(ErrorKind::Syntax, "the file is empty")));
+        }
+        Ok(self)
+    }
+
     pub(super) fn folder(&self) -> &Path {
         self.path
             .as_deref()
@@ -87,10 +95,11 @@ impl Source {
 
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         let mut root = DeTable::parse(&self.text).map_err(|error| {
-            self.error_at(
-                error.span().map(|span| span.start),
-                &Error::new(ErrorKind::Syntax, error.message()),
-            )
+            let offset = error.span().map(|span| span.start);
+            let cause = self
+                .odd_character(offset)
+                .unwrap_or_else(|| error.message().to_owned());
+            self.error_at(offset, &Error::new(ErrorKind::Syntax, cause))
         })?;
         self.overrides
             .iter()
@@ -99,6 +108,26 @@ impl Source {
             .map_err(|error| self.locate(&error))?;
         serde_path_to_error::deserialize(Deserializer::from(root))
             .map_err(|error| self.locate(&Error::at(error.path(), error.inner().message())))
+    }
+
+    /// What a word processor or a web page has put into the line, and the eye cannot see.
+    fn odd_character(&self, offset: Option<usize>) -> Option<String> {
+        let (before, _) = self.text.split_at_checked(offset?)?;
+        let line = self.text[before.rfind('\n').map_or(0, |end| end + 1)..]
+            .lines()
+            .next()?;
+        let mut plain = line.chars().take_while(|c| !matches!(c, '"' | '\'' | '#'));
+        plain.find_map(|c| {
+            let kind = match c {
+                '\u{2018}'..='\u{201f}' => "quote",
+                _ if c.is_whitespace() && !c.is_ascii() => "space",
+                _ => return None,
+            };
+            Some(format!(
+                "the line has a typographic {kind} (U+{:04X}); type a plain one",
+                u32::from(c)
+            ))
+        })
     }
 
     fn error_at(&self, offset: Option<usize>, error: &Error) -> ConfigError {

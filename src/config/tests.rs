@@ -241,3 +241,21 @@ fn keys_can_come_from_files() {
         config.declared.keys["k"].rand
     );
 }
+
+#[test]
+fn slips_of_pasting_are_named() {
+    for (text, cause) in [
+        (
+            "[log]\nlevel =\u{a0}\"info\"",
+            "line 2: the line has a typographic space (U+00A0)",
+        ),
+        (
+            "[log]\nlevel = \u{201c}info\u{201d}",
+            "line 2: the line has a typographic quote (U+201C)",
+        ),
+        ("[network]\nworkers = '2'", "expected a whole number"),
+    ] {
+        let error = load(text, &[]).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -55,7 +55,7 @@ impl Error {
     /// A deserialiser's complaint about the field at `path`.
     pub fn at(path: &serde_path_to_error::Path, message: &str) -> Self {
         use serde_path_to_error::Segment;
-        let mut error = Self::new(ErrorKind::Invalid, without_value(message));
+        let mut error = Self::new(ErrorKind::Invalid, in_plain_words(without_value(message)));
         error
             .path
             .extend(path.iter().filter_map(|segment| match segment {
@@ -160,6 +160,21 @@ fn suggestion(message: &str) -> Option<&str> {
         .filter(|(score, _)| *score > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, name)| name)
+}
+
+/// serde names what it expected by its Rust type.
+fn in_plain_words(message: String) -> String {
+    let Some((found, expected)) = message.rsplit_once(", expected ") else {
+        return message;
+    };
+    let range = match expected {
+        "u8" => " from 0 to 255",
+        "u16" => " from 0 to 65535",
+        "u32" => " from 0 to 4294967295",
+        "u64" | "usize" => ", 0 or more",
+        _ => return message,
+    };
+    format!("{found}, expected a whole number{range}")
 }
 
 /// serde quotes a string of the wrong type, and it may be a secret in the wrong place.

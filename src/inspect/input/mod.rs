@@ -11,7 +11,7 @@ use pcap_file::DataLink;
 
 use super::frame::{Frame, Udp};
 use super::{Args, Error};
-use crate::mbms::mb2u::InnerPacket;
+use crate::{mbms::mb2u::InnerPacket, text};
 use capture::Format;
 
 /// Room for a dump of the largest packet, in UTF-16.
@@ -55,10 +55,10 @@ impl<'a> Input<'a> {
             | [0x4d, 0x3c, 0xb2, 0xa1] => Format::Pcap,
             _ => {
                 read_more(MAX_TEXT_LEN, &mut start)?;
-                let (text, _, garbled) = encoding_rs::UTF_8.decode(&start);
-                if garbled || start.len() as u64 > MAX_TEXT_LEN {
+                if start.len() as u64 > MAX_TEXT_LEN {
                     return Err(Error::UnknownFormat);
                 }
+                let text = text::decode(&start).map_err(|_| Error::UnknownFormat)?;
                 return Self::from_hex(&text).map_err(Error::NotCaptureOrHex);
             }
         };

@@ -43,7 +43,9 @@ fn every_spelling_reads_alike() {
     }
     let utf16 = format!("\u{feff}{wireshark}");
     let utf16: Vec<u8> = utf16.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert_eq!(record(keyed(&["-"]), &utf16)["clear"], REQUEST);
+    for marked_or_not in [&utf16[..], &utf16[2..]] {
+        assert_eq!(record(keyed(&["-"]), marked_or_not)["clear"], REQUEST);
+    }
 }
 
 #[test]

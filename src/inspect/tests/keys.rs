@@ -29,6 +29,18 @@ fn a_gateway_configuration_serves_as_the_keys_file() {
 }
 
 #[test]
+fn a_key_may_lie_in_a_file_of_its_own() {
+    let secret = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&secret, format!("{TGK}\n")).unwrap();
+    let text = format!(
+        "[keys.alice]\nid = '20000001'\nkey_file = {:?}\nrand = '{RAND}'",
+        secret.path()
+    );
+    let (shown, _) = with_file(text.as_bytes(), REQUEST_SRTCP);
+    assert!(shown.contains("[decrypted]"), "{shown}");
+}
+
+#[test]
 fn a_regroup_key_is_derived_from_its_gmk() {
     use crate::srtp::{PacketBuffer, Roc, SessionKey, rtp};
     let mut key = Key {

@@ -196,3 +196,14 @@ fn the_audit_log_has_every_change_and_no_secret() {
         assert!(!audit.contains(&secret) && !log.contains(&secret));
     }
 }
+
+#[test]
+fn a_reload_of_an_empty_file_ends_no_call() {
+    let (process, api) = Process::start("calls.yard.role = 'controlling'");
+    std::fs::write(process.path("gateway.toml"), "").unwrap();
+    process.signal(Signal::HUP);
+    eventually("it is refused", || {
+        process.log().contains("the file is empty")
+    });
+    assert!(api.get("/v1/calls/yard").is_ok());
+}
