@@ -1,4 +1,4 @@
-# Alerts for a scrape job named mcx-gateway. Remedies are in docs/troubleshooting.md.
+# Alerts for a scrape job named mcx-gateway. Remedies are in docs/monitoring.md.
 groups:
   - name: mcx-gateway
     rules:

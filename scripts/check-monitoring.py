@@ -1,6 +1,6 @@
 #!/usr/bin/env python3
-"""promtool checks the metrics and the alert rules, and each dashboard query runs against a real
-Prometheus that scrapes a gateway under load.
+"""promtool checks the metrics and tests the alert rules, and each dashboard query runs against a real
+Prometheus that scrapes a gateway under load. The manual must name every metric, alert and reason.
 
 Debian packages: prometheus
 """
@@ -8,7 +8,6 @@ Debian packages: prometheus
 import json
 import pathlib
 import re
-import socket
 import subprocess
 import tempfile
 import time
@@ -18,14 +17,25 @@ import urllib.request
 from lib.gateway import BINARY, TOKEN, Gateway, check
 
 RULES = pathlib.Path("config/prometheus-alerts.yml")
+RULE_TESTS = RULES.with_suffix(".test.yml")
 
 
 def has_values(address, query):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with urllib.request.urlopen(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}", timeout=10) as reply:
+        with direct.open(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}", timeout=10) as reply:
             return any(series["value"][1] != "NaN" for series in json.load(reply)["data"]["result"])
     except OSError:
         return False
+
+
+def await_address(log):
+    deadline = time.monotonic() + 60
+    while not (found := re.search(r'Listening on" address=(\S+)', log.read_text())):
+        if time.monotonic() > deadline:
+            raise SystemExit(f"FAILED: Prometheus did not start:\n{log.read_text()}")
+        time.sleep(0.1)
+    return found[1]
 
 
 with Gateway() as gateway, tempfile.TemporaryDirectory() as folder:
@@ -34,17 +44,22 @@ with Gateway() as gateway, tempfile.TemporaryDirectory() as folder:
     subprocess.run(["promtool", "check", "rules", RULES], check=True)
     # That one is exported only with a [mikey] table.
     check("the rules use only exported metrics", [name for name in re.findall(r"mcx_\w+", RULES.read_text()) if name not in metrics], ["mcx_mikey_provisioned"])
-    manual = pathlib.Path("docs/monitoring.md").read_text()
-    check("every metric is documented", [name for name in re.findall(r"# TYPE mcx_(\w+)", metrics) if f"`{name}" not in manual], [])
+    subprocess.run(["promtool", "test", "rules", RULE_TESTS], check=True)
+    manual, remedies = (pathlib.Path(f"docs/{page}.md").read_text() for page in ("monitoring", "troubleshooting"))
+    alerts = re.findall(r"alert: (\w+)", RULES.read_text())
+    check("every alert is tested and documented", [name for name in alerts if name not in RULE_TESTS.read_text() or f"`{name}`" not in manual], [])
+    check("every metric is documented", [name for name in re.findall(r"# TYPE (\w+)", metrics) if not re.search(rf"`{name}[`{{]", manual)], [])
+    check("every drop reason has a remedy", [name for name in re.findall(r'reason="(\w+)"', metrics) if f"| `{name}` |" not in remedies], [])
 
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
     scrape = {"job_name": "mcx-gateway", "scrape_interval": "1s", "static_configs": [{"targets": [gateway.address]}]}
     pathlib.Path(folder, "prometheus.yml").write_text(json.dumps({"scrape_configs": [scrape]}))
     load = f"load --url {gateway.address} --token {TOKEN} --role controlling --calls 5 --burst 0.5 --bad-rate 50 --duration 60"
-    commands = [["prometheus", f"--web.listen-address={address}", f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}"], [BINARY, *load.split()]]
-    running = [subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for command in commands]
+    commands = [["prometheus", "--web.listen-address=127.0.0.1:0", f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}"], [BINARY, *load.split()]]
+    log = pathlib.Path(folder, "log")
+    with log.open("a") as output:
+        running = [subprocess.Popen(command, stdout=output, stderr=output) for command in commands]
     try:
+        address = await_address(log)
         panels = json.loads(pathlib.Path("config/grafana-dashboard.json").read_text())["panels"]
         queries = [target["expr"].replace("$instance", ".*") for panel in panels for target in panel["targets"]]
         deadline = time.monotonic() + 60
