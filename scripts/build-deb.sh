@@ -15,10 +15,13 @@ chmod 755 "$root"
 
 install -Ds "$gateway" "$root/usr/bin/mcx-gateway"
 install -Dm 644 -t "$root/etc/mcx-gateway" config/gateway.toml
+# The unit's state folder, so that `status --config` finds the token in it.
+sed -i 's|^# dir = "state"$|dir = "/var/lib/mcx-gateway"|' "$root/etc/mcx-gateway/gateway.toml"
 install -Dm 644 -t "$root/lib/systemd/system" config/mcx-gateway.service
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway" README.md LICENSE-*
-cp -r docs "$root/usr/share/doc/mcx-gateway"
-install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,json,yml,service} config/Dockerfile
+install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/docs" docs/*
+# By name, because a gateway that was run from config/ leaves its state and keys there.
+install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,yml,json,service} config/Dockerfile
 "$gateway" man "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
 for pair in bash:bash-completion/completions/mcx-gateway zsh:zsh/vendor-completions/_mcx-gateway fish:fish/vendor_completions.d/mcx-gateway.fish; do
@@ -32,9 +35,12 @@ Version: $("$gateway" --version | cut -d' ' -f2)
 Architecture: $(dpkg --print-architecture)
 Maintainer: ${DEB_MAINTAINER:-The mcx-gateway project}
 Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1, passwd, procps
+Installed-Size: $(du -sk "$root" | cut -f1)
 Section: net
 Priority: optional
 Description: Media plane for 3GPP mission-critical push-to-talk
+ Relays SRTP, arbitrates the floor and protects MBMS broadcast for an MCPTT
+ server. A SIP application server drives it through an HTTP API.
 END
 echo /etc/mcx-gateway/gateway.toml >"$root/DEBIAN/conffiles"
 install -m 755 /dev/stdin "$root/DEBIAN/postinst" <<'END'
@@ -47,4 +53,5 @@ install -m 755 /dev/stdin "$root/DEBIAN/prerm" <<'END'
 #!/bin/sh
 if [ "$1" = remove ] && [ -d /run/systemd/system ]; then systemctl disable --now mcx-gateway; fi
 END
+mkdir -p "${1:-target}"
 dpkg-deb --root-owner-group -Zgzip --build "$root" "${1:-target}"

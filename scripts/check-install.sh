@@ -8,14 +8,14 @@ cd "$(dirname "$0")/.."
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-export CARGO_TARGET_DIR=$PWD/target
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target} CARGO_INCREMENTAL=0
 install -D "${MCX_GATEWAY:-target/debug/mcx-gateway}" "$work/built"
 
 MCX_GATEWAY=$work/built scripts/build-deb.sh "$work"
 dpkg-deb --extract "$work"/*.deb "$work/deb"
 cargo install --quiet --locked --debug --root "$work/git" --git "file://$PWD" --rev "$(git rev-parse HEAD)" mcx-gateway
 cargo package --quiet --no-verify --allow-dirty
-tar -xmf target/package/mcx-gateway-*.crate -C "$work"
+tar -xmf "$CARGO_TARGET_DIR"/package/mcx-gateway-*.crate -C "$work"
 cargo install --quiet --locked --debug --root "$work/crate" --path "$work"/mcx-gateway-[0-9]*/
 
 cd "$work"
@@ -24,6 +24,7 @@ for root in deb/usr git crate; do
     echo "ok: the demo runs from $root"
 done
 deb/usr/bin/mcx-gateway check --config deb/etc/mcx-gateway/gateway.toml
+grep -qx 'dir = "/var/lib/mcx-gateway"' deb/etc/mcx-gateway/gateway.toml
 zgrep -q '^.TH mcx-gateway' deb/usr/share/man/man1/mcx-gateway.1.gz
 bash -n deb/usr/share/bash-completion/completions/mcx-gateway
 sed "s|/usr/bin/mcx|$work/deb&|" deb/lib/systemd/system/mcx-gateway.service >mcx-gateway.service
