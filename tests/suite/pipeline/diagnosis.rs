@@ -100,14 +100,14 @@ fn a_wrong_source_is_put_down_to_the_key_or_else_the_host() {
 fn a_seventh_reason_displaces_the_one_seen_longest_ago() {
     let mut relay = Relay::new();
     let good = relay.handset.seal(MessageType::Request, &[]);
-    let altered = |from_end: usize, mask: u8| {
-        let mut packet = good.clone();
-        packet[good.len() - from_end] ^= mask;
-        packet
-    };
     let ours = only(relay.notify()).bytes;
     let (junk, large) = (vec![0], vec![0x80; 5000]);
-    let (unknown, forged, clear) = (altered(1, 1), altered(20, 1), altered(8, 0x80));
+    // In the MKI, in the tag, and the E flag.
+    let [unknown, forged, clear] = [1, 20, 8].map(|from_end| {
+        let mut packet = good.clone();
+        packet[good.len() - from_end] ^= 0x80;
+        packet
+    });
     for packet in [
         &junk, &large, &unknown, &forged, &clear, &ours, &junk, &good, &good,
     ] {
