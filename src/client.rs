@@ -67,12 +67,7 @@ impl Client {
         if url.starts_with("https") && credentials.ca.is_none() {
             return Err(ClientError::Setup("an https address needs --ca".into()));
         }
-        let config = Agent::config_builder()
-            .http_status_as_error(false)
-            .proxy(None)
-            .max_redirects(0)
-            .max_idle_connections(CONNECTIONS)
-            .max_idle_connections_per_host(CONNECTIONS)
+        let config = tls::direct_agent(CONNECTIONS)
             // Well within the time for which the gateway keeps an idle connection.
             .max_idle_age(Duration::from_secs(3))
             .timeout_global(Some(TIMEOUT))

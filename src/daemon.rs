@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
 
 use crate::{
-    api::{self, Api, Door},
+    api::{self, Api, Door, Peers},
     config::Config,
     gateway::{Error, Gateway, Launch, StartError},
     telemetry::Metrics,
@@ -44,6 +44,9 @@ impl Daemon {
     pub async fn start(mut config: Config, renew_ssrcs: bool) -> Result<Self, DaemonError> {
         let in_api = |error: Error| DaemonError::Config(error.under(["api"]));
         let door = Door::new(&config.api).map_err(in_api)?;
+        let cluster = config.gateway.cluster.as_ref();
+        let peer_tls = cluster.map(|cluster| Peers::tls(&config.api, cluster));
+        let peer_tls = peer_tls.transpose().map_err(DaemonError::Config)?;
         let metrics = Arc::new(Metrics::default());
         let declared = std::mem::take(&mut config.declared);
         let launch = Launch {
@@ -72,6 +75,11 @@ impl Daemon {
             gateway.clone(),
             metrics.clone(),
             transport,
+            gateway
+                .cluster()
+                .cloned()
+                .zip(peer_tls)
+                .map(|(cluster, tls)| Peers::new(cluster, tls)),
             door.subscribe(),
         );
 
@@ -102,13 +110,31 @@ impl Daemon {
                 metrics.upkeep();
             }
         }));
-        Ok(Self {
+        let daemon = Self {
             gateway,
             address,
             door,
             tasks,
             started_with: config,
-        })
+        };
+        if let Some(cluster) = daemon.gateway.cluster() {
+            cluster.announce(daemon.url_for_peers());
+        }
+        Ok(daemon)
+    }
+
+    /// On a wildcard, the API is reached at the address that media has.
+    fn url_for_peers(&self) -> String {
+        let (settings, mut address) = (&self.started_with.gateway, self.address);
+        if let Some(url) = settings.cluster.as_ref().and_then(|it| it.api_url.as_ref()) {
+            return url.0.text.clone();
+        }
+        if address.ip().is_unspecified() {
+            let network = &settings.network;
+            let media = network.advertise_to(address.ip());
+            address.set_ip(media.unwrap_or(network.bind[0]));
+        }
+        format!("{}://{address}", self.door.borrow().scheme())
     }
 
     pub fn url(&self) -> String {

@@ -3,7 +3,12 @@
 use std::{path::Path, sync::Arc};
 
 use rustls::{crypto::CryptoProvider, pki_types::pem::PemObject};
-use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
+use ureq::{
+    Agent,
+    config::ConfigBuilder,
+    tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig},
+    typestate::AgentScope,
+};
 
 use crate::text;
 
@@ -25,6 +30,16 @@ pub fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, String>
     items
         .filter(|items| !items.is_empty())
         .ok_or_else(|| format!("{} holds no {what} in PEM form", path.display()))
+}
+
+/// For a client that talks to just the address it is given, and keeps `connections` open.
+pub fn direct_agent(connections: usize) -> ConfigBuilder<AgentScope> {
+    Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .max_redirects(0)
+        .max_idle_connections(connections)
+        .max_idle_connections_per_host(connections)
 }
 
 /// Trusts only `ca`. `identity` is a certificate's file and its key's, which may be the same.

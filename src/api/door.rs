@@ -20,7 +20,7 @@ use rustls::{
 use tokio_rustls::TlsAcceptor;
 use zeroize::Zeroizing;
 
-use super::{Api, ApiSettings, Token, problem::Problem, server::Client};
+use super::{Api, ApiSettings, Token, cluster::Relayed, problem::Problem, server::Client};
 use crate::{
     gateway::{Error, spec::Parsed},
     store::create_private,
@@ -109,9 +109,12 @@ pub(super) async fn authorize(
     let offered = header
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
         .map(|(_, token)| Token::offered(token.trim_ascii()));
-    let Some((may_write, token)) =
-        offered.and_then(|token| Some((api.door().admits(&token)?, token)))
-    else {
+    let is_peer = api
+        .peers
+        .as_ref()
+        .is_some_and(|peers| offered.as_ref() == Some(&peers.token));
+    let admits = |token: &Token| api.door().admits(token).or(is_peer.then_some(true));
+    let Some((may_write, token)) = offered.and_then(|token| Some((admits(&token)?, token))) else {
         return Err(Problem::new(
             StatusCode::UNAUTHORIZED,
             "unauthorized",
@@ -128,6 +131,9 @@ pub(super) async fn authorize(
             "read_only",
             "this token may only read",
         ));
+    }
+    if is_peer {
+        request.extensions_mut().insert(Relayed);
     }
     request.extensions_mut().insert(token);
     Ok(next.run(request).await)

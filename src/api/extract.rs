@@ -11,7 +11,12 @@ use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use super::{Api, problem::Problem, server::Client};
+use super::{
+    Api,
+    cluster::{CLIENT_HEADER, Relayed},
+    problem::Problem,
+    server::Client,
+};
 use crate::{
     gateway::{Error, ErrorKind, spec},
     text,
@@ -24,51 +29,56 @@ impl<T: DeserializeOwned> FromRequest<Api> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Api) -> Result<Self, Problem> {
-        let door = api.door();
-        let too_large = || {
-            Problem::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "too_large",
-                format!("api.max_body_bytes allows {}", door.max_body_bytes),
-            )
-        };
-        let announced = usize::try_from(request.body().size_hint().lower())
-            .ok()
-            .filter(|&len| len <= door.max_body_bytes)
-            .ok_or_else(too_large)?;
-        let read = async {
-            let (mut bytes, mut chunks) = (
-                Zeroizing::new(Vec::with_capacity(announced)),
-                request.into_body().into_data_stream(),
-            );
-            while let Some(chunk) = chunks.next().await {
-                let chunk = chunk.map_err(|_| syntax("the body broke off"))?;
-                if bytes.len() + chunk.len() > door.max_body_bytes {
-                    return Err(too_large());
-                }
-                bytes.extend_from_slice(&chunk);
-            }
-            Ok(bytes)
-        };
-        let too_slow = |_| {
-            Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "too_slow",
-                "the body did not arrive within api.timeout_s",
-            )
-        };
-        let json = text::decode(
-            &tokio::time::timeout(door.timeout, read)
-                .await
-                .map_err(too_slow)??,
-        )
-        .map_err(syntax)?;
+        let json = text::decode(&read_body(request.into_body(), api).await?).map_err(syntax)?;
         Ok(Self(spec::from_json(if json.trim().is_empty() {
             "{}"
         } else {
             &json
         })?))
     }
+}
+
+/// Within the limits on size and time.
+pub(super) async fn read_body(
+    body: axum::body::Body,
+    api: &Api,
+) -> Result<Zeroizing<Vec<u8>>, Problem> {
+    let door = api.door();
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "too_large",
+            format!("api.max_body_bytes allows {}", door.max_body_bytes),
+        )
+    };
+    let announced = usize::try_from(body.size_hint().lower())
+        .ok()
+        .filter(|&len| len <= door.max_body_bytes)
+        .ok_or_else(too_large)?;
+    let read = async {
+        let (mut bytes, mut chunks) = (
+            Zeroizing::new(Vec::with_capacity(announced)),
+            body.into_data_stream(),
+        );
+        while let Some(chunk) = chunks.next().await {
+            let chunk = chunk.map_err(|_| syntax("the body broke off"))?;
+            if bytes.len() + chunk.len() > door.max_body_bytes {
+                return Err(too_large());
+            }
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes)
+    };
+    let too_slow = |_| {
+        Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "too_slow",
+            "the body did not arrive within api.timeout_s",
+        )
+    };
+    tokio::time::timeout(door.timeout, read)
+        .await
+        .map_err(too_slow)?
 }
 
 pub(super) struct Path<T>(pub T);
@@ -104,12 +114,12 @@ impl FromRequestParts<Api> for Actor {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self, Infallible> {
+        let relayed = parts.extensions.get::<Relayed>();
+        let origin = relayed.and_then(|_| parts.headers.get(CLIENT_HEADER)?.to_str().ok());
+        let client = parts.extensions.get::<Arc<Client>>();
+        let direct = client.map(|client| client.address.to_string());
         Ok(Self(
-            parts
-                .extensions
-                .get::<Arc<Client>>()
-                .map(|client| client.address.to_string())
-                .unwrap_or_default(),
+            origin.map(str::to_owned).or(direct).unwrap_or_default(),
         ))
     }
 }

@@ -1,5 +1,6 @@
 //! The HTTP API.
 
+mod cluster;
 mod door;
 mod extract;
 mod openapi;
@@ -10,6 +11,7 @@ mod settings;
 
 use std::sync::Arc;
 
+pub use cluster::Peers;
 pub use door::Door;
 pub use routes::{api_router, metrics_router};
 pub use server::serve;
@@ -26,6 +28,7 @@ pub struct Api {
     gateway: Gateway,
     metrics: Arc<Metrics>,
     transport: Option<Arc<KeyTransport>>,
+    peers: Option<Arc<Peers>>,
     /// Replaced by a reload.
     door: watch::Receiver<Arc<Door>>,
     subscribers: Arc<Semaphore>,
@@ -37,12 +40,14 @@ impl Api {
         gateway: Gateway,
         metrics: Arc<Metrics>,
         transport: Option<Arc<KeyTransport>>,
+        peers: Option<Peers>,
         door: watch::Receiver<Arc<Door>>,
     ) -> Self {
         Self {
             gateway,
             metrics,
             transport,
+            peers: peers.map(Arc::new),
             door,
             subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),
         }

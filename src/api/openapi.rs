@@ -10,20 +10,20 @@ use utoipa::{
 
 use super::{
     problem::Problem,
-    routes::{bearers, calls, events, floor, keys, mikey, page, service, xml},
+    routes::{bearers, calls, events, floor, keys, mikey, nodes, page, service, xml},
 };
 
 #[derive(OpenApi)]
 #[openapi(
     paths(
-        keys::list, keys::get, keys::put, keys::delete,
+        keys::list, keys::get, keys::put, keys::delete, keys::usage,
         bearers::list, bearers::get, bearers::put, bearers::delete,
         calls::list, calls::get, calls::put, calls::delete, calls::status, calls::keep_alive, calls::page,
         calls::list_legs, calls::get_leg, calls::put_leg, calls::delete_leg,
         floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
         mikey::receive, mikey::send, mikey::redirect, mikey::status,
         xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
-        events::stream, page::overview, page::hops,
+        events::stream, page::overview, page::hops, nodes::list,
         service::health, service::readiness, service::metrics, service::openapi, service::drain,
     ),
     components(schemas(Problem)),

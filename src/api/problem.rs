@@ -59,6 +59,7 @@ impl From<Error> for Problem {
             ErrorKind::NoPorts => (StatusCode::SERVICE_UNAVAILABLE, "no_ports"),
             ErrorKind::Draining => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
             ErrorKind::Storage => (StatusCode::SERVICE_UNAVAILABLE, "storage"),
+            ErrorKind::Contended => (StatusCode::SERVICE_UNAVAILABLE, "contended"),
             ErrorKind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
         };
         Self {
@@ -71,6 +72,7 @@ impl From<Error> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let is_contended = self.kind.ends_with(":contended");
         let mut response = (
             status,
             [(header::CONTENT_TYPE, "application/problem+json")],
@@ -81,6 +83,9 @@ impl IntoResponse for Problem {
             response
                 .headers_mut()
                 .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        if is_contended {
+            response.headers_mut().insert(header::RETRY_AFTER, 1.into());
         }
         response
     }

@@ -43,6 +43,13 @@ pub trait Output {
     fn event(&mut self, event: Event);
 }
 
+pub(super) struct Silence;
+
+impl Output for Silence {
+    fn send(&mut self, _: Port, _: SocketAddr, _: Stream, _: &[&[u8]]) {}
+    fn event(&mut self, _: Event) {}
+}
+
 /// The settings that apply to every call.
 #[derive(Clone, Debug)]
 pub struct Limits {

@@ -12,7 +12,7 @@ use super::{
     CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, LegStatus,
     Limits, Name, Now, Order, OrderError, Output, Stats, Stream,
     budget::Bucket,
-    context::Context,
+    context::{Context, Silence},
     media_streams::SpareStreams,
     routes::{HopRef, Routes},
     session::Session,
@@ -175,6 +175,20 @@ impl Pipeline {
         self.calls.remove(call);
         self.replanned = true;
         self.deadlines[call] = None;
+    }
+
+    /// Removes a call that goes on at another node, so its peers must not hear that it has ended.
+    pub fn abandon(&mut self, name: &str, now: Now) {
+        self.remove(name, now, &mut Silence);
+    }
+
+    /// Abandons every call, and returns their last reports.
+    pub fn abandon_all(&mut self, now: Now) -> Vec<CallReport> {
+        let (reports, names) = (self.take_all_reports(), self.names.keys());
+        for name in names.cloned().collect::<Vec<_>>() {
+            self.abandon(&name, now);
+        }
+        reports
     }
 
     pub fn order(

@@ -3,6 +3,7 @@
 mod check;
 mod derive;
 mod kms;
+mod migrate;
 mod mikey;
 mod run;
 mod status;
@@ -31,6 +32,8 @@ enum Command {
     Run(run::Args),
     /// Validate a configuration file
     Check(check::Args),
+    /// Move a stopped gateway's embedded store into etcd
+    Migrate(migrate::Args),
     /// Show protected calls on loopback, hop by hop
     Demo(lab::demo::Args),
     /// Put a gateway under load, and report rate, loss and latency
@@ -113,6 +116,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::run(&args),
         Command::Check(args) => check::run(&args, out),
+        Command::Migrate(args) => migrate::run(&args, out),
         Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
         Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
         Command::Mikey(command) => mikey::run(command, out),

@@ -15,9 +15,9 @@ use serde::Deserialize;
 pub use source::{ConfigError, Source};
 
 use crate::{
-    api::{ApiSettings, Door},
+    api::{ApiSettings, Door, Peers},
     gateway::{
-        Directory, Error, Settings,
+        ClusterSettings, Directory, Error, Settings,
         settings::{Limits, Network, State},
         spec::{BearerSpec, CallSpec, Declared, KeySpec},
     },
@@ -46,7 +46,7 @@ struct Document {
     metrics: MetricsSettings,
     log: LogSettings,
     mikey: Option<MikeySettings>,
-    cluster: Option<serde::de::IgnoredAny>,
+    cluster: Option<ClusterSettings>,
     keys: BTreeMap<String, KeySpec>,
     bearers: BTreeMap<String, BearerSpec>,
     calls: BTreeMap<String, CallSpec>,
@@ -67,6 +67,11 @@ impl Config {
             .map(|mikey| KeyTransport::new(mikey, Default::default()))
             .transpose()
             .map_err(|error| error.under(["mikey"]))?;
+        if let Some(cluster) = &self.gateway.cluster {
+            Peers::tls(&self.api, cluster)?;
+            let key_file = cluster.options(&self.gateway)?.rehearse();
+            key_file.map_err(|error| Error::invalid("key_file", error).under(["cluster"]))?;
+        }
         Directory::dry(self.gateway.clone(), net::now()).declare(self.declared.clone())
     }
 
@@ -79,14 +84,14 @@ impl Config {
             metrics,
             log,
             mut mikey,
-            cluster,
+            mut cluster,
             keys,
             bearers,
             calls,
         } = document;
-        if cluster.is_some() {
-            return Err(Error::invalid("cluster", "clustering is not supported"));
-        }
+        cluster
+            .iter_mut()
+            .for_each(|cluster| cluster.resolve_paths(folder));
         state.dir = if state.dir.as_os_str().is_empty() {
             default_state_dir()?
         } else {
@@ -113,6 +118,7 @@ impl Config {
             network,
             limits,
             state,
+            cluster,
         };
         gateway.validate()?;
         Ok(Self {

@@ -184,6 +184,38 @@ fn errors_name_the_line_and_the_field() {
 }
 
 #[test]
+fn a_cluster_needs_two_settings_on_loopback_and_protection_off_it() {
+    let cluster =
+        |etcd: &str, rest: &str| load(&format!("[cluster]\netcd = [{etcd}]\n{rest}"), &[]);
+    let (local, node) = (
+        "'http://127.0.0.1:2379/', 'http://[::1]:2379'",
+        "node = 'a'",
+    );
+    let config = cluster(local, node).unwrap().gateway.cluster.unwrap();
+    assert_eq!(config.etcd[0].text, "http://127.0.0.1:2379");
+    let keyed = "node = 'a'\nkey_file = 'absent'";
+    for (etcd, rest, fault) in [
+        ("", node, "cluster.etcd: give"),
+        ("'127.0.0.1:2379'", node, "expected a URL"),
+        ("'http://user:secret@127.0.0.1'", node, "expected a URL"),
+        (local, "", "cluster.node"),
+        (local, "node = '../a'", "cluster.node"),
+        (local, "node = 'a'\nlease_s = 1", "cluster.lease_s"),
+        (local, "node = 'a'\netcd_user = 'u'", "etcd_password_file"),
+        (local, keyed, "conf/absent is missing"),
+        ("'https://192.0.2.1:2379'", node, "cluster.key_file"),
+        ("'https://192.0.2.1:2379'", keyed, "cluster.etcd_ca"),
+        ("'http://192.0.2.1:2379'", keyed, "allow_insecure_etcd"),
+    ] {
+        let error = cluster(etcd, rest).unwrap_err();
+        assert!(
+            error.contains(fault) && !error.contains("secret"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
 fn errors_never_quote_a_secret() {
     for line in [
         format!("key = \"{KEY}0\""),

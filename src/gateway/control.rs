@@ -7,15 +7,16 @@ use std::{
 
 use tokio::sync::broadcast;
 
-use super::{Directory, Error, ErrorKind, Notice, audit::AuditLog};
+use super::{
+    Directory, Error, ErrorKind, Notice, StartError, audit::AuditLog, backend::Backend,
+    spec::Declared,
+};
 use crate::{
     call::{Stats, Stream},
     net::{self, WorkerHandle},
     store::{self, Store},
 };
 
-/// More changes than this in one commit would only delay the first of them.
-const BATCH: usize = 256;
 /// The store's last write bounds what a restart must assume was sent since.
 const HEARTBEAT: Duration = Duration::from_secs(60);
 
@@ -27,12 +28,13 @@ pub(super) enum Job {
     /// Runs between batches, so it sees only what is durable.
     Read(Box<dyn FnOnce(&mut Control) + Send>),
     ReserveIndexes,
+    /// The store has something to tend to.
+    Wake,
     Stop,
 }
 
 pub(super) struct Control {
     pub directory: Directory,
-    pub store: Store,
     pub workers: Vec<WorkerHandle>,
     pub stats: Vec<Arc<Stats>>,
     pub audit: AuditLog,
@@ -48,7 +50,7 @@ pub(super) struct Control {
 }
 
 impl Control {
-    pub fn run(mut self, jobs: &mpsc::Receiver<Job>) {
+    pub fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
         let mut next_upkeep = Instant::now() + self.directory.checkpoint_interval();
         loop {
             let first =
@@ -57,31 +59,43 @@ impl Control {
                     other => other.ok(),
                 };
             let (mut replies, mut reads, mut stop) = (Vec::new(), Vec::new(), false);
-            for job in first.into_iter().chain(jobs.try_iter()).take(BATCH) {
+            for job in first
+                .into_iter()
+                .chain(jobs.try_iter())
+                .take(store.batch_size())
+            {
                 self.directory.set_time(net::now());
                 match job {
                     Job::Change(change) => replies.push(change(&mut self.directory)),
                     Job::Read(read) => reads.push(read),
                     Job::ReserveIndexes => self.directory.review_indexes(),
+                    Job::Wake => {}
                     Job::Stop => stop = true,
                 }
             }
             self.changes += replies.len() as u64;
-            let outcome = self.conclude();
+            let outcome = self.conclude(&mut *store);
             replies.into_iter().for_each(|reply| reply(outcome.clone()));
             reads.into_iter().for_each(|read| read(&mut self));
             if stop {
-                return self.stop();
+                return self.stop(store);
             }
             if Instant::now() >= next_upkeep {
-                self.upkeep();
+                self.upkeep(&mut *store);
                 next_upkeep = Instant::now() + self.directory.checkpoint_interval();
             }
+            store.tend(&mut self);
         }
     }
 
+    pub fn declare(&mut self, declared: Declared) -> Result<(), StartError> {
+        self.directory
+            .attempt("configuration", |directory| directory.declare(declared))
+            .map_err(StartError::Declared)
+    }
+
     /// Makes the directory's changes durable, or takes them back.
-    pub fn commit(&mut self) -> Result<(), store::Error> {
+    pub fn commit_to(&mut self, store: &mut Store) -> Result<(), store::Error> {
         let (writes, now) = (self.directory.take_writes(), net::now());
         // Only the upkeep tries a failing store with nothing to write, so that no request fails for it.
         let is_due = std::mem::take(&mut self.probes_store)
@@ -89,7 +103,7 @@ impl Control {
         if writes.is_empty() && !is_due {
             return Ok(());
         }
-        let result = self.store.commit(writes, now.unix_millis());
+        let result = store.commit(writes, now.unix_millis());
         match &result {
             Ok(()) if self.store_is_failing => tracing::info!("the store can be written again"),
             Err(error) if !self.store_is_failing => {
@@ -132,14 +146,12 @@ impl Control {
         }
     }
 
-    fn conclude(&mut self) -> Result<(), Error> {
-        let committed = self
-            .commit()
-            .map_err(|cause| Error::new(ErrorKind::Storage, cause));
+    fn conclude(&mut self, store: &mut dyn Backend) -> Result<(), Error> {
+        let committed = store.commit(self).map_err(Error::from);
         committed.and(self.deliver())
     }
 
-    fn upkeep(&mut self) {
+    pub fn upkeep(&mut self, store: &mut dyn Backend) {
         self.directory.set_time(net::now());
         self.probes_store = self.store_is_failing;
         if !self.store_is_failing {
@@ -166,7 +178,8 @@ impl Control {
         }
         self.directory.upkeep();
         // A failure has been logged, and nobody waits for this batch.
-        let _ = self.conclude();
+        let _ = self.conclude(store);
+        store.flush();
     }
 
     fn repeat_lost_checkpoints(&mut self) {
@@ -182,7 +195,7 @@ impl Control {
     }
 
     /// The last checkpoint is taken when no packet can follow it.
-    fn stop(mut self) {
+    fn stop(mut self, mut store: Box<dyn Backend>) {
         self.repeat_lost_checkpoints();
         let mut pipelines: Vec<_> = self
             .workers
@@ -193,6 +206,9 @@ impl Control {
             .iter_mut()
             .for_each(|pipeline| self.directory.record(pipeline.take_all_reports()));
         self.directory.save_replay_marks();
-        let _ = self.commit();
+        let _ = store.commit(&mut self);
+        store.flush();
+        // The ports are closed before another node can learn that this one has left.
+        drop((self, pipelines));
     }
 }

@@ -20,6 +20,8 @@ pub enum ErrorKind {
     NoPorts,
     Draining,
     Storage,
+    /// Another node got in between. Nothing has changed, and a second try is likely to succeed.
+    Contended,
     /// A worker or the control thread does not answer.
     Unavailable,
 }
@@ -127,6 +129,16 @@ impl From<crate::xmlsec::Error> for Error {
             },
             error,
         )
+    }
+}
+
+impl From<crate::store::Error> for Error {
+    fn from(error: crate::store::Error) -> Self {
+        let kind = match error {
+            crate::store::Error::Contended => ErrorKind::Contended,
+            _ => ErrorKind::Storage,
+        };
+        Self::new(kind, error)
     }
 }
 

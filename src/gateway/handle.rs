@@ -17,6 +17,7 @@ use super::{
 use crate::{
     call::{Now, Order, Output, Pipeline, Stats},
     net::{self, Command, Pulse},
+    store::cluster::Cluster,
 };
 
 /// A request that has waited this long is given up, though it may still take effect.
@@ -32,6 +33,7 @@ pub(super) struct Shared {
     pub pulses: Vec<Arc<Pulse>>,
     pub stats: Vec<Arc<Stats>>,
     pub subscribers: broadcast::Sender<Arc<Notice>>,
+    pub cluster: Option<Arc<Cluster>>,
     pub drain_deadline: watch::Sender<Option<Instant>>,
 }
 
@@ -199,6 +201,10 @@ impl Gateway {
             return Err(unavailable(&"the control thread has ended"));
         }
         Ok(())
+    }
+
+    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
+        self.0.cluster.as_ref()
     }
 
     /// By worker.

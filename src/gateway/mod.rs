@@ -4,6 +4,8 @@
 //! the workers; a [`Gateway`] is everyone else's way to ask.
 
 mod audit;
+mod backend;
+mod cluster;
 mod control;
 mod directory;
 mod error;
@@ -14,6 +16,7 @@ pub mod settings;
 pub mod spec;
 mod start;
 
+pub use cluster::{ClusterSettings, migrate};
 pub use directory::{
     Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put,
 };

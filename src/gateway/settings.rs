@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{
-    Error,
+    ClusterSettings, Error,
     spec::{Parsed, one_or_many, within},
 };
 use crate::{
@@ -26,6 +26,7 @@ pub struct Settings {
     pub network: Network,
     pub limits: Limits,
     pub state: State,
+    pub cluster: Option<ClusterSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -144,6 +145,10 @@ impl Settings {
         self.network
             .validate()
             .map_err(|error| error.under(["network"]))?;
+        self.cluster
+            .iter()
+            .try_for_each(ClusterSettings::validate)
+            .map_err(|error| error.under(["cluster"]))?;
         let windows = WindowSize::MIN.get()..=WindowSize::MAX.get();
         within("replay_window", self.limits.replay_window, windows)
             .map_err(|error| error.under(["limits"]))?;
@@ -171,6 +176,9 @@ impl Settings {
             network.multicast_interface
         );
         keep!(limits.replay_window, state.dir, state.key_file);
+        if std::mem::replace(&mut self.cluster, running.cluster.clone()) != running.cluster {
+            differing.push("cluster");
+        }
         differing
     }
 

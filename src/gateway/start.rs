@@ -14,6 +14,8 @@ use tokio::sync::{broadcast, watch};
 use super::{
     Directory, Error, Gateway, GrantObserver, Settings,
     audit::AuditLog,
+    backend::Backend,
+    cluster::Node,
     control::{Control, Job},
     handle::Shared,
     news::Newsroom,
@@ -51,6 +53,8 @@ pub enum StartError {
     /// What the configuration file declares cannot be set up.
     #[error(transparent)]
     Declared(Error),
+    #[error("cannot migrate: {0}")]
+    Migration(Error),
     #[error("cannot start a thread: {0}")]
     Thread(#[from] io::Error),
 }
@@ -66,24 +70,34 @@ impl Launch {
         }
         let state = &settings.state;
         let now = net::now();
-        let (store, contents, gap) = Store::open(&state.dir, &state.key_path(), now.unix_millis())?;
+        let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
+        let mut directory = Directory::with_sockets(settings.clone(), now);
+        let (mut store, cluster): (Box<dyn Backend>, _) = match &settings.cluster {
+            Some(cluster) => {
+                let jobs = jobs.clone();
+                // If the queue is full, the control thread is awake.
+                let wake = move || _ = jobs.try_send(Job::Wake);
+                let node = Node::join(&settings, cluster, &mut directory, self.renew_ssrcs, wake)?;
+                let cluster = node.cluster();
+                (Box::new(node), Some(cluster))
+            }
+            None => {
+                let (store, contents, gap) =
+                    Store::open(&state.dir, &state.key_path(), now.unix_millis())?;
+                directory.restore(contents, gap, self.renew_ssrcs).map_err(
+                    |error| match error.kind {
+                        super::ErrorKind::Storage => store.damaged(error.detail).into(),
+                        _ => StartError::Resume(error),
+                    },
+                )?;
+                (Box::new(store), None)
+            }
+        };
         let audit =
             AuditLog::open(state.audit_file.as_deref()).map_err(|source| StartError::Audit {
                 path: state.audit_file.clone().unwrap_or_default(),
                 source,
             })?;
-        let mut directory = Directory::with_sockets(settings.clone(), now);
-        directory
-            .restore(contents, gap, self.renew_ssrcs)
-            .map_err(|error| match error.kind {
-                super::ErrorKind::Storage => store.damaged(error.detail).into(),
-                _ => StartError::Resume(error),
-            })?;
-        directory
-            .attempt("configuration", |directory| {
-                directory.declare(self.declared)
-            })
-            .map_err(StartError::Declared)?;
 
         let events = Arc::new(EventQueue::default());
         let stats: Vec<Arc<Stats>> = (0..settings.network.workers)
@@ -105,7 +119,6 @@ impl Launch {
         let subscribers = broadcast::Sender::new(NOTICE_BACKLOG);
         let mut control = Control {
             directory,
-            store,
             workers,
             stats: stats.clone(),
             audit,
@@ -117,10 +130,8 @@ impl Launch {
             activity: 0,
             changes: 1,
         };
-        control.commit()?;
-        control.deliver().map_err(StartError::Resume)?;
+        store.begin(&mut control, self.declared)?;
 
-        let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
         let refills = jobs.clone();
         let newsroom = Newsroom {
             subscribers: subscribers.clone(),
@@ -141,13 +152,14 @@ impl Launch {
             })?;
         let control = thread::Builder::new()
             .name("control".into())
-            .spawn(move || control.run(&queue))?;
+            .spawn(move || control.run(store, &queue))?;
         Ok(Gateway(Arc::new(Shared {
             jobs,
             control: Mutex::new(Some(control)),
             pulses,
             stats,
             subscribers,
+            cluster,
             drain_deadline: watch::Sender::new(None),
         })))
     }

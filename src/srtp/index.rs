@@ -1,14 +1,17 @@
 //! The outgoing SRTCP index of one key, shared by every hop and thread that sends under it.
 
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
+};
 
 use super::SrtcpIndex;
 
 /// Hands out each index once, and only from the range that has been reserved durably.
 #[derive(Debug)]
 pub struct SendIndex {
-    next: AtomicU32,
-    limit: AtomicU32,
+    /// The indexes that are left, in one word so that both ends can move at once.
+    left: AtomicU64,
     /// Drawing this index is the signal to reserve more.
     refill_at: AtomicU32,
 }
@@ -25,18 +28,15 @@ impl SendIndex {
     /// Yields nothing until [`Self::extend`] is called.
     pub fn starting_at(first: u32) -> Self {
         Self {
-            next: first.into(),
-            limit: first.into(),
+            left: pack(first..first).into(),
             refill_at: first.into(),
         }
     }
 
     pub fn draw(&self) -> Result<SrtcpIndex, IndexError> {
-        let limit = self.limit.load(SeqCst);
-        match self
-            .next
-            .fetch_update(SeqCst, SeqCst, |next| (next < limit).then(|| next + 1))
-        {
+        let take = |word| (!unpack(word).is_empty()).then(|| word + 1);
+        let before = self.left.fetch_update(SeqCst, SeqCst, take);
+        match before.map(|word| word as u32).map_err(|word| word as u32) {
             Ok(index) => SrtcpIndex::new(index).ok_or(IndexError::Exhausted),
             Err(SrtcpIndex::COUNT..) => Err(IndexError::Exhausted),
             Err(_) => Err(IndexError::NotReserved),
@@ -45,12 +45,24 @@ impl SendIndex {
 
     /// Opens the indexes below `limit`, which must already be on disk.
     pub fn extend(&self, limit: u32, refill_at: u32) {
-        self.limit.fetch_max(limit, SeqCst);
+        self.jump(0..limit, refill_at);
+    }
+
+    /// Leaves what lies below `reserved` to others, and opens it.
+    pub fn jump(&self, reserved: Range<u32>, refill_at: u32) {
+        let raise = |word| {
+            let left = unpack(word);
+            Some(pack(
+                left.start.max(reserved.start)..left.end.max(reserved.end),
+            ))
+        };
+        // It never declines.
+        let _ = self.left.fetch_update(SeqCst, SeqCst, raise);
         self.refill_at.store(refill_at, SeqCst);
     }
 
     pub fn next(&self) -> u32 {
-        self.next.load(SeqCst)
+        unpack(self.left.load(SeqCst)).start
     }
 
     /// True for exactly one drawn index in each reservation.
@@ -59,8 +71,17 @@ impl SendIndex {
     }
 
     pub fn needs_refill(&self) -> bool {
-        self.next() >= self.refill_at.load(SeqCst) && self.limit.load(SeqCst) < SrtcpIndex::COUNT
+        let left = unpack(self.left.load(SeqCst));
+        left.start >= self.refill_at.load(SeqCst) && left.end < SrtcpIndex::COUNT
     }
+}
+
+fn pack(range: Range<u32>) -> u64 {
+    u64::from(range.end) << 32 | u64::from(range.start)
+}
+
+fn unpack(word: u64) -> Range<u32> {
+    word as u32..(word >> 32) as u32
 }
 
 #[cfg(test)]

@@ -97,6 +97,21 @@ impl Store {
         }
     }
 
+    /// Whether `folder` has a store.
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(DATABASE_FILE).exists()
+    }
+
+    /// Renames the database, so that no gateway sends again from its index marks.
+    pub fn retire(self) -> Result<PathBuf, Error> {
+        let retired = self.path.with_extension("redb.migrated");
+        let folder = self.path.parent().unwrap_or(Path::new("."));
+        fs::rename(&self.path, &retired)
+            .and_then(|()| File::open(folder)?.sync_all())
+            .map_err(Error::io(&self.path))?;
+        Ok(retired)
+    }
+
     /// Makes all of `writes` durable, or none.
     pub fn commit(&mut self, mut writes: Vec<Write>, now: UnixMillis) -> Result<(), Error> {
         writes.push(Write::new(
@@ -140,7 +155,7 @@ fn write_error(path: &Path, cause: redb::Error) -> Error {
     }
 }
 
-fn lock(folder: &Path) -> Result<File, Error> {
+pub(super) fn lock(folder: &Path) -> Result<File, Error> {
     let path = folder.join("lock");
     let file = File::options()
         .append(true)

@@ -20,6 +20,22 @@ pub enum Error {
     WrongKeyFile(PathBuf),
     #[error("cannot write to the store {}: {cause}", path.display())]
     Write { path: PathBuf, cause: String },
+    #[error("cannot use etcd: {0}")]
+    Etcd(String),
+    #[error("this node is out of contact with etcd")]
+    OutOfContact,
+    #[error("this node has not caught up with etcd in time")]
+    Lagging,
+    #[error("another node has changed the same thing at the same time; try again")]
+    Contended,
+    #[error("one change may write about 2,000 keys, bearers and calls to etcd, or 1 MiB of them")]
+    TooLarge,
+    #[error("cluster.node: another running node is named {0:?}")]
+    NameTaken(String),
+    #[error("cannot join the cluster under cluster.prefix: {0}")]
+    Mismatch(&'static str),
+    #[error("the cluster already has a different {0:?}; nothing has been moved")]
+    Clash(String),
 }
 
 impl Error {

@@ -4,10 +4,15 @@
 //! crash. A store that was restored from a backup knows nothing of what was sent after it, so each
 //! start also skips what could have been sent since the store was last written.
 
+mod shared;
+
 use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+
+use shared::Age;
+pub(super) use shared::Wish;
 
 use super::{Contents, Table, Write};
 use crate::{
@@ -56,7 +61,7 @@ pub enum IndexNews {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Reservation {
+pub(super) struct Reservation {
     limit: u32,
     block: u32,
 }
@@ -79,6 +84,7 @@ struct Account {
     reserved: Reservation,
     reserved_at: Option<UnixMillis>,
     told: Option<IndexNews>,
+    age: Age,
 }
 
 /// A key that nothing sends under at present.
@@ -151,8 +157,12 @@ impl Ledger {
                 reserved,
                 reserved_at: None,
                 told: None,
+                age: Age::Fresh,
             }
         });
+        if account.age == Age::Old {
+            account.age = Age::Due;
+        }
         self.pending.extend(
             account
                 .refill(now)
@@ -169,13 +179,12 @@ impl Ledger {
                 && Arc::get_mut(&mut account.index).is_some()
                 && !self.pending.contains_key(&key)
             {
-                self.dormant.insert(
-                    key,
-                    Dormant {
-                        next: account.index.next(),
-                        limit: account.reserved.limit,
-                    },
-                );
+                let rest = Dormant {
+                    next: account.index.next(),
+                    limit: account.reserved.limit,
+                };
+                self.dormant
+                    .extend((account.age == Age::Fresh).then_some((key, rest)));
                 return false;
             }
             self.pending.extend(
@@ -229,7 +238,7 @@ impl Ledger {
 
 impl Account {
     fn refill(&self, now: UnixMillis) -> Option<Reservation> {
-        if !self.index.needs_refill() {
+        if !self.index.needs_refill() && self.age != Age::Due {
             return None;
         }
         let block = self.reserved.block;

@@ -1,8 +1,10 @@
-//! Durable state: rows in an embedded database, keys sealed under a key file, and the ledger of
-//! reserved SRTCP indexes.
+//! Durable state: rows in an embedded database or in etcd, keys sealed under a key file, and the
+//! ledger of reserved SRTCP indexes.
 
+pub mod cluster;
 mod database;
 mod error;
+mod etcd;
 mod key_file;
 mod ledger;
 mod lineage;
@@ -10,6 +12,7 @@ mod row;
 
 pub use database::{FORMAT_VERSION, Store};
 pub use error::Error;
+pub use etcd::Access;
 pub use key_file::create_private;
 pub use ledger::{Gap, IndexNews, Ledger};
 pub use row::{Contents, Table, Write};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +22,37 @@ pub enum Table {
     Provisioning,
 }
 
+/// Whose a table's rows are in a cluster.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    /// Every node has them all.
+    Shared,
+    /// They are named `CALL` or `CALL/...`, and move with that call.
+    Call,
+    /// Like `Call`, but they may be written late.
+    Checkpoint,
+    /// Each node writes its own, and reads everyone's when it takes up a key.
+    Marks,
+    Node,
+}
+
 impl Table {
+    pub(super) fn scope(self) -> Scope {
+        match self {
+            Self::Keys | Self::Bearers => Scope::Shared,
+            Self::Calls | Self::Legs => Scope::Call,
+            Self::CallCheckpoints | Self::LegCheckpoints => Scope::Checkpoint,
+            Self::ReplayMarks => Scope::Marks,
+            // Indexes are not written as rows there, but taken by `Member::reserve`.
+            Self::Meta | Self::Indexes | Self::Declared | Self::Provisioning => Scope::Node,
+        }
+    }
+
+    pub(super) fn label(self) -> &'static str {
+        let found = Self::ALL.into_iter().find(|(table, _)| *table == self);
+        found.map_or("", |(_, label)| label)
+    }
+
     /// Whether its rows hold secrets.
     pub(super) fn is_sealed(self) -> bool {
         matches!(self, Self::Keys | Self::Legs | Self::Provisioning)
@@ -77,6 +107,24 @@ impl Write {
     pub fn delete(table: Table, name: impl Into<String>) -> Self {
         Self::new(table, name, None::<&()>)
     }
+
+    pub fn table(&self) -> Table {
+        self.table
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn is_deletion(&self) -> bool {
+        self.value.is_none()
+    }
+
+    /// `None` for a deletion.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<Option<T>, String> {
+        let decode = |json: &Value| decode(self.table, &self.name, json);
+        self.value.as_ref().map(decode).transpose()
+    }
 }
 
 /// Every row of a store, unsealed.
@@ -85,18 +133,9 @@ pub struct Contents(pub(super) BTreeMap<Table, Vec<(String, Value)>>);
 
 impl Contents {
     /// Decodes a table's rows, in name order, and gives up their memory.
-    pub fn take<T: serde::de::DeserializeOwned>(
-        &mut self,
-        table: Table,
-    ) -> Result<Vec<(String, T)>, String> {
-        let decode = |(name, json): (String, Value)| match serde_json::from_slice(&json) {
-            Ok(value) => Ok((name, value)),
-            // The parser's own message could quote a key.
-            Err(error) => Err(format!(
-                "row {name:?} of {table:?} is unreadable at column {}",
-                error.column()
-            )),
-        };
+    pub fn take<T: DeserializeOwned>(&mut self, table: Table) -> Result<Vec<(String, T)>, String> {
+        let decode =
+            |(name, json): (String, Value)| decode(table, &name, &json).map(|it| (name, it));
         self.0
             .remove(&table)
             .unwrap_or_default()
@@ -104,4 +143,14 @@ impl Contents {
             .map(decode)
             .collect()
     }
+}
+
+fn decode<T: DeserializeOwned>(table: Table, name: &str, json: &[u8]) -> Result<T, String> {
+    // The parser's own message could quote a key.
+    serde_json::from_slice(json).map_err(|error| {
+        format!(
+            "row {name:?} of {table:?} is unreadable at column {}",
+            error.column()
+        )
+    })
 }

@@ -83,6 +83,14 @@ impl Metrics {
                     provisioned.into(),
                 );
             }
+            if let Some(cluster) = gateway.cluster() {
+                let nodes = cluster.view().nodes().len();
+                set_gauge(
+                    "mcx_cluster_nodes",
+                    "Living nodes, as far as this one knows.",
+                    nodes as f64,
+                );
+            }
             census.iter().for_each(record_census);
         });
         self.recorder.handle().render() + &process::render()

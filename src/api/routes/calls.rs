@@ -6,6 +6,7 @@ use super::Reply;
 use crate::{
     api::{
         Api,
+        cluster::PlaceQuery,
         extract::{Actor, Body, Path, Query},
     },
     call::{CallStatus, Order},
@@ -42,7 +43,7 @@ pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json
 ///
 /// Hops that stay keep their ports, SSRCs and counters. The reply adds `local` to each hop.
 #[utoipa::path(
-    put, path = "/v1/calls/{name}", params(("name" = String, Path)), request_body = CallSpec,
+    put, path = "/v1/calls/{name}", params(("name" = String, Path), PlaceQuery), request_body = CallSpec,
     responses((status = 201, description = "Created", body = CallSpec), (status = 200, description = "Replaced", body = CallSpec)),
 )]
 pub async fn put(

@@ -1,6 +1,8 @@
 //! `/v1/keys`.
 
 use axum::{Json, extract::State, response::NoContent};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Reply;
 use crate::{
@@ -35,6 +37,19 @@ pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json
             .read(move |directory| directory.key(&name))
             .await?,
     ))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct KeyUse {
+    /// One call or bearer that names the key, in words. Null if none does.
+    user: Option<String>,
+}
+
+/// Says what keeps a key from being deleted. In a cluster, only this node's calls count.
+#[utoipa::path(get, path = "/v1/keys/{name}/use", params(("name" = String, Path)), responses((status = 200, description = "Its use", body = KeyUse)))]
+pub async fn usage(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyUse>> {
+    let user = api.gateway.read(move |directory| directory.key_user(&name));
+    Ok(Json(KeyUse { user: user.await? }))
 }
 
 /// Creates or replaces a key.

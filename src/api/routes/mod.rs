@@ -6,6 +6,7 @@ pub(super) mod events;
 pub(super) mod floor;
 pub(super) mod keys;
 pub(super) mod mikey;
+pub(super) mod nodes;
 pub(super) mod page;
 pub(super) mod service;
 pub(super) mod xml;
@@ -19,7 +20,7 @@ use axum::{
 };
 use serde::Serialize;
 
-use super::{Api, door, problem::Problem};
+use super::{Api, cluster, door, problem::Problem};
 use crate::gateway::Put;
 
 type Reply<T> = Result<T, Problem>;
@@ -69,10 +70,13 @@ pub fn api_router(api: Api) -> Router {
         .route("/v1/xml/sign", post(xml::sign))
         .route("/v1/xml/verify", post(xml::verify))
         .route("/v1/xml/reprotect", post(xml::reprotect))
+        .route("/v1/keys/{name}/use", get(keys::usage))
+        .route("/v1/nodes", get(nodes::list))
         .route("/v1/overview", get(page::overview))
         .route("/v1/events", get(events::stream))
         .route("/v1/drain", post(service::drain))
         .route("/v1/openapi.json", get(service::openapi))
+        .route_layer(middleware::from_fn_with_state(api.clone(), cluster::route))
         .route_layer(middleware::from_fn_with_state(api.clone(), door::authorize));
     finish(guarded.merge(page::assets()), api)
 }

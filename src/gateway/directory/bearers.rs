@@ -115,6 +115,7 @@ impl Directory {
                 format!("the call {call:?} uses this bearer; change that first"),
             ));
         }
+        self.refuse_if_sent_elsewhere(name)?;
         self.set_bearer(&name.into(), None);
         self.journal
             .writes

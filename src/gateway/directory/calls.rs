@@ -23,14 +23,14 @@ use crate::{
 
 impl Directory {
     pub fn call(&self, name: &str) -> Result<CallSpec, Error> {
-        Ok(self.call_entry(name)?.view(name, &self.settings.network))
+        Ok(self.call_view(name, self.call_entry(name)?))
     }
 
     pub fn calls(&self, query: &PageQuery) -> Result<Page<CallSpec>, Error> {
         query.of(
             &self.calls,
             |call| call.legs.len(),
-            |name, call| call.view(name, &self.settings.network),
+            |name, call| self.call_view(name, call),
         )
     }
 
@@ -65,6 +65,7 @@ impl Directory {
         )
         .map_err(|error| error.under(["legs"]))?;
         spec.strip();
+        self.check_node(name, &spec)?;
         let earlier = self.calls.get(name);
         let created = earlier.is_none();
         let removed = earlier
@@ -186,17 +187,15 @@ impl Directory {
     }
 
     pub fn keep_alive(&mut self, name: &str) -> Result<(), Error> {
-        self.calls
-            .get_mut(name)
-            .ok_or_else(|| Error::not_found("call", name))?
-            .active_at = self.now.instant;
+        let Some(call) = self.calls.get_mut(name) else {
+            return Err(self.missing_call(name));
+        };
+        call.active_at = self.now.instant;
         Ok(())
     }
 
     pub(super) fn call_entry(&self, name: &str) -> Result<&Call, Error> {
-        self.calls
-            .get(name)
-            .ok_or_else(|| Error::not_found("call", name))
+        self.calls.get(name).ok_or_else(|| self.missing_call(name))
     }
 
     pub(super) fn remove_call(&mut self, name: &str, notice: &'static str) -> Result<(), Error> {
@@ -361,6 +360,13 @@ impl Directory {
                 .map_err(|error| error.under(["legs", &leg.name]))
         };
         draft.legs.iter().try_for_each(check)
+    }
+
+    fn call_view(&self, name: &str, call: &Call) -> CallSpec {
+        CallSpec {
+            node: self.node_name(),
+            ..call.view(name, &self.settings.network)
+        }
     }
 
     fn leg_view(&self, name: &str, row: &LegRow) -> LegSpec {

@@ -3,7 +3,7 @@
 //! Each is applied when its table in the file changes, so that what the API has done to it since,
 //! such as a revocation, survives a restart.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use sha2::{Digest, Sha256};
@@ -55,15 +55,29 @@ impl Directory {
             return Ok(());
         }
         self.set_declared(now.clone());
-        let differs =
-            |kind: Kind, name: &str| before.get(&kind.row(name)) != now.get(&kind.row(name));
+        // A node that is new to a cluster must not undo what the API has done there.
+        let is_settled = |kind: Kind, name: &&String| {
+            self.is_elsewhere(kind, name) && !before.contains_key(&kind.row(name))
+        };
+        let keys_and_bearers = keys.keys().map(|name| (Kind::Key, name));
+        let settled: BTreeSet<_> = keys_and_bearers
+            .chain(bearers.keys().map(|name| (Kind::Bearer, name)))
+            .filter(|(kind, name)| is_settled(*kind, name))
+            .map(|(kind, name)| kind.row(name))
+            .collect();
+        let differs = |kind: Kind, name: &str| {
+            let row = kind.row(name);
+            before.get(&row) != now.get(&row) && !settled.contains(&row)
+        };
         let dropped = |kind: Kind| {
             let rows = before.keys().filter(|row| !now.contains_key(*row));
             rows.filter_map(move |row| row.strip_prefix(kind.table())?.strip_prefix('/'))
         };
 
         for name in dropped(Kind::Call) {
-            self.delete_call(name)?;
+            if self.calls.contains_key(name) {
+                self.delete_call(name)?;
+            }
         }
         let mut keys: Vec<_> = keys.into_iter().collect();
         keys.sort_by_key(|(_, spec)| spec.regroup.is_some());
@@ -89,8 +103,12 @@ impl Directory {
             .into_iter()
             .filter(|(name, _)| differs(Kind::Call, name))
         {
-            self.put_call(&name, spec)
-                .map_err(|error| error.under(["calls", &name]))?;
+            match self.put_call(&name, spec) {
+                Err(error) if error.kind == ErrorKind::Contended => {
+                    tracing::info!(call = name, "declared here, but left to another node")
+                }
+                other => _ = other.map_err(|error| error.under(["calls", &name]))?,
+            }
         }
         let still_used = |name: &str, result: Result<(), Error>| {
             if let Err(error) = result {

@@ -160,14 +160,18 @@ impl Directory {
     }
 
     pub(super) fn replace_key(&mut self, name: &Name, entry: KeyEntry) -> Result<(), Error> {
-        let (earlier, entry) = (self.keys.get(name).cloned(), Arc::new(entry));
         self.journal
             .writes
-            .push(Write::new(Table::Keys, &**name, Some(&*entry)));
+            .push(Write::new(Table::Keys, &**name, Some(&entry)));
+        self.swap_key(name, Arc::new(entry))
+            .map_or(Ok(()), |check| self.refresh_users_of(name, check))
+    }
+
+    /// If the key's users must be planned anew, says whether they must be checked too.
+    pub(super) fn swap_key(&mut self, name: &Name, entry: Arc<KeyEntry>) -> Option<bool> {
+        let earlier = self.keys.get(name).cloned();
         self.install_key(name, entry.clone());
-        let Some(earlier) = earlier else {
-            return Ok(());
-        };
+        let earlier = earlier?;
         let is_gone = |old: &&Material| {
             entry
                 .materials()
@@ -186,11 +190,8 @@ impl Directory {
         ) != (&entry.terms.groups, &entry.terms.user, entry.purpose());
         // The check is skipped for a revoked key, so it is made up for when that ends.
         let narrowed = narrowed || (earlier.terms.revoked && !entry.terms.revoked);
-        if narrowed || !same_materials(&earlier, &entry) {
-            // Nothing may stand in the way of a revocation.
-            self.refresh_users_of(name, narrowed && !entry.terms.revoked)?;
-        }
-        Ok(())
+        // Nothing may stand in the way of a revocation.
+        (narrowed || !same_materials(&earlier, &entry)).then_some(narrowed && !entry.terms.revoked)
     }
 
     /// Gives a generated key new material. Other keys stay as they are.
@@ -431,7 +432,7 @@ impl Directory {
     }
 
     /// Plans anew whatever refers to a key, after checking that it still may, if `check`.
-    fn refresh_users_of(&mut self, key: &str, check: bool) -> Result<(), Error> {
+    pub(super) fn refresh_users_of(&mut self, key: &str, check: bool) -> Result<(), Error> {
         if !self.key_uses.contains_key(key) {
             return Ok(());
         }

@@ -17,6 +17,7 @@ mod journal;
 mod key_entry;
 mod key_exchange;
 mod keys;
+mod moves;
 mod overview;
 mod page;
 mod placement;
@@ -24,6 +25,7 @@ mod plans;
 mod ports;
 mod replay;
 mod restore;
+mod shared;
 mod upkeep;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -31,6 +33,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use foldhash::HashMap;
 pub use hop_list::HopSummary;
 pub use journal::Outcome;
+pub(super) use moves::Arrival;
 pub use overview::{Overview, OverviewQuery};
 pub use page::{Page, PageQuery};
 use serde::Serialize;
@@ -39,7 +42,7 @@ use utoipa::ToSchema;
 use super::{Error, Settings};
 use crate::{
     call::{Name, Now},
-    store::Ledger,
+    store::{Ledger, cluster::Cluster},
 };
 
 pub struct Directory {
@@ -59,6 +62,7 @@ pub struct Directory {
     journal: journal::Journal,
     chores: upkeep::Chores,
     draining: bool,
+    cluster: Option<Arc<Cluster>>,
     /// As it was at the start.
     provisioning: crate::kms::Saved,
 }
@@ -117,6 +121,7 @@ impl Directory {
             journal: journal::Journal::default(),
             chores: upkeep::Chores::new(now.instant),
             draining: false,
+            cluster: None,
             provisioning: Default::default(),
             settings: Arc::new(settings),
         }
@@ -156,7 +161,7 @@ impl Directory {
             keys: self.keys.len(),
             bearers: self.bearers.len(),
             calls: self.calls.len(),
-            legs: self.legs.iter().sum(),
+            legs: self.leg_count(),
             ports_open: self.ports.open_count(),
             ports_free: self.ports.free_count(),
             subchannels: self

@@ -106,6 +106,10 @@ impl OverviewQuery {
     }
 }
 
+impl Overview {
+    pub const SIZE: usize = SHOWN;
+}
+
 impl Directory {
     /// The floors are for the workers to fill in.
     pub fn overview(&self, query: &OverviewQuery) -> Result<Overview, Error> {

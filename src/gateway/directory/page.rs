@@ -33,13 +33,17 @@ pub struct Page<T> {
 }
 
 impl PageQuery {
+    pub fn size(&self) -> usize {
+        self.limit.unwrap_or(DEFAULT_ITEMS)
+    }
+
     pub(super) fn of<V, T>(
         &self,
         map: &BTreeMap<Name, V>,
         weigh: impl Fn(&V) -> usize,
         view: impl Fn(&Name, &V) -> T,
     ) -> Result<Page<T>, Error> {
-        let limit = self.limit.unwrap_or(DEFAULT_ITEMS);
+        let limit = self.size();
         within("limit", limit, 1..=MAX_ITEMS)?;
         let start = self
             .after

@@ -9,13 +9,15 @@ use super::key_entry::Material;
 use crate::{
     keys::{Fingerprint, Service, UnixMillis, decode_hex},
     srtp::{Spares, SrtcpIndex, Ssrc, StreamMark, StreamTable, WindowSize},
-    store::{Contents, Table, Write},
+    store::{self, Contents, Table, Write},
 };
 
 /// A deleted key's marks are kept this long, in case it is put again.
 const ORPHAN_MS: u64 = 24 * 60 * 60 * 1000;
 /// A table sits out one checkpoint for each this many streams, which bounds the rate of writing.
 const MARKS_PER_CHECKPOINT: usize = 20_000;
+/// As many as one row in etcd can hold. The oldest are left out.
+const MAX_SHARED_MARKS: usize = 40_000;
 
 #[derive(Serialize, Deserialize)]
 struct Marks {
@@ -26,10 +28,22 @@ struct Marks {
     streams: Box<[(Ssrc, Option<u32>)]>,
 }
 
+impl Marks {
+    fn streams(&self) -> Vec<StreamMark> {
+        let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| StreamMark {
+            ssrc,
+            newest: newest.and_then(SrtcpIndex::new),
+        };
+        self.streams.iter().map(mark).collect()
+    }
+}
+
 struct InUse {
     table: Arc<StreamTable>,
     key: Fingerprint,
     checkpoints_to_skip: usize,
+    /// Calls have moved here since other nodes' marks were last asked for.
+    is_outdated: bool,
 }
 
 /// Filed under each key's receiving fingerprint.
@@ -37,6 +51,8 @@ pub(super) struct ReplayTables {
     spares: Arc<Spares>,
     in_use: HashMap<Fingerprint, InUse>,
     dormant: HashMap<Fingerprint, Marks>,
+    /// In a cluster, the tables that lack other nodes' marks.
+    wanted: Option<HashSet<Fingerprint>>,
 }
 
 impl ReplayTables {
@@ -45,6 +61,7 @@ impl ReplayTables {
             spares: Spares::new(window),
             in_use: HashMap::default(),
             dormant: HashMap::default(),
+            wanted: None,
         }
     }
 
@@ -63,35 +80,61 @@ impl ReplayTables {
     pub fn table(&mut self, material: &Material, service: Service) -> Arc<StreamTable> {
         let fingerprint = material.key().receiving_fingerprint(service);
         let wake = || {
-            let streams = self
-                .dormant
-                .remove(&fingerprint)
-                .map(|marks| marks.streams)
-                .unwrap_or_default();
-            let marks: Vec<_> = streams
-                .iter()
-                .map(|&(ssrc, newest)| StreamMark {
-                    ssrc,
-                    newest: newest.and_then(SrtcpIndex::new),
-                })
-                .collect();
+            let marks = self.dormant.remove(&fingerprint);
+            let marks = marks.as_ref().map(Marks::streams).unwrap_or_default();
             InUse {
                 table: Arc::new(StreamTable::new(&self.spares, &marks)),
                 key: material.fingerprint,
                 checkpoints_to_skip: 0,
+                is_outdated: true,
             }
         };
+        let entry = self.in_use.entry(fingerprint).or_insert_with(wake);
+        if let Some(wanted) = &mut self.wanted
+            && std::mem::take(&mut entry.is_outdated)
+        {
+            wanted.insert(fingerprint);
+        }
+        entry.table.clone()
+    }
+
+    /// From now on, a table that is taken up waits for [`Self::absorb`].
+    pub fn share(&mut self) {
+        self.wanted = Some(HashSet::default());
+    }
+
+    pub fn outdate(&mut self) {
         self.in_use
-            .entry(fingerprint)
-            .or_insert_with(wake)
-            .table
-            .clone()
+            .values_mut()
+            .for_each(|it| it.is_outdated = true);
+    }
+
+    /// `read` gives every node's row for each of some keys.
+    pub fn absorb(
+        &mut self,
+        read: impl FnOnce(&[Fingerprint]) -> Result<Vec<Vec<Write>>, store::Error>,
+    ) -> Result<(), store::Error> {
+        let Some(wanted) = self.wanted.as_mut().filter(|wanted| !wanted.is_empty()) else {
+            return Ok(());
+        };
+        let keys: Vec<_> = wanted.iter().copied().collect();
+        for (key, rows) in keys.iter().zip(read(&keys)?) {
+            let rows = rows.iter().filter_map(|row| row.decode::<Marks>().ok()?);
+            let marks: Vec<_> = rows.flat_map(|marks| marks.streams()).collect();
+            self.in_use.get(key).inspect(|it| it.table.absorb(&marks));
+        }
+        wanted.clear();
+        Ok(())
     }
 
     /// Writes the tables that have changed, and packs away those that no hop uses. Returns whether
     /// any was put off, which only happens unless `all`.
     pub fn checkpoint(&mut self, all: bool, now: UnixMillis, writes: &mut Vec<Write>) -> bool {
         self.spares.refill(self.in_use.len());
+        let most = self
+            .wanted
+            .as_ref()
+            .map_or(usize::MAX, |_| MAX_SHARED_MARKS);
         let mut put_off = false;
         self.in_use.retain(|&fingerprint, entry| {
             let unused =
@@ -103,9 +146,8 @@ impl ReplayTables {
             }
             let changed = entry.table.take_changed();
             if changed || unused {
-                let streams = entry
-                    .table
-                    .marks()
+                let marks = entry.table.marks();
+                let streams = marks[marks.len().saturating_sub(most)..]
                     .iter()
                     .map(|mark| (mark.ssrc, mark.newest.map(SrtcpIndex::get)))
                     .collect();

@@ -73,7 +73,7 @@ impl Directory {
         })
     }
 
-    fn renew_ssrcs(&mut self, draft: &mut Draft) {
+    pub(super) fn renew_ssrcs(&mut self, draft: &mut Draft) {
         draft
             .row
             .mbms
@@ -94,7 +94,7 @@ impl Directory {
         }
     }
 
-    fn reopen_ports(&mut self, draft: &Draft) -> Result<(), Error> {
+    pub(super) fn reopen_ports(&mut self, draft: &Draft) -> Result<(), Error> {
         if let Some((class, local)) = self.broadcast_class(&draft.row)?.zip(draft.row.mbms) {
             self.ports.reopen(Port(local.port), class);
         }
@@ -111,7 +111,7 @@ impl Directory {
     }
 }
 
-fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String> {
+pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String> {
     let mut call_checkpoints: BTreeMap<_, CallCheckpoint> =
         contents.take(Table::CallCheckpoints)?.into_iter().collect();
     let mut leg_checkpoints: BTreeMap<_, LegCheckpoint> =

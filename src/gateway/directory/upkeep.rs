@@ -67,7 +67,6 @@ impl Directory {
         }
         self.expire_calls();
         if now.instant >= self.chores.keys_swept_at + KEY_SWEEP {
-            self.chores.keys_swept_at = now.instant;
             self.wipe_replaced_keys();
         }
         if now.instant >= self.chores.marks_swept_at + MARK_SWEEP {
@@ -124,6 +123,7 @@ impl Directory {
                 && self.now.instant >= call.active_at + Duration::from_secs(timeout.into())
                 && !self.is_declared(Kind::Call, name)
         });
+        let expired = expired.take(self.chore_limits().0);
         for name in expired.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             // It was there a moment ago.
             let _ = self.attempt("expiry", |directory| {
@@ -138,7 +138,9 @@ impl Directory {
                 .previous_ends_at()
                 .is_some_and(|end| end <= self.now.unix_millis())
         });
+        let (_, limit) = self.chore_limits();
         let wiped: Vec<_> = ended
+            .take(limit)
             .map(|(name, entry)| {
                 (
                     name.clone(),
@@ -149,6 +151,9 @@ impl Directory {
                 )
             })
             .collect();
+        if wiped.len() < limit {
+            self.chores.keys_swept_at = self.now.instant;
+        }
         for (name, entry) in wiped {
             // The material has expired in any case, and the next sweep tries again.
             let _ = self.attempt("expiry", |directory| directory.replace_key(&name, entry));

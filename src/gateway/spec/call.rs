@@ -23,6 +23,10 @@ pub struct CallSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only)]
     pub name: Option<String>,
+    /// In a cluster, the node that runs the call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub node: Option<String>,
     pub role: RoleSpec,
     /// Absent in a private call.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -81,7 +85,7 @@ impl CallSpec {
 
     /// Drops what only replies carry, so that a reply can be sent back as a request.
     pub fn strip(&mut self) {
-        (self.name, self.decryptable) = (None, false);
+        (self.name, self.node, self.decryptable) = (None, None, false);
         self.mbms.iter_mut().for_each(|mbms| mbms.local = None);
     }
 }

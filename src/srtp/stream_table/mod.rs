@@ -93,17 +93,22 @@ impl StreamTable {
             clock: 0.into(),
             changed: false.into(),
         };
-        table.grow_to(marks.len());
+        table.absorb(marks);
+        table
+    }
+
+    /// Takes in marks, oldest first. The table may be in use.
+    pub fn absorb(&self, marks: &[StreamMark]) {
+        self.grow_to(marks.len());
         for mark in marks {
-            if let Some((id, slot)) = table.pin(mark.ssrc) {
+            if let Some((id, slot)) = self.pin(mark.ssrc) {
                 match mark.newest {
                     Some(newest) => slot.close_at(newest),
                     None => slot.mark_own(),
                 }
-                table.unpin(id);
+                self.unpin(id);
             }
         }
-        table
     }
 
     /// Whether anyone is known to have sent with this SSRC under the key.

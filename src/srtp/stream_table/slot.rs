@@ -177,7 +177,7 @@ impl<'a> Slot<'a> {
         })
     }
 
-    /// Makes the window refuse everything up to `newest`.
+    /// Makes the window refuse everything up to `newest`, besides what it refuses already.
     pub fn close_at(self, newest: SrtcpIndex) {
         let last = newest.get() / BLOCK;
         for block in last.saturating_sub(self.words().len() as u32 - 1)..=last {
@@ -186,10 +186,15 @@ impl<'a> Slot<'a> {
             } else {
                 u32::MAX
             };
-            self.word(block)
-                .store(u64::from(block) << 32 | u64::from(bits), SeqCst);
+            let closed = u64::from(block) << 32 | u64::from(bits);
+            let close = |word: u64| match (word >> 32).cmp(&block.into()) {
+                std::cmp::Ordering::Less => Some(closed),
+                std::cmp::Ordering::Equal => Some(word | closed),
+                std::cmp::Ordering::Greater => None,
+            };
+            let _ = self.word(block).fetch_update(SeqCst, SeqCst, close);
         }
-        self.head.end.store(newest.get() + 1, SeqCst);
+        self.head.end.fetch_max(newest.get() + 1, SeqCst);
     }
 
     pub fn aged_mark(self) -> Option<(u64, StreamMark)> {

@@ -134,3 +134,21 @@ fn racing_workers_accept_each_packet_at_most_once() {
     assert_eq!(accepted.len(), total);
     assert!(total > 49_000, "{total}");
 }
+
+#[test]
+fn another_nodes_marks_close_a_live_window_and_never_reopen_it() {
+    let (table, now) = (table(), Instant::now());
+    let mut lease = StreamLease::new(table.clone(), Ssrc(0));
+    let absorb = |newest| {
+        table.absorb(&[StreamMark {
+            ssrc: Ssrc(1),
+            newest: SrtcpIndex::new(newest),
+        }])
+    };
+    assert!(accept(&mut lease, 1, 1010, now).is_ok());
+    absorb(1005);
+    absorb(3);
+    assert_eq!(accept(&mut lease, 1, 1005, now), Err(Error::Replayed));
+    assert_eq!(accept(&mut lease, 1, 1010, now), Err(Error::Replayed));
+    assert_eq!(accept(&mut lease, 1, 1006, now), Ok(Freshness::Late));
+}

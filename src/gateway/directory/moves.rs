@@ -1,0 +1,172 @@
+//! Calls that come from another node, or go to one.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Directory,
+    call_entry::{CallRow, LegRow},
+    journal::Effect,
+    placement::Draft,
+    restore::stored_calls,
+};
+use crate::{
+    call::Name,
+    gateway::{Error, ErrorKind, spec::LegSpec},
+    net::Command,
+    store::{Contents, Table, Write},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::gateway) enum Arrival {
+    /// The node's own calls. One that its settings cannot serve stops the start.
+    Restart { renew_ssrcs: bool },
+    /// One that cannot be served here is lost.
+    Takeover,
+}
+
+impl Directory {
+    /// Runs stored calls, on the same ports where they can be had, and always on the same SSRCs.
+    pub(in crate::gateway) fn adopt(
+        &mut self,
+        mut contents: Contents,
+        arrival: Arrival,
+    ) -> Result<(), Error> {
+        let damaged = |cause| Error::new(ErrorKind::Storage, cause);
+        let mut drafts = stored_calls(&mut contents).map_err(damaged)?;
+        self.ledger.outdate();
+        self.replay.outdate();
+        for draft in &mut drafts {
+            if arrival == (Arrival::Restart { renew_ssrcs: true }) {
+                self.renew_ssrcs(draft);
+            }
+            draft.row.worker %= self.legs.len();
+            // Placing the call meets the same fault.
+            let _ = self.reopen_ports(draft);
+        }
+        for mut draft in drafts {
+            let (name, is_broken) = (draft.name.clone(), self.lacks_something(&draft.row));
+            let legs: Vec<_> = draft.legs.iter().map(|leg| leg.name.clone()).collect();
+            let outcome = self.attempt("cluster", |directory| {
+                directory.leave_out_broken_legs(&mut draft);
+                directory.place(draft)
+            });
+            match outcome {
+                Ok(()) if arrival == Arrival::Takeover => self.announce_arrival(&name),
+                Ok(()) => {}
+                Err(error) if arrival == Arrival::Takeover || is_broken => {
+                    tracing::error!(call = ?name, %error, "cannot run a stored call");
+                    legs.iter().for_each(|leg| self.remove_leg(&name, leg));
+                    self.journal
+                        .writes
+                        .push(Write::delete(Table::Calls, &*name));
+                    let notice = self.notice("call.lost").with("call", &name);
+                    self.announce(notice.with("cause", error.to_string()));
+                }
+                Err(error) => return Err(error.under(["calls", &name])),
+            }
+        }
+        Ok(())
+    }
+
+    pub(in crate::gateway) fn give_up_calls(&mut self) {
+        let names: Vec<_> = self.calls.keys().cloned().collect();
+        names.iter().for_each(|name| self.give_up_call(name));
+    }
+
+    /// The rows that make the store agree with the directory about one call or leg.
+    pub(in crate::gateway) fn restate(&self, table: Table, name: &str) -> Vec<Write> {
+        let (row, checkpoints) = match name.split_once('/') {
+            Some((call, leg)) => {
+                let leg = self.calls.get(call).and_then(|call| call.legs.get(leg));
+                (
+                    Write::new(table, name, leg.map(|leg| &leg.row)),
+                    Table::LegCheckpoints,
+                )
+            }
+            None => {
+                let row = self.calls.get(name).map(|call| &call.head.row);
+                (Write::new(table, name, row), Table::CallCheckpoints)
+            }
+        };
+        let checkpoint = row.is_deletion().then(|| Write::delete(checkpoints, name));
+        std::iter::once(row).chain(checkpoint).collect()
+    }
+
+    /// Stops running a call, without a word to the store or to its peers.
+    pub(super) fn give_up_call(&mut self, name: &str) {
+        let Some((name, call)) = self.calls.get_key_value(name) else {
+            return;
+        };
+        let (name, worker) = (name.clone(), call.head.row.worker);
+        let legs: Vec<_> = call.legs.keys().cloned().collect();
+        legs.iter().for_each(|leg| self.set_leg(&name, leg, None));
+        self.set_head(&name, None);
+        let abandon = Command::run(move |pipeline, now, _| pipeline.abandon(&name, now));
+        self.journal.effects.push(Effect::Command(worker, abandon));
+    }
+
+    /// Removes the calls and legs whose key or bearer another node deleted just as they took it up.
+    pub(super) fn drop_broken_calls(&mut self) {
+        let mut broken = Vec::<(Name, Option<Name>)>::new();
+        for (name, call) in &self.calls {
+            if self.lacks_something(&call.head.row) {
+                broken.push((name.clone(), None));
+                continue;
+            }
+            let legs = call
+                .legs
+                .iter()
+                .filter(|(_, leg)| self.lacks_key(&leg.row.spec));
+            broken.extend(legs.map(|(leg, _)| (name.clone(), Some(leg.clone()))));
+        }
+        for (call, leg) in broken {
+            tracing::warn!(
+                ?call,
+                ?leg,
+                "removed, because its key or bearer has been deleted"
+            );
+            // It was there a moment ago.
+            let _ = self.attempt("cluster", |directory| match leg {
+                Some(leg) => directory.delete_leg(&call, &leg),
+                None => directory.remove_call(&call, "call.lost"),
+            });
+        }
+    }
+
+    fn leave_out_broken_legs(&mut self, draft: &mut Draft) {
+        let broken = draft.legs.extract_if(.., |leg| self.lacks_key(&leg.spec));
+        for leg in broken.collect::<Vec<_>>() {
+            let row = LegRow::name(&draft.name, &leg.name);
+            self.journal.writes.push(Write::delete(Table::Legs, row));
+            let notice = self.notice("leg.deleted").with("call", &draft.name);
+            self.announce(notice.with("leg", leg.name));
+        }
+    }
+
+    fn lacks_something(&self, call: &CallRow) -> bool {
+        let lacks = |key: &String| !self.keys.contains_key(key.as_str());
+        call.spec.media.keys.iter().any(lacks)
+            || call.spec.mbms.as_ref().is_some_and(|mbms| {
+                let bearer = self.bearers.get(mbms.bearer.as_str());
+                lacks(&mbms.floor_key) || bearer.is_none_or(|bearer| lacks(&bearer.spec.mscck))
+            })
+    }
+
+    fn lacks_key(&self, leg: &LegSpec) -> bool {
+        let floor_keys = leg.hops().filter_map(|(_, hop)| hop.floor_key.as_deref());
+        let mut keys = floor_keys.chain(leg.media_key.as_deref());
+        keys.any(|key| !self.keys.contains_key(key))
+    }
+
+    /// With what now goes into the SDP of each hop.
+    fn announce_arrival(&mut self, name: &Name) {
+        let locals = |leg: &LegSpec| -> BTreeMap<_, _> {
+            let hops = leg.hops();
+            hops.map(|(side, hop)| (side.label(), hop.local)).collect()
+        };
+        let legs = self.call(name).into_iter().flat_map(|call| call.legs);
+        let legs: BTreeMap<_, _> = legs.map(|(name, leg)| (name, locals(&leg))).collect();
+        let notice = self.notice("call.moved").with("call", name);
+        self.announce(notice.with("node", self.node_name()).with("legs", legs));
+    }
+}

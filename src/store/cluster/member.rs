@@ -1,0 +1,236 @@
+//! A node's hold on its shards, and the fence that guards every write.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs::File,
+    sync::Arc,
+    time::Instant,
+};
+
+use super::{
+    Cluster, News,
+    layout::{self, Holding, Node, Shard},
+    lock,
+    view::Change,
+};
+use crate::store::{
+    Contents, Error, Table,
+    etcd::{Done, Guard, LeaseId, Op, Revision, Row},
+    row::Value,
+};
+
+pub struct Member {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) holding: Holding,
+    /// The revision of the holding. `None` from a failed request until [`Self::refence`].
+    pub(super) fence: Option<Revision>,
+    failed_at: Option<Instant>,
+    /// The shards whose calls this node is running.
+    pub(super) loaded: BTreeSet<Shard>,
+    /// Rows of calls that etcd may have otherwise than this node does.
+    pub(super) doubtful: BTreeSet<(Table, String)>,
+    /// Checkpoints and replay marks that are yet to be written.
+    pub(super) backlog: BTreeMap<(Table, String), Option<Value>>,
+    pub(super) marks_lease: Option<(LeaseId, Instant)>,
+    pub(super) orphans_since: Option<Instant>,
+    /// The lease is to outlast the process.
+    pub(super) lingers: bool,
+    _folder_lock: File,
+}
+
+impl Member {
+    pub(super) fn new(cluster: Arc<Cluster>, node: Node, folder_lock: File) -> Self {
+        Self {
+            cluster,
+            holding: Holding {
+                run: node.run,
+                site: node.site,
+                ..Holding::default()
+            },
+            fence: None,
+            failed_at: None,
+            loaded: BTreeSet::new(),
+            doubtful: BTreeSet::new(),
+            backlog: BTreeMap::new(),
+            marks_lease: None,
+            orphans_since: None,
+            lingers: false,
+            _folder_lock: folder_lock,
+        }
+    }
+
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.cluster
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.fence.is_some() && self.cluster.is_in_contact()
+    }
+
+    /// Whether it is not ready, and etcd has answered since the last failure.
+    pub fn may_recover(&self) -> bool {
+        let contact = self.cluster.contact();
+        self.fence.is_none() && contact.is_some_and(|(last, _)| Some(last) > self.failed_at)
+    }
+
+    pub fn is_seated(&self) -> bool {
+        self.holding.seated
+    }
+
+    /// Takes in what the watch has brought. Follow it with [`Self::settle`].
+    pub fn take_news(&mut self) -> News {
+        let (mut news, mut view) = (News::default(), self.cluster.view_mut());
+        for update in self.cluster.feed.take() {
+            view.apply(update, &mut news);
+        }
+        let stored = view.revision(&self.holding_key());
+        self.fence = self.fence.filter(|&fence| fence == stored);
+        news
+    }
+
+    /// The news has been acted on, so requests that wait for it may go ahead.
+    pub fn settle(&self) {
+        *lock(&self.cluster.settled) = self.cluster.view().applied;
+        self.cluster.has_settled.notify_all();
+    }
+
+    /// The rows of this node's own tables.
+    pub fn read_own_rows(&self) -> Result<Contents, Error> {
+        let (prefix, mut contents) = (layout::node_prefix(&self.cluster.name), Contents::default());
+        let (rows, _) = self.cluster.etcd.get_all(&prefix)?;
+        self.unpack(&prefix, rows, &mut contents);
+        Ok(contents)
+    }
+
+    /// Moves the fence, so that no request whose outcome is unknown can still take effect, and
+    /// waits until the news covers them all. Calls `give_up` first if the calls have moved away.
+    pub fn refence(&mut self, give_up: impl FnOnce()) -> Result<(), Error> {
+        let (cluster, key) = (self.cluster.clone(), self.holding_key());
+        let (row, _) = self.checked(cluster.etcd.get(&key, cluster.etcd.timeout()))?;
+        let mut holding: Holding = serde_json::from_slice(&row.value).unwrap_or_default();
+        let keeps_all = self.loaded.iter().all(|it| holding.shards.contains(it));
+        if holding.run != self.holding.run || !keeps_all {
+            give_up();
+            self.forget_calls();
+        }
+        holding.seated &= holding.site == self.holding.site;
+        self.holding.seated = holding.seated;
+        (holding.run, holding.site) = (self.holding.run, self.holding.site.clone());
+        if holding.shards.is_empty() {
+            holding.shards.push(Shard(rand::random()));
+        }
+        let lease = lock(&cluster.presence).lease.unwrap_or(LeaseId(-1));
+        let named = Guard::Leased(cluster.node_key(), lease);
+        self.fence = Some(row.revision);
+        let outcome = self
+            .rewrite(holding, vec![named], Vec::new())
+            .and_then(|at| {
+                self.finish_staged(self.holding.shards[0])?;
+                cluster.feed.await_revision(at, cluster.etcd.timeout())
+            });
+        self.checked(outcome)
+    }
+
+    /// Reads the calls of the shards that are held but not yet running.
+    pub fn load_new_shards(&mut self) -> Result<Option<Contents>, Error> {
+        let mut new = self.holding.shards.clone();
+        new.retain(|shard| !self.loaded.contains(shard));
+        let mut contents = Contents::default();
+        for &shard in &new {
+            let read = self.read_shard(shard);
+            let rows = self.checked(read)?;
+            self.unpack(&shard.prefix(), rows, &mut contents);
+        }
+        self.loaded.extend(new);
+        Ok((!contents.0.is_empty()).then_some(contents))
+    }
+
+    /// Tells the others at once what [`Cluster::report`] has said.
+    pub fn publish(&mut self) -> Result<(), Error> {
+        self.checked(self.cluster.publish())
+    }
+
+    /// Runs a transaction if this node still has its holding.
+    pub(super) fn fenced(&mut self, mut guards: Vec<Guard>, ops: &[Op]) -> Result<Done, Error> {
+        let fence = self.fence.filter(|_| self.cluster.is_in_contact());
+        let only_fenced = guards.is_empty();
+        guards.push(Guard::At(
+            self.holding_key(),
+            fence.ok_or(Error::OutOfContact)?,
+        ));
+        match self.checked(self.cluster.etcd.transact(&guards, ops))? {
+            Some(done) => Ok(done),
+            None if only_fenced => self.checked(Err(Error::Contended)),
+            // If it was the fence that failed, the watch is about to say so.
+            None => Err(Error::Contended),
+        }
+    }
+
+    /// After a failure, nothing is written until [`Self::refence`].
+    pub(super) fn checked<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
+        result.inspect_err(|_| (self.fence, self.failed_at) = (None, Some(Instant::now())))
+    }
+
+    pub(super) fn holding_key(&self) -> String {
+        format!("{}{}", layout::HOLDINGS, self.cluster.name)
+    }
+
+    pub(super) fn forget_calls(&mut self) {
+        self.loaded.clear();
+        self.doubtful.clear();
+        self.backlog
+            .retain(|(table, _), _| *table == Table::ReplayMarks);
+    }
+
+    /// Writes this node's holding and `others`.
+    pub(super) fn rewrite(
+        &mut self,
+        holding: Holding,
+        guards: Vec<Guard>,
+        mut others: Vec<(String, Option<Holding>)>,
+    ) -> Result<Revision, Error> {
+        let mut ops = vec![Op::put(layout::HEAD, Vec::new())];
+        others.push((self.holding_key(), Some(holding.clone())));
+        let rows = others.into_iter();
+        let rows: Vec<_> = rows
+            .map(|(key, holding)| (key, holding.as_ref().map(layout::json)))
+            .collect();
+        ops.extend(rows.iter().cloned().map(|(key, value)| Op::set(key, value)));
+        let revision = self.fenced(guards, &ops)?.revision;
+        for (key, value) in rows {
+            self.cluster.view_mut().record_own(Change {
+                key,
+                value: value.map(Into::into),
+                revision,
+            });
+        }
+        self.loaded.retain(|shard| holding.shards.contains(shard));
+        (self.holding, self.fence) = (holding, Some(revision));
+        Ok(revision)
+    }
+
+    fn unpack(&self, prefix: &str, rows: Vec<Row>, into: &mut Contents) {
+        for row in rows {
+            let Some((table, name)) = layout::split_row_key(prefix, &row.key) else {
+                continue;
+            };
+            match self
+                .cluster
+                .seal
+                .open(&row.key, table.is_sealed(), row.value)
+            {
+                Some(value) => into.0.entry(table).or_default().push((name.into(), value)),
+                None => tracing::error!(
+                    row = row.key,
+                    "a row in etcd fails its check, and is left out"
+                ),
+            }
+        }
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.cluster.end(!self.lingers);
+    }
+}

@@ -1,0 +1,128 @@
+use serde::Serialize;
+
+use super::*;
+
+fn put(key: &str, record: &impl Serialize, revision: Revision) -> Change {
+    Change {
+        key: format!("shared/{key}"),
+        value: Some(layout::json(record).into()),
+        revision,
+    }
+}
+
+fn deletion(key: &str, revision: Revision) -> Change {
+    Change {
+        value: None,
+        ..put(key, &(), revision)
+    }
+}
+
+fn owner(shard: u64, bearer: Option<&str>) -> Owner {
+    Owner {
+        shard: Shard(shard),
+        bearer: bearer.map(Into::into),
+    }
+}
+
+fn site(host: u8, floating: bool) -> Site {
+    Site {
+        addresses: vec![[192, 0, 2, host].into()],
+        floating,
+    }
+}
+
+fn holding(shards: &[u64], site: Site) -> Holding {
+    Holding {
+        shards: shards.iter().copied().map(Shard).collect(),
+        site,
+        ..Holding::default()
+    }
+}
+
+fn apply(view: &mut View, update: Update) -> News {
+    let mut news = News::default();
+    view.apply(update, &mut news);
+    news
+}
+
+fn rows(news: &News) -> Vec<(&str, bool)> {
+    let rows = news.rows.iter();
+    rows.map(|row| (row.name(), row.value.is_some())).collect()
+}
+
+#[test]
+fn a_snapshot_after_compaction_yields_just_what_was_missed() {
+    let mut view = View::new("a");
+    let before = ["same", "changed", "gone"].map(|name| put(&format!("keys/{name}"), &1, 2));
+    apply(&mut view, Update::Snapshot(before.into(), 2));
+    let after = [("same", 2), ("changed", 5), ("new", 6)]
+        .map(|(name, revision)| put(&format!("keys/{name}"), &1, revision));
+    let news = apply(&mut view, Update::Snapshot(after.into(), 9));
+    assert_eq!(
+        rows(&news),
+        [("changed", true), ("new", true), ("gone", false)]
+    );
+    assert_eq!(view.applied, 9);
+}
+
+#[test]
+fn a_lagging_watch_or_snapshot_undoes_no_write_of_our_own() {
+    let mut view = View::new("a");
+    view.record_own(put("keys/k", &1, 3));
+    view.record_own(deletion("keys/k", 4));
+    view.record_own(put("owners/c", &owner(1, None), 5));
+    let echo = apply(&mut view, Update::Changes(vec![put("keys/k", &1, 3)]));
+    let snapshot = apply(&mut view, Update::Snapshot(vec![put("keys/k", &1, 3)], 3));
+    assert!(echo.rows.is_empty() && snapshot.rows.is_empty() && view.has_call("c"));
+    let later = apply(&mut view, Update::Changes(vec![put("keys/k", &2, 6)]));
+    assert_eq!(rows(&later), [("k", true)]);
+}
+
+#[test]
+fn calls_and_their_bearer_follow_their_shard() {
+    let mut view = View::new("c");
+    let start = vec![
+        put("holdings/a", &holding(&[1], site(1, false)), 1),
+        put("holdings/b", &holding(&[2], site(2, false)), 2),
+        put("owners/fire", &owner(1, Some("city")), 3),
+    ];
+    apply(&mut view, Update::Changes(start));
+    assert_eq!(view.holder_of_bearer("city"), Some("a"));
+    let takeover = vec![
+        deletion("holdings/a", 4),
+        put("holdings/b", &holding(&[2, 1], site(2, false)), 4),
+    ];
+    let news = apply(&mut view, Update::Changes(takeover));
+    assert_eq!(news.moved, [("fire".into(), "b".into())]);
+    assert_eq!(view.holder_of_call("fire"), Some("b"));
+    assert_eq!(view.holder_of_bearer("city"), Some("b"));
+    let news = apply(&mut view, Update::Changes(vec![deletion("owners/fire", 5)]));
+    assert_eq!(news.disowned, ["fire"]);
+    assert_eq!(view.holder_of_bearer("city"), None);
+}
+
+#[test]
+fn a_standby_inherits_only_its_own_address_and_takes_no_new_calls() {
+    let mut view = View::new("a");
+    let nodes = [
+        ("busy", site(1, false), 10, false),
+        ("idle", site(2, false), 1, false),
+        ("leaving", site(3, false), 0, true),
+        ("standby", site(9, true), 0, false),
+    ];
+    for (name, site, legs, draining) in nodes {
+        let node = Node {
+            api: Some(String::new()),
+            site: site.clone(),
+            legs,
+            draining,
+            ..Node::default()
+        };
+        view.record_own(put(&format!("nodes/{name}"), &node, 1));
+        view.record_own(put(&format!("holdings/{name}"), &holding(&[], site), 1));
+    }
+    assert_eq!(view.heirs("x", &site(9, true)), ["standby", "idle", "busy"]);
+    assert_eq!(view.heirs("x", &site(1, false)), ["busy", "idle"]);
+    assert_eq!(view.heirs("idle", &site(2, false)), ["busy"]);
+    assert_eq!(view.least_loaded(), Some("idle"));
+}

@@ -1,0 +1,161 @@
+//! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
+
+use super::{Account, Ledger, MAX_BLOCK, MIN_BLOCK, Reservation};
+use crate::{
+    keys::{Fingerprint, UnixMillis},
+    srtp::SrtcpIndex,
+};
+
+/// How an account's block stands to the streams that have moved to this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Age {
+    Fresh,
+    /// Streams have moved here since it was taken, and they may have had higher indexes.
+    Old,
+    /// Old, and a hop has been planned with it since.
+    Due,
+}
+
+/// A request for a block.
+pub(in crate::store) struct Wish {
+    pub key: Fingerprint,
+    floor: u32,
+    block: u32,
+    /// The node has not measured the key's rate, so it goes by the size that was last taken.
+    is_first: bool,
+    at: UnixMillis,
+}
+
+impl Wish {
+    /// The first index to take, and what to store, if the shared counter stands at `stored`.
+    pub fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
+        let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
+        let first = first.min(SrtcpIndex::COUNT);
+        let inherited = stored.filter(|_| self.is_first).map(|stored| stored.block);
+        let block = self.block.max(inherited.unwrap_or(0)).min(MAX_BLOCK);
+        let limit = (first + 2 * block).min(SrtcpIndex::COUNT);
+        (first, Reservation { limit, block })
+    }
+}
+
+impl Ledger {
+    /// What has been planned since the last call. Whatever is not granted is planned again.
+    pub(in crate::store) fn take_wishes(&mut self) -> Vec<Wish> {
+        let wish = |(key, (planned, at)): (Fingerprint, (Reservation, UnixMillis))| {
+            let account = self.open.get(&key);
+            Wish {
+                key,
+                floor: account.map_or(planned.limit, |account| account.reserved.limit),
+                block: planned.block,
+                is_first: account.is_none_or(|account| account.reserved_at.is_none()),
+                at,
+            }
+        };
+        self.pending.drain().map(wish).collect()
+    }
+
+    /// The shared counter has durably gone from `stored` to what [`Wish::above`] made of it.
+    pub(in crate::store) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
+        let (first, taken) = wish.above(stored);
+        let Some(account) = self.open.get_mut(&wish.key) else {
+            return;
+        };
+        if first == account.reserved.limit {
+            account.index.extend(taken.limit, taken.refill_at());
+        } else {
+            account.index.jump(first..taken.limit, taken.refill_at());
+        }
+        (account.reserved, account.reserved_at) = (taken, Some(wish.at));
+        account.age = Age::Fresh;
+    }
+
+    /// Streams are about to move here. Each key takes a new block when it is next asked for.
+    pub fn outdate(&mut self) {
+        self.dormant.clear();
+        self.open.values_mut().for_each(Account::outdate);
+    }
+
+    /// Plans to raise the shared counter of every stored key to where this ledger stands.
+    pub(in crate::store) fn wish_for_all(&mut self) {
+        self.pending
+            .extend(self.dormant.iter().map(|(&key, dormant)| {
+                let (limit, block) = (dormant.limit, MIN_BLOCK);
+                (key, (Reservation { limit, block }, UnixMillis::default()))
+            }));
+    }
+}
+
+impl Account {
+    fn outdate(&mut self) {
+        if self.age == Age::Fresh {
+            (self.age, self.reserved_at) = (Age::Old, None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const KEY: Fingerprint = Fingerprint([1; 16]);
+    const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
+
+    fn reserve(ledger: &mut Ledger, counter: &mut Option<Reservation>) {
+        for wish in ledger.take_wishes() {
+            ledger.grant(&wish, counter.replace(wish.above(*counter).1));
+        }
+    }
+
+    #[test]
+    fn a_stream_that_moves_to_a_node_with_an_older_block_goes_on_upward() {
+        let (mut heir, mut dead, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let older = heir.index(KEY, NOW);
+        reserve(&mut heir, &mut counter);
+        let newer = dead.index(KEY, NOW);
+        reserve(&mut dead, &mut counter);
+        let last = std::iter::from_fn(|| newer.draw().ok()).last().unwrap();
+        assert!(older.draw().unwrap().get() < last.get());
+
+        heir.outdate();
+        heir.index(KEY, NOW);
+        // The first request is lost, and the next review makes up for it.
+        heir.take_wishes();
+        heir.review(NOW);
+        reserve(&mut heir, &mut counter);
+        assert!(older.draw().unwrap().get() > last.get());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 6,
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn nodes_never_overlap_and_each_only_rises(steps in prop::collection::vec((0..3_usize, 0..4), 24)) {
+            let (mut nodes, mut counter) = (<[(Ledger, u32); 3]>::default(), None);
+            let mut seen = HashSet::new();
+            for (node, action) in steps {
+                let (ledger, last) = &mut nodes[node];
+                let index = ledger.index(KEY, NOW);
+                match action {
+                    0 => ledger.outdate(),
+                    1 => reserve(ledger, &mut counter),
+                    _ => for drawn in std::iter::from_fn(|| index.draw().ok()).take(70_000) {
+                        prop_assert!(std::mem::replace(last, drawn.get()) < drawn.get());
+                        // An overlap would be far longer than this sample's step.
+                        prop_assert!(drawn.get() % 1024 != 0 || seen.insert(drawn.get()));
+                    },
+                }
+                drop(index);
+                ledger.review(NOW);
+            }
+        }
+    }
+}
