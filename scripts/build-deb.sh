@@ -22,6 +22,7 @@ install -Dm 644 -t "$root/usr/share/doc/mcx-gateway" README.md LICENSE-*
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/docs" docs/*
 # By name, because a gateway that was run from config/ leaves its state and keys there.
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,yml,json,service} config/Dockerfile
+install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config/cluster" config/cluster/*
 "$gateway" man "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
 for pair in bash:bash-completion/completions/mcx-gateway zsh:zsh/vendor-completions/_mcx-gateway fish:fish/vendor_completions.d/mcx-gateway.fish; do

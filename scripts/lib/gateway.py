@@ -70,7 +70,11 @@ class Gateway:
             own.process, own.connection = self.process, http.client.HTTPConnection(self.address, timeout=60)
         own.used = now
         own.connection.request(method, path, body and json.dumps(body).encode(), {"Authorization": f"Bearer {TOKEN}"})
-        response = own.connection.getresponse()
+        return self.reply(own.connection)
+
+    @staticmethod
+    def reply(connection):
+        response = connection.getresponse()
         text = response.read().decode()
         if response.status >= 300:
             raise Refused(response.status, text)

@@ -1,0 +1,342 @@
+#!/usr/bin/env python3
+"""Runs gateways on Debian's etcd, and breaks one thing after another while calls go on.
+
+`failures` has three etcd members with TLS and users, a pair of gateways that share an address
+through keepalived, and a third with its own, each in a network namespace. `loopback` has the least
+configuration, very large calls and the migration. Gaps are reported; only gross ones fail.
+
+Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 keepalived libsrtp2-dev
+nftables openssl
+"""
+
+import argparse
+import base64
+import contextlib
+import http.client
+import json
+import signal
+import threading
+import time
+
+from lib import mcptt
+from lib.cluster import FLOATING, HUB, Etcd, Network, Node, Relay, wait_for
+from lib.gateway import check
+from lib.libsrtp import Endpoint
+from lib.mcptt import FarEnd, floor_message
+from lib.namespaces import returning_home
+from lib.traffic import Air, Changes, Flood, Probe, listed
+
+MEMBERS = ["192.0.2.101", "192.0.2.102", "192.0.2.103"]
+HOSTS = {"a": "192.0.2.11", "b": "192.0.2.12", "c": "192.0.2.13"}
+EMPTY_CALL = {"role": "controlling"}
+
+
+def report(what, seconds, bound):
+    print(f"{what}: {seconds * 1000:.0f} ms", flush=True)
+    if seconds > bound:
+        raise SystemExit(f"FAILED: {what} is over {bound} s")
+
+
+def states(node):
+    return {it["name"]: it["state"] for it in node.request("GET", "/v1/nodes")["items"]}
+
+
+def holder(node, call):
+    return node.request("GET", f"/v1/calls/{call}")["node"]
+
+
+def await_holder(node, call):
+    wait_for(f"{node.name} to have {call}", lambda: holder(node, call) == node.name, 90)
+
+
+def await_writable(*nodes):
+    for node in nodes:
+        wait_for(f"{node.name} to take changes", lambda: node.key("scratch", mcptt.CSK))
+
+
+def subscribe(node):
+    """A list that fills with the node's events."""
+    events, response = [], node.send("GET", "/v1/events").getresponse()
+
+    def read():
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            for line in response:
+                events.extend([json.loads(line[5:])] if line.startswith(b"data:") else [])
+
+    threading.Thread(target=read, daemon=True).start()
+    return events
+
+
+@contextlib.contextmanager
+def gap(what, probe, bound):
+    wait_for("the call to flow", probe.flows)
+    start = time.monotonic()
+    yield
+    time.sleep(0.3)
+    wait_for(f"the call to flow after: {what}", probe.flows)
+    time.sleep(0.3)
+    report(f"longest gap in voice, {what}", probe.gap(start), bound)
+
+
+class Contest:
+    """Alice has the floor, and Bob is queued."""
+
+    def __init__(self, air, node):
+        self.ends = [FarEnd(node.key(f"contest-{name}", mcptt.CSK), HUB) for name in "ab"]
+        self.sessions, self.granted = [Endpoint(end.key.master(6)) for end in self.ends], []
+        legs = {name: {"queueing": True, "peer": end} for name, end in zip(("alice", "bob"), self.ends)}
+        node.call("contest", legs, role="controlling", group="sip:g@example.org", floor={"t1_ms": 60000})
+        for side, end in enumerate(self.ends):
+            air.listen(end.floor, lambda packet, side=side: (air.record(packet), self.hear(side, packet)))
+            end.send("floor", self.sessions[side].protect(floor_message(mcptt.REQUEST, 10 + side)))
+            wait_for("the floor request", lambda: node.request("GET", "/v1/calls/contest/floor")[["talkers", "queue"][side]])
+
+    def hear(self, side, packet):
+        with contextlib.suppress(ValueError):
+            self.granted += [side] * (self.sessions[side].unprotect(packet)[0] & 15 == mcptt.GRANTED)
+
+
+def act_as_one(etcd, air, a, c):
+    """Returns the probes and floods of both nodes."""
+    spk, csk, mkfc, _ = map(a.key, ["spk", "csk", "mkfc", "mscck"], [mcptt.SPK, mcptt.CSK, mcptt.MKFC, mcptt.MSCCK])
+    for number, name in enumerate(["north", "south"]):
+        bearer = {"tmgi": f"00000{number}", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": [f"239.1.{number}.2:5002"]}
+        c.request("PUT", f"/v1/bearers/{name}", {**bearer, "mb2u": mcptt.text_of(air.sink.getsockname())})
+    probes = [Probe(air, node, f"probe-{node.name}", spk) for node in (a, c)]
+    floods = [Flood(air, node, f"flood-{node.name}", [spk, csk], bearer) for node, bearer in ((a, "north"), (c, "south"))]
+    check("a key put on one node serves calls on both", [it.node for it in probes + floods], ["a", "c"] * 2)
+    stored = b"".join(etcd.rows().values())
+    check("etcd holds no key in the clear", [key.name for key in (spk, csk, mkfc) if key.key.hex().encode() in stored or key.key in stored], [])
+    check("any node lists every call", [(it["name"], it["node"]) for it in listed(c, "calls", 1)], [(f"{kind}-{n}", n) for kind in ("flood", "probe") for n in "ac"])
+    check("and shows it on its status page", len(a.request("GET", "/v1/overview")["calls"]), 4)
+    check("a request goes on to the call's node", list(c.request("GET", "/v1/calls/probe-a/status")["legs"]), ["alice"])
+    check("a key in use on another node cannot be deleted", c.status("DELETE", "/v1/keys/probe-a-csk"), 409)
+    check("nor can a bearer", c.status("DELETE", "/v1/bearers/north"), 409)
+
+    on_north = {**EMPTY_CALL, "group": "sip:h@example.org", "mbms": {"bearer": "north", "floor_key": "mkfc"}}
+    check("a new call goes to the node that sends on its bearer", c.request("PUT", "/v1/calls/north", on_north)["node"], "a")
+    c.request("PUT", "/v1/calls/late", EMPTY_CALL)
+    check("a call on another node cannot join that bearer", c.status("PUT", "/v1/calls/late", on_north), 409)
+    a.call("heavy", {str(n): {"peer": FarEnd(host=HUB)} for n in range(8)}, role="controlling")
+    wait_for("the load to be known", lambda: [it["legs"] for it in c.request("GET", "/v1/nodes")["items"]] == [16, 8])
+    check("a call can ask for the least loaded node", a.request("PUT", "/v1/calls/light?place=least_loaded", EMPTY_CALL)["node"], "c")
+
+    doomed = Probe(air, c, "doomed", spk)
+    wait_for("the call to flow", doomed.flows)
+    start = time.monotonic()
+    a.request("PUT", "/v1/keys/doomed-csk", {**doomed.ends[0].key.document(), "revoked": True})
+    time.sleep(1.2)
+    report("from a revocation on one node to the last use on another", max(0, max(doomed.floor_heard) - start), 1)
+    air.senders.remove(doomed.send)
+    return probes, floods
+
+
+def refuse_a_replay_from_another_node(first, second):
+    key, server = first.key("roamer", mcptt.CSK), FarEnd(host=HUB)
+    handset, session = FarEnd(key, HUB), Endpoint(key.master(6))
+    old, new = (session.protect(floor_message(subtype, 5)) for subtype in (mcptt.REQUEST, mcptt.RELEASE))
+    heard = []
+    for node, packets in ((first, [old]), (second, [old, new])):
+        node.call("roaming", {"a": {"peer": handset, "upstream": server}}, role="participating")
+        for packet in packets:
+            handset.send("floor", packet)
+        heard.append(server.floor.recv(2048)[0] & 15)
+        node.request("DELETE", "/v1/calls/roaming")
+        time.sleep(1.5 * (node is first))
+    check("a message from a call on one node is refused in the next call on another", heard, [mcptt.REQUEST, mcptt.RELEASE])
+
+
+def failures(network):
+    network.make_secrets([*MEMBERS, *HOSTS.values()])
+    etcd, air = Etcd(network, MEMBERS, secure=True), Air(network, HUB)
+    a, b, c = nodes = [Node.on_host(network, name, address, floating=name != "c") for name, address in HOSTS.items()]
+    a.start(), c.start()
+    (pair, single), floods = act_as_one(etcd, air, a, c)
+    refuse_a_replay_from_another_node(a, c)
+    contest = Contest(air, a)
+    b.start()
+    check("a node started late is the standby", states(b), {"a": "active", "b": "standby", "c": "active"})
+    changes = Changes(network, nodes, HUB)
+    before = {call["name"]: call["legs"] for call in listed(b, "calls") if call["name"] in ("probe-a", "flood-a", "contest", "heavy")}
+    time.sleep(1.5)
+
+    with gap("gateway killed", pair, 15):
+        a.kill()
+        await_holder(b, "probe-a")
+    check("the standby has the same ports and SSRCs", {name: b.request("GET", f"/v1/calls/{name}")["legs"] for name in before}, before)
+    wait_for("the queued request to be granted", lambda: contest.granted[-1] == 1)
+    check("the floor goes from the silent talker to the one who was queued", sorted(set(contest.granted)), [0, 1])
+    c.request("DELETE", "/v1/calls/heavy")
+    a.start()
+    check("the killed node comes back as the standby", (states(a)["a"], a.metrics()["mcx_calls"]), ("standby", 0))
+
+    with gap("active node cut off from etcd", pair, 15):
+        # The reset keeps etcd from delivering, later on, what the watch has missed.
+        b.block("reject with tcp reset")
+        await_holder(a, "probe-a")
+    start = time.monotonic()
+    check("the cut-off node refuses changes, and answers reads", [b.status("PUT", "/v1/calls/x", EMPTY_CALL), b.status("GET", "/readyz"), b.status("GET", "/healthz"), b.status("GET", "/v1/keys/spk")], [503, 503, 200, 200])
+    report("those four answers", time.monotonic() - start, 5)
+    missed = a.key("missed", mcptt.CSK)
+    a.request("DELETE", "/v1/keys/roamer")
+    etcd.compact()
+    b.unblock()
+    await_writable(b)
+    check("back in contact, it gives up its calls", (states(b)["b"], b.metrics()["mcx_calls"]), ("standby", 0))
+    check("and learns what was compacted away", (b.request("GET", "/v1/keys/missed")["id"], b.status("GET", "/v1/keys/roamer"), "compacted" in b.log.read_text()), (f"{missed.id:08x}", 404, True))
+
+    events, sent = subscribe(a), lambda node: node.metrics()['mcx_packets_sent_total{stream="floor"}']
+    c.block()
+    moved = lambda name: wait_for("the event", lambda: [it["legs"] for it in events if (it["type"], it.get("call")) == ("call.moved", name)])[0]
+    floods[1].addresses.add(moved("flood-c")["talker"]["peer"]["floor"])
+    counts = sent(a), sent(c)
+    time.sleep(1)
+    check("two nodes send for one call", (sent(a) > counts[0], sent(c) > counts[1], single.flows()), (True,) * 3)
+    for end, side in zip(single.ends, ("peer", "upstream")):
+        end.local = moved("probe-c")["alice"][side]
+    c.unblock()
+    wait_for("c to give up its calls", lambda: c.metrics()["mcx_calls"] < 2 and holder(c, "probe-c") == "a")
+    check("an adopted call flows at the addresses that the event gave", (single.ends[0].local["media"].split(":")[0], wait_for("it", single.flows)), (FLOATING, True))
+
+    with gap("etcd's leader killed", pair, 5):
+        leader = etcd.leader()
+        etcd.members[leader].kill()
+        start = time.monotonic()
+        await_writable(*nodes)
+        report("until every node takes changes again", time.monotonic() - start, 30)
+    etcd.start(leader)
+    wait_for("the member", etcd.statuses)
+
+    with gap("all of etcd stopped for 5 s", pair, 5):
+        for member in etcd.members.values():
+            member.send_signal(signal.SIGSTOP)
+        time.sleep(5)
+        check("floor control flows without etcd, and changes are refused", (wait_for("it", pair.flows, 2), a.status("PUT", "/v1/calls/x", EMPTY_CALL)), (True, 503))
+        for member in etcd.members.values():
+            member.send_signal(signal.SIGCONT)
+        await_writable(*nodes)
+
+    for _ in range(2):
+        leaving, heir = (a, b) if holder(c, "probe-a") == "a" else (b, a)
+        # keepalived wants to have seen the heir healthy.
+        wait_for("the standby", lambda: states(c).get(heir.name) == "standby")
+        time.sleep(1.5)
+        with gap(f"{leaving.name} drained with {leaving.metrics()['mcx_calls']:.0f} calls", pair, 5):
+            leaving.process.terminate()
+            check("a drained node exits by itself", leaving.process.wait(30), 0)
+            await_holder(heir, "probe-a")
+        leaving.start()
+
+    changes.finish()
+    check(f"none of {changes.acknowledged} acknowledged changes is lost or undone", (changes.faults(c), changes.acknowledged > 50), ([], True))
+    for node in nodes:
+        node.kill()
+    for node in (b, a, c):
+        node.start()
+    wait_for("the calls", lambda: pair.flows() and single.flows() and "missing_nodes" not in c.request("GET", "/v1/calls"))
+    check("nor after every node was killed", changes.faults(a), [])
+    check("the call deleted after a failover stays gone", ([node.status("GET", "/v1/calls/heavy") for node in nodes], [key for key in etcd.rows() if "/heavy" in key]), ([404] * 3, []))
+    check("libsrtp accepted every packet of the call that moved", pair.refused[:3], [])
+    count = sum(map(len, air.seen.values()))
+    check(f"no index came twice under one key, in {count} packets", (air.repeats[:3], count > 5000), ([], True))
+
+
+def large_call(legs, host):
+    hop = lambda n: {"media": f"127.0.0.2:{1000 + n}", "floor": f"127.0.0.{host}:{1000 + n}", "floor_key": "spk"}
+    return {**EMPTY_CALL, "legs": {str(n): {"user": f"sip:{n}@example.org", "peer": hop(n)} for n in range(legs)}}
+
+
+def kill_when_stored(node, ending, *request):
+    """Kills a node as soon as it has staged a row whose key has this ending."""
+    span = {field: base64.b64encode(text).decode() for field, text in (("key", b"/mcx-gateway/shards/"), ("range_end", b"/mcx-gateway/shards0"))}
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1:2379", timeout=60)) as watch:
+        watch.request("POST", "/v3/watch", json.dumps({"create_request": span}))
+        with contextlib.closing(node.send(*request)):
+            for line in watch.getresponse():
+                keys = (base64.b64decode(event["kv"]["key"]) for event in json.loads(line)["result"].get("events", []))
+                if any(key.endswith(ending) for key in keys):
+                    return node.kill()
+
+
+def lose_outcomes(network, etcd, other):
+    """A change that etcd has taken and not confirmed, or that reaches it after it was given up."""
+    relay = Relay(network)
+    node = Node.on_loopback(network, "unsure", "cluster.timeout_ms = 700", relay.url).start()
+    leg = lambda ssrc: {"audio_ssrc": ssrc, "peer": {"media": "127.0.0.2:9", "clear": True}}
+    stored = lambda ending: [key for key in etcd.rows() if key.endswith(ending)]
+
+    def in_doubt(row, is_late, *request):
+        await_writable(node)
+        relay.catch(row)
+        with contextlib.closing(node.send(*request)) as connection:
+            deliver = wait_for("the request", lambda: relay.deliver)
+            is_late or deliver()
+            status = connection.getresponse().status
+        await_writable(node)
+        is_late and deliver()
+        return status
+
+    owner = "/mcx-gateway/shared/owners/"
+    for is_late in (False, True):
+        status = in_doubt(f"{owner}ghost", is_late, "PUT", "/v1/calls/ghost", {**EMPTY_CALL, "legs": {"ghost": leg(1)}})
+        check(f"a new call whose write is {'late' if is_late else 'unconfirmed'} is refused and leaves nothing", (status, stored("/ghost"), other.status("GET", "/v1/calls/ghost")), (503, [], 404))
+    for name in ("ended", "kept"):
+        node.request("PUT", f"/v1/calls/{name}", {**EMPTY_CALL, "legs": {"a": leg(1)}})
+    status = in_doubt(f"{owner}ended", False, "DELETE", "/v1/calls/ended")
+    check("an unconfirmed deletion is not undone", (status, node.status("GET", "/v1/calls/ended"), stored("/ended")), (503, 404, []))
+    status = in_doubt(*stored("legs/kept/a"), False, "PUT", "/v1/calls/kept/legs/a", leg(2))
+    node.process.send_signal(signal.SIGINT)
+    node.process.wait(30)
+    check("an unconfirmed change is taken back in etcd too", (status, wait_for("the heir", lambda: other.request("GET", "/v1/calls/kept/legs/a"))["audio_ssrc"]), (503, 1))
+
+
+def loopback(network):
+    etcd, air = Etcd(network, ["127.0.0.1"]), Air(network, "127.0.0.1")
+    old = Node.on_loopback(network, "x", etcd=None).start()
+    probe = Probe(air, old, "probe", old.key("spk", mcptt.SPK))
+    wait_for("the call to flow", probe.flows)
+    x, y = Node.on_loopback(network, "x"), Node.on_loopback(network, "y").start()
+    check("a store in use cannot be migrated", "locked" in x.command("migrate").stderr, True)
+    old.kill()
+    check("a stopped one can, once", [x.command("migrate").returncode for _ in range(2)], [0, 1])
+    x.start()
+    check("its call goes on, with indexes that libsrtp accepts", (wait_for("it", probe.flows), holder(y, "probe"), probe.refused), (True, "x", []))
+    check("a cluster without a key warns", "unencrypted" in x.log.read_text(), True)
+    (network.folder / "other.key").write_text("ab" * 32)
+    sealed = Node.on_loopback(network, "z", 'cluster.key_file = "other.key"').command("run")
+    check("and admits no node that has one", (sealed.returncode, "without cluster.key_file" in sealed.stderr), (1, True))
+
+    outcomes = []
+    racers = [threading.Thread(target=lambda node=node, n=n: outcomes.append((n, node.request("PUT", f"/v1/calls/race{n}", EMPTY_CALL)["node"]))) for n in range(5) for node in (x, y)]
+    for step in (threading.Thread.start, threading.Thread.join):
+        list(map(step, racers))
+    check("two nodes that create one call at once agree on its node", (len(outcomes), len(set(outcomes))), (10, 5))
+
+    with gap("drained to a node on the same host", probe, 5):
+        x.request("POST", "/v1/drain")
+        x.process.wait(30)
+    x.start()
+    air.senders.clear()
+    lose_outcomes(network, etcd, y)
+
+    floors = lambda node: {leg["peer"]["floor"].split(":")[0] for leg in node.request("GET", "/v1/calls/large")["legs"].values()}
+    start = time.monotonic()
+    check("a call of 10,000 legs is stored", len(y.request("PUT", "/v1/calls/large", large_call(10_000, 3))["legs"]), 10_000)
+    report("putting it", time.monotonic() - start, 60)
+    y.request("DELETE", "/v1/calls/large")
+    check("and deleted", [key for key in etcd.rows("shards/") if "large" in key or "staged" in key][:3], [])
+    y.request("PUT", "/v1/calls/large", large_call(2_500, 3))
+    for dying, heir, host, ending, allowed in ((y, x, 4, "staged/00000000", (3, 4)), (x, y, 5, "staged/committed", (5,))):
+        kill_when_stored(dying, ending.encode(), "PUT", "/v1/calls/large", large_call(2_500, host))
+        await_holder(heir, "large")
+        check(f"a large change is whole or absent if its node dies at {ending}", floors(heir) in [{f"127.0.0.{it}"} for it in allowed], True)
+        dying.start()
+    check("no index came twice under one key", (air.repeats[:3], len(air.seen)), ([], 2))
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", choices=["failures", "loopback"])
+for part in (failures, loopback):
+    if parser.parse_args().only in (None, part.__name__):
+        with returning_home(), Network() as entered:
+            part(entered)
