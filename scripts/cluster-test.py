@@ -290,6 +290,16 @@ def lose_outcomes(network, etcd, other):
     check("an unconfirmed change is taken back in etcd too", (status, wait_for("the heir", lambda: other.request("GET", "/v1/calls/kept/legs/a"))["audio_ssrc"]), (503, 1))
 
 
+def declare_twice(network):
+    key = mcptt.Key("declared", mcptt.CSK)
+    text = "".join(f'keys.declared.{field} = "{value}"\n' for field, value in key.document().items()) + 'calls.declared.role = "controlling"'
+    first = Node.on_loopback(network, "first", text).start()
+    first.request("PUT", "/v1/keys/declared", {**key.document(), "revoked": True})
+    second = Node.on_loopback(network, "second", text).start()
+    check("a new node with the same file undoes no revocation and copies no call", (second.request("GET", "/v1/keys/declared")["state"], holder(second, "declared")), ("revoked", "first"))
+    first.kill(), second.kill()
+
+
 def loopback(network):
     etcd, air = Etcd(network, ["127.0.0.1"]), Air(network, "127.0.0.1")
     old = Node.on_loopback(network, "x", etcd=None).start()
@@ -332,6 +342,7 @@ def loopback(network):
         check(f"a large change is whole or absent if its node dies at {ending}", floors(heir) in [{f"127.0.0.{it}"} for it in allowed], True)
         dying.start()
     check("no index came twice under one key", (air.repeats[:3], len(air.seen)), ([], 2))
+    declare_twice(network)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
