@@ -35,7 +35,7 @@ const NOTICE_BACKLOG: usize = 8192;
 pub struct Launch {
     pub settings: Settings,
     pub declared: Declared,
-    /// Gives every stored hop a new SSRC, for a store that may be far out of date.
+    /// Gives every stored hop a new SSRC and every key a new shuffle, for a store that may be far out of date.
     pub renew_ssrcs: bool,
     pub on_grant: GrantObserver,
 }

@@ -7,6 +7,7 @@ mod replay;
 pub mod rtcp;
 pub mod rtp;
 mod session;
+mod shuffle;
 mod stream_table;
 mod types;
 
@@ -14,5 +15,6 @@ pub use cipher::{prepare_key_schedules, wipe_key_schedules};
 pub use index::{IndexError, SendIndex};
 pub use replay::{Freshness, ReplayWindow, WindowSize};
 pub use session::SessionKey;
+pub use shuffle::Shuffle;
 pub use stream_table::{Spares, StreamLease, StreamMark, StreamTable, Traffic};
 pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};

@@ -3,6 +3,9 @@
 //! A stored limit lies above every index that has been sent under a key. That is enough after a
 //! crash. A store that was restored from a backup knows nothing of what was sent after it, so each
 //! start also skips what could have been sent since the store was last written.
+//!
+//! A stream that the gateway protects itself spends an index on its SSRC. Each key's row has the
+//! random shuffle for that, so stores that know nothing of each other differ even at equal indexes.
 
 mod shared;
 
@@ -17,7 +20,7 @@ pub(super) use shared::Wish;
 use super::{Contents, Table, Write};
 use crate::{
     keys::{Fingerprint, UnixMillis, decode_hex},
-    srtp::{SendIndex, SrtcpIndex},
+    srtp::{SendIndex, Shuffle, SrtcpIndex},
 };
 
 /// Between one and two blocks are reserved ahead of use.
@@ -64,6 +67,7 @@ pub enum IndexNews {
 pub(super) struct Reservation {
     limit: u32,
     block: u32,
+    shuffle: Shuffle,
 }
 
 impl Reservation {
@@ -92,6 +96,25 @@ struct Account {
 struct Dormant {
     next: u32,
     limit: u32,
+    shuffle: Shuffle,
+}
+
+impl Dormant {
+    fn at(next: u32, shuffle: Shuffle) -> Self {
+        Self {
+            next,
+            limit: next,
+            shuffle,
+        }
+    }
+
+    fn reservation(self) -> Reservation {
+        Reservation {
+            limit: self.limit,
+            block: MIN_BLOCK,
+            shuffle: self.shuffle,
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -100,58 +123,52 @@ pub struct Ledger {
     dormant: HashMap<Fingerprint, Dormant>,
     /// Written by the next commit, and usable only after it.
     pending: HashMap<Fingerprint, (Reservation, UnixMillis)>,
+    /// Takes the place of stored shuffles, if indexes may have been used that no row tells of.
+    renewal: Option<Shuffle>,
 }
 
 impl Ledger {
-    /// Also says whether the gap is too long to skip, so that the gateway must change its SSRCs.
+    /// Also says whether the gateway must change its SSRCs: because `renew_ssrcs` asks for it, or
+    /// because the gap is too long to skip.
     pub fn restore(
         contents: &mut Contents,
         gap: Gap,
+        renew_ssrcs: bool,
         now: UnixMillis,
     ) -> Result<(Self, bool), String> {
         let rows = contents.take::<Reservation>(Table::Indexes)?;
         let too_long = rows
             .iter()
             .any(|(_, stored)| gap.skip(stored.block) > MAX_SKIP);
-        let mut ledger = Self::default();
+        let renews = renew_ssrcs || too_long;
+        let mut ledger = Self {
+            renewal: renews.then(random_shuffle),
+            ..Self::default()
+        };
         for (name, stored) in rows {
             let key = Fingerprint(
                 *decode_hex(&name).map_err(|error| format!("index row {name:?}: {error}"))?,
             );
             let skip = if too_long { 0 } else { gap.skip(stored.block) };
             let next = (u64::from(stored.limit) + skip).min(SrtcpIndex::COUNT.into()) as u32;
-            ledger.dormant.insert(key, Dormant { next, limit: next });
-            if gap.copied {
-                ledger.pending.insert(
-                    key,
-                    (
-                        Reservation {
-                            limit: next,
-                            block: MIN_BLOCK,
-                        },
-                        now,
-                    ),
-                );
+            let dormant = Dormant::at(next, ledger.renewal.unwrap_or(stored.shuffle));
+            ledger.dormant.insert(key, dormant);
+            // The next start will not know of this, and may be the first to use the key.
+            if gap.copied || renews {
+                ledger.pending.insert(key, (dormant.reservation(), now));
             }
         }
-        Ok((ledger, too_long))
+        Ok((ledger, renews))
     }
 
     /// The one counter for a key. It yields indexes once the next commit is confirmed.
     pub fn index(&mut self, key: Fingerprint, now: UnixMillis) -> Arc<SendIndex> {
         let account = self.open.entry(key).or_insert_with(|| {
-            let Dormant { next, limit } = self.dormant.remove(&key).unwrap_or_else(|| {
-                let next = first_index(now);
-                Dormant { next, limit: next }
-            });
-            let (index, reserved) = (
-                SendIndex::starting_at(next),
-                Reservation {
-                    limit,
-                    block: MIN_BLOCK,
-                },
-            );
-            index.extend(limit, reserved.refill_at());
+            let known = self.dormant.remove(&key);
+            let dormant = known.unwrap_or_else(|| Dormant::at(first_index(now), random_shuffle()));
+            let (index, reserved) = (SendIndex::starting_at(dormant.next), dormant.reservation());
+            index.set_shuffle(reserved.shuffle);
+            index.extend(reserved.limit, reserved.refill_at());
             Account {
                 index: Arc::new(index),
                 reserved,
@@ -182,6 +199,7 @@ impl Ledger {
                 let rest = Dormant {
                     next: account.index.next(),
                     limit: account.reserved.limit,
+                    shuffle: account.reserved.shuffle,
                 };
                 self.dormant
                     .extend((account.age == Age::Fresh).then_some((key, rest)));
@@ -253,8 +271,16 @@ impl Account {
         let limit = (self.index.next() + 2 * block)
             .max(self.reserved.limit)
             .min(SrtcpIndex::COUNT);
-        Some(Reservation { limit, block })
+        Some(Reservation {
+            limit,
+            block,
+            ..self.reserved
+        })
     }
+}
+
+fn random_shuffle() -> Shuffle {
+    Shuffle(rand::random())
 }
 
 /// A key that the store does not know may have been used before the store was lost or restored.

@@ -1,7 +1,7 @@
 //! The streams that the gateway itself protects for one realm.
 //!
 //! No nonce repeats, whatever a sender does: each stream spends one of its key's durable indexes on
-//! an SSRC that the gateway has never used under that key, and numbers its own packets.
+//! an SSRC that no other index gives (see [`crate::srtp::Shuffle`]), and numbers its own packets.
 
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,8 @@ const MAX_STREAMS: usize = 16;
 const KEPT_COPIES: usize = 8;
 /// Without floor control, the next talker continues a console's stream after this long.
 const HANDOVER: Duration = Duration::from_millis(60);
+/// People pick small numbers, so those up to this one are left to them.
+const HAND_PICKED_SSRCS: u32 = 0xffff;
 const PADDING: u8 = 0x20;
 const MARKER: u8 = 0x80;
 
@@ -328,9 +330,8 @@ pub(super) fn unused_ssrc(
         if index.signals_refill(drawn) {
             context.out.event(Event::IndexLow);
         }
-        // One to one, and far from the small numbers that people pick by hand.
-        let ssrc = Ssrc((drawn.get() + 1).wrapping_mul(0x9e37_79b1));
-        if !taken.contains(&ssrc) {
+        let ssrc = index.shuffle().ssrc(drawn);
+        if ssrc.0 > HAND_PICKED_SSRCS && !taken.contains(&ssrc) {
             return Ok(ssrc);
         }
     }

@@ -23,7 +23,7 @@ pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf
     options.lease_time = options.lease_time.max(START_TIME);
     let (store, mut contents, gap) = Store::open(&state.dir, &state.key_path(), now)?;
     let (ledger, gap_is_too_long) =
-        Ledger::restore(&mut contents, gap, now).map_err(|cause| store.damaged(cause))?;
+        Ledger::restore(&mut contents, gap, false, now).map_err(|cause| store.damaged(cause))?;
     if gap_is_too_long {
         return Err(refuse(
             "the store is so old that its hops need new SSRCs; run it once without [cluster]"

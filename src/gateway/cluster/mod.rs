@@ -48,7 +48,7 @@ impl Node {
         let options = cluster.options(settings).map_err(StartError::Declared)?;
         let member = Member::join(options, wake)?;
         directory
-            .restore(member.read_own_rows()?, Gap::default(), false)
+            .restore(member.read_own_rows()?, Gap::default(), renew_ssrcs)
             .map_err(StartError::Resume)?;
         directory.join(member.cluster().clone());
         Ok(Self {

@@ -24,8 +24,9 @@ impl Directory {
         gap: Gap,
         renew_ssrcs: bool,
     ) -> Result<(), Error> {
-        let (ledger, gap_is_too_long) =
-            Ledger::restore(&mut contents, gap, self.now.unix_millis()).map_err(damaged)?;
+        let (ledger, renews) =
+            Ledger::restore(&mut contents, gap, renew_ssrcs, self.now.unix_millis())
+                .map_err(damaged)?;
         self.ledger = ledger;
         if gap.copied {
             tracing::warn!(
@@ -54,7 +55,7 @@ impl Directory {
                 .map_err(|error| error.under(["bearers", &name]))?;
         }
         let mut drafts = stored_calls(&mut contents).map_err(damaged)?;
-        if (renew_ssrcs || gap_is_too_long) && !drafts.is_empty() {
+        if renews && !drafts.is_empty() {
             tracing::warn!(
                 "every hop gets a new SSRC, because SRTCP indexes may have been used that the store does not know of"
             );

@@ -1,9 +1,9 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, Ledger, MAX_BLOCK, MIN_BLOCK, Reservation};
+use super::{Account, Ledger, MAX_BLOCK, Reservation};
 use crate::{
     keys::{Fingerprint, UnixMillis},
-    srtp::SrtcpIndex,
+    srtp::{Shuffle, SrtcpIndex},
 };
 
 /// How an account's block stands to the streams that have moved to this node.
@@ -23,6 +23,9 @@ pub(in crate::store) struct Wish {
     block: u32,
     /// The node has not measured the key's rate, so it goes by the size that was last taken.
     is_first: bool,
+    /// For a key that has no row yet. Otherwise all nodes go by the row's.
+    shuffle: Shuffle,
+    renewal: Option<Shuffle>,
     at: UnixMillis,
 }
 
@@ -34,7 +37,16 @@ impl Wish {
         let inherited = stored.filter(|_| self.is_first).map(|stored| stored.block);
         let block = self.block.max(inherited.unwrap_or(0)).min(MAX_BLOCK);
         let limit = (first + 2 * block).min(SrtcpIndex::COUNT);
-        (first, Reservation { limit, block })
+        let shared = self.renewal.or(stored.map(|stored| stored.shuffle));
+        let shuffle = shared.unwrap_or(self.shuffle);
+        (
+            first,
+            Reservation {
+                limit,
+                block,
+                shuffle,
+            },
+        )
     }
 }
 
@@ -48,6 +60,8 @@ impl Ledger {
                 floor: account.map_or(planned.limit, |account| account.reserved.limit),
                 block: planned.block,
                 is_first: account.is_none_or(|account| account.reserved_at.is_none()),
+                shuffle: planned.shuffle,
+                renewal: self.renewal,
                 at,
             }
         };
@@ -60,6 +74,7 @@ impl Ledger {
         let Some(account) = self.open.get_mut(&wish.key) else {
             return;
         };
+        account.index.set_shuffle(taken.shuffle);
         if first == account.reserved.limit {
             account.index.extend(taken.limit, taken.refill_at());
         } else {
@@ -77,11 +92,11 @@ impl Ledger {
 
     /// Plans to raise the shared counter of every stored key to where this ledger stands.
     pub(in crate::store) fn wish_for_all(&mut self) {
-        self.pending
-            .extend(self.dormant.iter().map(|(&key, dormant)| {
-                let (limit, block) = (dormant.limit, MIN_BLOCK);
-                (key, (Reservation { limit, block }, UnixMillis::default()))
-            }));
+        self.pending.extend(
+            self.dormant
+                .iter()
+                .map(|(&key, dormant)| (key, (dormant.reservation(), UnixMillis::default()))),
+        );
     }
 }
 
@@ -127,6 +142,26 @@ mod tests {
         heir.review(NOW);
         reserve(&mut heir, &mut counter);
         assert!(older.draw().unwrap().get() > last.get());
+    }
+
+    #[test]
+    fn nodes_share_the_first_shuffle_until_one_renews_it() {
+        let mut counter = None;
+        let mut shuffle_of = |ledger: &mut Ledger| {
+            ledger.outdate();
+            let index = ledger.index(KEY, NOW);
+            reserve(ledger, &mut counter);
+            index.shuffle()
+        };
+        let [mut first, mut second] = <[Ledger; 2]>::default();
+        let shared = shuffle_of(&mut first);
+        assert_eq!([&mut second, &mut first].map(&mut shuffle_of), [shared; 2]);
+
+        let (mut renewing, _) =
+            Ledger::restore(&mut Default::default(), Default::default(), true, NOW).unwrap();
+        let renewed = shuffle_of(&mut renewing);
+        assert_ne!(renewed, shared);
+        assert_eq!([&mut first, &mut renewing].map(shuffle_of), [renewed; 2]);
     }
 
     proptest! {

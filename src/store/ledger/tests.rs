@@ -20,7 +20,13 @@ fn restore(writes: &[Write], seconds: u64, copied: bool) -> (Ledger, bool) {
         elapsed: Duration::from_secs(seconds),
         copied,
     };
-    Ledger::restore(&mut Contents([(Table::Indexes, rows)].into()), gap, NOW).unwrap()
+    Ledger::restore(
+        &mut Contents([(Table::Indexes, rows)].into()),
+        gap,
+        false,
+        NOW,
+    )
+    .unwrap()
 }
 
 fn drain(index: &SendIndex) -> u32 {
@@ -87,10 +93,32 @@ fn a_restored_backup_starts_above_what_was_sent_after_it() {
 }
 
 #[test]
+fn a_shuffle_outlives_rest_and_restarts_and_so_does_its_renewal() {
+    let mut ledger = Ledger::default();
+    let first = ledger.index(KEY, NOW).shuffle();
+    let stored = commit(&mut ledger);
+    ledger.review(NOW);
+    for mut later in [
+        ledger,
+        restore(&stored, 9, false).0,
+        restore(&stored, 9, true).0,
+    ] {
+        assert_eq!(later.index(KEY, NOW).shuffle(), first);
+    }
+
+    // The key is not in use when the renewal is written.
+    let (mut renewing, _) = restore(&stored, 365 * 86_400, false);
+    let stored = commit(&mut renewing);
+    let renewed = restore(&stored, 0, false).0.index(KEY, NOW).shuffle();
+    assert!(renewed != first && renewed == renewing.index(KEY, NOW).shuffle());
+}
+
+#[test]
 fn the_end_of_a_key_is_announced_and_final() {
     let stored = Reservation {
         limit: SrtcpIndex::COUNT - 10,
         block: MIN_BLOCK,
+        shuffle: Shuffle(1),
     };
     let (mut ledger, _) = restore(
         &[Write::new(

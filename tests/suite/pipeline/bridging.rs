@@ -338,25 +338,6 @@ fn voice_bridged_upstream_comes_back_for_the_other_legs_only() {
 }
 
 #[test]
-fn an_ssrc_that_a_member_sends_with_is_never_taken() {
-    let (mut rig, [ours, theirs], ends) = call(json!({"media_key": "theirs"}));
-    grant(&mut rig, "a");
-    let new_stream = |rig: &mut Rig| {
-        let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
-        ssrc_of(&ends[0].send_media(rig, &spoken).unwrap()[0].bytes).0
-    };
-    let (first, second) = (new_stream(&mut rig), new_stream(&mut rig));
-    let stride = second.wrapping_sub(first);
-    let mut member = Voice::in_group(&theirs.key, BOB);
-    member.ssrc.0 = second.wrapping_add(stride);
-    assert_eq!(
-        ends[1].send_media(&mut rig, &member.speak(b"voice").unwrap()),
-        Err(NoFloor)
-    );
-    assert_eq!(new_stream(&mut rig), member.ssrc.0.wrapping_add(stride));
-}
-
-#[test]
 fn a_bridged_stream_moves_to_a_new_key_and_ends_with_a_revoked_one() {
     let (mut rig, [ours, _], ends) = call(json!({"media_key": "theirs"}));
     grant(&mut rig, "a");

@@ -11,3 +11,4 @@ mod placement;
 mod relay;
 mod resources;
 mod rollover;
+mod stream_ssrcs;
