@@ -273,8 +273,12 @@ impl Bridge {
                 outlet: Outlet::new(protection),
             });
         };
-        if realm.outlet.protection.sdes_keys() != protection.sdes_keys() {
-            (realm.inlet, realm.reports) = Default::default();
+        let [old, new] = [&realm.outlet.protection, &protection].map(Protection::sdes_keys);
+        if old != new {
+            realm.reports = Reports::default();
+        }
+        if old.map(|(receive, _)| receive) != new.map(|(receive, _)| receive) {
+            realm.inlet = Inlet::default();
         }
         realm.verifier = verifier;
         realm.outlet.replan(protection);

@@ -77,6 +77,15 @@ impl SdesKey {
         &self.octets[..self.suite.profile().key_len()]
     }
 
+    /// Refuses an SRTP packet that has no room for a tag behind its header.
+    pub(super) fn check_length(&self, header: Header, packet: &[u8]) -> Result<(), DropReason> {
+        let profile = self.suite.profile();
+        if packet.len() < header.len + profile.rtp_auth_tag_len() + profile.aead_auth_tag_len() {
+            return Err(DropReason::Malformed);
+        }
+        Ok(())
+    }
+
     /// The index of an SRTCP packet. It comes before an HMAC tag (RFC 3711 3.4), but after a GCM
     /// one (RFC 7714 9.2).
     pub(super) fn rtcp_index(&self, packet: &[u8]) -> Result<PacketIndex, DropReason> {
@@ -134,6 +143,7 @@ impl Cipher {
             .map_err(|_| DropReason::TooLarge)
     }
 
+    /// `packet` has passed [`SdesKey::check_length`].
     pub fn open(
         &mut self,
         index: PacketIndex,

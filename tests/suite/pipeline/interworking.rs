@@ -139,6 +139,72 @@ fn a_console_is_heard_after_a_long_hold_and_has_a_bounded_number_of_streams() {
 }
 
 #[test]
+fn an_authentic_packet_whose_header_runs_into_its_tag_is_malformed() {
+    for suite in SUITES {
+        let (leg, [mut sending, _]) = sdes(suite);
+        let (mut rig, _, ends) = call(leg);
+        grant(&mut rig, "b");
+        let mut header = webrtc_rtp::header::Header::default();
+        for claimed in 1..=6_u8 {
+            let csrcs = [0x80 | claimed, 96];
+            let extension = [0x90, 96];
+            for (start, len) in [csrcs, extension]
+                .into_iter()
+                .flat_map(|start| (0..4 * usize::from(claimed)).map(move |len| (start, len)))
+            {
+                header.sequence_number += 1;
+                let mut plain = rtp(header.sequence_number, 0)[..12].to_vec();
+                plain[..2].copy_from_slice(&start);
+                plain.resize(12 + len, 0);
+                // The library is told of a fixed header, so that it signs what it would not make.
+                let mut packet = sending
+                    .encrypt_rtp_with_header(&plain, &header)
+                    .unwrap()
+                    .to_vec();
+                if start == extension && len >= 4 {
+                    // Encryption is an XOR, so this puts the length in clear under a valid tag.
+                    let wanted = [0xbe, 0xde, 0, claimed - 1];
+                    (0..4).for_each(|at| plain[12 + at] = packet[12 + at] ^ wanted[at]);
+                    let again = sending.encrypt_rtp_with_header(&plain, &header);
+                    packet = again.unwrap().to_vec();
+                }
+                assert_eq!(ends[1].send_media(&mut rig, &packet), Err(Malformed));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_stream_that_has_made_room_for_others_cannot_be_replayed_but_can_go_on() {
+    let (leg, [mut sending, _]) = sdes(SUITES[0]);
+    let (mut rig, _, ends) = call(leg.clone());
+    let mut seal = |sequence, ssrc| sending.encrypt_rtp(&rtp(sequence, ssrc)).unwrap();
+    // Without the floor, a packet that passes as fresh is counted as `no_floor`.
+    let send = |rig: &mut Rig, packet: &[u8]| ends[1].send_media(rig, packet).unwrap_err();
+    // More wraps than a search from zero would find.
+    let sequences = (0..40_u16).map(|step| step.wrapping_mul(20_000));
+    let recorded: Vec<_> = sequences.map(|sequence| seal(sequence, 0)).collect();
+    for packet in &recorded {
+        assert_eq!(send(&mut rig, packet), NoFloor);
+    }
+    for ssrc in 1..=32 {
+        rig.advance(Duration::from_secs(2));
+        assert_eq!(send(&mut rig, &seal(1, ssrc)), NoFloor);
+    }
+    let rekeyed = json!({"sdes": {"send": STANDARD.encode([3; 30])}});
+    update(
+        &mut rig,
+        json!({"legs": {"b": merged(leg, rekeyed), "c": null}}),
+    );
+    for packet in &recorded {
+        assert_ne!(send(&mut rig, packet), NoFloor);
+    }
+    let next = 39_u16.wrapping_mul(20_000) + 1;
+    assert_eq!(send(&mut rig, &seal(next, 0)), NoFloor);
+    assert_eq!(send(&mut rig, &recorded[39]), Replayed);
+}
+
+#[test]
 fn our_own_numbers_wrap_where_the_far_end_expects() {
     let (leg, [_, mut receiving]) = sdes(SUITES[0]);
     let (mut rig, [ours, _], ends) = call(leg);
