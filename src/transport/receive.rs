@@ -137,14 +137,7 @@ impl KeyTransport {
             other => other.map_err(|error| Error::invalid("message", error))?,
         };
         let (sender, kms, purpose) = (&opened.sender, &opened.sender_kms, opened.key.purpose);
-        if !self.settings.lets_speak(kms, sender) {
-            return Err(Error::new(
-                ErrorKind::Forbidden,
-                format!(
-                    "the KMS {kms:?} does not speak for {sender:?}; see speaks_for in [[mikey.kms]]"
-                ),
-            ));
-        }
+        self.settings.check_speaks_for(kms, sender)?;
         if !self.settings.issuers.allow(purpose, sender) {
             return Err(Error::new(
                 ErrorKind::Forbidden,

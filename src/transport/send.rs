@@ -16,7 +16,7 @@ use crate::{
         Decision,
         redirect::{Attempt, Checkpoint, Choice, Received},
     },
-    mikey::{KeyParameters, Sealer, SignedMessage, carriage},
+    mikey::{Domain, KeyParameters, Sealer, SignedMessage, carriage},
 };
 
 /// A few seconds' work.
@@ -83,7 +83,8 @@ pub struct Verdict {
 /// What every recipient of one request is sent.
 struct Parcel {
     from: String,
-    choice: Choice,
+    initiator_kms: String,
+    domain: Domain,
     key: Key,
     parameters: KeyParameters,
 }
@@ -113,6 +114,7 @@ impl KeyTransport {
             .ok_or_else(|| Error::invalid("from", "is none of mikey.identity"))?
             .clone();
         let choice = self.choose(&from, &request).await?;
+        let domain = self.domain_of(&request.to, &choice.receiver_kms)?;
         let turns = request.to.chunks(RECIPIENTS_PER_TURN);
         let place = self.queue.enter(turns.len() as u32)?;
         let (name, to) = (request.key.clone(), request.to.clone());
@@ -121,7 +123,8 @@ impl KeyTransport {
             .await?;
         let parcel = Arc::new(Parcel {
             from,
-            choice: choice.clone(),
+            initiator_kms: choice.initiator_kms.clone(),
+            domain,
             parameters: parameters(&terms, &request.text),
             key,
         });
@@ -217,29 +220,37 @@ impl KeyTransport {
         ))
     }
 
+    /// A KMS can open whatever is wrapped under it, and anyone can name one in a redirect.
+    fn domain_of(&self, recipients: &[String], kms: &str) -> Result<Domain, Error> {
+        let domains = self.provisioning().domains(now());
+        let domain = domains.into_iter().find(|domain| domain.kms_uri == kms);
+        let domain = domain.ok_or_else(|| {
+            Error::invalid("kms", "the gateway has no valid certificate of this KMS")
+        })?;
+        recipients
+            .iter()
+            .try_for_each(|to| self.settings.check_speaks_for(kms, to))
+            .map_err(|error| error.under(["to"]))?;
+        Ok(domain)
+    }
+
     fn wrap(&self, parcel: &Parcel, recipients: Vec<String>) -> Result<Vec<Wrapped>, Error> {
         let Parcel {
             from,
-            choice,
+            initiator_kms,
+            domain,
             key,
             parameters,
         } = parcel;
         let (state, now) = (self.provisioning(), now());
         let is_ours = |keys: &crate::mikey::KeySet| {
-            keys.user() == from && keys.domain().kms_uri == choice.initiator_kms && keys.covers(now)
+            keys.user() == from && keys.domain().kms_uri == *initiator_kms && keys.covers(now)
         };
         let sender = state
             .key_sets(now)
             .into_iter()
             .find(is_ours)
             .ok_or_else(not_provisioned)?;
-        let domain = state
-            .domains(now)
-            .into_iter()
-            .find(|domain| domain.kms_uri == choice.receiver_kms);
-        let domain = domain.ok_or_else(|| {
-            Error::invalid("kms", "the gateway has no valid certificate of this KMS")
-        })?;
         let sealer = Sealer {
             sender: &sender,
             key,
@@ -248,7 +259,7 @@ impl KeyTransport {
         };
         let wrap = |to: String| {
             let message = sealer
-                .seal(&to, &domain, now, &mut rand::rng())
+                .seal(&to, domain, now, &mut rand::rng())
                 .map_err(|error| Error::new(ErrorKind::Invalid, error))?;
             Ok(Wrapped {
                 to,

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     gateway::{
-        Error,
+        Error, ErrorKind,
         spec::{Parsed, one_or_many},
     },
     keys::Purpose,
@@ -183,16 +183,20 @@ impl MikeySettings {
             .for_each(|path| *path = folder.join(&path));
     }
 
-    /// A KMS can sign as anyone, so another organisation's is believed only for its own users.
-    pub(super) fn lets_speak(&self, kms_uri: &str, sender: &str) -> bool {
+    /// A KMS can sign and decrypt as anyone, so another organisation's serves only its own users.
+    pub(super) fn check_speaks_for(&self, kms_uri: &str, user: &str) -> Result<(), Error> {
         let kms = self.kms.iter().find(|kms| kms.uri == kms_uri);
-        kms.is_some_and(|kms| {
-            kms.speaks_for
-                .as_ref()
-                .map_or(kms.role != Role::External, |patterns| {
-                    matches(patterns, sender)
-                })
-        })
+        let speaks = |kms: &KmsSettings| match &kms.speaks_for {
+            Some(patterns) => matches(patterns, user),
+            None => kms.role != Role::External,
+        };
+        if kms.is_some_and(speaks) {
+            return Ok(());
+        }
+        let cause = format!(
+            "the KMS {kms_uri:?} does not speak for {user:?}; see speaks_for in [[mikey.kms]]"
+        );
+        Err(Error::new(ErrorKind::Forbidden, cause))
     }
 
     pub(super) fn open_options(&self) -> OpenOptions {

@@ -4,7 +4,7 @@ use super::{Directory, Put};
 use crate::{
     gateway::{
         Error, ErrorKind,
-        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms},
+        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms, Uri},
     },
     keys::{Key, KeyState, Purpose, Secret},
     kms::Saved,
@@ -32,10 +32,15 @@ impl Directory {
                     resource: self.key(name)?,
                 });
             }
-            // Anyone may upload a CSK, and must not displace another key with it.
-            if entry.purpose() != key.purpose || held.user.is_some() && held.user != terms.user {
+            // CSKs and PCKs come from ordinary users, who must displace only their own.
+            let is_anothers = match key.purpose {
+                Purpose::Csk => held.user != terms.user,
+                Purpose::Pck => held.user.is_some() || sender(held) != sender(&terms),
+                _ => held.user.is_some(),
+            };
+            if entry.purpose() != key.purpose || is_anothers {
                 return conflict(format!(
-                    "{name:?} is the name of another user's key, or of one with another purpose; delete that first"
+                    "{name:?} is the name of a key that is not this sender's, or that has another purpose; delete that first"
                 ));
             }
             // Or an old message could undo a revocation. Some senders count in whole seconds.
@@ -210,4 +215,8 @@ impl Directory {
             )),
         }
     }
+}
+
+fn sender(terms: &Terms) -> Option<&Uri> {
+    terms.received.as_ref().map(|origin| &origin.from)
 }

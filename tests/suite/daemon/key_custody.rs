@@ -114,3 +114,60 @@ fn a_revocation_with_the_time_of_the_key_itself_wins_in_either_order() {
     issue(&second, true).unwrap();
     assert_eq!(refusal(issue(&second, false)).0, 409);
 }
+
+#[test]
+fn a_csk_or_pck_is_replaced_only_by_its_own_sender() {
+    let home = LabDomain::start("kms.example.org").unwrap();
+    let mikey = json!({"kms": [home.enrol_gateway(GATEWAY).unwrap()], "issuers": {"pck": ["*"]}});
+    let gateway = LocalGateway::start(&settings(mikey)).unwrap();
+    let api = &gateway.client;
+    await_provisioning(api, 1).unwrap();
+    let [alice, bob] = [ALICE, "sip:bob@example.org"].map(|uri| home.enrol(uri).unwrap());
+    for purpose in [Purpose::Csk, Purpose::Pck] {
+        let upload = |user, name: &str| {
+            let message = seal(user, &NamedKey::generate("", purpose), &home);
+            receive(api, name, &message)
+        };
+        let (put, received) = (format!("put-{purpose}"), format!("received-{purpose}"));
+        let path = put_key(api, &put, purpose).path();
+        let before = api.get(&path).unwrap();
+        assert_eq!(refusal(upload(&alice, &put)).0, 409);
+        assert_eq!(api.get(&path).unwrap(), before);
+
+        let first = upload(&alice, &received).unwrap();
+        assert_eq!(refusal(upload(&bob, &received)).0, 409);
+        assert_ne!(upload(&alice, &received).unwrap()["id"], first["id"]);
+    }
+}
+
+#[test]
+fn a_key_is_wrapped_only_under_a_kms_that_speaks_for_its_recipient() {
+    const PARTNER: &str = "kms.partner.example";
+    const MEDIC: &str = "sip:medic@partner.example";
+    let [home, partner, unlisted] = ["kms.example.org", PARTNER, "kms.unlisted.example"]
+        .map(|uri| LabDomain::start(uri).unwrap());
+    for other in [&partner, &unlisted] {
+        home.trust(other).and(other.trust(&home)).unwrap();
+    }
+    let external = json!({"uri": PARTNER, "role": "external", "speaks_for": ["*@partner.example"]});
+    let mikey = json!({"kms": [home.enrol_gateway(GATEWAY).unwrap(), external]});
+    let gateway = LocalGateway::start(&settings(mikey)).unwrap();
+    let api = &gateway.client;
+    await_provisioning(api, 3).unwrap();
+    put_key(api, "gmk", Purpose::Gmk);
+    let send = |fields| api.post("/v1/mikey/send", &merged(json!({"key": "gmk"}), fields));
+    send(json!({"to": MEDIC, "kms": PARTNER})).unwrap();
+
+    // The partner's KMS can make keys in Alice's name, and answer for her with a redirect.
+    let namesake = partner.enrol(ALICE).unwrap();
+    let redirect = namesake.open(&send(json!({"to": ALICE})).unwrap());
+    for request in [
+        json!({"to": ALICE, "redirect": redirect.unwrap().unwrap_err()}),
+        json!({"to": [MEDIC, ALICE], "kms": PARTNER}),
+        json!({"to": ALICE, "kms": "kms.unlisted.example"}),
+    ] {
+        let (status, problem) = refusal(send(request));
+        let detail = problem["detail"].as_str().unwrap();
+        assert!(status == 403 && detail.contains(ALICE) && detail.contains("speaks_for"));
+    }
+}
