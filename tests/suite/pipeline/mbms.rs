@@ -9,11 +9,12 @@ use mcx_gateway::{
         mcpt::{Field, MessageType, SequenceNumber},
     },
     keys::Purpose,
-    lab::{ControlEnd, NamedKey, Sent},
+    lab::{ControlEnd, NamedKey, Rig, Sent, Voice, floor_messages},
     mbms::mb2u::InnerPacket,
 };
 use serde_json::json;
 
+use super::bridging::{self, BOB, grant, opens, ssrc_of, update};
 use crate::support::*;
 
 const MAP: u8 = 0;
@@ -31,10 +32,7 @@ struct OnBearer {
 impl OnBearer {
     fn new(listening: [bool; 3]) -> Self {
         let mut relay = Relay::new();
-        let [mscck, mkfc] = [("mscck", Purpose::Mscck), ("mkfc", Purpose::Mkfc)]
-            .map(|(name, purpose)| add_key(&mut relay.rig, name, purpose));
-        let bearer = json!({"tmgi": "00000100f110", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002"], "mb2u": at(7000)});
-        relay.rig.put_bearer("city", &bearer).unwrap();
+        let [mscck, mkfc] = add_bearer(&mut relay.rig);
         let leg = |port, listening| json!({"listening": listening, "peer": FarEnd::new(port, &relay.handset.key).hop(), "upstream": relay.server.hop()});
         let legs = json!({"alice": {"listening": listening[0]}, "bob": leg(5010, listening[1]), "carol": leg(5020, listening[2])});
         let call =
@@ -84,6 +82,15 @@ impl OnBearer {
             })
             .collect()
     }
+}
+
+/// Makes the bearer `city`, and returns its MSCCK and an MKFC.
+fn add_bearer(rig: &mut Rig) -> [NamedKey; 2] {
+    let keys = [("mscck", Purpose::Mscck), ("mkfc", Purpose::Mkfc)]
+        .map(|(name, purpose)| add_key(rig, name, purpose));
+    let bearer = json!({"tmgi": "00000100f110", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002"], "mb2u": at(7000)});
+    rig.put_bearer("city", &bearer).unwrap();
+    keys
 }
 
 fn inner(sent: &Sent) -> &[u8] {
@@ -183,4 +190,33 @@ fn a_new_mscck_reaches_the_calls_on_its_bearer() {
     call.mscck = add_key(&mut call.relay.rig, "mscck", Purpose::Mscck);
     let sent = call.relay.rig.advance(Duration::from_millis(500));
     assert_eq!(call.signals(&sent), [MAP]);
+}
+
+#[test]
+fn the_bearers_floor_taken_names_the_ssrc_that_a_bridged_talker_has_there() {
+    let (mut rig, [ours, theirs], ends) = bridging::call(json!({"media_key": "theirs"}));
+    let [_, mkfc] = add_bearer(&mut rig);
+    let mut bob = Voice::in_group(&theirs.key, BOB);
+    let legs = json!({"a": {"listening": true}, "b": {"audio_ssrc": bob.ssrc.0}});
+    update(
+        &mut rig,
+        json!({"mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs}),
+    );
+    let carried = |sent: &[Sent], stream| {
+        assert!(
+            !sent
+                .iter()
+                .any(|sent| [ends[0].media, ends[0].floor].contains(&sent.to))
+        );
+        let of_stream = sent.iter().filter(|sent| sent.stream == stream);
+        inner(&only(Ok(of_stream.cloned().collect()))).to_vec()
+    };
+    grant(&mut rig, "b");
+    let taken = carried(&rig.out.sent, MbmsFloor);
+    let taken = ControlEnd::new(&mkfc.key).open(&taken).unwrap();
+    let named = floor_messages(&taken).next().unwrap().audio_ssrc();
+    let sent = ends[1].send_media(&mut rig, &bob.speak(b"voice").unwrap());
+    let voice = carried(&sent.unwrap(), MbmsMedia);
+    assert!(opens(&ours, BOB, &voice) && ssrc_of(&voice).0 != bob.ssrc.0);
+    assert_eq!(named, Some(ssrc_of(&voice)));
 }
