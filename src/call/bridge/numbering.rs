@@ -13,6 +13,8 @@ use crate::{
 
 /// Loss and reordering within these bounds show through. Any other step counts as one.
 const PLAUSIBLE_STEPS: std::ops::RangeInclusive<i16> = -100..=1000;
+/// Beyond it the ROC would wrap, and nonces with it (RFC 3711 9.2).
+const LAST_INDEX: PacketIndex = PacketIndex((1 << 48) - 1);
 /// No copy of a packet comes later than this.
 pub(super) const MAX_LAG: Duration = Duration::from_secs(1);
 /// RTP clock rates, from telephony to video.
@@ -84,6 +86,9 @@ impl Numbering {
         };
         let index = self.sent.newest().0.checked_add_signed(step.into());
         let index = PacketIndex(index.ok_or(DropReason::TooOld)?);
+        if index > LAST_INDEX {
+            return Err(DropReason::NoIndex);
+        }
         self.sent.check(index, WindowSize::MAX)?;
 
         if is_handover {
@@ -115,5 +120,29 @@ impl Numbering {
         let packet = ticks / (self.sent.newest().0 - first_index.0).max(1) as f64;
         self.timestamp
             .wrapping_add(silence.max(packet).round() as u64 as u32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_stops_before_its_roc_wraps() {
+        let now = Instant::now();
+        let source = Source {
+            realm: 0,
+            ssrc: Ssrc(1),
+            talker: None,
+        };
+        let mut numbering = Numbering {
+            sent: ReplayWindow::starting_at(PacketIndex(LAST_INDEX.0 - 1)),
+            ..Numbering::new(now)
+        };
+        let mut next = |sequence| Ok(numbering.next(source, sequence, 0, now)?.index);
+        assert_eq!(
+            [1, 2].map(&mut next),
+            [Ok(LAST_INDEX), Err(DropReason::NoIndex)]
+        );
     }
 }
