@@ -1,15 +1,17 @@
 #!/usr/bin/env python3
 """Kills the daemon at random moments under load, and records every packet that it sends. No SRTCP
-index may come twice under one key, and no acknowledged change may be lost. Then times a restart
-with many legs stored.
+index may come twice under one key, nor an SSRC and index of what it protects for a bridged group
+or an SDES leg, and no acknowledged change may be lost. Then times a restart with many legs stored.
 """
 
 import argparse
+import base64
 import collections
 import concurrent.futures
 import http.client
 import itertools
 import multiprocessing
+import os
 import random
 import socket
 import struct
@@ -24,11 +26,45 @@ SO_RCVBUFFORCE, SO_MEMINFO, DROPS = 33, 55, 8
 SETTINGS = f"""network.bind = "127.{random.randrange(1, 255)}.{random.randrange(255)}.1"
 network.workers = 2
 state.audit_file = "/dev/null"
-limits.floor_messages_per_s = 0"""
+limits.floor_messages_per_s = 0
+limits.talker_packets_per_s = 0"""
 
 
-def record(sink, done, results):
-    """Reads the trailers in a process of its own, so that it keeps up."""
+def control_nonce(packet):
+    """The key, and what may not come twice under it."""
+    index, mki = struct.unpack("!II", packet[-8:])
+    return mki, index
+
+
+def bridged_nonce(packet):
+    """The MKI; the SSRC, ROC and sequence number."""
+    return packet[-12:-4], (packet[8:12], packet[-4:], packet[2:4])
+
+
+def sdes_nonce(packet):
+    """The legs share one key, and no run lasts until a sequence number wraps."""
+    return "send", (packet[8:12], packet[2:4])
+
+
+class Recorder:
+    """Reads nonces in a process of its own, so that it keeps up."""
+
+    def __init__(self, nonce_of):
+        self.sink, self.done, self.results = mcptt.udp(), multiprocessing.Event(), multiprocessing.Queue()
+        try:
+            self.sink.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 256 << 20)
+        except PermissionError:
+            self.sink.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 256 << 20)
+        self.address = mcptt.text_of(self.sink.getsockname())
+        multiprocessing.Process(target=record, args=(self.sink, nonce_of, self.done, self.results), daemon=True).start()
+
+    def finish(self):
+        """The nonces under each key, the first packets that repeated one, and how many were missed."""
+        self.done.set()
+        return self.results.get(timeout=60)
+
+
+def record(sink, nonce_of, done, results):
     seen, repeats = collections.defaultdict(set), []
     sink.settimeout(0.5)
     while True:
@@ -38,12 +74,12 @@ def record(sink, done, results):
             if done.is_set():
                 break
             continue
-        index, mki = struct.unpack("!II", packet[-8:])
-        if index in seen[mki]:
+        key, nonce = nonce_of(packet)
+        if nonce in seen[key]:
             repeats.append(packet.hex())
-        seen[mki].add(index)
+        seen[key].add(nonce)
     missed = struct.unpack("9I", sink.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36))[DROPS]
-    results.put(({mki: len(indexes) for mki, indexes in seen.items()}, repeats[:3], missed))
+    results.put((seen, repeats[:3], missed))
 
 
 class Sink(FarEnd):
@@ -71,12 +107,31 @@ def set_up(gateway, sink):
     return talkers
 
 
-def talk(talkers, stop):
-    for subtype in itertools.cycle([mcptt.REQUEST, mcptt.RELEASE]):
+def set_up_bridges(gateway, bridged, sdes):
+    """Calls on both workers, in which one user is re-encrypted under the same keys. Returns the
+    plain consoles that talk."""
+    ours, theirs = (gateway.key(name, mcptt.GMK).name for name in ("ours", "theirs"))
+    keys = {direction: base64.b64encode(os.urandom(28)).decode() for direction in ("receive", "send")}
+    consoles = [FarEnd() for _ in range(2)]
+    for number, console in enumerate(consoles):
+        legs = {
+            "console": {"user": "sip:console@example.org", "clear": True, "peer": console.hop()},
+            "bridged": {"receive_only": True, "media_key": theirs, "peer": {"media": bridged.address, "clear": True}},
+            "sdes": {"receive_only": True, "sdes": {"suite": "AEAD_AES_128_GCM", **keys}, "peer": {"media": sdes.address}},
+        }
+        call = {"role": "controlling", "group": "sip:g@example.org", "floor_control": False, "media": {"mode": "verify", "keys": [ours]}, "legs": legs}
+        console.local = gateway.request("PUT", f"/v1/calls/bridge{number}", call)["legs"]["console"]["peer"]["local"]
+    return consoles
+
+
+def talk(talkers, consoles, stop):
+    for step, subtype in enumerate(itertools.cycle([mcptt.REQUEST, mcptt.RELEASE])):
         if stop.wait(0.002):
             return
         for talker in talkers:
             talker.send("floor", floor_message(subtype, 9999))
+        # The same numbers again and again, which a gateway that kept them would repeat.
+        consoles[step % 2].send("media", rtp(step // 2 % 1200, 9))
 
 
 def change(gateway, known, writer):
@@ -105,14 +160,9 @@ def lost_changes(gateway, known):
 
 
 def kill_under_load(kills):
-    sink, done, results, stop = mcptt.udp(), multiprocessing.Event(), multiprocessing.Queue(), threading.Event()
-    try:
-        sink.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 256 << 20)
-    except PermissionError:
-        sink.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 256 << 20)
-    multiprocessing.Process(target=record, args=(sink, done, results), daemon=True).start()
+    (control, bridged, sdes), stop = map(Recorder, (control_nonce, bridged_nonce, sdes_nonce)), threading.Event()
     with Gateway(SETTINGS) as gateway, concurrent.futures.ThreadPoolExecutor(4) as writers:
-        threading.Thread(target=talk, args=(set_up(gateway, sink), stop), daemon=True).start()
+        threading.Thread(target=talk, args=(set_up(gateway, control.sink), set_up_bridges(gateway, bridged, sdes), stop), daemon=True).start()
         known = {f"/v1/calls/{call['name']}": call for call in gateway.request("GET", "/v1/calls")["items"]}
         lost, changes = [], 0
         for _ in range(kills):
@@ -128,11 +178,17 @@ def kill_under_load(kills):
             gateway.spawn()
             gateway.await_ready()
             lost += lost_changes(gateway, known)
-    stop.set(), done.set()
-    counts, repeats, missed = results.get(timeout=60)
-    print(f"{kills} kills under load, {changes} acknowledged changes, {sum(counts.values())} packets")
-    check("the recorder saw all four keys and missed nothing", (len(counts), missed), (4, 0))
+    stop.set()
+    seen, repeats, missed = control.finish()
+    print(f"{kills} kills under load, {changes} acknowledged changes, {sum(map(len, seen.values()))} packets")
+    check("the recorder saw all four keys and missed nothing", (len(seen), missed), (4, 0))
     check("no index came twice under one key", repeats, [])
+    for name, recorder in (("bridged", bridged), ("SDES", sdes)):
+        seen, repeats, missed = recorder.finish()
+        nonces = set().union(*seen.values())
+        streams = len({ssrc for ssrc, *_ in nonces})
+        check(f"no {name} SSRC and index came twice, in {len(nonces)} packets of {streams} streams", repeats, [])
+        check("they were under one key, from most runs, and none was missed", (len(seen), streams > kills, missed), (1, True, 0))
     check("no acknowledged change was lost", (lost, changes > 0), ([], True))
 
 

@@ -1,19 +1,46 @@
 //! Sequences of changes, orders, time and authentic packets. No SRTCP index may leave twice under
-//! one key, and no packet may be accepted twice.
+//! one key, no nonce of voice that the gateway protects may serve two packets, and no control
+//! packet may be accepted twice.
 #![no_main]
 
-use std::{collections::HashSet, net::SocketAddr, time::Duration};
+#[path = "pipeline/console.rs"]
+mod console;
 
+use std::{
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
+    time::Duration,
+};
+
+use console::{Console, SUITES};
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use mcx_gateway::{
     call::{DropReason, Order, Stream},
     floor::server::Urgency,
+    gateway::spec::LegSpec,
     keys::Purpose::*,
-    lab::{ControlEnd, NamedKey, Rig, Voice},
+    lab::{ControlEnd, NamedKey, Rig, Sent, Voice},
+    mbms::mb2u::InnerPacket,
+    srtp::{rtcp, rtp::Header},
 };
 use serde_json::{Map, json};
 
 const ENDS: usize = 4;
+/// The call's own, and a bridged group's.
+const GMKS: [usize; 2] = [5, 8];
+/// A far end's ports tell what it is. An SDES leg's site is the last plus its suite.
+const HANDSET: usize = 0;
+const SERVER: usize = 1;
+const PLAIN: usize = 2;
+const SDES: usize = 3;
+
+#[derive(Arbitrary, Debug, Clone, Copy)]
+enum Kind {
+    Ordinary,
+    Bridged,
+    Plain,
+    Sdes(u8),
+}
 
 #[derive(Arbitrary, Debug)]
 enum Step {
@@ -21,7 +48,7 @@ enum Step {
     Put {
         call: bool,
         options: u16,
-        legs: [u8; ENDS],
+        legs: [(u8, Kind); ENDS],
     },
     Delete {
         call: bool,
@@ -44,6 +71,19 @@ enum Step {
         from: Place,
         jump: i16,
         empty: bool,
+    },
+    /// From an interworking leg. The tag is right, whatever the header claims.
+    ConsoleVoice {
+        from: Place,
+        first: u8,
+        sequence: u16,
+        ssrc: u8,
+        rest: Vec<u8>,
+    },
+    Unprotected {
+        from: Place,
+        is_control: bool,
+        packet: Vec<u8>,
     },
     NewSsrc {
         end: u8,
@@ -69,25 +109,34 @@ struct Place {
 
 struct World {
     rig: Rig,
-    /// A CSK for each end, then the SPK, GMK, MKFC and MSCCK.
+    /// A CSK for each end, then the SPK, GMK, MKFC, MSCCK and the bridged GMK.
     keys: Vec<NamedKey>,
     controls: Vec<ControlEnd>,
-    voices: Vec<Voice>,
+    /// For each end, under each of [`GMKS`].
+    voices: Vec<[Voice; 2]>,
+    /// By site and end. Both calls use the same keys.
+    consoles: HashMap<(usize, usize), Console>,
+    /// The voice that last came in, which may leave as it is.
+    spoken: Vec<u8>,
     last_accepted: Option<(SocketAddr, SocketAddr, Vec<u8>)>,
     trailers: HashSet<[u8; 8]>,
+    /// By SSRC, sequence number, and MKI with ROC.
+    group_voice: HashMap<(u32, u16, [u8; 12]), Vec<u8>>,
 }
 
-fn address(end: usize, upstream: bool, floor: bool) -> SocketAddr {
-    (
-        [127, 0, 0, 1],
-        5000 + if upstream { 100 } else { 10 * end as u16 } + u16::from(floor),
-    )
-        .into()
+fn address(site: usize, end: usize, floor: bool) -> SocketAddr {
+    let port = 5000 + 100 * site + 10 * end + usize::from(floor);
+    ([127, 0, 0, 1], port as u16).into()
+}
+
+fn site_and_end(address: SocketAddr) -> (usize, usize) {
+    let port = usize::from(address.port());
+    (port / 100 % 10, port / 10 % 10)
 }
 
 impl World {
     fn new() -> Self {
-        let keys: Vec<_> = [Csk, Csk, Csk, Csk, Spk, Gmk, Mkfc, Mscck]
+        let keys: Vec<_> = [Csk, Csk, Csk, Csk, Spk, Gmk, Mkfc, Mscck, Gmk]
             .into_iter()
             .enumerate()
             .map(|(name, purpose)| NamedKey::generate(name.to_string(), purpose))
@@ -100,27 +149,49 @@ impl World {
             .map(|key| ControlEnd::new(&key.key))
             .collect();
         let voices = (0..ENDS)
-            .map(|end| Voice::in_group(&keys[5].key, &end.to_string()))
+            .map(|end| GMKS.map(|gmk| Voice::in_group(&keys[gmk].key, &end.to_string())))
             .collect();
         Self {
             rig,
             keys,
             controls,
             voices,
+            consoles: HashMap::new(),
+            spoken: Vec::new(),
             last_accepted: None,
             trailers: HashSet::new(),
+            group_voice: HashMap::new(),
         }
     }
 
-    fn put(&mut self, call: bool, options: u16, legs: [u8; ENDS]) {
+    fn put(&mut self, call: bool, options: u16, legs: [(u8, Kind); ENDS]) {
         let option = |bit: u8| options >> bit & 1 == 1;
-        let leg = |(end, flags): (usize, u8)| {
+        let leg = |(end, (flags, kind)): (usize, (u8, Kind))| {
             let flag = |bit: u8| flags >> bit & 1 == 1;
-            let hop = |upstream, key: usize| json!({"media": address(end, upstream, false), "floor": address(end, upstream, !flag(1)), "floor_key": key.to_string(), "nat": flag(2)});
-            let leg = json!({
+            let hop = |site, end| json!({"media": address(site, end, false), "floor": address(site, end, !flag(1))});
+            let keyed = |site, end, key: usize| {
+                let mut hop = hop(site, end);
+                (hop["floor_key"], hop["nat"]) = (key.to_string().into(), flag(2).into());
+                hop
+            };
+            let mut leg = json!({
                 "user": end.to_string(), "queueing": flag(3), "listening": flag(4), "receive_only": flag(5), "implicit_request": flag(6), "dispatcher": flag(7),
-                "priority": 255, "initiator": end == 0, "peer": hop(false, end), "upstream": option(0).then(|| hop(true, ENDS)),
+                "priority": 255, "initiator": end == 0, "peer": keyed(HANDSET, end, end), "upstream": option(0).then(|| keyed(SERVER, 0, ENDS)),
             });
+            // Where the call would refuse such a leg, it stays an ordinary one.
+            let may_bridge = !option(1) && !flag(4);
+            match kind {
+                Kind::Bridged if may_bridge => leg["media_key"] = GMKS[1].to_string().into(),
+                Kind::Plain if may_bridge && !option(0) => {
+                    (leg["clear"], leg["peer"]) = (true.into(), hop(PLAIN, end))
+                }
+                Kind::Sdes(suite) if may_bridge && !option(0) => {
+                    let suite = usize::from(suite) % SUITES.len();
+                    (leg["sdes"], leg["peer"]) =
+                        (Console::document(suite, end), hop(SDES + suite, end))
+                }
+                _ => {}
+            }
             flag(0).then(|| (end.to_string(), leg))
         };
         let floor = json!({
@@ -136,11 +207,25 @@ impl World {
         let _ = self.rig.put_call(&call.to_string(), &document);
     }
 
+    fn leg(&self, place: Place) -> Option<LegSpec> {
+        let (call, end) = (place.call.to_string(), place.end as usize % ENDS);
+        self.rig.directory.leg(&call, &end.to_string()).ok()
+    }
+
+    /// The SDES endpoint at `address`, if it is one's.
+    fn console(&mut self, address: SocketAddr) -> Option<&mut Console> {
+        let (site, end) = site_and_end(address);
+        let suite = site.checked_sub(SDES)?;
+        let entry = self.consoles.entry((site, end));
+        Some(entry.or_insert_with(|| Console::new(suite, end)))
+    }
+
+    fn console_of(&mut self, place: Place) -> Option<&mut Console> {
+        self.console(self.leg(place)?.peer.media.get())
+    }
+
     fn send(&mut self, from: Place, is_control: bool, packet: &[u8]) {
-        let Ok(leg) = self.rig.directory.leg(
-            &from.call.to_string(),
-            &(from.end as usize % ENDS).to_string(),
-        ) else {
+        let Some(leg) = self.leg(from) else {
             return;
         };
         let Some(hop) = (if from.upstream {
@@ -157,7 +242,10 @@ impl World {
             (local.media.get(), hop.media.get())
         };
         source.set_port(source.port() + 1000 * u16::from(from.moved));
-        if self.deliver(to, source, packet) && is_control {
+        self.spoken = packet.to_vec();
+        // An interworking leg's replay state ends with the leg, and a plain one has none.
+        let is_remembered = is_control && hop.floor_key.is_some();
+        if self.deliver(to, source, packet) && is_remembered && rtcp::is_rtcp(packet) {
             self.last_accepted = Some((to, source, packet.to_vec()));
         }
     }
@@ -177,13 +265,17 @@ impl World {
     }
 
     fn send_rtcp(&mut self, from: Place, plain: &[u8]) {
-        if let Ok(packet) = self.controls[if from.upstream {
+        if let Some(console) = self.console_of(from) {
+            if let Some(packet) = console.seal_report(plain) {
+                self.send(from, true, &packet);
+            }
+        } else if let Ok(packet) = self.controls[if from.upstream {
             ENDS
         } else {
             from.end as usize % ENDS
         }]
         .seal(plain)
-            && mcx_gateway::srtp::rtcp::is_rtcp(&packet)
+            && rtcp::is_rtcp(&packet)
         {
             self.send(from, true, &packet);
         }
@@ -244,14 +336,51 @@ impl World {
             }
             Step::Rtcp { from, plain } => self.send_rtcp(from, &plain),
             Step::Voice { from, jump, empty } => {
-                let voice = &mut self.voices[from.end as usize % ENDS];
+                let is_bridged =
+                    !from.upstream && self.leg(from).is_some_and(|leg| leg.media_key.is_some());
+                let voice = &mut self.voices[from.end as usize % ENDS][usize::from(is_bridged)];
                 voice.next.0 = voice.next.0.saturating_add_signed(jump.into());
                 let packet = voice.speak(if empty { b"" } else { b"voice" }).unwrap();
                 self.send(from, false, &packet);
             }
+            Step::ConsoleVoice {
+                from,
+                first,
+                sequence,
+                ssrc,
+                rest,
+            } => {
+                let [high, low] = sequence.to_be_bytes();
+                let header = [
+                    0x80 | first & 0x3f,
+                    96,
+                    high,
+                    low,
+                    0,
+                    0,
+                    high,
+                    low,
+                    0,
+                    0,
+                    0,
+                    ssrc,
+                ];
+                let plain = [&header[..], &rest].concat();
+                let sealed = self
+                    .console_of(from)
+                    .and_then(|console| console.seal_voice(&plain, sequence, ssrc.into()));
+                self.send(from, false, &sealed.unwrap_or(plain));
+            }
+            Step::Unprotected {
+                from,
+                is_control,
+                packet,
+            } => self.send(from, is_control, &packet),
             Step::NewSsrc { end } => {
                 self.controls[end as usize % (ENDS + 1)].ssrc.0 ^= u32::from(end);
-                self.voices[end as usize % ENDS].ssrc.0 ^= u32::from(end);
+                for voice in &mut self.voices[end as usize % ENDS] {
+                    voice.ssrc.0 ^= u32::from(end);
+                }
             }
             Step::Replay => {
                 if let Some((to, source, packet)) = self.last_accepted.clone() {
@@ -282,19 +411,46 @@ impl World {
                 self.rig.out.sent = self.rig.advance(Duration::from_millis(millis.into()))
             }
         }
-        for sent in self.rig.out.sent.drain(..).filter(|sent| {
-            matches!(
-                sent.stream,
-                Stream::Floor | Stream::MbmsFloor | Stream::MbmsControl
-            )
-        }) {
-            assert!(self.trailers.insert(*sent.bytes.last_chunk().unwrap()));
+        for sent in std::mem::take(&mut self.rig.out.sent) {
+            self.check(&sent);
+        }
+    }
+
+    fn check(&mut self, sent: &Sent) {
+        if let Some(console) = self.console(sent.to) {
+            return console.check(sent);
+        }
+        match sent.stream {
+            _ if site_and_end(sent.to).0 == PLAIN => {}
+            Stream::Floor | Stream::MbmsFloor | Stream::MbmsControl => {
+                assert!(self.trailers.insert(*sent.bytes.last_chunk().unwrap()))
+            }
+            Stream::Media => self.check_group_voice(&sent.bytes),
+            Stream::MbmsMedia => self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1),
+            _ => {}
+        }
+    }
+
+    fn check_group_voice(&mut self, packet: &[u8]) {
+        if packet != self.spoken {
+            let header = Header::parse(packet).unwrap();
+            let nonce = (
+                header.ssrc.0,
+                header.sequence,
+                *packet.last_chunk().unwrap(),
+            );
+            let first = self.group_voice.entry(nonce);
+            assert_eq!(first.or_insert_with(|| packet.to_vec()), packet);
         }
     }
 }
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<Step>| {
     let mut world = World::new();
-    world.put(false, 0b100, [0b1001; ENDS]);
+    world.put(false, 0b100, [(0b1001, Kind::Ordinary); ENDS]);
+    // Without floor control, so that voice crosses from the first step on.
+    let kinds = [Kind::Ordinary, Kind::Bridged, Kind::Sdes(0), Kind::Sdes(2)];
+    world.put(true, 1 << 10, kinds.map(|kind| (1, kind)));
+    assert!(world.rig.directory.call("true").unwrap().decryptable);
     steps.into_iter().for_each(|step| world.take(step));
 });
