@@ -45,7 +45,13 @@ pub fn from_json<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
     let not_json = |error: &serde_json::Error| syntax(format!("not valid JSON: {error}"));
     let document = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
         if !error.inner().is_data() {
-            return not_json(error.inner());
+            // serde_json blames the syntax if a value that names a variant is no string.
+            return match serde_json::from_str::<serde::de::IgnoredAny>(json) {
+                Ok(_) if error.inner().to_string().starts_with("expected value") => {
+                    Error::at(error.path(), "invalid type: expected a string")
+                }
+                _ => not_json(error.inner()),
+            };
         }
         let message = error.inner().to_string();
         Error::at(

@@ -336,3 +336,13 @@ fn keys_that_are_not_quite_right_are_refused_without_being_quoted() {
         }
     }
 }
+
+#[test]
+fn a_suite_that_is_no_string_is_named_and_not_taken_for_broken_json() {
+    let mut rig = Rig::default();
+    for suite in [json!(null), json!(80)] {
+        let call = json!({"role": "controlling", "legs": {"a": {"sdes": {"suite": suite}}}});
+        let error = rig.put_call("c", &call).unwrap_err();
+        assert_eq!(error.field().unwrap(), "legs.a.sdes.suite");
+    }
+}
