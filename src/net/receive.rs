@@ -8,24 +8,31 @@ use std::{
 };
 
 use super::{Socket, canonical};
-use crate::srtp::MAX_PACKET_LEN;
 
 const BATCH: usize = 64;
-/// One octet more than the limit, so that a longer datagram shows as too long.
-const BUFFER_LEN: usize = MAX_PACKET_LEN + 1;
+/// Room for a run of datagrams that the kernel has joined (UDP GRO). Only what is filled comes to
+/// be backed by memory. The odd size keeps the buffers out of each other's cache sets.
+const BUFFER_LEN: usize = (1 << 16) + 192;
 
-/// The one control message that the sockets ask for.
 #[repr(C)]
-struct Timestamp {
+struct Control<T> {
     header: libc::cmsghdr,
-    time: libc::timespec,
+    value: T,
+}
+
+/// The control messages that the sockets ask for, in the order in which the kernel writes them.
+#[repr(C)]
+struct Controls {
+    stamp: Control<libc::timespec>,
+    /// Present only for a joined run.
+    segment_len: Control<libc::c_int>,
 }
 
 #[repr(C)]
 struct Slot {
     /// Large enough for either family; see [`source`].
     name: libc::sockaddr_in6,
-    control: Timestamp,
+    controls: Controls,
     vector: libc::iovec,
     data: [u8; BUFFER_LEN],
 }
@@ -66,7 +73,7 @@ impl Default for RecvBatch {
 }
 
 impl RecvBatch {
-    /// Takes what is waiting, without blocking, and says how many datagrams that was.
+    /// Takes what is waiting, without blocking, and says how many datagrams or runs that was.
     pub fn receive(&mut self, socket: &Socket) -> io::Result<usize> {
         // The kernel changes only the headers that it fills.
         let stale = if self.headers[0].msg_hdr.msg_iov.is_null() {
@@ -85,8 +92,8 @@ impl RecvBatch {
             message.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
             message.msg_iov = &raw mut slot.vector;
             message.msg_iovlen = 1;
-            message.msg_control = (&raw mut slot.control).cast();
-            message.msg_controllen = size_of::<Timestamp>() as _;
+            message.msg_control = (&raw mut slot.controls).cast();
+            message.msg_controllen = size_of::<Controls>() as _;
         }
         // SAFETY: each of the BATCH headers points at buffers in `slots` of the sizes that it
         // states, and `&mut self` keeps them alive and unaliased during the call.
@@ -111,26 +118,41 @@ impl RecvBatch {
         Ok(self.filled)
     }
 
+    /// Whether the last [`Self::receive`] may have left some waiting.
+    pub fn is_full(&self) -> bool {
+        self.filled == BATCH
+    }
+
     /// The datagrams of the last [`Self::receive`].
     pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
-        self.slots
-            .iter()
-            .zip(&self.headers)
-            .take(self.filled)
-            .map(|(slot, header)| {
-                let Timestamp {
-                    header: control,
-                    time,
-                } = &slot.control;
-                let stamped = header.msg_hdr.msg_controllen != 0
-                    && control.cmsg_type == libc::SCM_TIMESTAMPNS;
-                Received {
-                    source: source(&slot.name),
-                    arrived: stamped
-                        .then(|| Duration::new(time.tv_sec.max(0) as u64, time.tv_nsec as u32)),
-                    bytes: &slot.data[..BUFFER_LEN.min(header.msg_len as usize)],
-                }
+        let filled = self.slots.iter().zip(&self.headers).take(self.filled);
+        filled.flat_map(|(slot, header)| slot.datagrams(header))
+    }
+}
+
+impl Slot {
+    fn datagrams(&self, header: &libc::mmsghdr) -> impl Iterator<Item = Received<'_>> + use<'_> {
+        let Controls { stamp, segment_len } = &self.controls;
+        let written: usize = header.msg_hdr.msg_controllen as _;
+        let arrived = (written > 0 && stamp.header.cmsg_type == libc::SCM_TIMESTAMPNS)
+            .then(|| Duration::new(stamp.value.tv_sec.max(0) as u64, stamp.value.tv_nsec as u32));
+        let is_run = written > size_of_val(stamp) && segment_len.header.cmsg_type == libc::UDP_GRO;
+        let step = match usize::try_from(segment_len.value) {
+            Ok(len @ 1..) if is_run => len,
+            _ => BUFFER_LEN,
+        };
+        let source = source(&self.name);
+        // Not `chunks`, because an empty datagram is one too.
+        let mut rest = Some(&self.data[..BUFFER_LEN.min(header.msg_len as usize)]);
+        std::iter::from_fn(move || {
+            let (bytes, after) = rest.map(|rest| rest.split_at(step.min(rest.len())))?;
+            rest = Some(after).filter(|after| !after.is_empty());
+            Some(Received {
+                source,
+                arrived,
+                bytes,
             })
+        })
     }
 }
 

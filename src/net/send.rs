@@ -223,7 +223,8 @@ mod tests {
         batch.flush(|()| Some(&from), |(), sent| taken += usize::from(sent));
         assert_eq!(taken, queued.len());
         for socket in [&b, &a] {
-            inbox.receive(socket).unwrap();
+            let runs = inbox.receive(socket).unwrap();
+            assert!(socket.local() == b.local() || runs < inbox.iter().count());
             let expected = queued
                 .iter()
                 .filter(|(to, _)| to.local() == socket.local())

@@ -20,7 +20,7 @@ pub struct SocketOptions {
     pub traffic_class: u8,
     /// Asked of the kernel for each direction.
     pub buffer_bytes: u32,
-    /// Whether runs of datagrams to one address go to the kernel as one (UDP GSO).
+    /// Whether runs of datagrams to one address pass the kernel as one (UDP GSO and GRO).
     pub segmentation: bool,
 }
 
@@ -58,6 +58,12 @@ impl Socket {
 
     pub fn configure(&self, options: &SocketOptions) -> io::Result<()> {
         self.segmentation.store(options.segmentation, Relaxed);
+        // A kernel without it hands over single datagrams.
+        let _ = self.set_raw(
+            libc::SOL_UDP,
+            libc::UDP_GRO,
+            &c_int::from(options.segmentation),
+        );
         self.traffic_class.store(options.traffic_class, Relaxed);
         // An IPv6 socket marks packets to v4-mapped addresses by the IPv4 option.
         self.inner.set_tos_v4(options.traffic_class.into())?;
