@@ -36,7 +36,6 @@ pub enum Direction {
 }
 
 #[derive(clap::Args)]
-
 pub struct Args {
     /// A running gateway's API, like http://127.0.0.1:8470 [default: start a gateway of its own]
     #[arg(long, alias = "api")]
@@ -92,6 +91,10 @@ pub struct Args {
     /// Search for the highest rate with under 0.01% loss, in trials of --duration
     #[arg(long)]
     pub find_max: bool,
+    /// In that search, a rate is too high if a tenth of the voice is later than this, because
+    /// buffers are filling and would overflow in a longer trial
+    #[arg(long, default_value = "50", value_name = "MS", requires = "find_max")]
+    pub max_latency: u32,
     /// Exit with 1 if more than this share of the voice is lost
     #[arg(long, value_name = "PERCENT")]
     pub max_loss: Option<f64>,

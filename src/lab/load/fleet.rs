@@ -125,7 +125,7 @@ impl<'a> Fleet<'a> {
             .into_iter()
             .zip(&self.sockets)
             .map(|(calls, sockets)| Generator::new(self.args, calls, sockets.clone()));
-        Ok((generators.collect::<Result<_, _>>()?, setups_per_s))
+        Ok((generators.collect(), setups_per_s))
     }
 
     pub fn tear_down(&self, client: &Client) -> Result<(), Error> {

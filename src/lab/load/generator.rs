@@ -1,10 +1,7 @@
 //! One thread's traffic: sends what is due, then reads and checks what has come.
 
 use std::{
-    io,
-    mem::MaybeUninit,
     net::SocketAddr,
-    os::fd::OwnedFd,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -14,12 +11,13 @@ use std::{
 };
 
 use foldhash::HashMap;
-use rustix::event::{Timespec, epoll};
+use rustix::time::{ClockId, clock_gettime};
 
 use super::{
     Args,
     bad_packets::BadPackets,
     floor_play::{FloorPlay, FloorState},
+    sweep::Sweep,
     tally::{Progress, Tally},
 };
 use crate::{
@@ -31,8 +29,10 @@ use crate::{
 
 /// When behind, reading gets its turn after this many packets.
 const MAX_BURST: u64 = 256;
-/// The kernel stamps arrivals, so packets can wait to be read, but none to be sent can.
-const SOCKETS_PER_ROUND: usize = 32;
+/// Sending gets its turn after this many reads, so that it stays on time.
+const READS_PER_ROUND: usize = 4;
+/// A socket that never runs dry must not keep the others waiting.
+const BATCHES_PER_READ: usize = 64;
 /// Shorter sleeps cost more than they gain.
 const MIN_SLEEP: Duration = Duration::from_micros(20);
 const MAX_SLEEP: Duration = Duration::from_micros(200);
@@ -89,7 +89,11 @@ impl Wire {
     }
 
     pub fn send_floor(&mut self, to: SocketAddr, packet: &[u8]) {
-        self.send(self.sockets.len() - 1, to, packet);
+        self.send(self.floor_socket(), to, packet);
+    }
+
+    fn floor_socket(&self) -> usize {
+        self.sockets.len() - 1
     }
 
     /// A Floor Release must not overtake the voice before it, so the two never share a batch.
@@ -117,7 +121,6 @@ pub struct Generator {
     /// The same, by the gateway's SSRC and the key.
     hops: HashMap<(Ssrc, KeyId), (usize, usize)>,
     wire: Wire,
-    poll: OwnedFd,
     inbox: Option<RecvBatch>,
     play: FloorPlay,
     burst: Duration,
@@ -127,16 +130,7 @@ pub struct Generator {
 }
 
 impl Generator {
-    pub fn new(args: &Args, calls: Vec<Call>, sockets: Arc<[Socket]>) -> io::Result<Self> {
-        let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        for (number, socket) in sockets.iter().enumerate() {
-            epoll::add(
-                &poll,
-                socket,
-                epoll::EventData::new_u64(number as u64),
-                epoll::EventFlags::IN,
-            )?;
-        }
+    pub fn new(args: &Args, calls: Vec<Call>, sockets: Arc<[Socket]>) -> Self {
         let ends = || {
             calls
                 .iter()
@@ -147,7 +141,7 @@ impl Generator {
                         .map(move |(number, end)| (end, (call, number)))
                 })
         };
-        Ok(Self {
+        Self {
             talkers: ends().map(|(end, place)| (end.voice.ssrc, place)).collect(),
             hops: ends()
                 .map(|(end, place)| ((end.gateway_ssrc, end.control.mki.key), place))
@@ -158,20 +152,20 @@ impl Generator {
                 batch: SendBatch::default(),
                 unsent: 0,
             },
-            poll,
             inbox: Some(RecvBatch::default()),
             play: FloorPlay::new(args),
             burst: args.burst,
             payload: vec![0; args.payload],
             bad: BadPackets::default(),
             tally: Tally::default(),
-        })
+        }
     }
 
     pub fn run(&mut self, trial: &Trial) -> Result<Tally, Error> {
         self.start_talkers()?;
         self.tally = Tally::default();
         let (start, drops_before, calls) = (net::now(), self.wire.drops(), self.calls.len() as u64);
+        let (mut sweep, cpu_before) = (self.sweep(trial.rate), thread_cpu_time());
         let (mut slots, mut turns, mut reported) = (0, 0, (0, 0));
         loop {
             let elapsed = start.instant.elapsed();
@@ -179,7 +173,7 @@ impl Generator {
             self.tally.elapsed = elapsed.min(trial.duration);
             let due = |rate: f64| (elapsed.min(trial.duration).as_secs_f64() * rate) as u64;
             let planned = |slot: u64| Duration::from_secs_f64((slot + 1) as f64 / trial.rate);
-            let first_slot = slots;
+            let (first_slot, expected_before) = (slots, self.tally.expected);
             slots = due(trial.rate).min(first_slot + MAX_BURST);
             for slot in first_slot..slots {
                 self.tally.lag.record(elapsed.saturating_sub(planned(slot)));
@@ -204,7 +198,16 @@ impl Generator {
                 )?;
                 turns += 1;
             }
-            let arrivals = self.receive()?;
+            self.receive_floor()?;
+            // When behind with sending, it reads in proportion, or its own sockets would overflow.
+            let (mut reads, owed) = (0, self.tally.expected - expected_before);
+            let enough = self.tally.received + owed;
+            while (reads < READS_PER_ROUND || self.tally.received < enough)
+                && let Some(socket) = sweep.take_due(elapsed)
+            {
+                self.receive(socket)?;
+                reads += 1;
+            }
             trial
                 .progress
                 .sent
@@ -216,11 +219,11 @@ impl Generator {
             reported = (self.tally.sent, self.tally.received);
             if is_last_round {
                 self.tally.skipped = due(trial.rate) - slots;
+                self.tally.cpu = thread_cpu_time().saturating_sub(cpu_before);
                 break;
             }
-            // Sleeping, rather than waiting on the sockets, spares the gateway the cost of waking us.
             let idle = planned(slots).saturating_sub(start.instant.elapsed());
-            if !idle.is_zero() && arrivals < SOCKETS_PER_ROUND as u64 {
+            if !idle.is_zero() && reads < READS_PER_ROUND {
                 thread::sleep(idle.clamp(MIN_SLEEP, MAX_SLEEP));
             }
         }
@@ -234,7 +237,7 @@ impl Generator {
         for call in 0..self.calls.len() {
             self.play
                 .start(call, &mut self.calls[call], &mut self.wire, &mut self.tally)?;
-            self.receive()?;
+            self.receive_floor()?;
         }
         self.settle(|generator| {
             generator
@@ -247,7 +250,11 @@ impl Generator {
     fn settle(&mut self, is_done: impl Fn(&Self) -> bool) -> Result<(), Error> {
         let (start, mut heard) = (Instant::now(), Instant::now());
         while heard.elapsed() < SETTLE && start.elapsed() < MAX_SETTLE && !is_done(self) {
-            match self.receive()? {
+            let mut arrivals = self.receive_floor()?;
+            for socket in 0..self.wire.floor_socket() {
+                arrivals += self.receive(socket)?;
+            }
+            match arrivals {
                 0 => thread::sleep(MAX_SLEEP),
                 _ => heard = Instant::now(),
             }
@@ -272,21 +279,33 @@ impl Generator {
         Ok(())
     }
 
-    /// Returns how many datagrams there were.
-    fn receive(&mut self) -> Result<u64, Error> {
+    fn sweep(&self, rate: f64) -> Sweep {
+        let mut rates = vec![0.0; self.wire.floor_socket()];
+        for end in self.calls.iter().flat_map(|call| &call.ends) {
+            rates[end.socket] += rate / self.calls.len() as f64;
+        }
+        Sweep::new(rates.into_iter())
+    }
+
+    /// Sends what is waiting, then the answers to what has come.
+    fn receive_floor(&mut self) -> Result<usize, Error> {
         self.wire.flush();
-        let mut events = [MaybeUninit::<epoll::Event>::uninit(); SOCKETS_PER_ROUND];
-        let ready = match epoll::wait(&self.poll, &mut events, Some(&Timespec::default())) {
-            Err(rustix::io::Errno::INTR) => return Ok(0),
-            other => other.map_err(io::Error::from)?.0,
-        };
+        let count = self.receive(self.wire.floor_socket())?;
+        self.wire.flush();
+        Ok(count)
+    }
+
+    /// Returns how many datagrams there were.
+    fn receive(&mut self, socket: usize) -> Result<usize, Error> {
         let (mut inbox, mut count) = (self.inbox.take().unwrap_or_default(), 0);
-        for event in ready {
-            count += inbox.receive(&self.wire.sockets[event.data.u64() as usize])? as u64;
+        for _ in 0..BATCHES_PER_READ {
+            count += inbox.receive(&self.wire.sockets[socket])?;
             inbox.iter().try_for_each(|received| self.check(received))?;
+            if !inbox.is_full() {
+                break;
+            }
         }
         self.inbox = Some(inbox);
-        self.wire.flush();
         Ok(count)
     }
 
@@ -334,4 +353,8 @@ impl Generator {
             *payload.first_chunk()?,
         )))
     }
+}
+
+fn thread_cpu_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }

@@ -6,6 +6,7 @@ mod fleet;
 mod floor_play;
 mod generator;
 mod report;
+mod sweep;
 mod tally;
 
 use std::{
@@ -87,12 +88,11 @@ impl Run<'_> {
     fn search(&mut self) -> Result<Report, Error> {
         let (mut best, mut too_high, mut rate) = (None::<Report>, None::<Report>, self.args.rate());
         for _ in 0..SEARCH_TRIALS {
-            let report = self.trial(rate)?;
-            let holds = report.voice.loss_percent < LOSSLESS_PERCENT && report.kept_pace();
-            note(format_args!(
-                "{rate} packets/s: {:.4}% lost; {}",
-                report.voice.loss_percent, report.verdict
-            ));
+            let (mut report, mut holds) = self.probe(rate)?;
+            // One stall of a shared machine must not send the search the wrong way.
+            if !holds && !self.interrupted.load(Relaxed) {
+                (report, holds) = self.probe(rate)?;
+            }
             *(if holds { &mut best } else { &mut too_high }) = Some(report);
             let (low, high) = (
                 best.as_ref().map(|best| best.offered_rate),
@@ -111,9 +111,22 @@ impl Run<'_> {
                 break;
             }
         }
-        let best =
-            best.ok_or_else(|| Error::Unexpected("packets were lost at every rate tried".into()))?;
+        let best = best.ok_or_else(|| {
+            Error::Unexpected("packets were lost or late at every rate tried".into())
+        })?;
         Ok(best.into_highest_rate(too_high.as_ref()))
+    }
+
+    /// Also says whether the gateway sustains the rate.
+    fn probe(&mut self, rate: u32) -> Result<(Report, bool), Error> {
+        let mut report = self.trial(rate)?;
+        let is_timely = report.judge_latency(self.args.max_latency);
+        let holds = report.voice.loss_percent < LOSSLESS_PERCENT && report.kept_pace() && is_timely;
+        note(format_args!(
+            "{rate} packets/s: {:.4}% lost; {}",
+            report.voice.loss_percent, report.verdict
+        ));
+        Ok((report, holds))
     }
 
     fn trial(&mut self, rate: u32) -> Result<Report, Error> {

@@ -71,6 +71,8 @@ struct GatewayReport {
 #[derive(Serialize)]
 struct GeneratorReport {
     was_the_limit: bool,
+    /// Of the thread that used most, as a share of a core.
+    cpu_percent: f64,
     skipped: u64,
     own_drops: u64,
     bad_packets_sent: u64,
@@ -144,6 +146,7 @@ impl Report {
             },
             generator: GeneratorReport {
                 was_the_limit: false,
+                cpu_percent: (100.0 * tally.cpu.as_secs_f64() / seconds).round(),
                 skipped: tally.skipped,
                 own_drops: tally.own_drops,
                 bad_packets_sent: tally.bad_sent,
@@ -159,6 +162,19 @@ impl Report {
     pub fn kept_pace(&self) -> bool {
         self.generator.skipped * 100 <= self.voice.sent
             && self.generator.lag_us.is_none_or(|lag| lag.p99 < LATE_US)
+    }
+
+    /// Whether nine in ten voice packets came within `limit_ms`. If not, the verdict says so.
+    pub fn judge_latency(&mut self, limit_ms: u32) -> bool {
+        let p90_ms = self
+            .voice
+            .latency_us
+            .map_or(0, |latency| latency.p90 / 1000);
+        let is_timely = p90_ms <= limit_ms.into();
+        if !is_timely {
+            self.verdict += &format!("; a tenth came {p90_ms} ms late or more");
+        }
+        is_timely
     }
 
     /// `above` is the trial that failed next to this one.
@@ -254,6 +270,11 @@ impl Report {
                 1e6 * cpu / voice.received.max(1) as f64
             )?;
         }
+        writeln!(
+            out,
+            "generator    {}% of a core in its busiest thread",
+            generator.cpu_percent
+        )?;
         if generator.bad_packets_sent > 0 {
             writeln!(out, "bad packets  {} sent", generator.bad_packets_sent)?;
         }

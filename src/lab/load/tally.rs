@@ -12,6 +12,8 @@ use serde::Serialize;
 #[derive(Default)]
 pub struct Tally {
     pub elapsed: Duration,
+    /// Used in that time by one thread.
+    pub cpu: Duration,
     /// Voice packets that were due and never sent, because the generator was behind.
     pub skipped: u64,
     pub sent: u64,
@@ -45,6 +47,7 @@ impl Tally {
         let (a, b) = (self.floor, other.floor);
         Self {
             elapsed: self.elapsed.max(other.elapsed),
+            cpu: self.cpu.max(other.cpu),
             skipped: self.skipped + other.skipped,
             sent: self.sent + other.sent,
             expected: self.expected + other.expected,

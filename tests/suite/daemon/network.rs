@@ -94,3 +94,32 @@ fn what_a_small_buffer_drops_is_exported() {
     api.delete(&call.path).unwrap();
     assert!(dropped > 0 && metric(&api, "mcx_kernel_drops_total") == dropped);
 }
+
+#[test]
+fn a_joined_run_is_relayed_as_its_packets_and_counted_so() {
+    let (_process, api) = Process::start("network.segmentation_offload = true");
+    let (status, report, said) = run(&[
+        "load",
+        "--url",
+        api.url(),
+        "--token",
+        TOKEN,
+        "--json",
+        "--direction",
+        "downlink",
+        "--calls",
+        "20",
+        "--rate",
+        "4000",
+        "--duration",
+        "0.1",
+        "--max-loss",
+        "0",
+    ]);
+    assert_eq!(status, 0, "{report}{said}");
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert_eq!(
+        report["voice"]["received"],
+        metric(&api, "mcx_packets_received_total{stream=\"media\"}")
+    );
+}
