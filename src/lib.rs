@@ -32,6 +32,7 @@ pub mod mbms;
 pub mod mikey;
 #[doc(hidden)]
 pub mod net;
+mod prefetch;
 #[doc(hidden)]
 pub mod srtp;
 #[doc(hidden)]

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use backend::Schedule;
 
-use crate::keys::Secret;
+use crate::{keys::Secret, prefetch::prefetch};
 
 pub(super) const TAG_LEN: usize = 16;
 pub(super) type Tag = [u8; TAG_LEN];
@@ -17,14 +17,13 @@ type Nonce = [u8; 12];
 const SETS: usize = 2048;
 const WAYS: usize = 4;
 
-#[derive(Default)]
 struct Cache {
     /// Places in `entries` plus one, most recently used first. 0 is empty.
     sets: Vec<[u16; WAYS]>,
     entries: Vec<(Secret<16>, Schedule)>,
 }
 
-thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
+thread_local!(static CACHE: RefCell<Cache> = const { RefCell::new(Cache { sets: Vec::new(), entries: Vec::new() }) });
 
 /// Sets aside the calling thread's cache, so that no packet has to.
 pub fn prepare_key_schedules() {
@@ -39,7 +38,17 @@ pub fn wipe_key_schedules() {
     });
 }
 
+/// Only the schedule that was used last in the salt's set, which is nearly always the right one.
+pub(super) fn prefetch_schedule(salt: u16) {
+    CACHE.with_borrow(|cache| {
+        if let Some(&[place @ (1..), ..]) = cache.sets.get(usize::from(salt) % SETS) {
+            prefetch(&cache.entries[usize::from(place) - 1]);
+        }
+    });
+}
+
 /// `None` if the text is too long.
+#[inline]
 pub(super) fn seal(
     key: &Secret<16>,
     salt: u16,
@@ -51,6 +60,7 @@ pub(super) fn seal(
 }
 
 /// `None` if the tag is wrong.
+#[inline]
 pub(super) fn open(
     key: &Secret<16>,
     salt: u16,
@@ -72,12 +82,22 @@ impl Cache {
     }
 
     /// The salt picks the set, so that no memory address depends on the key.
+    #[inline]
     fn schedule(&mut self, key: &Secret<16>, salt: u16) -> Option<&Schedule> {
+        let set = usize::from(salt) % SETS;
+        let place = match self.sets.get(set) {
+            Some(&[latest, ..]) if holds(&self.entries, latest, key) => latest,
+            _ => self.bring_to_front(set, key)?,
+        };
+        Some(&self.entries[usize::from(place) - 1].1)
+    }
+
+    /// Out of line, because a new schedule takes much stack.
+    #[inline(never)]
+    fn bring_to_front(&mut self, set: usize, key: &Secret<16>) -> Option<u16> {
         self.prepare();
-        let set = &mut self.sets[usize::from(salt) % SETS];
-        let word = |key: &Secret<16>| u128::from_ne_bytes(*key.expose());
-        let holds_key =
-            |&place: &u16| place > 0 && word(&self.entries[usize::from(place) - 1].0) == word(key);
+        let set = &mut self.sets[set];
+        let holds_key = |&place: &u16| holds(&self.entries, place, key);
         let way = match set.iter().position(holds_key) {
             Some(way) => way,
             None => {
@@ -95,8 +115,13 @@ impl Cache {
         (0..way)
             .rev()
             .for_each(|earlier| set.swap(earlier, earlier + 1));
-        Some(&self.entries[usize::from(set[0]) - 1].1)
+        Some(set[0])
     }
+}
+
+fn holds(entries: &[(Secret<16>, Schedule)], place: u16, key: &Secret<16>) -> bool {
+    let word = |key: &Secret<16>| u128::from_ne_bytes(*key.expose());
+    place > 0 && word(&entries[usize::from(place) - 1].0) == word(key)
 }
 
 #[cfg(not(feature = "aws-lc"))]
@@ -113,6 +138,7 @@ mod backend {
             Some(Self(AesGcm::new(key.expose().into())))
         }
 
+        #[inline]
         pub fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
             self.0
                 .encrypt_inout_detached(&nonce.into(), aad, text.into())
@@ -120,6 +146,7 @@ mod backend {
                 .map(Tag::from)
         }
 
+        #[inline]
         pub fn open(&self, nonce: Nonce, aad: &[u8], text: &mut [u8], tag: &Tag) -> Option<()> {
             self.0
                 .decrypt_inout_detached(&nonce.into(), aad, text.into(), tag.into())
@@ -145,6 +172,7 @@ mod backend {
                 .map(Self)
         }
 
+        #[inline]
         pub fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
             let tag = self.0.seal_in_place_separate_tag(
                 aead::Nonce::assume_unique_for_key(nonce),
@@ -154,6 +182,7 @@ mod backend {
             tag.ok()?.as_ref().try_into().ok()
         }
 
+        #[inline]
         pub fn open(&self, nonce: Nonce, aad: &[u8], text: &mut [u8], tag: &Tag) -> Option<()> {
             self.0
                 .open_in_place_separate_tag(

@@ -9,6 +9,7 @@ pub mod rtp;
 mod session;
 mod shuffle;
 mod stream_table;
+mod trailer;
 mod types;
 
 pub use cipher::{prepare_key_schedules, wipe_key_schedules};

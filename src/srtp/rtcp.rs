@@ -4,10 +4,7 @@
 //! first 8 octets | ciphertext | tag (16) | E and index (4) | MKI (4 or 8)
 //! ```
 
-use super::{
-    Error, PacketBuffer, SessionKey, SrtcpIndex, Ssrc,
-    session::{TAG_LEN, Tag},
-};
+use super::{Error, PacketBuffer, SessionKey, SrtcpIndex, Ssrc, session::Tag, trailer::Trailer};
 use crate::keys::{Mki, MkiForm};
 
 const CLEAR_LEN: usize = 8;
@@ -33,24 +30,19 @@ pub fn protect(
     buffer: &mut PacketBuffer,
 ) -> Result<(), Error> {
     let ssrc = sender(buffer).ok_or(Error::Malformed)?;
-    let word = (SrtcpIndex::COUNT | index.get()).to_be_bytes();
-    let mki = mki.octets();
-    if buffer.remaining_capacity() < TAG_LEN + word.len() + mki.len() {
-        return Err(Error::NoRoom);
-    }
+    let word = SrtcpIndex::COUNT | index.get();
+    let trailer = Trailer::fitting(
+        [Some(word), Some(mki.key.0), mki.talker.map(|csb| csb.0)],
+        buffer,
+    )?;
     let (clear, text) = buffer.split_at_mut(CLEAR_LEN);
     let tag = key.seal(
         ssrc,
         index.get().into(),
-        &associated_data(clear, word),
+        &associated_data(clear, word.to_be_bytes()),
         text,
     )?;
-    for part in [&tag[..], &word, &mki] {
-        buffer
-            .try_extend_from_slice(part)
-            .map_err(|_| Error::NoRoom)?;
-    }
-    Ok(())
+    trailer.append(&tag, buffer)
 }
 
 /// An SRTCP packet's clear parts. None of them is authenticated until [`Self::open`] succeeds.

@@ -7,8 +7,7 @@
 use std::num::NonZeroU16;
 
 use super::{
-    Error, PacketBuffer, PacketIndex, Roc, SessionKey, Ssrc,
-    session::{TAG_LEN, Tag},
+    Error, PacketBuffer, PacketIndex, Roc, SessionKey, Ssrc, session::Tag, trailer::Trailer,
 };
 use crate::keys::{Mki, MkiForm};
 
@@ -82,16 +81,11 @@ pub fn protect(
     buffer: &mut PacketBuffer,
 ) -> Result<(), Error> {
     let header = Header::parse(buffer)?;
-    let mki = mki.octets();
-    let roc_octets = roc.0.to_be_bytes();
-    let carried: &[u8] = if layout.carries_roc(header.sequence) {
-        &roc_octets
-    } else {
-        &[]
-    };
-    if buffer.remaining_capacity() < TAG_LEN + mki.len() + carried.len() {
-        return Err(Error::NoRoom);
-    }
+    let carried = layout.carries_roc(header.sequence).then_some(roc.0);
+    let trailer = Trailer::fitting(
+        [Some(mki.key.0), mki.talker.map(|csb| csb.0), carried],
+        buffer,
+    )?;
     let (aad, payload) = buffer.split_at_mut(header.len);
     let tag = key.seal(
         header.ssrc,
@@ -99,12 +93,7 @@ pub fn protect(
         aad,
         payload,
     )?;
-    for part in [&tag[..], &mki, carried] {
-        buffer
-            .try_extend_from_slice(part)
-            .map_err(|_| Error::NoRoom)?;
-    }
-    Ok(())
+    trailer.append(&tag, buffer)
 }
 
 /// An SRTP packet's clear parts. None of them is authenticated until [`Self::open`] succeeds.

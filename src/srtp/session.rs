@@ -5,7 +5,7 @@ use aes::{
     cipher::{BlockCipherEncrypt, KeyInit},
 };
 
-pub(super) use super::cipher::{TAG_LEN, Tag};
+pub(super) use super::cipher::Tag;
 use super::{Error, Ssrc, cipher};
 use crate::keys::{MasterKey, Secret};
 
@@ -41,6 +41,12 @@ impl SessionKey {
         )
     }
 
+    /// Starts loading the key schedule, if this thread has used it lately.
+    pub fn prefetch(&self) {
+        cipher::prefetch_schedule(self.cache_hint());
+    }
+
+    #[inline]
     pub(super) fn seal(
         &self,
         ssrc: Ssrc,
@@ -58,6 +64,7 @@ impl SessionKey {
         .ok_or(Error::NoRoom)
     }
 
+    #[inline]
     pub(super) fn open(
         &self,
         ssrc: Ssrc,
@@ -84,8 +91,11 @@ impl SessionKey {
 
     /// RFC 7714 8.1 and 9.1 lay the nonce out alike: two zeros, the SSRC, a 48-bit index.
     fn nonce(&self, ssrc: Ssrc, index: u64) -> [u8; 12] {
-        let counter = (u128::from(ssrc.0) << 48 | u128::from(index)).to_be_bytes();
-        std::array::from_fn(|i| self.salt.expose()[i] ^ counter[4 + i])
+        let mut salt = [0; 16];
+        salt[..12].copy_from_slice(self.salt.expose());
+        let counter = u128::from(ssrc.0) << 80 | u128::from(index) << 32;
+        let [nonce @ .., _, _, _, _] = (u128::from_be_bytes(salt) ^ counter).to_be_bytes();
+        nonce
     }
 }
 

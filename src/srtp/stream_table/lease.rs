@@ -7,7 +7,7 @@ use std::{
 
 use arrayvec::ArrayVec;
 
-use super::{SlotId, StreamTable};
+use super::{Slot, SlotId, StreamTable};
 use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc};
 
 /// Live streams on one hop under one key.
@@ -23,13 +23,13 @@ pub enum Traffic {
     Report,
 }
 
+/// A pinned slot keeps its SSRC, so that is not repeated here.
 #[derive(Debug)]
 struct Held {
-    ssrc: Ssrc,
     slot: SlotId,
     traffic: Traffic,
     /// See [`StreamLease::stamp`].
-    heard: u32,
+    heard: u16,
 }
 
 #[derive(Debug)]
@@ -64,11 +64,8 @@ impl StreamLease {
 
     /// The test before authentication. It changes nothing.
     pub fn check(&self, ssrc: Ssrc, index: SrtcpIndex) -> Result<(), Error> {
-        match self.held.iter().find(|held| held.ssrc == ssrc) {
-            Some(held) => self
-                .table
-                .slot(held.slot)
-                .map_or(Ok(()), |slot| slot.check(index)),
+        match self.held_slot(ssrc) {
+            Some((_, slot)) => slot.check(index),
             // An unpinned window can change hands under us, so it is left to `commit`.
             None if self.table.find(ssrc).is_some_and(|(_, slot)| slot.is_own()) => {
                 Err(Error::Reflected)
@@ -86,13 +83,10 @@ impl StreamLease {
         now: Instant,
     ) -> Result<Freshness, Error> {
         let now = self.stamp(now);
-        let freshness = match self.held.iter_mut().find(|held| held.ssrc == ssrc) {
-            Some(held) => {
-                let freshness = self
-                    .table
-                    .slot(held.slot)
-                    .ok_or(Error::TooManyStreams)?
-                    .commit(index)?;
+        let freshness = match self.held_slot(ssrc) {
+            Some((position, slot)) => {
+                let freshness = slot.commit(index)?;
+                let held = &mut self.held[position];
                 held.heard = now;
                 if traffic == Traffic::Control {
                     held.traffic = traffic;
@@ -107,10 +101,19 @@ impl StreamLease {
         Ok(freshness)
     }
 
-    /// Milliseconds since the first packet, wrapping. A quarter of the size of an `Instant`.
-    fn stamp(&mut self, now: Instant) -> u32 {
+    /// With its place in `held`.
+    fn held_slot(&self, ssrc: Ssrc) -> Option<(usize, Slot<'_>)> {
+        self.held.iter().enumerate().find_map(|(position, held)| {
+            let slot = self.table.slot(held.slot)?;
+            slot.is_for(ssrc).then_some((position, slot))
+        })
+    }
+
+    /// Seconds since the first packet. At worst, its wrapping makes a stream that has been quiet
+    /// for 18 hours seem live for another 30 s.
+    fn stamp(&mut self, now: Instant) -> u16 {
         now.saturating_duration_since(*self.epoch.get_or_insert(now))
-            .as_millis() as u32
+            .as_secs() as u16
     }
 
     fn commit_first(
@@ -118,7 +121,7 @@ impl StreamLease {
         ssrc: Ssrc,
         index: SrtcpIndex,
         traffic: Traffic,
-        now: u32,
+        now: u16,
     ) -> Result<Freshness, Error> {
         let displaced = self.make_room(traffic, now)?;
         let (id, slot) = self.table.pin(ssrc).ok_or(Error::TooManyStreams)?;
@@ -127,7 +130,6 @@ impl StreamLease {
             self.table.unpin(self.held.swap_remove(position).slot);
         }
         self.held.push(Held {
-            ssrc,
             slot: id,
             traffic,
             heard: now,
@@ -136,7 +138,7 @@ impl StreamLease {
     }
 
     /// Which stream must go for a new one to fit, if any.
-    fn make_room(&self, traffic: Traffic, now: u32) -> Result<Option<usize>, Error> {
+    fn make_room(&self, traffic: Traffic, now: u16) -> Result<Option<usize>, Error> {
         let reports = self
             .held
             .iter()
@@ -147,7 +149,7 @@ impl StreamLease {
             return Ok(None);
         }
         let candidates = self.held.iter().enumerate().filter(|(_, held)| {
-            u128::from(now.wrapping_sub(held.heard)) >= QUIET.as_millis()
+            u64::from(now.wrapping_sub(held.heard)) >= QUIET.as_secs()
                 && (!reports_full || held.traffic == Traffic::Report)
         });
         let (position, _) = candidates
