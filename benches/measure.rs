@@ -3,6 +3,7 @@
 
 use std::{hint::black_box, sync::Arc, time::Instant};
 
+use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use mcx_gateway::{
     keys::{CsId, Mki, MkiForm, Purpose},
     lab::{ControlEnd, NamedKey},
@@ -66,6 +67,19 @@ fn protect(payload: usize) -> [f64; 2] {
     [ours, theirs]
 }
 
+/// The default cipher with nothing around it.
+fn bare_aes_gcm(payload: usize) -> f64 {
+    let (cipher, mut text) = (Aes128Gcm::new(&[1; 16].into()), vec![0; payload]);
+    time(ROUNDS, |_| {
+        let (nonce, header) = black_box(([0; 12], [0; 12]));
+        black_box(
+            cipher
+                .encrypt_inout_detached(&nonce.into(), &header, (&mut text[..]).into())
+                .unwrap(),
+        );
+    })
+}
+
 /// What libsrtp does for a 60-octet floor message: replay check, open, next index, protect.
 fn floor_message() -> f64 {
     let [csk, spk] =
@@ -123,6 +137,10 @@ fn main() {
     let floor = floor_message();
     println!(
         "{}",
-        json!({"protect_64": ours_64, "protect_1200": ours_1200, "floor": floor, "webrtc_64": webrtc_64, "webrtc_1200": webrtc_1200})
+        json!({
+            "protect_64": ours_64, "protect_1200": ours_1200, "floor": floor,
+            "protect_64 webrtc-srtp": webrtc_64, "protect_1200 webrtc-srtp": webrtc_1200,
+            "protect_64 bare aes-gcm": bare_aes_gcm(64), "protect_1200 bare aes-gcm": bare_aes_gcm(1200),
+        })
     );
 }

@@ -152,11 +152,7 @@ fn pipeline(criterion: &mut Criterion) {
             bench.iter_batched_ref(&mut prepare, &mut relay, BatchSize::PerIteration)
         });
     }
-    assert!(
-        DropReason::ALL
-            .iter()
-            .all(|&reason| rig.stats.dropped(reason).get() == 0)
-    );
+    assert_nothing_dropped(&rig);
 
     let (mut inbound, mut outbound) = (webrtc(&keys[1]), webrtc(&keys[2]));
     let packet = webrtc(&keys[1]).encrypt_rtcp(&request).unwrap();
@@ -174,5 +170,60 @@ fn pipeline(criterion: &mut Criterion) {
     );
 }
 
-criterion_group!(benches, derivation, srtp, pipeline);
+/// A server sends one packet to each of its listeners: the same for all, or one of each's own.
+fn downlink(criterion: &mut Criterion) {
+    const LISTENERS: usize = 100;
+    let mut settings = Settings::default();
+    settings.limits.relay_packets_per_s = 0;
+    let (mut rig, gmk) = (Rig::new(settings), NamedKey::generate("gmk", Purpose::Gmk));
+    rig.add_key(&gmk).unwrap();
+    let hop = |port: usize| json!({"media": format!("127.0.0.1:{port}"), "clear": true});
+    let legs: serde_json::Map<_, _> = (0..LISTENERS)
+        .map(|leg| {
+            (
+                leg.to_string(),
+                json!({"peer": hop(5000 + leg), "upstream": hop(6000 + leg)}),
+            )
+        })
+        .collect();
+    let call = json!({"role": "participating", "group": "g", "media": {"mode": "verify", "keys": ["gmk"]}, "legs": legs});
+    let legs = rig.put_call("call", &call).unwrap().legs.into_values();
+    let hops: Vec<_> = legs.filter_map(|leg| leg.upstream).collect();
+    let mut voice = Voice::in_group(&gmk.key, ALICE);
+
+    let mut group = criterion.benchmark_group("100 upstream hops");
+    for (name, distinct) in [("copies of one packet", 1), ("a packet each", LISTENERS)] {
+        let prepare = || {
+            (0..distinct)
+                .map(|_| voice.speak(&[0; 64]).unwrap().to_vec())
+                .collect::<Vec<_>>()
+        };
+        let relay = |packets: &mut Vec<Vec<u8>>| {
+            for (hop, bytes) in hops.iter().zip(packets.iter().cycle()) {
+                let datagram = Datagram {
+                    port: Port(hop.local.unwrap().media.get().port()),
+                    source: hop.media.get(),
+                    arrived: rig.now.wall,
+                    bytes,
+                };
+                rig.pipeline.receive(&datagram, rig.now, &mut Discard);
+            }
+        };
+        let (mut prepare, mut relay) = (prepare, relay);
+        group.bench_function(name, |bench| {
+            bench.iter_batched_ref(&mut prepare, &mut relay, BatchSize::PerIteration)
+        });
+    }
+    assert_nothing_dropped(&rig);
+}
+
+fn assert_nothing_dropped(rig: &Rig) {
+    assert!(
+        DropReason::ALL
+            .iter()
+            .all(|&reason| rig.stats.dropped(reason).get() == 0)
+    );
+}
+
+criterion_group!(benches, derivation, srtp, pipeline, downlink);
 criterion_main!(benches);

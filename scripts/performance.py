@@ -114,7 +114,7 @@ def fan_out_on_veth():
 def ciphers():
     for build, binary in MEASURE.items():
         for name, nanoseconds in json.loads(subprocess.check_output([*LOAD_CORE, binary])).items():
-            note(name if name.startswith("webrtc") else f"{name} {build}", nanoseconds)
+            note(name if " " in name else f"{name} {build}", nanoseconds)
     for build, path in [("openssl", str(next(WHEEL.glob("pylibsrtp/_binding*.so")).resolve())), ("nss", libsrtp.DEBIAN)]:
         library, (csk, spk) = libsrtp.library(path), ([(os.urandom(28), os.urandom(4))] for _ in range(2))
         for size in (64, 1200):

@@ -1,6 +1,8 @@
 //! Rate limits, as the generic cell rate algorithm: a bucket is one point in time.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use super::moment::Moment;
 
 /// A full bucket holds this much time's worth of its rate.
 const BURST: Duration = Duration::from_secs(4);
@@ -23,24 +25,23 @@ impl Rate {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Bucket {
-    full_at: Option<Instant>,
+    full_at: Moment,
 }
 
 impl Bucket {
-    pub fn is_full(self, now: Instant) -> bool {
-        self.full_at.is_none_or(|full_at| full_at <= now)
+    pub fn is_full(self, now: Moment) -> bool {
+        self.full_at <= now
     }
 
-    pub fn has_room(self, now: Instant) -> bool {
-        self.full_at.is_none_or(|full_at| full_at < now + BURST)
+    pub fn has_room(self, now: Moment) -> bool {
+        self.full_at < now + BURST
     }
 
     /// Takes `cost` units, unless the bucket is empty.
-    pub fn take(&mut self, rate: Rate, cost: u32, now: Instant) -> bool {
+    pub fn take(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
         let room = self.has_room(now);
         if room {
-            self.full_at =
-                Some(self.full_at.map_or(now, |full_at| full_at.max(now)) + rate.interval * cost);
+            self.full_at = self.full_at.max(now) + rate.interval * cost;
         }
         room
     }
@@ -52,7 +53,7 @@ mod tests {
 
     #[test]
     fn allows_a_burst_and_then_the_rate() {
-        let (mut bucket, start) = (Bucket::default(), Instant::now());
+        let (mut bucket, start) = (Bucket::default(), Moment::default());
         let mut taken = |rate, now| {
             (0..1000)
                 .filter(|_| bucket.take(Rate::per_second(rate), 1, now))

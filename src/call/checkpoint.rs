@@ -44,6 +44,7 @@ pub struct LegCheckpoint {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct HopCheckpoint {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub latch: Option<Latch>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retired_keys: Vec<KeySerial>,

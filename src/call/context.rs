@@ -10,7 +10,9 @@ use ipnet::IpNet;
 use super::{
     CallEvent, Event, Name, Port, Stats, Stream,
     budget::{Bucket, Rate},
+    last_authentic::LastAuthentic,
     media_streams::SpareStreams,
+    moment::Moment,
 };
 use crate::{keys::UnixMillis, srtp::WindowSize};
 
@@ -83,6 +85,8 @@ const HOPS_OF_WASTE_PER_WORKER: u32 = 20;
 /// Lent to a call for the length of one input.
 pub(super) struct Context<'a> {
     pub now: Now,
+    /// The same, for keeping.
+    pub moment: Moment,
     /// When the packet at hand arrived. `None` for a timer or an order.
     pub arrived: Option<Duration>,
     pub call: &'a Name,
@@ -92,6 +96,7 @@ pub(super) struct Context<'a> {
     /// The worker's budget for attempts that fail.
     pub waste: &'a mut Bucket,
     pub spare_streams: &'a mut SpareStreams,
+    pub last_authentic: &'a mut LastAuthentic,
 }
 
 impl Context<'_> {
@@ -106,17 +111,17 @@ impl Context<'_> {
     /// Whether a hop may try a key derivation or a ROC search that could fail. A hop with no
     /// recent failure always may, so an attack on other hops cannot lock its new talkers out.
     pub fn may_speculate(&self, hop: Bucket) -> bool {
-        let now = self.now.instant;
+        let now = self.moment;
         hop.is_full(now) || (hop.has_room(now) && self.waste.has_room(now))
     }
 
     pub fn charge_failure(&mut self, hop: &mut Bucket) {
         let per_hop = self.limits.failed_attempts_per_s;
-        hop.take(Rate::per_second(per_hop), 1, self.now.instant);
+        hop.take(Rate::per_second(per_hop), 1, self.moment);
         self.waste.take(
             Rate::per_second(per_hop.saturating_mul(HOPS_OF_WASTE_PER_WORKER)),
             1,
-            self.now.instant,
+            self.moment,
         );
     }
 }

@@ -51,8 +51,16 @@ pub struct Opener {
 pub struct ControlKey {
     pub sealer: Sealer,
     pub opener: Opener,
+    pub tenure: Tenure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenure {
+    Present,
     /// The hop had this key before its present one.
-    pub former: bool,
+    Former,
+    /// Former, and the far end has left it behind.
+    Retired,
 }
 
 impl ControlKey {
@@ -70,20 +78,17 @@ pub(super) struct Opened {
 /// Present keys first, the named one at their head; then former keys, newest first.
 #[derive(Debug)]
 pub(super) struct ControlKeys {
-    keys: Vec<ControlKey>,
-    /// Former keys that the far end has left behind. Has room for all of them.
-    retired: Vec<KeySerial>,
+    keys: Box<[ControlKey]>,
 }
 
 impl ControlKeys {
-    pub fn new(keys: Vec<ControlKey>, retired: &[KeySerial]) -> Self {
-        let formers = || keys.iter().filter(|key| key.former).map(ControlKey::serial);
-        let mut still_retired = Vec::with_capacity(formers().count());
-        still_retired.extend(formers().filter(|serial| retired.contains(serial)));
-        Self {
-            keys,
-            retired: still_retired,
+    pub fn new(mut keys: Vec<ControlKey>, retired: &[KeySerial]) -> Self {
+        for key in &mut keys {
+            if key.tenure == Tenure::Former && retired.contains(&key.serial()) {
+                key.tenure = Tenure::Retired;
+            }
         }
+        Self { keys: keys.into() }
     }
 
     /// Takes on a new plan's keys. Those that stay keep their live streams.
@@ -96,7 +101,7 @@ impl ControlKeys {
                 std::mem::swap(&mut key.opener.streams, &mut old.opener.streams);
             }
         }
-        *self = Self::new(keys, &self.retired);
+        *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
     }
 
     pub fn is_clear(&self) -> bool {
@@ -107,8 +112,9 @@ impl ControlKeys {
         Mki::split_last(packet, self.keys.first()?.opener.form).map(|(_, mki)| mki)
     }
 
-    pub fn retired(&self) -> &[KeySerial] {
-        &self.retired
+    pub fn retired(&self) -> impl Iterator<Item = KeySerial> {
+        let retired = self.keys.iter().filter(|key| key.tenure == Tenure::Retired);
+        retired.map(ControlKey::serial)
     }
 
     /// The active key with the latest activation. Until a new key is active, the former one.
@@ -117,12 +123,12 @@ impl ControlKeys {
             return Some(&only.sealer);
         }
         let usable = || {
-            self.keys.iter().filter(|key| {
-                key.sealer.live.is_active(now) && !self.retired.contains(&key.serial())
-            })
+            self.keys
+                .iter()
+                .filter(|key| key.sealer.live.is_active(now) && key.tenure != Tenure::Retired)
         };
         let present = usable()
-            .filter(|key| !key.former)
+            .filter(|key| key.tenure == Tenure::Present)
             .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
         present.or_else(|| usable().next()).map(|key| &key.sealer)
     }
@@ -139,12 +145,12 @@ impl ControlKeys {
         let mut verdict = DropReason::UnknownKey;
         for position in 0..self.keys.len() {
             let key = &mut self.keys[position];
-            if self.retired.contains(&key.serial()) {
+            if key.tenure == Tenure::Retired {
                 continue;
             }
             match open_with(key, packet, allow_unencrypted, plain, waste, context) {
                 Ok(freshness) => {
-                    let adopted = !key.former && self.retire_formers();
+                    let adopted = key.tenure == Tenure::Present && self.retire_formers();
                     return Ok(Opened { freshness, adopted });
                 }
                 Err(reason) => verdict = verdict.or(reason),
@@ -154,15 +160,11 @@ impl ControlKeys {
     }
 
     fn retire_formers(&mut self) -> bool {
-        let before = self.retired.len();
-        self.retired.clear();
-        self.retired.extend(
-            self.keys
-                .iter()
-                .filter(|key| key.former)
-                .map(ControlKey::serial),
-        );
-        self.retired.len() > before
+        let formers = self
+            .keys
+            .iter_mut()
+            .filter(|key| key.tenure == Tenure::Former);
+        formers.map(|key| key.tenure = Tenure::Retired).count() > 0
     }
 }
 

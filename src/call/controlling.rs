@@ -117,7 +117,7 @@ impl Session {
             1
         };
         let rate = Rate::per_second(context.limits.talker_packets_per_s.saturating_mul(factor));
-        if !talker.peer.media_allowance.take(rate, 1, now.instant) {
+        if !talker.peer.media_allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
         let held = context
@@ -174,14 +174,14 @@ impl Session {
         compound: Compound,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        let now = context.now.instant;
+        let (now, moment) = (context.now.instant, context.moment);
         let cost = (1 + self.legs.len() / MEMBERS_PER_COST) as u32;
         let rate = Rate::per_second(context.limits.floor_messages_per_s);
         let within_rate = |session: &mut Self| {
             session.legs[from]
                 .peer
                 .control_allowance
-                .take(rate, cost, now)
+                .take(rate, cost, moment)
         };
         if !compound.starts_with_control() {
             return if within_rate(self) {

@@ -6,10 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{
-    Port,
-    routes::{HopRef, shrink},
-};
+use super::{Port, hop_index::HopRef, routes::shrink};
 
 /// A far end's UDP port, and its hop.
 type Entry = (u16, HopRef);

@@ -34,7 +34,7 @@ pub(super) struct Hop {
     allow_unencrypted: bool,
     pub addresses: Addresses,
     pub sender: Sender,
-    pub selectors: Vec<(Port, Selector)>,
+    pub selectors: Box<[(Port, Selector)]>,
     pub streams: MediaStreams,
     pub waste: Bucket,
     pub media_allowance: Bucket,
@@ -122,7 +122,9 @@ impl Hop {
             Lane::Report => {
                 source == self.addresses.media() || self.addresses.admits_proof_from(source)
             }
-            _ => true,
+            _ if self.addresses.may_move() && !self.keys.is_clear() => true,
+            // A selector holds only a digest of an IPv6 address.
+            _ => source == self.addresses.signalled()[1],
         };
         if !admitted || (source != self.addresses.floor() && !context.limits.allows(source.ip())) {
             return Err(DropReason::WrongSource);
@@ -155,14 +157,17 @@ impl Hop {
 
     /// Takes note of the source of a packet that is allowed to move the far end.
     pub fn follow(&mut self, lane: Lane, address: SocketAddr, context: &mut Context) {
+        if !self.addresses.may_move() {
+            return;
+        }
         let before = self.addresses.latch();
         let (moved, stream) = match lane {
             Lane::Floor => (
-                self.addresses.prove_floor(address, context.now.instant),
+                self.addresses.prove_floor(address, context.moment),
                 Stream::Floor,
             ),
             Lane::Media | Lane::Report => (
-                self.addresses.hear_media(address, context.now.instant),
+                self.addresses.hear_media(address, context.moment),
                 Stream::Media,
             ),
         };
@@ -232,8 +237,8 @@ impl Hop {
 
     pub fn checkpoint(&self) -> HopCheckpoint {
         HopCheckpoint {
-            latch: Some(self.addresses.latch()),
-            retired_keys: self.keys.retired().to_vec(),
+            latch: self.addresses.latch(),
+            retired_keys: self.keys.retired().collect(),
             streams: self.streams.marks(),
         }
     }

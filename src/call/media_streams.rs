@@ -1,10 +1,10 @@
 //! The ROC and replay state of the media streams on one hop.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::DropReason;
+use super::{DropReason, moment::Moment};
 use crate::{
     keys::{CsId, CsbId, KeySerial},
     srtp::{PacketIndex, ReplayWindow, Ssrc},
@@ -31,7 +31,7 @@ pub(super) struct MediaStream {
     pub talker: Talker,
     pub ssrc: Ssrc,
     pub window: ReplayWindow,
-    heard: Option<Instant>,
+    heard: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -89,7 +89,7 @@ impl MediaStreams {
             },
             ssrc: mark.ssrc,
             window: ReplayWindow::closed_at(mark.newest),
-            heard: None,
+            heard: Moment::default(),
         };
         Self {
             streams: marks.iter().map(stream).collect(),
@@ -139,7 +139,7 @@ impl MediaStreams {
         talker: Talker,
         ssrc: Ssrc,
         index: PacketIndex,
-        now: Instant,
+        now: Moment,
         spares: &mut SpareStreams,
     ) -> Result<(), DropReason> {
         let known = self
@@ -148,9 +148,7 @@ impl MediaStreams {
         let position = match known {
             Some(position) => position,
             None => {
-                let is_quiet = |stream: &mut MediaStream| {
-                    stream.heard.is_none_or(|heard| now >= heard + QUIET)
-                };
+                let is_quiet = |stream: &mut MediaStream| now >= stream.heard + QUIET;
                 if self.streams.len() >= self.limit {
                     self.streams
                         .pop_if(is_quiet)
@@ -161,15 +159,17 @@ impl MediaStreams {
                     talker,
                     ssrc,
                     window: ReplayWindow::starting_at(index),
-                    heard: None,
+                    heard: Moment::default(),
                 });
                 self.streams.len() - 1
             }
         };
         let stream = &mut self.streams[position];
         stream.window.commit(index);
-        stream.heard = Some(now);
-        self.streams[..=position].rotate_right(1);
+        stream.heard = now;
+        if position > 0 {
+            self.streams[..=position].rotate_right(1);
+        }
         Ok(())
     }
 }

@@ -16,12 +16,16 @@ mod diagnosis;
 mod event;
 mod far_ends;
 mod hop;
+mod hop_index;
+mod last_authentic;
 mod leg;
 mod media_streams;
+mod moment;
 mod participating;
 mod pipeline;
 mod plan;
 mod routes;
+mod selector;
 mod session;
 mod stats;
 mod status;
@@ -30,7 +34,7 @@ mod verify;
 pub use bridge::{BridgePlan, Protection, SdesKey, Suite};
 pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Limits, Now, Output};
-pub use control_keys::{ControlKey, Opener, Sealer};
+pub use control_keys::{ControlKey, Opener, Sealer, Tenure};
 pub use controlling::{Order, OrderError};
 pub use event::{CallEvent, Event};
 pub use pipeline::Pipeline;
@@ -38,6 +42,6 @@ pub use plan::{
     BearerPlan, CallChange, CallPlan, HopPlan, LegPlan, MbmsPlan, MediaKey, MediaPlan, Name, Path,
     Port, Role, Sender, Side,
 };
-pub use routes::{Lane, Selector};
+pub use selector::{Lane, Selector};
 pub use stats::{Counter, DropReason, Stats, Stream};
 pub use status::{CallStatus, FloorStatus, HopStatus, LegStatus};

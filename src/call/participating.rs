@@ -25,7 +25,7 @@ impl Session {
         if !hop.media_allowance.take(
             Rate::per_second(context.limits.relay_packets_per_s),
             1,
-            context.now.instant,
+            context.moment,
         ) {
             return Err(DropReason::RateLimited);
         }
@@ -61,7 +61,7 @@ impl Session {
         if !hop.control_allowance.take(
             Rate::per_second(context.limits.relay_packets_per_s),
             1,
-            context.now.instant,
+            context.moment,
         ) {
             return Err(DropReason::RateLimited);
         }

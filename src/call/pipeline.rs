@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use arrayvec::ArrayVec;
 use foldhash::HashMap;
 use slab::Slab;
 
@@ -13,9 +14,12 @@ use super::{
     Limits, Name, Now, Order, OrderError, Output, Stats, Stream,
     budget::Bucket,
     context::{Context, Silence},
+    hop_index::HopRef,
+    last_authentic::LastAuthentic,
     media_streams::SpareStreams,
-    routes::{HopRef, Routes},
-    session::Session,
+    moment::Moment,
+    routes::Routes,
+    session::{Session, read_ahead::Step},
 };
 use crate::{
     floor::frame::Compound,
@@ -48,14 +52,20 @@ pub struct Pipeline {
     wake_at: Option<Instant>,
     limits: Limits,
     stats: Arc<Stats>,
+    /// The time of the first input.
+    started: Option<Instant>,
     waste: Bucket,
     spare_streams: SpareStreams,
+    last_authentic: Box<LastAuthentic>,
     /// Some key may have been dropped since the key schedules were last wiped.
     replanned: bool,
     sampled: [Option<Instant>; DropReason::ALL.len()],
 }
 
 impl Pipeline {
+    /// The state of this many packets fits the first-level cache.
+    pub const READ_AHEAD: usize = 16;
+
     pub fn new(limits: Limits, stats: Arc<Stats>) -> Self {
         Self {
             calls: Slab::new(),
@@ -65,10 +75,26 @@ impl Pipeline {
             wake_at: None,
             limits,
             stats,
+            started: None,
             waste: Bucket::default(),
             spare_streams: SpareStreams::default(),
+            last_authentic: Box::default(),
             replanned: false,
             sampled: [None; DropReason::ALL.len()],
+        }
+    }
+
+    /// Makes it cheaper to [`Self::receive`] these next. It changes nothing.
+    pub fn read_ahead(&self, datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>) {
+        let likeliest = |datagram| self.routes.likeliest(datagram);
+        let hops: ArrayVec<_, { Self::READ_AHEAD }> =
+            datagrams.iter().filter_map(likeliest).collect();
+        for step in Step::ALL {
+            for hop in &hops {
+                self.calls[hop.call()]
+                    .session
+                    .read_ahead(step, hop.leg(), hop.side());
+            }
         }
     }
 
@@ -97,12 +123,9 @@ impl Pipeline {
         self.stats.dropped(reason).add(1);
         if let Some(hop) = hop.or_else(|| self.routes.meant_for(datagram, stream == Stream::Floor))
         {
-            self.calls[hop.call as usize].session.count_drop(
-                hop.leg as usize,
-                hop.side,
-                reason,
-                datagram,
-            );
+            self.calls[hop.call()]
+                .session
+                .count_drop(hop.leg(), hop.side(), reason, datagram);
         }
         let sampled = &mut self.sampled[reason as usize];
         if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
@@ -281,12 +304,12 @@ impl Pipeline {
             .map_err(|reason| (reason, None))?
         {
             let outcome = self.with_call(
-                hop.call as usize,
+                hop.call(),
                 now,
                 Some(datagram.arrived),
                 out,
                 |session, _, context| {
-                    session.receive(hop.leg as usize, hop.side, lane, datagram, context)
+                    session.receive(hop.leg(), hop.side(), lane, datagram, context)
                 },
             );
             let Err(reason) = outcome else { return Ok(()) };
@@ -311,6 +334,7 @@ impl Pipeline {
         session.may_have_news = true;
         let mut context = Context {
             now,
+            moment: Moment::of(now.instant, *self.started.get_or_insert(now.instant)),
             arrived,
             call: name,
             limits: &self.limits,
@@ -318,6 +342,7 @@ impl Pipeline {
             out,
             waste: &mut self.waste,
             spare_streams: &mut self.spare_streams,
+            last_authentic: &mut self.last_authentic,
         };
         let result = action(session, &mut self.routes, &mut context);
         self.stats

@@ -7,6 +7,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::{CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector};
 use crate::{
@@ -81,7 +82,7 @@ pub enum Role {
 #[derive(Debug)]
 pub struct MediaPlan {
     pub layout: Layout,
-    pub keys: Vec<MediaKey>,
+    pub keys: SmallVec<[MediaKey; 1]>,
 }
 
 #[derive(Clone, Debug)]
@@ -141,7 +142,7 @@ pub struct HopPlan {
     pub keys: Vec<ControlKey>,
     pub allow_unencrypted: bool,
     pub sender: Sender,
-    pub selectors: Vec<(Port, Selector)>,
+    pub selectors: Box<[(Port, Selector)]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -157,7 +158,7 @@ pub struct Sender {
     pub is_server: bool,
     pub is_initiator: bool,
     /// The leg's user's GUK-ID under each of the call's GMKs.
-    pub guk_ids: Vec<(KeySerial, CsbId)>,
+    pub guk_ids: SmallVec<[(KeySerial, CsbId); 1]>,
     /// Whether any other GUK-ID is refused.
     pub guk_id_enforced: bool,
     pub start_roc: Roc,

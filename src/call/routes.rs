@@ -1,85 +1,35 @@
 //! Finds the hops that a packet may belong to, among those placed on the port it came to.
 
-use std::{collections::hash_map::Entry, hash::Hash, net::SocketAddr};
+use std::{collections::hash_map::Entry, hash::Hash};
 
 use arrayvec::ArrayVec;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{Datagram, DropReason, Port, Side, far_ends::FarEnds, hop::Hop};
+use super::{
+    Datagram, DropReason, Lane, Port, Selector,
+    far_ends::FarEnds,
+    hop::Hop,
+    hop_index::{HopIndex, HopRef},
+    selector::Shape,
+};
 use crate::{
     keys::{KeyId, MkiForm},
-    srtp::{Ssrc, rtcp, rtp::Layout},
+    srtp::{rtcp, rtp::Layout},
 };
 
 /// Placement keeps hops apart; more than one candidate takes a later clash of key IDs.
 const MAX_CANDIDATES: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lane {
-    Media,
-    /// RTCP on the floor control port.
-    Floor,
-    /// RTCP on a media port that floor control does not share.
-    Report,
-}
-
-/// The packets that a hop takes on a port. `None` matches anything.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Selector {
-    pub lane: Lane,
-    pub source: Option<SocketAddr>,
-    pub key: Option<KeyId>,
-    pub ssrc: Option<Ssrc>,
-}
-
-impl Selector {
-    /// Whether some packet would match both.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        fn compatible<T: PartialEq>(a: &Option<T>, b: &Option<T>) -> bool {
-            a.is_none() || b.is_none() || a == b
-        }
-        self.lane == other.lane
-            && compatible(&self.key, &other.key)
-            && compatible(&self.source, &other.source)
-            && compatible(&self.ssrc, &other.ssrc)
-    }
-
-    fn shape(&self) -> Shape {
-        Shape {
-            lane: self.lane,
-            source: self.source.is_some(),
-            key: self.key.is_some(),
-            ssrc: self.ssrc.is_some(),
-        }
-    }
-}
-
-/// Which parts of a selector are set. A port has few shapes, and each costs one look-up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Shape {
-    lane: Lane,
-    source: bool,
-    key: bool,
-    ssrc: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct HopRef {
-    pub call: u32,
-    pub leg: u32,
-    pub side: Side,
-}
-
 pub(super) type Candidates = ArrayVec<(HopRef, Lane), MAX_CANDIDATES>;
 
 #[derive(Debug, Default)]
 pub(super) struct Routes {
-    hops: HashMap<(Port, Selector), SmallVec<[HopRef; 1]>>,
+    hops: HopIndex<(Port, Selector)>,
     shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
     /// These two only name the reason and the likely hop when nothing matches.
     far_ends: FarEnds,
-    keys: HashMap<(Port, KeyId), SmallVec<[HopRef; 1]>>,
+    keys: HopIndex<(Port, KeyId)>,
 }
 
 impl Routes {
@@ -102,7 +52,7 @@ impl Routes {
     }
 
     fn insert_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
-        self.hops.entry((port, selector)).or_default().push(hop);
+        self.hops.insert((port, selector), hop);
         let shapes = self.shapes.entry(port).or_default();
         match shapes
             .iter_mut()
@@ -111,17 +61,13 @@ impl Routes {
             Some((_, count)) => *count += 1,
             None => shapes.push((selector.shape(), 1)),
         }
-        if let Some(key) = selector.key {
-            self.keys.entry((port, key)).or_default().push(hop);
+        if let Some(key) = selector.key() {
+            self.keys.insert((port, key), hop);
         }
     }
 
     fn remove_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
-        let forget = |hops: &mut SmallVec<[HopRef; 1]>| {
-            hops.retain(|other| *other != hop);
-            hops.is_empty()
-        };
-        shrink(&mut self.hops, (port, selector), forget);
+        self.hops.remove((port, selector), hop);
         shrink(&mut self.shapes, port, |shapes| {
             shapes.retain(|(shape, count)| {
                 *count -= u32::from(*shape == selector.shape());
@@ -129,49 +75,23 @@ impl Routes {
             });
             shapes.is_empty()
         });
-        if let Some(key) = selector.key {
-            shrink(&mut self.keys, (port, key), forget);
+        if let Some(key) = selector.key() {
+            self.keys.remove((port, key), hop);
         }
     }
 
     pub fn find(&self, datagram: &Datagram, is_rtcp: bool) -> Result<Candidates, DropReason> {
-        let mut found = Candidates::new();
-        let shapes = self
-            .shapes
-            .get(&datagram.port)
-            .map_or(&[][..], |shapes| shapes);
-        for &(shape, _) in shapes
-            .iter()
-            .filter(|(shape, _)| is_rtcp == (shape.lane != Lane::Media))
-        {
-            let source = shape.source.then_some(datagram.source);
-            let ssrc = rtcp::sender(datagram.bytes).filter(|_| shape.ssrc);
-            let mut look_up = |key| {
-                let selector = Selector {
-                    lane: shape.lane,
-                    source,
-                    key,
-                    ssrc,
-                };
-                let hops = self
-                    .hops
-                    .get(&(datagram.port, selector))
-                    .map_or(&[][..], |hops| hops);
-                // Placement does not keep reports apart, and a guess could cross two calls.
-                if shape.lane != Lane::Report || hops.len() == 1 {
-                    for &hop in hops {
-                        if !found.is_full() && !found.contains(&(hop, shape.lane)) {
-                            found.push((hop, shape.lane));
-                        }
-                    }
+        let (mut found, shapes) = (Candidates::new(), self.shapes_on(datagram.port));
+        for selector in selectors_of(datagram, is_rtcp, shapes) {
+            let (hops, lane) = (|| self.hops.get((datagram.port, selector)), selector.lane());
+            // Placement does not keep reports apart, and a guess could cross two calls.
+            if lane == Lane::Report && hops().nth(1).is_some() {
+                continue;
+            }
+            for hop in hops() {
+                if !found.is_full() && !found.contains(&(hop, lane)) {
+                    found.push((hop, lane));
                 }
-            };
-            if shape.key {
-                possible_key_ids(datagram.bytes, is_rtcp)
-                    .map(Some)
-                    .for_each(look_up);
-            } else {
-                look_up(None);
             }
         }
         if found.is_empty() {
@@ -181,16 +101,26 @@ impl Routes {
         }
     }
 
+    /// The first hop that [`Self::find`] would give for a media packet.
+    pub fn likeliest(&self, datagram: &Datagram) -> Option<HopRef> {
+        selectors_of(datagram, false, self.shapes_on(datagram.port))
+            .find_map(|selector| self.hops.get((datagram.port, selector)).next())
+    }
+
     /// The one hop on the port with this packet's source, or else its key ID, or else its host.
     pub fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
         let (port, source) = (datagram.port, datagram.source);
         let by_key = || {
             possible_key_ids(datagram.bytes, is_rtcp)
-                .find_map(|key| sole(self.keys.get(&(port, key))?.iter().copied()))
+                .find_map(|key| sole(self.keys.get((port, key))))
         };
         sole(self.far_ends.at(port, source))
             .or_else(by_key)
             .or_else(|| sole(self.far_ends.on_host(port, source.ip())))
+    }
+
+    fn shapes_on(&self, port: Port) -> &[(Shape, u32)] {
+        self.shapes.get(&port).map_or(&[], |shapes| shapes)
     }
 
     fn why_unmatched(
@@ -205,16 +135,16 @@ impl Routes {
             .next()
             .is_some();
         let known_key = possible_key_ids(datagram.bytes, is_rtcp)
-            .any(|key| self.keys.contains_key(&(datagram.port, key)));
+            .any(|key| self.keys.get((datagram.port, key)).next().is_some());
         let keyed = || {
             shapes
                 .iter()
-                .filter(|(shape, _)| shape.key && is_rtcp == (shape.lane != Lane::Media))
+                .filter(|(shape, _)| shape.has_key() && is_rtcp == (shape.lane != Lane::Media))
         };
         let wrong_key = if is_rtcp {
             known_source || !known_key
         } else {
-            known_source || keyed().any(|(shape, _)| !shape.source)
+            known_source || keyed().any(|(shape, _)| !shape.has_source())
         };
         if wrong_key && keyed().next().is_some() {
             DropReason::UnknownKey
@@ -222,6 +152,26 @@ impl Routes {
             DropReason::WrongSource
         }
     }
+}
+
+/// The selectors of these shapes that the packet matches.
+fn selectors_of(
+    datagram: &Datagram,
+    is_rtcp: bool,
+    shapes: &[(Shape, u32)],
+) -> impl Iterator<Item = Selector> {
+    let shapes = shapes.iter().map(|&(shape, _)| shape);
+    shapes
+        .filter(move |shape| is_rtcp == (shape.lane != Lane::Media))
+        .flat_map(move |shape| {
+            let source = shape.has_source().then_some(datagram.source);
+            let ssrc = rtcp::sender(datagram.bytes).filter(|_| shape.has_ssrc());
+            let keys =
+                possible_key_ids(datagram.bytes, is_rtcp).take_while(move |_| shape.has_key());
+            keys.map(Some)
+                .chain((!shape.has_key()).then_some(None))
+                .map(move |key| Selector::new(shape.lane, source, key, ssrc))
+        })
 }
 
 /// Where the MKI lies depends on the hop, which is not known yet, so every place is tried.

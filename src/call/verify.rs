@@ -1,6 +1,6 @@
 //! Verify mode: authenticates a copy of each media packet under its talker's key.
 
-use arrayvec::{ArrayString, ArrayVec};
+use arrayvec::ArrayString;
 
 use super::{
     DropReason, MediaKey, MediaPlan, Sender,
@@ -10,7 +10,8 @@ use super::{
 };
 use crate::{
     keys::{CsbId, Key, Mki, Purpose, Service},
-    srtp::{Freshness, PacketBuffer, PacketIndex, Roc, SessionKey, rtp::Sealed},
+    prefetch::prefetch,
+    srtp::{Freshness, PacketIndex, Roc, SessionKey, rtp::Sealed},
 };
 
 /// How far the ROC is searched when it is not carried: about three hours of unseen speech.
@@ -24,11 +25,10 @@ pub(super) struct Verifier {
     plan: MediaPlan,
     service: Service,
     /// Only keys that have authenticated a packet. Losing one costs a derivation and nothing else.
-    cached: ArrayVec<Talker, MAX_CACHED_TALKERS>,
-    sessions: Vec<SessionKey>,
-    next_victim: usize,
+    /// The latest talker comes first.
+    sessions: Vec<(Talker, SessionKey)>,
     /// The user that the last Floor Taken named.
-    announced: ArrayString<255>,
+    announced: Box<ArrayString<255>>,
 }
 
 /// The hop that a packet came in on, and the call around it.
@@ -53,9 +53,7 @@ impl Verifier {
         Self {
             plan,
             service,
-            cached: ArrayVec::new(),
             sessions: Vec::new(),
-            next_victim: 0,
             announced,
         }
     }
@@ -68,6 +66,22 @@ impl Verifier {
         );
     }
 
+    pub fn prefetch_keys(&self) {
+        self.plan
+            .keys
+            .iter()
+            .take(1)
+            .for_each(|key| prefetch(&*key.live));
+        self.sessions.iter().take(1).for_each(prefetch);
+    }
+
+    /// Of the latest talker.
+    pub fn prefetch_schedule(&self) {
+        if let Some((_, session)) = self.sessions.first() {
+            session.prefetch();
+        }
+    }
+
     pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
         Sealed::parse(packet, self.plan.layout)
             .ok()
@@ -75,7 +89,7 @@ impl Verifier {
     }
 
     pub fn announce(&mut self, user: &str) {
-        self.announced = ArrayString::from(user).unwrap_or_default();
+        *self.announced = ArrayString::from(user).unwrap_or_default();
     }
 
     pub fn verify(
@@ -102,9 +116,7 @@ impl Verifier {
             };
             match attempt.run(arrival, context) {
                 Ok(verified) => {
-                    if let Some(session) = derived.take() {
-                        self.remember(verified.talker, session);
-                    }
+                    self.remember(verified.talker, derived.take());
                     return Ok(verified);
                 }
                 Err(reason) => verdict = verdict.or(reason),
@@ -121,10 +133,7 @@ impl Verifier {
         packet: &'a mut [u8],
         users: impl Iterator<Item = &'a str>,
     ) -> Option<(&'a [u8], Option<&'a str>)> {
-        let session = &self.sessions[self
-            .cached
-            .iter()
-            .position(|&cached| cached == verified.talker)?];
+        let session = self.session_of(verified.talker)?;
         let key = &self
             .plan
             .keys
@@ -144,13 +153,25 @@ impl Verifier {
         ))
     }
 
-    fn remember(&mut self, talker: Talker, session: SessionKey) {
-        if self.sessions.len() < self.sessions.capacity().min(MAX_CACHED_TALKERS) {
-            self.cached.push(talker);
-            self.sessions.push(session);
-        } else if let Some(victim) = self.next_victim.checked_rem(self.sessions.len()) {
-            (self.cached[victim], self.sessions[victim]) = (talker, session);
-            self.next_victim = victim + 1;
+    fn session_of(&self, talker: Talker) -> Option<&SessionKey> {
+        let cached = self.sessions.iter().find(|(cached, _)| *cached == talker);
+        cached.map(|(_, session)| session)
+    }
+
+    /// Moves the talker to the front. One whose key had to be `derived` may push the last out.
+    fn remember(&mut self, talker: Talker, derived: Option<SessionKey>) {
+        if let Some(session) = derived {
+            if self.sessions.len() == self.sessions.capacity() {
+                self.sessions.pop();
+            }
+            self.sessions.push((talker, session));
+        }
+        if let Some(position @ 1..) = self
+            .sessions
+            .iter()
+            .position(|(cached, _)| *cached == talker)
+        {
+            self.sessions[..=position].rotate_right(1);
         }
     }
 
@@ -276,8 +297,8 @@ impl Attempt<'_> {
         }
 
         *self.derived = None;
-        let session = match verifier.cached.iter().position(|&cached| cached == talker) {
-            Some(position) => &verifier.sessions[position],
+        let session = match verifier.session_of(talker) {
+            Some(session) => session,
             None => {
                 let is_expected = || {
                     stream.is_some()
@@ -292,14 +313,12 @@ impl Attempt<'_> {
                     .insert(SessionKey::for_rtp(&live.key.master_key(talker.cs, csb)))
             }
         };
-        let mut copy = PacketBuffer::new();
         let mut open = |roc| -> Result<Verified, DropReason> {
             let index = PacketIndex::new(roc, sequence);
             let freshness = check(index)?;
-            copy.clear();
-            copy.try_extend_from_slice(self.packet)
-                .map_err(|_| DropReason::TooLarge)?;
-            sealed.open(session, roc, &mut copy)?;
+            context
+                .last_authentic
+                .authenticate(self.packet, &sealed, talker, session, roc)?;
             Ok(Verified {
                 talker,
                 index,

@@ -16,6 +16,7 @@ pub(super) struct Outbox {
     pub xdp: Option<Xdp>,
     /// Packets given to `xdp` since the last flush.
     bypassed: usize,
+    pub flushes: u64,
 }
 
 impl Outbox {
@@ -28,6 +29,7 @@ impl Outbox {
             has_news: false,
             xdp: None,
             bypassed: 0,
+            flushes: 0,
         }
     }
 
@@ -43,6 +45,7 @@ impl Outbox {
         self.batch
             .flush(|port| self.sockets.get(&port).map(Arc::as_ref), count);
         self.bypassed = 0;
+        self.flushes += 1;
         if let Some(Err(error)) = self.xdp.as_mut().map(Xdp::flush) {
             tracing::warn!(%error, "AF_XDP has failed; voice goes through the sockets");
             self.xdp = None;

@@ -274,16 +274,35 @@ impl Core {
     }
 
     fn serve_media(&mut self, port: Port, batch: &mut RecvBatch, pulse: &Pulse) -> io::Result<()> {
-        for datagram in receive(&self.outbox, port, batch) {
-            let mut at = now();
-            if at.instant >= self.floor_served + FLOOR_POLL {
-                self.serve_floor()?;
-                at = now();
-                pulse.beat(at.instant);
+        let mut datagrams = receive(&self.outbox, port, batch);
+        loop {
+            let next: ArrayVec<_, _> = datagrams.by_ref().take(Pipeline::READ_AHEAD).collect();
+            if next.is_empty() {
+                return Ok(());
             }
-            self.pipeline.receive(&datagram, at, &mut self.outbox);
+            self.pipeline.read_ahead(&next);
+            let mut clock = None;
+            for datagram in &next {
+                let at = match clock {
+                    // Only sending takes long enough for the time to matter within so few packets.
+                    Some((at, flushes)) if flushes == self.outbox.flushes => at,
+                    _ => self.serve_floor_if_due(pulse)?,
+                };
+                clock = Some((at, self.outbox.flushes));
+                self.pipeline.receive(datagram, at, &mut self.outbox);
+            }
         }
-        Ok(())
+    }
+
+    /// Returns the time afterwards.
+    fn serve_floor_if_due(&mut self, pulse: &Pulse) -> io::Result<Now> {
+        let at = now();
+        if at.instant < self.floor_served + FLOOR_POLL {
+            return Ok(at);
+        }
+        self.serve_floor()?;
+        pulse.beat(self.floor_served);
+        Ok(now())
     }
 }
 
@@ -293,17 +312,18 @@ fn receive<'a>(
     port: Port,
     batch: &'a mut RecvBatch,
 ) -> impl Iterator<Item = Datagram<'a>> + use<'a> {
-    let count = outbox
-        .sockets
-        .get(&port)
-        .and_then(|socket| batch.receive(socket).ok())
-        .unwrap_or(0);
-    batch.iter().take(count).map(move |received| Datagram {
-        port,
-        source: received.source,
-        arrived: received.arrived.unwrap_or_else(|| now().wall),
-        bytes: received.bytes,
-    })
+    let socket = outbox.sockets.get(&port);
+    let filled = socket.and_then(|socket| batch.receive(socket).ok());
+    filled
+        .map(|_| batch.iter())
+        .into_iter()
+        .flatten()
+        .map(move |received| Datagram {
+            port,
+            source: received.source,
+            arrived: received.arrived.unwrap_or_else(|| now().wall),
+            bytes: received.bytes,
+        })
 }
 
 /// The tokens of what is ready to read.

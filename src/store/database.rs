@@ -25,7 +25,8 @@ use crate::keys::UnixMillis;
 pub const FORMAT_VERSION: u64 = 1;
 
 const DATABASE_FILE: &str = "state.redb";
-const CACHE_BYTES: usize = 16 << 20;
+/// Rows are read only at a start, and the kernel caches the file too.
+const CACHE_BYTES: usize = 4 << 20;
 // The rows of `Table::Meta`.
 const FORMAT: &str = "format";
 const KEY_CHECK: &str = "key_check";

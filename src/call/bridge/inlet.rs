@@ -92,7 +92,7 @@ impl Inlet {
             talker,
             header.ssrc,
             index,
-            context.now.instant,
+            context.moment,
             context.spare_streams,
         )?;
         hop.dirty = true;

@@ -3,16 +3,9 @@
 use super::Session;
 use crate::{
     call::{
-        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
-        bridge::HOME,
-        broadcast::Broadcast,
-        checkpoint::Claimant,
-        context::Context,
-        controlling::member,
-        hop::Hop,
-        leg::Leg,
-        routes::{HopRef, Routes},
-        verify::Verifier,
+        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side, bridge::HOME,
+        broadcast::Broadcast, checkpoint::Claimant, context::Context, controlling::member,
+        hop::Hop, hop_index::HopRef, leg::Leg, routes::Routes, verify::Verifier,
     },
     floor::{
         mcpt::SequenceNumber,
@@ -37,6 +30,9 @@ impl Session {
         }
         if self.legs.is_empty() {
             self.legs.reserve_exact(change.legs.len());
+            if let Some(server) = &mut self.floor {
+                server.reserve(change.legs.len());
+            }
         }
         for plan in change.legs {
             self.set_leg(call, plan, routes);
@@ -178,8 +174,7 @@ impl Session {
 fn for_each_hop(call: usize, index: usize, leg: &Leg, mut action: impl FnMut(&Hop, HopRef)) {
     for side in [Side::Peer, Side::Upstream] {
         if let Some(hop) = leg.hop(side) {
-            let (call, leg) = (call as u32, index as u32);
-            action(hop, HopRef { call, leg, side });
+            action(hop, HopRef::new(call, index, side));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! One call on its worker.
 
 mod change;
+pub(super) mod read_ahead;
 mod receive;
 mod report;
 

@@ -128,7 +128,7 @@ impl Session {
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(Header, bool), DropReason> {
-        let (source, now) = (datagram.source, context.now.instant);
+        let (source, now) = (datagram.source, context.moment);
         let hop = self
             .legs
             .get(leg)

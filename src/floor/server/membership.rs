@@ -7,6 +7,13 @@ use super::queue::{Claim, Ticket};
 use super::{DenyCause, Member, MemberId, Phase, ReleaseReason, RevokeCause, Server, Sink};
 
 impl Server {
+    /// Makes room for just so many members in all.
+    pub fn reserve(&mut self, members: usize) {
+        self.roster.reserve(members);
+        self.intruders
+            .reserve_exact(members.saturating_sub(self.intruders.len()));
+    }
+
     /// Adds a member, or updates one. Nothing is sent until [`Server::settle`].
     ///
     /// An update is never an implicit request (6.2.1). An ID that is not below

@@ -86,6 +86,11 @@ impl Roster {
         self.len
     }
 
+    pub fn reserve(&mut self, members: usize) {
+        self.seats
+            .reserve_exact(members.saturating_sub(self.seats.len()));
+    }
+
     pub fn any_queueing(&self) -> bool {
         self.queueing > 0
     }

@@ -4,7 +4,7 @@ use super::{
     Directory, call_entry::Placement, key_entry::Material, placement::random_ssrc, plans::CallFacts,
 };
 use crate::{
-    call::{ControlKey, Name, Opener, Sealer},
+    call::{ControlKey, Name, Opener, Sealer, Tenure},
     gateway::{Error, spec::HopSpec},
     keys::{CsId, CsbId, KeySerial, Mki, MkiForm, Purpose, Service},
     srtp::{Ssrc, StreamLease},
@@ -15,7 +15,7 @@ const MAX_FORMER_KEYS: usize = 2;
 
 pub(super) struct HopKey {
     pub material: Material,
-    former: bool,
+    tenure: Tenure,
 }
 
 impl Directory {
@@ -69,9 +69,9 @@ impl Directory {
                 .filter_map(|(name, serial)| self.material(name, *serial)),
         );
         let mut keys = Vec::<HopKey>::new();
-        for (material, former) in present
-            .map(|material| (material, false))
-            .chain(former.map(|material| (material, true)))
+        for (material, tenure) in present
+            .map(|material| (material, Tenure::Present))
+            .chain(former.map(|material| (material, Tenure::Former)))
         {
             if keys
                 .iter()
@@ -79,7 +79,7 @@ impl Directory {
             {
                 keys.push(HopKey {
                     material: material.clone(),
-                    former,
+                    tenure,
                 });
             }
         }
@@ -135,7 +135,7 @@ impl Directory {
         ControlKey {
             sealer,
             opener,
-            former: key.former,
+            tenure: key.tenure,
         }
     }
 

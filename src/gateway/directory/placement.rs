@@ -302,7 +302,6 @@ impl Directory {
                 selectors.push(selector);
             }
         }
-        selectors.shrink_to_fit();
 
         let ssrc = Ssrc(earlier.map_or_else(
             || self.unused_ssrc(facts.service, &keys),
@@ -327,7 +326,7 @@ impl Directory {
                 .collect(),
             allow_unencrypted: hop.allow_unencrypted,
             sender,
-            selectors,
+            selectors: selectors[..].into(),
         };
         Ok((
             Placement {
@@ -358,25 +357,19 @@ fn claims(lane: Lane, facts: &CallFacts, hop: &HopSpec, keys: &[HopKey]) -> Vec<
     } else {
         hop.media
     };
-    let selector = Selector {
-        lane,
-        source: (!can_move).then(|| address.get()),
-        key: None,
-        ssrc: hop.ssrc.filter(|_| lane == Lane::Floor).map(Ssrc),
-    };
+    let source = (!can_move).then(|| address.get());
+    let ssrc = hop.ssrc.filter(|_| lane == Lane::Floor).map(Ssrc);
+    let selector = |key| Selector::new(lane, source, key, ssrc);
     if materials.is_empty() {
         return vec![Claim {
-            selector,
+            selector: selector(None),
             material: 0,
         }];
     }
     let claim = |material: &&Material| {
         let [a, b, c, d, ..] = material.fingerprint.0;
         Claim {
-            selector: Selector {
-                key: Some(material.key().id),
-                ..selector
-            },
+            selector: selector(Some(material.key().id)),
             material: u32::from_be_bytes([a, b, c, d]),
         }
     };

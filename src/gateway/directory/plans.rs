@@ -106,10 +106,9 @@ impl Directory {
             .verified_keys()
             .map(|key| &key.material.live)
             .filter(|live| is_peer && live.key.purpose == Purpose::Gmk);
-        let mut guk_ids: Vec<_> = gmks
+        let guk_ids = gmks
             .filter_map(|live| Some((live.serial, live.key.guk_id(leg.user()?))))
             .collect();
-        guk_ids.shrink_to_fit();
         Sender {
             is_server: !is_peer || self.hop_purpose(hop) == Some(Purpose::Spk),
             is_initiator: leg.initiator == is_peer,

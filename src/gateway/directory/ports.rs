@@ -118,10 +118,10 @@ impl Ports {
 
     pub fn choose(&mut self, mut wish: Wish) -> Result<Seat, Error> {
         let takes_all =
-            |claim: &Claim| claim.selector.source.is_none() && claim.selector.key.is_none();
+            |claim: &Claim| !claim.selector.has_source() && claim.selector.key().is_none();
         // Media behind NAT would have to move if a neighbour came to share its key, as in a regroup.
         let roams =
-            |claim: &Claim| claim.selector.source.is_none() && claim.selector.lane == Lane::Media;
+            |claim: &Claim| !claim.selector.has_source() && claim.selector.lane() == Lane::Media;
         let has_no_neighbour = wish
             .earlier
             .and_then(|port| self.open.get(&port))
@@ -345,7 +345,7 @@ impl Ports {
                 clashes += 1;
                 if clashes > tolerance
                     || claim.material == held.material
-                    || claim.selector.key != held.selector.key
+                    || claim.selector.key() != held.selector.key()
                 {
                     return false;
                 }

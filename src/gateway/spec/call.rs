@@ -209,17 +209,17 @@ pub struct LegSpec {
     pub clear: bool,
     pub peer: HopSpec,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub upstream: Option<HopSpec>,
+    pub upstream: Option<Box<HopSpec>>,
 }
 
 impl LegSpec {
     pub fn hops(&self) -> impl Iterator<Item = (Side, &HopSpec)> {
         std::iter::once((Side::Peer, &self.peer))
-            .chain(self.upstream.iter().map(|hop| (Side::Upstream, hop)))
+            .chain(self.upstream.iter().map(|hop| (Side::Upstream, &**hop)))
     }
 
     pub fn hops_mut(&mut self) -> impl Iterator<Item = &mut HopSpec> {
-        std::iter::once(&mut self.peer).chain(&mut self.upstream)
+        std::iter::once(&mut self.peer).chain(self.upstream.as_deref_mut())
     }
 
     pub fn is_interworking(&self) -> bool {

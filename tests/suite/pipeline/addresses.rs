@@ -1,8 +1,12 @@
 //! NAT: addresses move only on proof.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 
-use mcx_gateway::{call::DropReason::*, floor::mcpt::MessageType, gateway::Settings};
+use mcx_gateway::{
+    call::{DropReason::*, Lane, Selector},
+    floor::mcpt::MessageType,
+    gateway::Settings,
+};
 use serde_json::json;
 
 use crate::support::*;
@@ -107,4 +111,27 @@ fn addresses_stay_within_the_allowed_destinations() {
             "{error}"
         );
     }
+}
+
+#[test]
+fn an_ipv6_source_is_checked_in_full_though_it_is_found_by_a_digest() {
+    let mut by_selector = std::collections::HashMap::new();
+    let (signalled, twin) = (0..1_000_000_u128)
+        .map(|host| SocketAddr::from((Ipv6Addr::from(0x2001_0db8 << 96 | host), 5000)))
+        .find_map(|address| {
+            let selector = Selector::new(Lane::Floor, Some(address), None, None);
+            by_selector.insert(selector, address).zip(Some(address))
+        })
+        .expect("32 bits collide within a million addresses");
+    let mut settings = Settings::default();
+    settings.network.bind.push("2001:db8:1::1".parse().unwrap());
+    let mut relay = Relay::with(settings);
+    relay.update_peer(json!({"media": signalled, "floor": null}));
+    (relay.handset.media, relay.handset.floor) = (twin, twin);
+    assert_eq!(
+        (relay.request(), relay.talk()),
+        (Err(WrongSource), Err(WrongSource))
+    );
+    (relay.handset.media, relay.handset.floor) = (signalled, signalled);
+    assert_eq!((relay.request(), relay.talk()), (Ok(()), Ok(())));
 }
