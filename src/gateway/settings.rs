@@ -38,6 +38,7 @@ pub struct Network {
     pub advertise: Vec<IpAddr>,
     pub ports: Parsed<PortRange>,
     pub workers: usize,
+    pub worker_nice: i8,
     pub hops_per_port: usize,
     pub batch_wait_us: u16,
     pub segmentation_offload: bool,
@@ -59,6 +60,7 @@ impl Default for Network {
             workers: std::thread::available_parallelism()
                 .map_or(1, NonZeroUsize::get)
                 .min(MAX_WORKERS),
+            worker_nice: -10,
             hops_per_port: 256,
             batch_wait_us: 400,
             segmentation_offload: false,
@@ -172,6 +174,7 @@ impl Settings {
             network.advertise,
             network.ports,
             network.workers,
+            network.worker_nice,
             network.xdp_interface,
             network.multicast_interface
         );
@@ -295,6 +298,7 @@ impl Network {
             ));
         }
         within("workers", self.workers, 1..=MAX_WORKERS)?;
+        within("worker_nice", self.worker_nice, -20..=0)?;
         within("hops_per_port", self.hops_per_port, 1..=4096)?;
         within("batch_wait_us", self.batch_wait_us, 0..=5000)?;
         within("dscp", self.dscp, 0..=63)?;

@@ -106,6 +106,7 @@ impl Launch {
         let spawn = |(number, stats): (usize, &Arc<Stats>)| {
             WorkerHandle::spawn(
                 number,
+                settings.network.worker_nice,
                 Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?
                     .with_xdp(settings.network.open_xdp(number)),
             )
