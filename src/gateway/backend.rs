@@ -1,6 +1,6 @@
 //! What the control thread needs of a store, and how the embedded one provides it.
 
-use super::{StartError, control::Control, spec::Declared};
+use super::{Directory, StartError, control::Control, spec::Declared};
 use crate::store::{self, Store};
 
 pub(super) trait Backend: Send {
@@ -14,7 +14,7 @@ pub(super) trait Backend: Send {
     fn commit(&mut self, control: &mut Control) -> Result<(), store::Error>;
 
     /// Follows the commit of a round of checkpoints.
-    fn flush(&mut self) {}
+    fn flush(&mut self, _directory: &mut Directory) {}
 
     /// Runs between batches.
     fn tend(&mut self, _control: &mut Control) {}

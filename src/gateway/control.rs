@@ -179,7 +179,7 @@ impl Control {
         self.directory.upkeep();
         // A failure has been logged, and nobody waits for this batch.
         let _ = self.conclude(store);
-        store.flush();
+        store.flush(&mut self.directory);
     }
 
     fn repeat_lost_checkpoints(&mut self) {
@@ -207,7 +207,7 @@ impl Control {
             .for_each(|pipeline| self.directory.record(pipeline.take_all_reports()));
         self.directory.save_replay_marks();
         let _ = store.commit(&mut self);
-        store.flush();
+        store.flush(&mut self.directory);
         // The ports are closed before another node can learn that this one has left.
         drop((self, pipelines));
     }

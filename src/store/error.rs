@@ -22,10 +22,14 @@ pub enum Error {
     Write { path: PathBuf, cause: String },
     #[error("cannot use etcd: {0}")]
     Etcd(String),
+    #[error("etcd is full; compact and defragment it, and then disarm its alarm")]
+    Full,
     #[error("this node is out of contact with etcd")]
     OutOfContact,
     #[error("this node has not caught up with etcd in time")]
     Lagging,
+    #[error("this node takes no change until it has recovered from this: {0}")]
+    Recovering(String),
     #[error("another node has changed the same thing at the same time; try again")]
     Contended,
     #[error("one change may write about 2,000 keys, bearers and calls to etcd, or 1 MiB of them")]

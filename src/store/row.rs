@@ -132,6 +132,11 @@ impl Write {
 pub struct Contents(pub(super) BTreeMap<Table, Vec<(String, Value)>>);
 
 impl Contents {
+    pub fn names(&self, table: Table) -> impl Iterator<Item = &str> {
+        let rows = self.0.get(&table).into_iter().flatten();
+        rows.map(|(name, _)| name.as_str())
+    }
+
     /// Decodes a table's rows, in name order, and gives up their memory.
     pub fn take<T: DeserializeOwned>(&mut self, table: Table) -> Result<Vec<(String, T)>, String> {
         let decode =

@@ -218,6 +218,7 @@ impl Exchange<'_> {
             body: Bytes::new(),
             ..self.errand.clone()
         };
+        let tenure = self.peers.cluster.view().tenure();
         for (node, answer) in ask_holders(self.peers, &question).await {
             if let Some(user) = answer?["user"].as_str() {
                 let cause = format!(
@@ -225,6 +226,12 @@ impl Exchange<'_> {
                 );
                 return Err(Error::new(ErrorKind::Conflict, cause));
             }
+        }
+        // A call may have left one node before that was asked, for another that was not.
+        self.peers.catch_up().await?;
+        if self.peers.cluster.view().tenure() != tenure {
+            let cause = "calls are moving between nodes; try again";
+            return Err(Error::new(ErrorKind::Contended, cause));
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 
 mod migrate;
 mod settings;
+mod takeover;
 mod vrrp;
 
 use std::sync::Arc;
@@ -67,6 +68,10 @@ impl Node {
     fn follow(&mut self, control: &mut Control) {
         let (news, now) = (self.member.take_news(), net::now());
         control.directory.set_time(now);
+        if self.member.notice_replacement() {
+            give_up_calls(&mut control.directory);
+            self.impose(control);
+        }
         if !(news.rows.is_empty() && news.disowned.is_empty()) {
             control.directory.take_in(&news.rows, &news.disowned);
             self.impose(control);
@@ -102,16 +107,8 @@ impl Node {
     }
 
     fn recover(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        let refenced = self.member.refence(|| {
-            if control.directory.call_count() > 0 {
-                let calls = control.directory.call_count();
-                tracing::warn!(
-                    calls,
-                    "giving up the calls, which another node has taken over"
-                );
-            }
-            control.directory.give_up_calls();
-        });
+        let give_up = || give_up_calls(&mut control.directory);
+        let refenced = self.member.refence(give_up);
         self.impose(control);
         self.follow(control);
         refenced
@@ -122,48 +119,10 @@ impl Node {
         self.member.resolve_doubts(restate, Directory::bearer_in)
     }
 
-    /// Runs the calls that this node holds and does not yet run.
-    fn adopt(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        self.show_claim(false);
-        let Some(contents) = self.member.load_new_shards()? else {
-            return Ok(());
-        };
-        let before = control.directory.call_count();
-        if let Err(error) = control.directory.adopt(contents, Arrival::Takeover) {
-            tracing::error!(%error, "cannot read the calls that were taken over");
-        }
-        self.impose(control);
-        let calls = control.directory.call_count() - before;
-        tracing::info!(calls, "running the calls that were taken over");
-        Ok(())
-    }
-
-    /// The calls stop here before they start there, so that nothing that packets have taught is
-    /// lost, and so that an heir on the same host can have their ports.
-    fn hand_over(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        // This leaves little for the time in which no voice flows, and shows that etcd works.
-        control.upkeep(self);
-        if !self.member.is_ready() {
-            return Ok(());
-        }
-        let calls = control.directory.call_count();
-        self.show_claim(true);
-        for worker in &control.workers {
-            let reports = worker.ask(|pipeline, now, _| pipeline.abandon_all(now));
-            control.directory.record(reports.unwrap_or_default());
-        }
-        control.directory.save_replay_marks();
-        control.directory.give_up_calls();
-        self.impose(control);
-        self.member.offer()?;
-        tracing::info!(calls, "handed the calls over");
-        Ok(())
-    }
-
     fn carry_on(&mut self, control: &mut Control) -> Result<(), store::Error> {
         if self.member.may_recover() {
             self.recover(control)?;
-            self.adopt(control)?;
+            self.adopt(control, None)?;
         }
         if !self.member.is_ready() {
             return Ok(());
@@ -178,8 +137,10 @@ impl Node {
         }
         while let Some(node) = self.member.inherit()? {
             tracing::info!(from = node, "taking over");
-            self.adopt(control)?;
+            self.follow(control);
+            self.adopt(control, Some(&node))?;
         }
+        self.resolve_doubts(&control.directory)?;
         self.member.drop_empty_shards()?;
         self.member.take_free_seat()
     }
@@ -195,6 +156,17 @@ impl Node {
     }
 }
 
+fn give_up_calls(directory: &mut Directory) {
+    let calls = directory.call_count();
+    if calls > 0 {
+        tracing::warn!(
+            calls,
+            "giving up the calls, which another node has taken over"
+        );
+    }
+    directory.give_up_calls();
+}
+
 impl Backend for Node {
     /// Few enough that each shared row can have a guard of its own.
     fn batch_size(&self) -> usize {
@@ -203,14 +175,12 @@ impl Backend for Node {
 
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError> {
         self.recover(control)?;
-        if let Some(contents) = self.member.load_new_shards()? {
-            let renew_ssrcs = self.renew_ssrcs;
-            let resumed = control
-                .directory
-                .adopt(contents, Arrival::Restart { renew_ssrcs });
-            resumed.map_err(StartError::Resume)?;
-            self.impose(control);
-        }
+        let (calls, renew_ssrcs) = (self.member.load_new_shards()?, self.renew_ssrcs);
+        let resumed = control
+            .directory
+            .adopt(calls, Arrival::Restart { renew_ssrcs });
+        resumed.map_err(StartError::Resume)?;
+        self.impose(control);
         let mut outcome = Ok(());
         for _ in 0..DECLARE_ATTEMPTS {
             self.tend(control);
@@ -237,7 +207,8 @@ impl Backend for Node {
         outcome.inspect_err(|_| directory.abort())
     }
 
-    fn flush(&mut self) {
+    fn flush(&mut self, directory: &mut Directory) {
+        self.note_busy_calls(directory);
         // What is not written now stays for the next time.
         let _ = self.member.flush();
     }
@@ -259,6 +230,6 @@ impl Backend for Node {
             _ => self.has_warned &= !self.member.is_ready(),
         }
         self.show_claim(is_draining && !self.member.is_seated());
-        control.store_is_failing = !self.member.is_ready();
+        control.store_is_failing = !self.member.is_ready() || self.member.is_full();
     }
 }

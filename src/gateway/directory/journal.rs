@@ -78,12 +78,17 @@ impl Directory {
     pub fn abort(&mut self) {
         self.roll_back([0; 3]);
         self.ledger.abort();
+        self.receipts.abort();
     }
 
     /// The writes are durable.
     pub fn confirm(&mut self) -> Outcome {
         self.journal.undo.clear();
-        self.ledger.confirm();
+        self.receipts.confirm();
+        // In a cluster, only a swap of the shared counter may open indexes.
+        if self.cluster.is_none() {
+            self.ledger.confirm();
+        }
         let mut commands: Vec<Vec<Command>> = self.legs.iter().map(|_| Vec::new()).collect();
         let mut notices = Vec::new();
         let (opened, closed) = self.ports.settle();

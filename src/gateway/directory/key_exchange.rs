@@ -1,6 +1,6 @@
 //! Keys that are received, made here or handed on, and their use on signalling XML.
 
-use super::{Directory, Put};
+use super::{Directory, Put, receipts::Receipt};
 use crate::{
     gateway::{
         Error, ErrorKind,
@@ -14,7 +14,7 @@ use crate::{
 
 impl Directory {
     /// `admit` is the replay check. A message that changes nothing is spared it, so that a caller
-    /// who has lost the reply can ask again.
+    /// who has lost the reply can ask again. So is one whose commit has failed.
     pub fn receive_key(
         &mut self,
         name: &str,
@@ -74,7 +74,8 @@ impl Directory {
                 .with("key", name)
                 .with("from", from),
         );
-        admit().map(|()| put)
+        let receipt = Receipt::new(name, self.key_entry(name)?.1);
+        self.receipts.admit(receipt, admit).map(|()| put)
     }
 
     /// A key that is to be wrapped for `recipients`.

@@ -6,6 +6,7 @@
 
 mod bearers;
 mod bridges;
+mod busy;
 mod call_entry;
 mod call_rules;
 mod calls;
@@ -23,6 +24,7 @@ mod page;
 mod placement;
 mod plans;
 mod ports;
+mod receipts;
 mod replay;
 mod restore;
 mod shared;
@@ -63,6 +65,8 @@ pub struct Directory {
     chores: upkeep::Chores,
     draining: bool,
     cluster: Option<Arc<Cluster>>,
+    busy: busy::BusyCalls,
+    receipts: receipts::Receipts,
     /// As it was at the start.
     provisioning: crate::kms::Saved,
 }
@@ -122,6 +126,8 @@ impl Directory {
             chores: upkeep::Chores::new(now.instant),
             draining: false,
             cluster: None,
+            busy: Default::default(),
+            receipts: Default::default(),
             provisioning: Default::default(),
             settings: Arc::new(settings),
         }

@@ -13,7 +13,7 @@ use crate::{
     call::Name,
     gateway::{Error, ErrorKind, spec::LegSpec},
     net::Command,
-    store::{Contents, Table, Write},
+    store::{Table, Write, cluster::StoredCalls},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,16 +25,41 @@ pub(in crate::gateway) enum Arrival {
 }
 
 impl Directory {
-    /// Runs stored calls, on the same ports where they can be had, and always on the same SSRCs.
-    pub(in crate::gateway) fn adopt(
-        &mut self,
-        mut contents: Contents,
-        arrival: Arrival,
-    ) -> Result<(), Error> {
-        let damaged = |cause| Error::new(ErrorKind::Storage, cause);
-        let mut drafts = stored_calls(&mut contents).map_err(damaged)?;
+    /// Comes before [`Self::take_over`]: the calls' streams have gone on elsewhere.
+    pub(in crate::gateway) fn expect_arrivals(&mut self) {
         self.ledger.outdate();
         self.replay.outdate();
+    }
+
+    /// Runs some of another node's calls. More may follow.
+    pub(in crate::gateway) fn take_over(&mut self, calls: StoredCalls) {
+        self.ports.awaits_neighbours = true;
+        // It loses what it cannot run, so it does not fail.
+        let _ = self.adopt(calls, Arrival::Takeover);
+        self.ports.awaits_neighbours = false;
+    }
+
+    /// Runs stored calls, on the same ports where they can be had, and always on the same SSRCs.
+    /// Those that run already are left alone.
+    pub(in crate::gateway) fn adopt(
+        &mut self,
+        calls: StoredCalls,
+        arrival: Arrival,
+    ) -> Result<(), Error> {
+        let mut drafts = Vec::new();
+        for (name, mut contents) in calls {
+            if self.calls.contains_key(name.as_str()) {
+                continue;
+            }
+            let rows = contents.names(Table::Legs);
+            let legs = rows.filter_map(|row| Some(row.split_once('/')?.1.into()));
+            let legs: Vec<_> = legs.collect();
+            match stored_calls(&mut contents).map_err(|it| Error::new(ErrorKind::Storage, it)) {
+                Ok(draft) => drafts.extend(draft),
+                Err(error) if arrival == Arrival::Takeover => self.lose(&name.into(), &legs, error),
+                Err(error) => return Err(error),
+            }
+        }
         for draft in &mut drafts {
             if arrival == (Arrival::Restart { renew_ssrcs: true }) {
                 self.renew_ssrcs(draft);
@@ -54,13 +79,7 @@ impl Directory {
                 Ok(()) if arrival == Arrival::Takeover => self.announce_arrival(&name),
                 Ok(()) => {}
                 Err(error) if arrival == Arrival::Takeover || is_broken => {
-                    tracing::error!(call = ?name, %error, "cannot run a stored call");
-                    legs.iter().for_each(|leg| self.remove_leg(&name, leg));
-                    self.journal
-                        .writes
-                        .push(Write::delete(Table::Calls, &*name));
-                    let notice = self.notice("call.lost").with("call", &name);
-                    self.announce(notice.with("cause", error.to_string()));
+                    self.lose(&name, &legs, error)
                 }
                 Err(error) => return Err(error.under(["calls", &name])),
             }
@@ -131,6 +150,19 @@ impl Directory {
                 None => directory.remove_call(&call, "call.lost"),
             });
         }
+    }
+
+    fn lose(&mut self, call: &Name, legs: &[Name], error: Error) {
+        tracing::error!(?call, %error, "cannot run a stored call");
+        // It cannot fail, and names who acts.
+        let _ = self.attempt("cluster", |directory| {
+            legs.iter().for_each(|leg| directory.remove_leg(call, leg));
+            let head = Write::delete(Table::Calls, &**call);
+            directory.journal.writes.push(head);
+            let notice = directory.notice("call.lost").with("call", call);
+            directory.announce(notice.with("cause", error.to_string()));
+            Ok(())
+        });
     }
 
     fn leave_out_broken_legs(&mut self, draft: &mut Draft) {

@@ -97,6 +97,8 @@ pub(super) struct Ports {
     last_opened: u16,
     kernel_drops: u64,
     granted_buffers: (usize, usize),
+    /// A hop that finds its port empty may yet be joined by those that shared it on another node.
+    pub awaits_neighbours: bool,
 }
 
 impl Ports {
@@ -111,6 +113,7 @@ impl Ports {
             targeted: HashMap::default(),
             kernel_drops: 0,
             granted_buffers: (0, 0),
+            awaits_neighbours: false,
         };
         ports.measure_buffers();
         ports
@@ -122,10 +125,11 @@ impl Ports {
         // Media behind NAT would have to move if a neighbour came to share its key, as in a regroup.
         let roams =
             |claim: &Claim| !claim.selector.has_source() && claim.selector.lane() == Lane::Media;
-        let has_no_neighbour = wish
-            .earlier
-            .and_then(|port| self.open.get(&port))
-            .is_none_or(|open| open.seats == 0);
+        let has_no_neighbour = !self.awaits_neighbours
+            && wish
+                .earlier
+                .and_then(|port| self.open.get(&port))
+                .is_none_or(|open| open.seats == 0);
         let can_spare_one =
             has_no_neighbour && 4 * (self.open.len() + 1) <= self.network.ports.0.0.len();
         wish.alone |= wish

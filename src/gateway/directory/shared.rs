@@ -22,6 +22,8 @@ use crate::{
 // Together they fit one transaction, with a guard for each key.
 const WIPES_PER_COMMIT: usize = 60;
 const EXPIRIES_PER_COMMIT: usize = 1_000;
+/// A call stays busy through the pauses of a conversation.
+const BUSY_CHECKPOINTS: u32 = 5;
 
 impl Directory {
     pub(in crate::gateway) fn join(&mut self, cluster: Arc<Cluster>) {
@@ -39,7 +41,19 @@ impl Directory {
 
     /// What uses a key on this node, in words.
     pub fn key_user(&self, name: &str) -> Result<Option<String>, Error> {
-        self.key_entry(name).map(|_| self.present_user_of(name))
+        self.key_entry(name)?;
+        let view = self.cluster.as_ref().map(|cluster| cluster.view());
+        if view.is_some_and(|view| view.call_count(view.name()) > self.calls.len()) {
+            let cause = "this node has yet to read some of its calls; try again";
+            return Err(Error::new(ErrorKind::Contended, cause));
+        }
+        Ok(self.present_user_of(name))
+    }
+
+    /// The calls that an heir is to resume first, if they have changed.
+    pub(in crate::gateway) fn take_busy_calls(&mut self) -> Option<&[Name]> {
+        let memory = self.checkpoint_interval() * BUSY_CHECKPOINTS;
+        self.busy.take_list(self.now.instant, memory)
     }
 
     pub(in crate::gateway) fn ledger(&mut self) -> &mut Ledger {
@@ -179,6 +193,7 @@ impl Directory {
             }
             return Ok(());
         };
+        self.receipts.settle(name, &entry);
         // The workers hold the material that this node made, so that must stay.
         let keep_known = |material: &mut Material| {
             if let Some(same) = known().find(|it| it.live.serial == material.live.serial) {

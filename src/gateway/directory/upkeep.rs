@@ -38,6 +38,9 @@ impl Directory {
             if report.active {
                 call.active_at = self.now.instant;
             }
+            if self.cluster.is_some() {
+                self.busy.record(&report, self.now.instant);
+            }
             let head = report.call.iter().map(|checkpoint| {
                 Write::new(Table::CallCheckpoints, &*report.name, Some(checkpoint))
             });

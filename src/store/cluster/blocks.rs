@@ -5,67 +5,88 @@ use crate::{
     keys::Fingerprint,
     store::{
         Error, Ledger, Table, Write,
-        etcd::{Answer, Op, Revision},
+        etcd::{BULK_PATIENCE, MAX_SWAPPED, Op, Read, Revision, Row, portions},
         ledger::{Reservation, Wish},
     },
 };
 
-/// A round is lost only to another node that took a block of the same key meanwhile.
+/// A round is lost only to another node that took a block of one of the keys meanwhile.
 const ROUNDS: usize = 16;
+
+/// A wish, and its key's counter as it was read.
+struct Bid {
+    wish: Wish,
+    stored: Option<Reservation>,
+    revision: Revision,
+}
+
+impl Bid {
+    fn new(wish: Wish, row: Option<Row>) -> Result<Self, Error> {
+        let decode = |row: &Row| {
+            serde_json::from_slice(&row.value)
+                .map_err(|_| Error::Etcd(format!("the row {:?} is damaged", row.key)))
+        };
+        Ok(Self {
+            wish,
+            stored: row.as_ref().map(decode).transpose()?,
+            revision: row.map_or(0, |row| row.revision),
+        })
+    }
+
+    fn swap(&self) -> (String, Revision, Vec<u8>) {
+        let taken = layout::json(&self.wish.above(self.stored).1);
+        (layout::index_key(self.wish.key), self.revision, taken)
+    }
+}
 
 impl Member {
     /// Takes a block for every key that `ledger` wants one for, above all that any node has had.
     /// A request with an unknown outcome can only waste a block.
     pub fn reserve(&mut self, ledger: &mut Ledger) -> Result<(), Error> {
-        let wishes = ledger.take_wishes().into_iter();
-        let mut open: Vec<(Wish, Option<Reservation>, Revision)> =
-            wishes.map(|wish| (wish, None, 0)).collect();
+        let mut open = ledger.take_wishes();
         for _ in 0..ROUNDS {
-            let swaps = open.iter().map(|(wish, stored, revision)| {
-                let taken = layout::json(&wish.above(*stored).1);
-                Op::Swap(layout::index_key(wish.key), *revision, taken)
-            });
-            let answers = self.ask_all(&swaps.collect::<Vec<_>>())?;
-            for ((wish, stored, _), mut answer) in
-                std::mem::take(&mut open).into_iter().zip(answers)
-            {
-                if answer.swapped {
-                    ledger.grant(&wish, stored);
-                    continue;
-                }
-                let row = answer.rows.pop().unwrap_or_default();
-                let stored = serde_json::from_slice(&row.value)
-                    .map_err(|_| Error::Etcd(format!("the row {:?} is damaged", row.key)))?;
-                open.push((wish, Some(stored), row.revision));
-            }
             if open.is_empty() {
-                return Ok(());
+                break;
             }
+            open = self.bid(open, ledger)?;
         }
-        Err(Error::Contended)
+        open.is_empty().then_some(()).ok_or(Error::Contended)
     }
 
     /// Every node's rows of [`Table::ReplayMarks`], for each of `keys`.
     pub fn read_marks(&mut self, keys: &[Fingerprint]) -> Result<Vec<Vec<Write>>, Error> {
         let prefix = |key: &Fingerprint| layout::marks_prefix(&hex::encode(key.0));
-        let reads: Vec<_> = keys.iter().map(prefix).map(Op::GetAll).collect();
-        let rows = |answer: Answer| {
-            let rows = answer.rows.into_iter();
-            rows.map(|row| Write {
-                table: Table::ReplayMarks,
-                name: row.key,
-                value: Some(row.value.into()),
-            })
-            .collect()
+        let write = |row: Row| Write {
+            table: Table::ReplayMarks,
+            name: row.key,
+            value: Some(row.value.into()),
         };
-        Ok(self.ask_all(&reads)?.into_iter().map(rows).collect())
+        let found = self.read(keys.iter().map(prefix).map(Read::Prefix), BULK_PATIENCE)?;
+        let writes = |rows: Vec<Row>| rows.into_iter().map(write).collect();
+        Ok(found.into_iter().map(writes).collect())
     }
 
-    fn ask_all(&mut self, ops: &[Op]) -> Result<Vec<Answer>, Error> {
-        let mut answers = Vec::new();
-        for portion in crate::store::etcd::portions(ops) {
-            answers.extend(self.fenced(Vec::new(), portion)?.answers);
+    /// Returns the wishes that another node has got in the way of. The counters are swapped in
+    /// groups, because a transaction for each would cost etcd twice as much.
+    fn bid(&mut self, wishes: Vec<Wish>, ledger: &mut Ledger) -> Result<Vec<Wish>, Error> {
+        let counters = wishes.iter().map(|wish| layout::index_key(wish.key));
+        let counters = self.read(counters.map(Read::Row), 1)?;
+        let bids = wishes.into_iter().zip(counters);
+        let bids = bids.map(|(wish, mut rows)| Bid::new(wish, rows.pop()));
+        let bids = bids.collect::<Result<Vec<_>, _>>()?;
+        let swap = |group: &[Bid]| Op::Swap(group.iter().map(Bid::swap).collect());
+        let swaps: Vec<_> = bids.chunks(MAX_SWAPPED).map(swap).collect();
+        let (mut swapped, mut lost) = (Vec::new(), Vec::new());
+        for portion in portions(&swaps) {
+            swapped.extend(self.fenced(Vec::new(), portion)?.swapped);
         }
-        Ok(answers)
+        for (position, bid) in bids.into_iter().enumerate() {
+            if swapped[position / MAX_SWAPPED] {
+                ledger.grant(&bid.wish, bid.stored);
+            } else {
+                lost.push(bid.wish);
+            }
+        }
+        Ok(lost)
     }
 }

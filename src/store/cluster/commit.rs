@@ -1,25 +1,21 @@
 //! Turns a batch of writes into transactions.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
 
 use super::{
     Member, View,
     layout::{self, Owner},
+    lock,
     view::Change,
 };
 use crate::store::{
     Error, Table, Write,
-    etcd::{Guard, LeaseId, MAX_GUARDS, Op, portions},
+    etcd::{Guard, MAX_GUARDS, Op, portions},
     row::{Scope, Value},
 };
 
-/// Replay marks that have not been written for this long are dropped by etcd.
-const MARKS_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
-/// The marks of one such period share a lease.
-const MARKS_PERIOD: Duration = Duration::from_secs(3600);
+/// Each call may take two shared rows, and those must fit one transaction.
+const RESTATED_PER_COMMIT: usize = 500;
 
 /// Finds the bearer in a row of [`Table::Calls`].
 pub type BearerOf = fn(&Write) -> Option<String>;
@@ -77,63 +73,27 @@ impl Member {
         restate: impl Fn(Table, &str) -> Vec<Write>,
         bearer_of: BearerOf,
     ) -> Result<(), Error> {
-        if self.doubtful.is_empty() {
-            return Ok(());
+        let (view, mut calls) = (self.cluster.view(), BTreeMap::<String, Vec<_>>::new());
+        for (table, name) in &self.doubtful {
+            let call = layout::call_of(name);
+            let owner = view.owner(call);
+            if owner.is_some_and(|owner| self.holding.shards.contains(&owner.shard)) {
+                let writes = calls.entry(call.into()).or_default();
+                writes.extend(restate(*table, name));
+            }
         }
-        let view = self.cluster.view();
-        let rows = self.doubtful.iter().filter(|(_, name)| {
-            view.owner(layout::call_of(name))
-                .is_some_and(|owner| self.holding.shards.contains(&owner.shard))
-        });
-        let writes = rows
-            .flat_map(|(table, name)| restate(*table, name))
-            .collect();
         drop(view);
-        let outcome = self.commit(writes, bearer_of);
-        self.checked(outcome).map(|()| self.doubtful.clear())
-    }
-
-    /// Writes the checkpoints and replay marks that have gathered. They need not be atomic.
-    pub fn flush(&mut self) -> Result<(), Error> {
-        if self.backlog.is_empty() {
-            return Ok(());
+        let mut calls = calls.into_values().peekable();
+        while calls.peek().is_some() {
+            let writes = calls.by_ref().take(RESTATED_PER_COMMIT).flatten();
+            let outcome = self.commit(writes.collect(), bearer_of);
+            self.checked(outcome)?;
         }
-        if !self.is_ready() {
-            return Err(Error::OutOfContact);
+        self.doubtful.clear();
+        if self.fence.is_some() {
+            *lock(&self.cluster.fault) = None;
         }
-        let (lease, cluster) = (self.marks_lease()?, self.cluster.clone());
-        let view = cluster.view();
-        let op = |((table, name), value): (&(Table, String), &Option<Value>)| {
-            let (key, lease) = if table.scope() == Scope::Marks {
-                (layout::marks_prefix(name) + &cluster.name, lease)
-            } else {
-                let shard = view.owner(layout::call_of(name))?.shard;
-                let key = layout::row_key(&shard.prefix(), *table, name);
-                (self.holding.shards.contains(&shard)).then_some((key, LeaseId::default()))?
-            };
-            let Some(value) = value else {
-                return Some(Op::Delete(key));
-            };
-            let value = cluster.seal.close(&key, table.is_sealed(), value);
-            Some(Op::Put(key, value, lease))
-        };
-        let ops: Vec<_> = self.backlog.iter().filter_map(op).collect();
-        drop(view);
-        portions(&ops)
-            .try_for_each(|portion| self.fenced(Vec::new(), portion).map(drop))
-            .inspect_err(|_| self.marks_lease = None)?;
-        self.backlog.clear();
         Ok(())
-    }
-
-    fn marks_lease(&mut self) -> Result<LeaseId, Error> {
-        let present = self.marks_lease;
-        if let Some((lease, _)) = present.filter(|(_, since)| since.elapsed() < MARKS_PERIOD) {
-            return Ok(lease);
-        }
-        let lease = self.checked(self.cluster.etcd.grant(MARKS_LIFETIME))?;
-        self.marks_lease = Some((lease, Instant::now()));
-        Ok(lease)
     }
 
     /// Moves to the backlog what belongs there, and returns the rest.

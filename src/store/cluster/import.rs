@@ -50,7 +50,8 @@ impl Member {
             let writes = groups.by_ref().take(GROUPS_PER_COMMIT).flatten();
             self.commit(writes.collect(), bearer_of)?;
         }
-        self.flush()
+        self.flush()?;
+        (!self.is_full).then_some(()).ok_or(Error::Full)
     }
 
     /// Whether it is a call whose name or bearer another node has.

@@ -85,6 +85,7 @@ impl Member {
             published: None.into(),
             settled: 0.into(),
             has_settled: Default::default(),
+            fault: None.into(),
             wake: Box::new(wake),
         });
         let deadline = Instant::now() + options.lease_time.min(PATIENCE) + PATIENCE;

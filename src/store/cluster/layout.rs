@@ -103,6 +103,16 @@ pub fn node_prefix(node: &str) -> String {
     format!("local/{node}/")
 }
 
+/// The calls of a node that have had packets of late. Only the order of a takeover depends on it.
+pub fn busy_key(node: &str) -> String {
+    node_prefix(node) + "busy"
+}
+
+/// An empty row, written with each round of a node's checkpoints.
+pub fn toll_key(node: &str) -> String {
+    node_prefix(node) + "toll"
+}
+
 pub fn index_key(key: Fingerprint) -> String {
     format!("indexes/{}", hex::encode(key.0))
 }

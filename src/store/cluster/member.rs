@@ -15,7 +15,7 @@ use super::{
 };
 use crate::store::{
     Contents, Error, Table,
-    etcd::{Done, Guard, LeaseId, Op, Revision, Row},
+    etcd::{Done, Guard, LeaseId, Op, Read, Revision, Row},
     row::Value,
 };
 
@@ -31,7 +31,11 @@ pub struct Member {
     pub(super) doubtful: BTreeSet<(Table, String)>,
     /// Checkpoints and replay marks that are yet to be written.
     pub(super) backlog: BTreeMap<(Table, String), Option<Value>>,
+    /// The calls that an heir is to resume first, if etcd has another list.
+    pub(super) busy: Option<Vec<u8>>,
     pub(super) marks_lease: Option<(LeaseId, Instant)>,
+    /// etcd refused the last checkpoints for lack of room.
+    pub(super) is_full: bool,
     pub(super) orphans_since: Option<Instant>,
     /// The lease is to outlast the process.
     pub(super) lingers: bool,
@@ -52,7 +56,9 @@ impl Member {
             loaded: BTreeSet::new(),
             doubtful: BTreeSet::new(),
             backlog: BTreeMap::new(),
+            busy: None,
             marks_lease: None,
+            is_full: false,
             orphans_since: None,
             lingers: false,
             _folder_lock: folder_lock,
@@ -86,6 +92,23 @@ impl Member {
         let stored = view.revision(&self.holding_key());
         self.fence = self.fence.filter(|&fence| fence == stored);
         news
+    }
+
+    /// Whether the news is that another node, or another process of this name, has the holding.
+    pub fn is_replaced(&self) -> bool {
+        let view = self.cluster.view();
+        let stored = view.holdings.get(&self.cluster.name);
+        stored.is_none_or(|stored| stored.run != self.holding.run)
+    }
+
+    /// True once, if it [`Self::is_replaced`]. This takes no write, which may never succeed again.
+    pub fn notice_replacement(&mut self) -> bool {
+        let is_news = !self.loaded.is_empty() && self.is_replaced();
+        if is_news {
+            self.forget_calls();
+            self.holding.seated = false;
+        }
+        is_news
     }
 
     /// The news has been acted on, so requests that wait for it may go ahead.
@@ -131,20 +154,6 @@ impl Member {
         self.checked(outcome)
     }
 
-    /// Reads the calls of the shards that are held but not yet running.
-    pub fn load_new_shards(&mut self) -> Result<Option<Contents>, Error> {
-        let mut new = self.holding.shards.clone();
-        new.retain(|shard| !self.loaded.contains(shard));
-        let mut contents = Contents::default();
-        for &shard in &new {
-            let read = self.read_shard(shard);
-            let rows = self.checked(read)?;
-            self.unpack(&shard.prefix(), rows, &mut contents);
-        }
-        self.loaded.extend(new);
-        Ok((!contents.0.is_empty()).then_some(contents))
-    }
-
     /// Tells the others at once what [`Cluster::report`] has said.
     pub fn publish(&mut self) -> Result<(), Error> {
         self.checked(self.cluster.publish())
@@ -166,9 +175,25 @@ impl Member {
         }
     }
 
+    /// `patience` multiplies the timeout.
+    pub(super) fn read(
+        &mut self,
+        reads: impl Iterator<Item = Read>,
+        patience: u32,
+    ) -> Result<Vec<Vec<Row>>, Error> {
+        let (reads, etcd) = (reads.collect::<Vec<_>>(), &self.cluster.etcd);
+        if !self.is_ready() {
+            return Err(Error::OutOfContact);
+        }
+        self.checked(etcd.read(&reads, etcd.timeout() * patience))
+    }
+
     /// After a failure, nothing is written until [`Self::refence`].
     pub(super) fn checked<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
-        result.inspect_err(|_| (self.fence, self.failed_at) = (None, Some(Instant::now())))
+        result.inspect_err(|error| {
+            (self.fence, self.failed_at) = (None, Some(Instant::now()));
+            *lock(&self.cluster.fault) = Some(error.to_string());
+        })
     }
 
     pub(super) fn holding_key(&self) -> String {
@@ -209,7 +234,7 @@ impl Member {
         Ok(revision)
     }
 
-    fn unpack(&self, prefix: &str, rows: Vec<Row>, into: &mut Contents) {
+    pub(super) fn unpack(&self, prefix: &str, rows: Vec<Row>, into: &mut Contents) {
         for row in rows {
             let Some((table, name)) = layout::split_row_key(prefix, &row.key) else {
                 continue;

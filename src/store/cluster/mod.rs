@@ -3,6 +3,8 @@
 //! A [`Cluster`] is what any thread may know and ask. The [`Member`] belongs to the one thread
 //! that writes.
 
+mod arrivals;
+mod backlog;
 mod blocks;
 mod commit;
 mod feed;
@@ -20,6 +22,7 @@ use std::{
     time::Duration,
 };
 
+pub use arrivals::StoredCalls;
 pub use commit::BearerOf;
 pub use join::Options;
 pub use layout::{Node, PeerToken, Site};
@@ -47,6 +50,8 @@ pub struct Cluster {
     /// The revision up to which the view, and what the node has made of it, is complete.
     settled: Mutex<Revision>,
     has_settled: Condvar,
+    /// Why a request failed, until etcd is known to agree with this node again.
+    fault: Mutex<Option<String>>,
     /// Tells the writing thread that there may be work.
     wake: Box<dyn Fn() + Send + Sync>,
 }
@@ -65,7 +70,8 @@ impl Cluster {
         self.view.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Blocks until this node knows of every change that any node has acknowledged so far.
+    /// Blocks until this node knows of every change that any node has acknowledged so far. It
+    /// fails if etcd may also hold a change that this node has taken back.
     pub fn catch_up(&self) -> Result<(), Error> {
         if !self.is_in_contact() {
             return Err(Error::OutOfContact);
@@ -73,7 +79,9 @@ impl Cluster {
         let (head, _) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
         wait_until(&self.settled, &self.has_settled, CATCH_UP_PATIENCE, |at| {
             *at >= head.revision
-        })
+        })?;
+        let fault = lock(&self.fault).clone();
+        fault.map_or(Ok(()), |cause| Err(Error::Recovering(cause)))
     }
 
     fn view_mut(&self) -> RwLockWriteGuard<'_, View> {

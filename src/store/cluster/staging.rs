@@ -6,7 +6,7 @@
 use super::{Member, layout::Shard};
 use crate::store::{
     Error,
-    etcd::{Op, Row, portions},
+    etcd::{Op, portions},
 };
 
 const COMMITTED: &str = "committed";
@@ -47,16 +47,6 @@ impl Member {
             ops.extend(decode(&part.value).ok_or_else(damaged)?);
         }
         self.unstage(shard, &ops)
-    }
-
-    pub(super) fn read_shard(&mut self, shard: Shard) -> Result<Vec<Row>, Error> {
-        let (rows, _) = self.cluster.etcd.get_all(&shard.prefix())?;
-        let staged = prefix(shard);
-        if !rows.iter().any(|row| row.key.starts_with(&staged)) {
-            return Ok(rows);
-        }
-        self.finish_staged(shard)?;
-        Ok(self.cluster.etcd.get_all(&shard.prefix())?.0)
     }
 }
 

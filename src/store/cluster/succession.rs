@@ -16,6 +16,7 @@ const HEIR_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Member {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
+    /// It could write until this moment, so take the news before acting on its calls.
     pub fn inherit(&mut self) -> Result<Option<String>, Error> {
         let Some((name, left, revision)) = self.orphan() else {
             return Ok(None);
@@ -28,7 +29,9 @@ impl Member {
             Guard::At(key.clone(), revision),
             Guard::At(format!("{}{name}", layout::NODES), 0),
         ];
-        self.rewrite(holding, guards, vec![(key, None)])?;
+        let at = self.rewrite(holding, guards, vec![(key, None)])?;
+        let (feed, timeout) = (&self.cluster.feed, self.cluster.etcd.timeout());
+        self.checked(feed.await_revision(at, timeout))?;
         Ok(Some(name.split('/').take(1).collect()))
     }
 

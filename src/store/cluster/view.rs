@@ -91,6 +91,13 @@ impl View {
         counted.filter(|&(_, calls)| calls > 0)
     }
 
+    /// Differs whenever calls have changed hands.
+    pub fn tenure(&self) -> impl PartialEq + Send + use<> {
+        let holdings = self.holdings.iter();
+        let shards = holdings.map(|(name, holding)| (name.clone(), holding.shards.clone()));
+        shards.collect::<Vec<_>>()
+    }
+
     pub fn call_count(&self, holder: &str) -> usize {
         let shards = self.holdings.get(holder).into_iter();
         let shards = shards.flat_map(|holding| &holding.shards);

@@ -1,5 +1,6 @@
 //! A blocking client of etcd's v3 JSON gateway, for the keys under one prefix.
 
+mod reads;
 mod wire;
 
 use std::{
@@ -13,7 +14,7 @@ use std::{
 
 use serde_json::json;
 use ureq::{Agent, Body, Timeout, tls::TlsConfig};
-pub(super) use wire::{Guard, LeaseId, MAX_GUARDS, Op, Revision, Row, portions};
+pub(super) use wire::{Guard, LeaseId, MAX_GUARDS, MAX_SWAPPED, Op, Read, Revision, Row, portions};
 use wire::{Reply, Speller};
 use zeroize::Zeroizing;
 
@@ -21,12 +22,11 @@ use super::{Error, cluster::lock};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 const CONNECTIONS: usize = 64;
-const PAGE_ROWS: usize = 5_000;
 /// A page, or a transaction of full size, may take this many times as long as a small request.
-const BULK_PATIENCE: u32 = 4;
+pub(super) const BULK_PATIENCE: u32 = 4;
 const BULK_REQUEST_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: u64 = 1 << 30;
-/// Refusals that every member would repeat, such as for a bad password or a full database.
+/// Refusals that every member would repeat, such as for a bad password.
 const VERDICTS: [u16; 4] = [400, 401, 403, 429];
 /// A watch on a dead connection cannot be interrupted, so each one ends by itself.
 const WATCH_LIFETIME: Duration = Duration::from_secs(300);
@@ -53,14 +53,8 @@ pub(super) struct Etcd {
 /// A transaction whose guards held.
 pub(super) struct Done {
     pub revision: Revision,
-    /// One for each operation.
-    pub answers: Vec<Answer>,
-}
-
-#[derive(Default)]
-pub(super) struct Answer {
-    pub swapped: bool,
-    pub rows: Vec<Row>,
+    /// For each operation, whether it was a swap that took place.
+    pub swapped: Vec<bool>,
 }
 
 pub(super) enum WatchEnd {
@@ -93,59 +87,37 @@ impl Etcd {
 
     /// `None` if a guard failed. After an error it may have been applied, or may be yet.
     pub fn transact(&self, guards: &[Guard], ops: &[Op]) -> Result<Option<Done>, Error> {
-        let request = self.speller.transaction(guards, ops);
+        self.run(self.speller.transaction(guards, ops, None), ops.len())
+    }
+
+    /// Like [`Self::transact`], but etcd refuses it when over its quota. It also writes the row `toll`.
+    pub fn transact_within_quota(
+        &self,
+        guards: &[Guard],
+        ops: &[Op],
+        toll: &str,
+    ) -> Result<Option<Done>, Error> {
+        let toll = Op::put(toll, Vec::new());
+        self.run(
+            self.speller.transaction(guards, ops, Some(&toll)),
+            ops.len(),
+        )
+    }
+
+    fn run(&self, request: String, ops: usize) -> Result<Option<Done>, Error> {
         let patience = if request.len() > BULK_REQUEST_BYTES {
             BULK_PATIENCE
         } else {
             1
         };
         let reply = self.ask("kv/txn", &request, self.timeout() * patience)?;
-        let parts = |reply: Reply| {
-            let responses = reply.responses.into_iter();
-            responses.map(|response| *response.response_txn.unwrap_or_default())
-        };
-        let answer = |mut reply: Reply| {
-            let (swapped, mut rows) = (reply.succeeded, std::mem::take(&mut reply.kvs));
-            rows.extend(parts(reply).flat_map(|part| part.kvs));
-            rows.iter_mut().for_each(|row| self.strip(row));
-            Answer { swapped, rows }
-        };
         if !reply.succeeded {
             return Ok(None);
         }
         let revision = reply.header.revision;
-        let answers: Vec<_> = parts(reply).flat_map(parts).map(answer).collect();
-        if answers.len() != ops.len() {
-            return Err(Error::Etcd("its reply does not match the request".into()));
-        }
-        Ok(Some(Done { revision, answers }))
-    }
-
-    /// A linearizable read: the row, with revision 0 if there is none, and etcd's own revision.
-    pub fn get(&self, key: &str, timeout: Duration) -> Result<(Row, Revision), Error> {
-        let request = format!("{{{}}}", self.speller.key(key));
-        let mut reply = self.ask("kv/range", &request, timeout)?;
-        Ok((reply.kvs.pop().unwrap_or_default(), reply.header.revision))
-    }
-
-    /// Every row with a prefix, as of one revision.
-    pub fn get_all(&self, prefix: &str) -> Result<(Vec<Row>, Revision), Error> {
-        let (mut rows, mut revision, mut first) = (Vec::new(), 0, prefix.to_owned());
-        loop {
-            let range = self.speller.range(&first, prefix);
-            let request = format!(r#"{{{range},"limit":{PAGE_ROWS},"revision":{revision}}}"#);
-            let mut page = self.ask("kv/range", &request, self.timeout() * BULK_PATIENCE)?;
-            if revision == 0 {
-                revision = page.header.revision;
-            }
-            page.kvs.iter_mut().for_each(|row| self.strip(row));
-            let next = page.kvs.last().map(|last| format!("{}\0", last.key));
-            rows.append(&mut page.kvs);
-            match next.filter(|_| page.more) {
-                Some(next) => first = next,
-                None => return Ok((rows, revision)),
-            }
-        }
+        let answers = reply.parts().flat_map(Reply::parts);
+        let swapped = one_each(answers.map(|answer| answer.succeeded), ops)?;
+        Ok(Some(Done { revision, swapped }))
     }
 
     pub fn grant(&self, lifetime: Duration) -> Result<LeaseId, Error> {
@@ -239,6 +211,9 @@ impl Etcd {
                         (*lock(&self.token), tries_left) = (None, tries_left - 1);
                         continue;
                     }
+                    if message.ends_with("database space exceeded") {
+                        return Err(Error::Full);
+                    }
                     let message = message.replace(char::is_control, " ");
                     if VERDICTS.contains(&status.as_u16()) {
                         return Err(Error::Etcd(format!("{endpoint}: {status} {message}")));
@@ -273,6 +248,11 @@ impl Etcd {
         let token = Zeroizing::new(self.ask(LOGIN, &request, self.timeout())?.token);
         Ok(Some(lock(&self.token).insert(token).clone()))
     }
+}
+
+fn one_each<T>(answers: impl Iterator<Item = T>, asked: usize) -> Result<Vec<T>, Error> {
+    let answers = Some(Vec::from_iter(answers)).filter(|answers| answers.len() == asked);
+    answers.ok_or_else(|| Error::Etcd("its reply does not match the request".into()))
 }
 
 fn never_sent(error: &ureq::Error) -> bool {

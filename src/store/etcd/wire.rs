@@ -5,6 +5,9 @@ use serde::{Deserialize, Deserializer, de};
 
 /// etcd's default `--max-txn-ops` of 128 is shared between a transaction and those nested in it.
 const GROUP: usize = 64;
+/// What that leaves for one [`Op::Swap`].
+pub const MAX_SWAPPED: usize = 32;
+pub(super) const MAX_READS: usize = 128;
 pub const MAX_GUARDS: usize = 64;
 const MAX_OPS: usize = 32 * GROUP;
 /// etcd's default `--max-request-bytes` is 1.5 MiB.
@@ -31,9 +34,13 @@ pub enum Op {
     Put(String, Vec<u8>, LeaseId),
     Delete(String),
     DeleteAll(String),
-    GetAll(String),
-    /// Puts the row if it was last written at this revision, and otherwise gets it.
-    Swap(String, Revision, Vec<u8>),
+    /// Puts these rows if each was last written at its revision.
+    Swap(Vec<(String, Revision, Vec<u8>)>),
+}
+
+pub enum Read {
+    Row(String),
+    Prefix(String),
 }
 
 impl Op {
@@ -52,10 +59,13 @@ impl Op {
     fn size(&self) -> usize {
         match self {
             Self::Put(key, value, _) => OP_OVERHEAD + key.len() + value.len(),
-            Self::Swap(key, _, value) => 3 * (OP_OVERHEAD + key.len()) + value.len(),
-            Self::Delete(key) | Self::DeleteAll(key) | Self::GetAll(key) => {
-                OP_OVERHEAD + 2 * key.len()
+            Self::Swap(rows) => {
+                let size = |(key, _, value): &(String, _, Vec<u8>)| {
+                    2 * (OP_OVERHEAD + key.len()) + value.len()
+                };
+                rows.iter().map(size).sum()
             }
+            Self::Delete(key) | Self::DeleteAll(key) => OP_OVERHEAD + 2 * key.len(),
         }
     }
 }
@@ -92,14 +102,31 @@ impl Speller {
         format!(r#"{},"range_end":"{end}""#, self.key(first))
     }
 
-    pub fn transaction(&self, guards: &[Guard], ops: &[Op]) -> String {
+    /// etcd applies its quota only to a transaction with a put that is not nested, such as `toll`.
+    pub fn transaction(&self, guards: &[Guard], ops: &[Op], toll: Option<&Op>) -> String {
         let guards = list(guards.iter().map(|guard| self.guard(guard)));
         let group = |ops: &[Op]| {
             let ops = list(ops.iter().map(|op| self.op(op)));
             format!(r#"{{"request_txn":{{"success":[{ops}]}}}}"#)
         };
-        let groups = list(ops.chunks(GROUP).map(group));
+        let groups = list(
+            ops.chunks(GROUP)
+                .map(group)
+                .chain(toll.map(|op| self.op(op))),
+        );
         format!(r#"{{"compare":[{guards}],"success":[{groups}]}}"#)
+    }
+
+    /// Nothing is nested, because etcd would then log it like a write and run it on every member.
+    pub fn reads(&self, reads: &[Read]) -> String {
+        let read = |read: &Read| {
+            let range = match read {
+                Read::Row(key) => self.key(key),
+                Read::Prefix(prefix) => self.range(prefix, prefix),
+            };
+            format!(r#"{{"request_range":{{{range}}}}}"#)
+        };
+        format!(r#"{{"success":[{}]}}"#, list(reads.iter().map(read)))
     }
 
     fn guard(&self, guard: &Guard) -> String {
@@ -133,16 +160,13 @@ impl Speller {
             Op::Put(key, value, lease) => put(key, value, *lease),
             Op::Delete(key) => request("delete_range", self.key(key)),
             Op::DeleteAll(prefix) => request("delete_range", self.range(prefix, prefix)),
-            Op::GetAll(prefix) => request("range", self.range(prefix, prefix)),
-            Op::Swap(key, revision, value) => request(
-                "txn",
-                format!(
-                    r#""compare":[{}],"success":[{}],"failure":[{}]"#,
-                    self.guard(&Guard::At(key.clone(), *revision)),
-                    put(key, value, LeaseId::default()),
-                    request("range", self.key(key)),
-                ),
-            ),
+            Op::Swap(rows) => {
+                let guards = rows.iter().map(|(key, at, _)| Guard::At(key.clone(), *at));
+                let guards = list(guards.map(|guard| self.guard(&guard)));
+                let puts = rows.iter();
+                let puts = list(puts.map(|(key, _, value)| put(key, value, LeaseId::default())));
+                request("txn", format!(r#""compare":[{guards}],"success":[{puts}]"#))
+            }
         }
     }
 }
@@ -191,6 +215,14 @@ pub(super) struct Reply {
     pub result: Option<Box<Reply>>,
     /// Why a request was refused.
     pub message: String,
+}
+
+impl Reply {
+    /// The answers to a transaction's operations.
+    pub fn parts(self) -> impl Iterator<Item = Self> {
+        let responses = self.responses.into_iter();
+        responses.map(|response| *response.response_txn.unwrap_or_default())
+    }
 }
 
 #[derive(Deserialize)]

@@ -8,6 +8,7 @@ mod interworking;
 mod key_changes;
 mod mbms;
 mod placement;
+mod receipts;
 mod relay;
 mod resources;
 mod rollover;
