@@ -1,23 +1,27 @@
 #!/usr/bin/env python3
 """Measures what docs/cluster.md works its sizing from: the rate of changes, etcd's bytes for each
-user, the cost of checkpoints, and the gap of a takeover by the number of legs.
+user, the cost of checkpoints, and the gaps of a takeover by the number of legs.
 
 Three etcd members and two gateways run on loopback in a network namespace. Use a release binary.
 Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 libsrtp2-dev
 """
 
 import concurrent.futures
+import itertools
 import os
+import re
 import subprocess
 import time
 
 from lib import mcptt
 from lib.cluster import Etcd, Network, Node, run, wait_for
 from lib.gateway import BINARY, TOKEN, Gateway
+from lib.libsrtp import Endpoint
 from lib.peers import cpu_seconds
 from lib.traffic import Air, Probe
 
 LEGS_PER_CALL = 10
+GROUPS_PER_TALKER = 20
 
 
 def rate(action, items):
@@ -34,30 +38,47 @@ def stored_bytes(etcd):
     return etcd.statuses()[0]["dbSize"]
 
 
-def add_users(node, users):
+def talk(air, user, gmk, source, local):
+    """Sends just enough authentic voice for its call to count as busy. It has no floor, so nobody hears it."""
+    voice, line, indexes = Endpoint(gmk.master(4, user)), mcptt.udp(*mcptt.address_of(source)), itertools.count()
+    send = lambda: line.sendto(voice.protect(mcptt.rtp(next(indexes), 79)), mcptt.address_of(local))
+    air.senders.append(lambda tick: tick % 50 or send())
+
+
+def add_users(air, node, users):
     """Each has a CSK and a leg in a group of ten, whose GMK the gateway verifies."""
     put = lambda path, body: Gateway.request(node, "PUT", path, body)
-    key = lambda name, purpose: put(f"/v1/keys/{name}", mcptt.Key(name, purpose).document())
+    gmks = {first: mcptt.Key(f"gmk-{first}", mcptt.GMK) for first in users[::LEGS_PER_CALL]}
+    key = lambda made: put(f"/v1/keys/{made.name}", made.document())
     hop = lambda n: {"media": f"127.1.{n >> 8}.{n & 255}:5000", "floor": f"127.1.{n >> 8}.{n & 255}:5002", "floor_key": f"csk-{n}"}
 
     def call(first):
         legs = {f"user-{n}": {"user": f"sip:user-{n}@example.org", "peer": hop(n)} for n in range(first, first + LEGS_PER_CALL)}
-        put(f"/v1/calls/group-{first}", {"role": "controlling", "group": f"sip:{first}@example.org", "media": {"mode": "verify", "keys": [f"gmk-{first}"]}, "legs": legs})
+        media = {"mode": "verify", "keys": [gmks[first].name], "carry_roc": False}
+        reply = put(f"/v1/calls/group-{first}", {"role": "controlling", "group": f"sip:{first}@example.org", "media": media, "legs": legs})
+        if first % (LEGS_PER_CALL * GROUPS_PER_TALKER) == 0:
+            talkers.append((reply["legs"][f"user-{first}"], gmks[first]))
 
-    rate(lambda first: key(f"gmk-{first}", mcptt.GMK), users[::LEGS_PER_CALL])
-    keys, calls = rate(lambda n: key(f"csk-{n}", mcptt.CSK), users), rate(call, users[::LEGS_PER_CALL])
+    talkers = []
+    rate(key, gmks.values())
+    keys, calls = rate(lambda n: key(mcptt.Key(f"csk-{n}", mcptt.CSK)), users), rate(call, users[::LEGS_PER_CALL])
+    for leg, gmk in talkers:
+        talk(air, leg["user"], gmk, leg["peer"]["media"], leg["peer"]["local"]["media"])
     print(f"{len(users)} more users: {keys:.0f} keys/s, {calls:.0f} calls of {LEGS_PER_CALL} legs/s")
 
 
 def move(probe, leaving, heir, legs, kill):
+    """The probe's name sorts last, so it is the last of the busy calls to be resumed."""
     wait_for("the call to flow", probe.flows)
-    time.sleep(2.5)
-    start = time.monotonic()
+    time.sleep(4)
+    start, seen = time.monotonic(), heir.log.stat().st_size
     leaving.kill() if kill else leaving.process.terminate()
     leaving.process.wait()
-    wait_for("the heir", lambda: heir.request("GET", "/v1/calls/voice")["node"] == heir.name and probe.flows())
+    taken = wait_for("the heir", lambda: re.search(rb"taken over calls=\d+ ms=(\d+) busy=(\d+) busy_ms=(\d+)", heir.log.read_bytes()[seen:]), 120)
+    wait_for("the call to flow again", probe.flows)
+    gap, (total, busy, busy_ms) = probe.gap(start) * 1000, map(int, taken.groups())
     leaving.start()
-    print(f"{legs} legs, {'killed' if kill else 'drained'}: no voice for {probe.gap(start) * 1000:.0f} ms", flush=True)
+    print(f"{legs} legs, {'killed' if kill else 'drained'}: no voice for {gap:.0f} ms in the last of {busy} busy calls; the last idle call is back after {gap + total - busy_ms:.0f} ms", flush=True)
 
 
 def checkpoints(etcd, node, calls, seconds):
@@ -85,9 +106,10 @@ with Network() as network:
     nodes = [Node.on_loopback(network, name, 'cluster.key_file = "cluster.key"\nnetwork.workers = 1').start() for name in "ab"]
     checkpoints(etcd, nodes[0], 500, 10)
     empty, present = stored_bytes(etcd), 0
-    probe = Probe(Air(network, "127.0.0.1"), nodes[0], "voice", nodes[0].key("spk", mcptt.SPK))
+    air = Air(network, "127.0.0.1")
+    probe = Probe(air, nodes[0], "voice", nodes[0].key("spk", mcptt.SPK))
     for total in (100, 1_000, 10_000):
-        add_users(nodes[0], range(present, total))
+        add_users(air, nodes[0], range(present, total))
         present = total
         if total == 10_000:
             print(f"{(stored_bytes(etcd) - empty) / total:.0f} bytes of database a user")

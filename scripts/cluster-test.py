@@ -3,7 +3,8 @@
 
 `failures` has three etcd members with TLS and users, a pair of gateways that share an address
 through keepalived, and a third with its own, each in a network namespace. `loopback` has the least
-configuration, very large calls and the migration. Gaps are reported; only gross ones fail.
+configuration, very large calls and the migration. `corners` has races, calls that an heir cannot run,
+and a full etcd. Gaps are reported; only gross ones fail.
 
 Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 keepalived libsrtp2-dev
 nftables openssl
@@ -11,6 +12,7 @@ nftables openssl
 
 import argparse
 import base64
+import concurrent.futures
 import contextlib
 import http.client
 import json
@@ -24,11 +26,14 @@ from lib.gateway import check
 from lib.libsrtp import Endpoint
 from lib.mcptt import FarEnd, floor_message
 from lib.namespaces import returning_home
-from lib.traffic import Air, Changes, Flood, Probe, listed
+from lib.traffic import Air, Changes, Flood, Patch, Probe, listed
 
 MEMBERS = ["192.0.2.101", "192.0.2.102", "192.0.2.103"]
 HOSTS = {"a": "192.0.2.11", "b": "192.0.2.12", "c": "192.0.2.13"}
 EMPTY_CALL = {"role": "controlling"}
+QUOTA = 24 << 20
+PORTS = 'network.ports = "30000-30399"\nnetwork.workers = 1\n'
+SLICES = PORTS + 'cluster.prefix = "/mcx-gateway/slices/"\n'
 
 
 def report(what, seconds, bound):
@@ -110,6 +115,7 @@ def act_as_one(etcd, air, a, c):
     check("any node lists every call", [(it["name"], it["node"]) for it in listed(c, "calls", 1)], [(f"{kind}-{n}", n) for kind in ("flood", "probe") for n in "ac"])
     check("and shows it on its status page", len(a.request("GET", "/v1/overview")["calls"]), 4)
     check("a request goes on to the call's node", list(c.request("GET", "/v1/calls/probe-a/status")["legs"]), ["alice"])
+    check("so does one for its hops", [hop["leg"] for hop in c.request("GET", "/v1/calls/probe-a/hops?search=alice")["items"]], ["alice"] * 2)
     check("a key in use on another node cannot be deleted", c.status("DELETE", "/v1/keys/probe-a-csk"), 409)
     check("nor can a bearer", c.status("DELETE", "/v1/bearers/north"), 409)
 
@@ -153,7 +159,7 @@ def failures(network):
     a.start(), c.start()
     (pair, single), floods = act_as_one(etcd, air, a, c)
     refuse_a_replay_from_another_node(a, c)
-    contest = Contest(air, a)
+    contest, patches = Contest(air, a), [Patch(air, node, f"patch-{node.name}") for node in (a, c)]
     b.start()
     check("a node started late is the standby", states(b), {"a": "active", "b": "standby", "c": "active"})
     changes = Changes(network, nodes, HUB)
@@ -166,6 +172,8 @@ def failures(network):
     check("the standby has the same ports and SSRCs", {name: b.request("GET", f"/v1/calls/{name}")["legs"] for name in before}, before)
     wait_for("the queued request to be granted", lambda: contest.granted[-1] == 1)
     check("the floor goes from the silent talker to the one who was queued", sorted(set(contest.granted)), [0, 1])
+    wait_for("the patch", lambda: patches[0].streams() == [1, 1])
+    check("a bridged group and a console hear the talker again, under a new SSRC", patches[0].streams(900), [2, 2])
     c.request("DELETE", "/v1/calls/heavy")
     a.start()
     check("the killed node comes back as the standby", (states(a)["a"], a.metrics()["mcx_calls"]), ("standby", 0))
@@ -189,13 +197,15 @@ def failures(network):
     c.block()
     moved = lambda name: wait_for("the event", lambda: [it["legs"] for it in events if (it["type"], it.get("call")) == ("call.moved", name)])[0]
     floods[1].addresses.add(moved("flood-c")["talker"]["peer"]["floor"])
+    patches[1].addresses.add(moved("patch-c")["talker"]["peer"]["media"])
     counts = sent(a), sent(c)
     time.sleep(1)
-    check("two nodes send for one call", (sent(a) > counts[0], sent(c) > counts[1], single.flows()), (True,) * 3)
+    check("two nodes send for one call", (sent(a) > counts[0], sent(c) > counts[1], wait_for("it", single.flows)), (True,) * 3)
+    wait_for("both to protect one talker's voice, each under its own SSRC", lambda: patches[1].streams() == [2, 2])
     for end, side in zip(single.ends, ("peer", "upstream")):
         end.local = moved("probe-c")["alice"][side]
     c.unblock()
-    wait_for("c to give up its calls", lambda: c.metrics()["mcx_calls"] < 2 and holder(c, "probe-c") == "a")
+    wait_for("c to give up its calls", lambda: c.metrics()["mcx_calls"] < 3 and holder(c, "probe-c") == "a")
     check("an adopted call flows at the addresses that the event gave", (single.ends[0].local["media"].split(":")[0], wait_for("it", single.flows)), (FLOATING, True))
 
     with gap("etcd's leader killed", pair, 5):
@@ -237,6 +247,8 @@ def failures(network):
     check("nor after every node was killed", changes.faults(a), [])
     check("the call deleted after a failover stays gone", ([node.status("GET", "/v1/calls/heavy") for node in nodes], [key for key in etcd.rows() if "/heavy" in key]), ([404] * 3, []))
     check("libsrtp accepted every packet of the call that moved", pair.refused[:3], [])
+    wait_for("the patches", lambda: [patch.streams() for patch in patches] == [[1, 1]] * 2)
+    check("and every packet that was protected anew", [patch.faults[:3] for patch in patches], [[], []])
     count = sum(map(len, air.seen.values()))
     check(f"no index came twice under one key, in {count} packets", (air.repeats[:3], count > 5000), ([], True))
 
@@ -284,6 +296,13 @@ def lose_outcomes(network, etcd, other):
         node.request("PUT", f"/v1/calls/{name}", {**EMPTY_CALL, "legs": {"a": leg(1)}})
     status = in_doubt(f"{owner}ended", False, "DELETE", "/v1/calls/ended")
     check("an unconfirmed deletion is not undone", (status, node.status("GET", "/v1/calls/ended"), stored("/ended")), (503, 404, []))
+    relay.catch(*stored("legs/kept/a"))
+    with contextlib.closing(node.send("PUT", "/v1/calls/kept/legs/a", leg(2))) as connection:
+        wait_for("the request", lambda: relay.deliver)()
+        relay.bar("/mcx-gateway/shared/holdings/unsure")
+        statuses = connection.getresponse().status, node.status("PUT", "/v1/calls/kept/legs/a", leg(1))
+    check("while etcd holds an unconfirmed change, a PUT of the state before it is refused", statuses, (503, 503))
+    relay.bar(None)
     status = in_doubt(*stored("legs/kept/a"), False, "PUT", "/v1/calls/kept/legs/a", leg(2))
     node.process.send_signal(signal.SIGINT)
     node.process.wait(30)
@@ -345,9 +364,123 @@ def loopback(network):
     declare_twice(network)
 
 
+def leg_under(key):
+    return {**EMPTY_CALL, "legs": {"a": {"peer": {"media": "127.0.0.2:9", "floor_key": key}}}}
+
+
+def overtaken(relay, row, slow, fast):
+    """Runs `fast` while the request of `slow` that names `row` is on its way to etcd."""
+    relay.delay(f"/mcx-gateway/shared/{row}")
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        outcome = pool.submit(slow)
+        deliver = wait_for(f"the request for {row}", lambda: relay.deliver)
+        try:
+            second = fast()
+        finally:
+            deliver()
+        return outcome.result(), second
+
+
+def race(network, etcd):
+    relays = Relay(network), Relay(network)
+    patient = "cluster.timeout_ms = 10000\n"
+    p, q = (Node.on_loopback(network, name, patient + more, relay.url).start() for name, more, relay in zip("pq", ("cluster.lease_s = 30", ""), relays))
+    delete, take_up = lambda: p.status("DELETE", "/v1/keys/raced"), lambda: q.status("PUT", "/v1/calls/raced", leg_under("raced"))
+    for first, order in (("deletion", (relays[0], "keys/raced", delete, take_up)), ("call", (relays[1], "owners/raced", take_up, delete))):
+        p.key("raced", mcptt.CSK)
+        statuses = overtaken(*order)
+        left = p.request("GET", "/v1/calls/raced")["legs"], q.status("GET", "/v1/keys/raced")
+        wait_for("the leg to leave etcd", lambda: not [key for key in etcd.rows("shards/") if "raced/a" in key])
+        check(f"a key that is deleted as it is taken up takes the leg with it ({first} delayed)", (statuses, left), ((200, 200), ({}, 404)))
+        p.request("DELETE", "/v1/calls/raced")
+
+    def last_write():
+        p.key("last", mcptt.CSK)
+        return p.request("PUT", "/v1/calls/last", leg_under("last"))["node"]
+
+    # Its lease is gone and it cannot register again, but it is not fenced until the heir has written.
+    relays[0].catch("/mcx-gateway/shared/nodes/p")
+    _, acknowledged_by = overtaken(relays[1], "holdings/p", lambda: etcd.revoke_lease_of(p), last_write)
+    await_holder(q, "last")
+    check("a call made between the end of a lease and the takeover is kept", (acknowledged_by, list(q.request("GET", "/v1/calls/last")["legs"])), ("p", ["a"]))
+    p.kill()
+
+    q.process.send_signal(signal.SIGSTOP)
+    twin = Node.on_loopback(network, "twin")
+    twin.config.write_text(twin.config.read_text().replace('node = "twin"', 'node = "q"'))
+    twin.start()
+    q.process.send_signal(signal.SIGCONT)
+    wait_for("q to give up its call", lambda: q.metrics()["mcx_calls"] == 0)
+    check("a node whose name another host has taken gives up its calls", twin.metrics()["mcx_calls"], 1)
+    q.kill(), twin.kill()
+
+
+def adopt_in_slices(network, etcd, air):
+    """The first node also has more IPv6 calls than one transaction can delete, and its heir no IPv6."""
+    bind = 'network.bind = ["127.0.0.1", "::1"]\n'
+    six = "".join(f'calls.v6-{n} = {{ role = "controlling", legs.a.peer = {{ media = "[::1]:{1000 + n}", clear = true }} }}\n' for n in range(2100))
+    Node.on_loopback(network, "first", PORTS + bind + six, etcd=None).start().kill()
+    node, heir = Node.on_loopback(network, "first", SLICES + bind + six), Node.on_loopback(network, "heir", SLICES)
+    node.command("migrate").check_returncode()
+    node.start(), heir.start()
+    put = lambda name, legs, **fields: node.request("PUT", f"/v1/calls/{name}", {**EMPTY_CALL, "legs": legs, **fields})
+    clear = lambda count, **fields: {str(n): {"peer": {"media": f"127.0.0.2:{1000 + n}", "clear": True, **fields}} for n in range(count)}
+    # With a quarter of the ports in use, hops behind NAT share theirs.
+    put("x-crowd", clear(100, exclusive=True))
+    roamer = lambda csk: {"a": {"receive_only": True, "peer": {"media": "127.0.0.3:9", "nat": True, "floor_key": node.key(csk, mcptt.CSK).name}}}
+    roamers = {name: put(name, roamer(f"{name}-csk"), group="sip:g@example.org", media={"mode": "verify", "keys": [node.key(name, mcptt.GMK).name]})["legs"] for name in ("a-nat", "y-nat")}
+    put("b-large", clear(520)), put("c-damaged", clear(1))
+    etcd.ctl("put", next(key for key in etcd.rows("slices/shards/") if key.endswith("calls/c-damaged")), "?")
+    probe, events = Probe(air, node, "z-busy", node.key("spk", mcptt.SPK)), subscribe(heir)
+    with gap("drained with 2,700 idle legs", probe, 10):
+        node.process.terminate()
+        node.process.wait(60)
+        await_holder(heir, "z-busy")
+    named = lambda kind: [event["call"] for event in events if event["type"] == kind]
+    wait_for("the events", lambda: "y-nat" in named("call.moved"))
+    check("the call with voice is resumed first", named("call.moved"), ["z-busy", "a-nat", "b-large", "x-crowd", "y-nat"])
+    ports = {legs["a"]["peer"]["local"]["media"] for legs in roamers.values()}
+    check("hops that shared a port still do", (len(ports), {name: heir.request("GET", f"/v1/calls/{name}")["legs"] for name in roamers}), (1, roamers))
+    await_writable(heir)
+    check("calls that the heir cannot read or serve are lost, and no others", (len(named("call.lost")), len(etcd.rows("slices/shared/owners/"))), (2101, 5))
+    return heir, probe
+
+
+def fill_etcd(network, etcd, node, probe):
+    heir = Node.on_loopback(network, "spare", SLICES).start()
+    filler = json.dumps({"key": "AA==", "value": "A" * 1_000_000})
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1:2379", timeout=60)) as connection:
+        for _ in range(QUOTA // 500_000):
+            connection.request("POST", "/v3/kv/put", filler)
+            connection.getresponse().read()
+    wait_for("the node to notice", lambda: node.metrics()["mcx_store_failing"])
+    revoked = {**mcptt.Key("a-nat", mcptt.GMK).document(), "revoked": True}
+    statuses = [node.status("PUT", "/v1/keys/a-nat", revoked), node.status("DELETE", "/v1/calls/b-large"), node.status("GET", "/readyz")]
+    check("a full etcd is logged, and stops no revocation or deletion", ("etcd is full" in node.log.read_text(), statuses), (True, [200] * 3))
+    refused = Node.on_loopback(network, "late", SLICES).command("run")
+    check("a node that cannot start says why", (refused.returncode, "etcd is full" in refused.stderr), (1, True))
+    with gap("drained with etcd full", probe, 10):
+        node.process.terminate()
+        node.process.wait(60)
+        await_holder(heir, "z-busy")
+    wait_for("the heir to notice", lambda: heir.metrics()["mcx_store_failing"])
+    etcd.compact()
+    etcd.ctl("--command-timeout=60s", "defrag")
+    etcd.ctl("alarm", "disarm")
+    wait_for("checkpoints to be stored again", lambda: not heir.metrics()["mcx_store_failing"])
+    check("libsrtp accepted every packet meanwhile", probe.refused[:3], [])
+
+
+def corners(network):
+    etcd = Etcd(network, ["127.0.0.1"], flags=[f"--quota-backend-bytes={QUOTA}"])
+    race(network, etcd)
+    fill_etcd(network, etcd, *adopt_in_slices(network, etcd, Air(network, "127.0.0.1")))
+
+
+PARTS = failures, loopback, corners
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--only", choices=["failures", "loopback"])
-for part in (failures, loopback):
+parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
+for part in PARTS:
     if parser.parse_args().only in (None, part.__name__):
         with returning_home(), Network() as entered:
             part(entered)

@@ -96,10 +96,10 @@ class Network(contextlib.ExitStack):
 class Etcd:
     """With `secure`, it wants TLS, a client certificate, and a user who may use only one prefix."""
 
-    def __init__(self, network, addresses, secure=False):
+    def __init__(self, network, addresses, secure=False, flags=()):
         self.network, self.addresses, self.secure, self.members = network, addresses, secure, {}
         self.urls = [f"http{'s' * secure}://{address}:2379" for address in addresses]
-        self.login = []
+        self.login, self.flags = [], flags
         for address in addresses:
             if not address.startswith("127."):
                 ip(f"addr add {address}/24 dev hub")
@@ -128,7 +128,7 @@ class Etcd:
         words += [f"--initial-advertise-peer-urls={peer(address)}", "--initial-cluster=" + ",".join(f"{it}={peer(it)}" for it in self.addresses)]
         if self.secure:
             words += [f"--cert-file={folder}/node.pem", f"--key-file={folder}/node.key", f"--trusted-ca-file={folder}/ca.pem", "--client-cert-auth"]
-        self.members[address] = self.network.spawn("etcd", "etcd", *words)
+        self.members[address] = self.network.spawn("etcd", "etcd", *words, *self.flags)
 
     def ctl(self, *words):
         tls = ["--cacert=ca.pem", "--cert=node.pem", "--key=node.key"] * self.secure
@@ -147,6 +147,10 @@ class Etcd:
 
     def compact(self):
         self.ctl("compact", "--physical", str(self.revision()))
+
+    def revoke_lease_of(self, node):
+        (row,) = json.loads(self.ctl("get", f"/mcx-gateway/shared/nodes/{node.name}"))["kvs"]
+        self.ctl("lease", "revoke", f"{row['lease']:x}")
 
     def leader(self):
         return next(address for address, it in zip(self.addresses, self.statuses()) if it["leader"] == it["header"]["member_id"])
@@ -230,16 +234,26 @@ class Node(Standalone):
 
 
 class Relay:
-    """Stands between a node and the etcd on loopback, and can mislay one request's outcome."""
+    """Stands between a node and the etcd on loopback, and can delay a request or mislay its outcome."""
 
     def __init__(self, network):
         self.listener = network.enter_context(socket.create_server(("127.0.0.1", 0)))
         self.url, self.trap, self.deliver = f"http://127.0.0.1:{self.listener.getsockname()[1]}", None, None
+        self.barred = None
         threading.Thread(target=self.accept, daemon=True).start()
 
     def catch(self, key):
         """The next request that names this row is held, and never answered. `deliver` sends it on."""
-        self.trap, self.deliver = base64.b64encode(key.encode()), None
+        self.trap, self.deliver, self.answers = base64.b64encode(key.encode()), None, False
+
+    def delay(self, key):
+        """Like `catch`, but once it is delivered it is answered."""
+        self.catch(key)
+        self.answers = True
+
+    def bar(self, key):
+        """Requests that name this row fail, until it is `None`."""
+        self.barred = key and base64.b64encode(key.encode())
 
     def accept(self):
         with contextlib.suppress(OSError):
@@ -252,10 +266,16 @@ class Relay:
     def pump(self, source, target, caught, is_request):
         with contextlib.suppress(OSError):
             while (octets := source.recv(1 << 20)) and not caught.is_set():
+                if is_request and (barred := self.barred) and barred in octets:
+                    return source.shutdown(socket.SHUT_RDWR)
                 if is_request and self.trap and self.trap in octets:
-                    caught.set()
-                    self.trap, self.deliver = None, lambda: target.sendall(octets)
-                    return
+                    if not self.answers:
+                        caught.set()
+                        self.trap, self.deliver = None, lambda: target.sendall(octets)
+                        return
+                    released = threading.Event()
+                    self.trap, self.deliver = None, released.set
+                    released.wait()
                 target.sendall(octets)
             if not caught.is_set():
                 target.shutdown(socket.SHUT_RDWR)

@@ -1,7 +1,9 @@
 """Load that goes on while nodes fail: calls that measure, calls that flood, and changes."""
 
+import base64
 import collections
 import contextlib
+import functools
 import http.client
 import itertools
 import os
@@ -14,7 +16,7 @@ import time
 
 from . import mcptt
 from .gateway import Refused
-from .libsrtp import Endpoint
+from .libsrtp import Endpoint, SdesEndpoint
 from .mcptt import FarEnd, address_of, floor_message, rtp
 
 SO_RCVBUFFORCE = 33
@@ -107,6 +109,49 @@ class Probe:
         """The longest silence since then."""
         times = [since, *(at for at in self.heard if at > since), time.monotonic()]
         return max(later - earlier for earlier, later in itertools.pairwise(times))
+
+
+class Patch:
+    """A talker whose voice the gateway protects anew, for a bridged group and for a console."""
+
+    SUITE, TALKER = "AEAD_AES_128_GCM", "sip:talker@example.org"
+
+    def __init__(self, air, node, name):
+        home, away = (node.key(f"{name}-{side}", mcptt.GMK) for side in ("home", "away"))
+        self.talker, bridged, console = (FarEnd(host=air.host) for _ in range(3))
+        ours, theirs = os.urandom(28), os.urandom(28)
+        sdes = {field: f"inline:{base64.b64encode(key).decode()}" for field, key in (("send", ours), ("receive", theirs))}
+        legs = {
+            "talker": {"user": self.TALKER, "peer": self.talker.hop()},
+            "bridged": {"receive_only": True, "media_key": away.name, "peer": bridged.hop()},
+            "console": {"receive_only": True, "sdes": {"suite": self.SUITE, **sdes}, "peer": {"media": console.hop()["media"]}},
+        }
+        media = {"mode": "verify", "keys": [home.name], "carry_roc": False}
+        reply = node.request("PUT", f"/v1/calls/{name}", {"role": "controlling", "group": "sip:g@example.org", "floor_control": False, "media": media, "legs": legs})
+        self.addresses, self.voice = {reply["legs"]["talker"]["peer"]["local"]["media"]}, Endpoint(home.master(4, self.TALKER))
+        self.heard, self.faults = collections.defaultdict(dict), []
+        for listener, end, endpoint in (("bridged", bridged, Endpoint(away.master(4, self.TALKER))), ("console", console, SdesEndpoint(self.SUITE, ours, theirs))):
+            air.listen(end.media, functools.partial(self.hear, listener, endpoint))
+        self.indexes = itertools.count()
+        air.senders.append(self.send)
+
+    def send(self, tick):
+        if tick % 4 == 0:
+            packet = self.voice.protect(rtp(next(self.indexes), 78))
+            for address in list(self.addresses):
+                self.talker.media.sendto(packet, address_of(address))
+
+    def hear(self, listener, endpoint, packet):
+        """libsrtp refuses an index that it has seen with the SSRC, so a repeated nonce is a fault."""
+        try:
+            self.heard[listener][endpoint.unprotect(packet)[8:12]] = time.monotonic()
+        except ValueError as error:
+            self.faults.append(f"{listener}: {error}")
+
+    def streams(self, seconds=0.2):
+        """How many SSRCs each listener has heard in that time."""
+        since = time.monotonic() - seconds
+        return [sum(at > since for at in list(self.heard[listener].values())) for listener in ("bridged", "console")]
 
 
 class Flood:
