@@ -62,7 +62,7 @@ impl Default for Network {
                 .min(MAX_WORKERS),
             worker_nice: -10,
             hops_per_port: 256,
-            batch_wait_us: 400,
+            batch_wait_us: 800,
             segmentation_offload: false,
             xdp_interface: None,
             // Expedited forwarding (RFC 3246).

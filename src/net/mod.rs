@@ -7,6 +7,7 @@ compile_error!("mcx-gateway needs Linux: it uses epoll, recvmmsg and sendmmsg");
 mod events;
 mod handle;
 mod outbox;
+mod pace;
 mod receive;
 mod send;
 mod socket;

@@ -10,9 +10,9 @@ use std::{
 
 use arrayvec::ArrayVec;
 use crossbeam_queue::SegQueue;
-use rustix::event::{EventfdFlags, Timespec, epoll, eventfd};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, epoll, eventfd, poll};
 
-use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox};
+use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox, pace::Pace};
 use crate::call::{Datagram, Limits, Now, Output, Pipeline, Port, Stats, Stream};
 
 /// Media is interrupted this often to look at the floor control ports.
@@ -21,11 +21,6 @@ const FLOOR_POLL: Duration = Duration::from_micros(250);
 const COMMAND_SLICE: Duration = Duration::from_micros(500);
 /// An idle worker still shows a pulse this often.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
-/// From this many media packets in a window on, the worker lets batches fill.
-const BUSY_PACKETS: u64 = 40;
-const BUSY_WINDOW: Duration = Duration::from_millis(4);
-/// A turn that has read this many gains little from waiting.
-const FULL_TURN: u64 = 24;
 const SOCKETS_PER_TURN: usize = 64;
 
 // Tokens above the port numbers.
@@ -76,29 +71,8 @@ pub struct Worker {
     batch: RecvBatch,
     mailbox: Arc<Mailbox>,
     pulse: Arc<Pulse>,
-    load: Load,
-}
-
-/// Tells when it pays to wait for more media: waking up costs as much as several packets.
-struct Load {
     stats: Arc<Stats>,
-    window: (Instant, u64),
-    is_busy: bool,
-    seen: u64,
-}
-
-impl Load {
-    /// To be asked once a turn.
-    fn should_gather(&mut self, now: Instant) -> bool {
-        let received = self.stats.received(Stream::Media).get();
-        let last_turn = received - std::mem::replace(&mut self.seen, received);
-        let (since, before) = self.window;
-        if now >= since + BUSY_WINDOW {
-            self.is_busy = received - before >= BUSY_PACKETS && now < since + 2 * BUSY_WINDOW;
-            self.window = (now, received);
-        }
-        self.is_busy && (1..FULL_TURN).contains(&last_turn)
-    }
+    pace: Pace,
 }
 
 /// What is needed to serve floor control in the middle of a batch of media.
@@ -142,12 +116,8 @@ impl Worker {
                 bell,
             }),
             pulse: Arc::new(Pulse::new(Instant::now())),
-            load: Load {
-                stats,
-                window: (Instant::now(), 0),
-                is_busy: false,
-                seen: 0,
-            },
+            stats,
+            pace: Pace::new(Instant::now()),
         })
     }
 
@@ -183,18 +153,22 @@ impl Worker {
         } else {
             Duration::ZERO
         };
-        let pause = self.core.pipeline.limits().batch_wait.min(timeout);
-        if self.load.should_gather(start) && !pause.is_zero() {
-            // Floor control ends the pause.
-            wait(&self.core.floor_poll, pause)?;
+        let (received, limit) = (
+            self.stats.received(Stream::Media).get(),
+            self.core.pipeline.limits().batch_wait,
+        );
+        if let Some(pause) = self.pace.pause(start, received, limit.min(timeout)) {
+            self.core.pause_media(pause);
         }
         let ready = wait(&self.poll, timeout)?;
+        let polled_at = Instant::now();
+        self.pace.note_poll(polled_at, received);
 
         // A full list may have left the floor ports out.
         if ready.is_full() || ready.contains(&FLOOR_TOKEN) {
             self.core.serve_floor()?;
         } else {
-            self.core.floor_served = Instant::now();
+            self.core.floor_served = polled_at;
         }
         for token in ready {
             match token {
@@ -261,6 +235,16 @@ impl Worker {
 }
 
 impl Core {
+    /// Floor control ends the pause. `epoll_wait` would round it up to a millisecond.
+    fn pause_media(&self, pause: Duration) {
+        let mut floor = [PollFd::new(&self.floor_poll, PollFlags::IN)];
+        // A pause that fails has only been short.
+        let _ = poll(
+            &mut floor,
+            Some(&Timespec::try_from(pause).unwrap_or_default()),
+        );
+    }
+
     fn serve_floor(&mut self) -> io::Result<()> {
         for token in wait(&self.floor_poll, Duration::ZERO)? {
             let port = Port(token as u16);

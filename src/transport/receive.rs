@@ -45,7 +45,7 @@ impl KeyTransport {
         let meter = match outcome.as_ref().map_err(|error| error.kind) {
             Ok(Receipt::Installed(_)) => &self.meters.accepted,
             Ok(Receipt::Redirected(_)) => &self.meters.redirected,
-            Err(LimitReached | Storage | Unavailable) => &self.meters.deferred,
+            Err(Contended | LimitReached | Storage | Unavailable) => &self.meters.deferred,
             Err(_) => &self.meters.refused,
         };
         meter.increment(1);
