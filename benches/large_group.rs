@@ -26,6 +26,7 @@ fn main() {
                 traffic_class: 0,
                 buffer_bytes: 1 << 20,
                 segmentation: false,
+                coalescing: false,
             },
         )
         .unwrap()

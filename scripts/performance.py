@@ -1,6 +1,6 @@
 #!/usr/bin/env python3
 """Measures the gateway beside its peers in one run, pinned and interleaved, and prints the table of
-docs/performance.md. Needs root, two quiet cores and about ten minutes. It installs rtpengine and
+docs/performance.md. Needs root, two quiet cores and about twenty minutes. It installs rtpengine and
 libsrtp from Debian, and libsrtp on OpenSSL from the pylibsrtp wheel.
 """
 
@@ -24,6 +24,9 @@ from lib.peers import BareFanout, Direct, Rtpengine, cpu_seconds  # noqa: E402
 
 CORES = sorted(os.sched_getaffinity(0))
 RELAY_CORE, LOAD_CORE = ["taskset", "-c", str(CORES[-1])], ["taskset", "-c", str(CORES[0])]
+# What our workers give themselves.
+PEER_CORE = ["nice", "-n", "-10", *RELAY_CORE]
+OFFLOAD = "network.segmentation_offload = true"
 NO_FLOOR = "--burst 600000"
 ONE_TO_ONE = f"--calls 500 --sockets 1000 {NO_FLOOR}"
 DOWNLINK = f"--calls 500 --sockets 501 --direction downlink {NO_FLOOR}"
@@ -73,31 +76,37 @@ def cpu_per_packet(name, relay, flags):
 def relay_cost():
     cpu_per_packet("relay without batch_wait_us", ours("network.batch_wait_us = 0"), f"{ONE_TO_ONE} --rate 50000")
     for offload in ("false", "true"):
-        uplink = f"--calls 500 --direction uplink {NO_FLOOR} --rate 50000"
+        uplink = f"--calls 500 --sockets 501 --direction uplink {NO_FLOOR} --rate 50000"
         cpu_per_packet(f"uplink, segmentation_offload {offload}", ours(f"network.segmentation_offload = {offload}"), uplink)
-    cpu_per_packet("relay, bare recvmmsg and sendmmsg", BareFanout(RELAY_CORE), f"{ONE_TO_ONE} --rate 50000")
+    cpu_per_packet("relay, bare recvmmsg and sendmmsg", BareFanout(PEER_CORE), f"{ONE_TO_ONE} --rate 50000")
     cpu_per_packet("relay ours", ours(), f"{ONE_TO_ONE} --rate 50000")
-    cpu_per_packet("relay rtpengine", Rtpengine(RELAY_CORE), f"{ONE_TO_ONE} --rate 50000")
+    cpu_per_packet("relay rtpengine", Rtpengine(PEER_CORE), f"{ONE_TO_ONE} --rate 50000")
 
 
 def highest_rate():
-    for name, relay, start in [("ours", ours, 200_000), ("rtpengine", lambda: Rtpengine(RELAY_CORE), 60_000)]:
+    """Then the latency at 70% of it at once, before the machine's speed can drift."""
+    relays = [("ours", ours, 120_000), ("offload", lambda: ours(OFFLOAD), 150_000), ("rtpengine", lambda: Rtpengine(PEER_CORE), 60_000)]
+    for name, relay, start in relays:
         report = load(relay(), f"{DOWNLINK} --rate {start} --duration 1.5 --find-max")
-        note(f"rate {name}", report["highest_lossless_rate"] / 1000)
         print(report["verdict"], file=sys.stderr)
+        rate = report["highest_lossless_rate"]
+        note(f"rate {name}", rate / 1000)
+        note(f"relay's core at that rate, {name}, %", cpu_of(report) * rate / 10_000)
+        latency(name, relay(), round(0.7 * rate))
+        if name == "rtpengine":
+            latency("ours at rtpengine's rate", ours(), round(0.7 * rate))
+            latency("direct", Direct(), round(0.7 * rate))
 
 
-def latency():
-    """Each relay at 70% of its own highest rate."""
-    for name, relay, pace in [("ours", ours, "ours"), ("direct", Direct, "ours"), ("rtpengine", lambda: Rtpengine(RELAY_CORE), "rtpengine")]:
-        report = load(relay(), f"{DOWNLINK} --rate {round(700 * median(f'rate {pace}'))} --duration 3")
-        for percentile, microseconds in report["voice"]["latency_us"].items():
-            note(f"{percentile} {name}", microseconds)
+def latency(name, relay, rate):
+    report = load(relay, f"{DOWNLINK} --rate {rate} --duration 3")
+    for percentile, microseconds in report["voice"]["latency_us"].items():
+        note(f"{percentile} {name}", microseconds)
 
 
 def fan_out():
     cpu_per_packet("fan-out ours", ours(), GROUPS)
-    cpu_per_packet("fan-out bare", BareFanout(RELAY_CORE), f"{GROUPS} --no-floor-control")
+    cpu_per_packet("fan-out bare", BareFanout(PEER_CORE), f"{GROUPS} --no-floor-control")
 
 
 def fan_out_on_veth():
@@ -143,7 +152,7 @@ def set_ups():
         beside = start_load(gateway, "--calls 100 --duration 8")
         note("set-ups ours", report_of(start_load(gateway, "--calls 4000 --talking 1 --duration 0.1"))["call_setups_per_s"])
         note("set-ups lost", report_of(beside)["voice"]["lost"])
-    with Rtpengine(RELAY_CORE) as rtpengine:
+    with Rtpengine(PEER_CORE) as rtpengine:
         start = time.monotonic()
         for call in range(2000):
             rtpengine.connect(str(call), ["127.0.0.1:8", "127.0.0.1:10"])
@@ -175,12 +184,14 @@ def print_table():
     rows = [
         ("CPU for a relayed voice packet, µs", "relay ours", "relay rtpengine", "rtpengine"),
         ("Highest rate on one core, thousands a second", "rate ours", "rate rtpengine", "rtpengine"),
+        ("The same with `segmentation_offload`", "rate offload", "rate rtpengine", "rtpengine"),
         ("CPU for a copy in a fan-out to 100, µs", "fan-out ours", "fan-out bare", "bare `sendmmsg`"),
         ("The same on a veth pair with AF_XDP, µs", "veth xdp", "veth sockets", "our sockets"),
         *((f"{work}, `{build}`, ns", f"{name} {build}", f"{name} openssl", "libsrtp on OpenSSL")
           for work, name in [("Floor message", "floor"), ("Protect 64 octets", "protect_64"), ("Protect 1200 octets", "protect_1200")]
           for build in ("aes-gcm", "aws-lc")),
         ("p99 latency, µs", "p99 ours", "p99 rtpengine", "rtpengine"),
+        ("The same, both at rtpengine's rate", "p99 ours at rtpengine's rate", "p99 rtpengine", "rtpengine"),
         ("CPU for a packet with 100,000 legs, µs", "cost 100000", "cost 10000", "10,000 legs"),
         ("Call set-ups a second", "set-ups ours", "set-ups rtpengine", "rtpengine"),
     ]
@@ -195,10 +206,10 @@ def print_table():
     print("", *(f"{name}: {shown(name)}" for name in samples if not any(name in row for row in rows)), sep="\n")
 
 
-PARTS = {part.__name__: part for part in (relay_cost, highest_rate, latency, fan_out, fan_out_on_veth, ciphers, scale, set_ups, flood)}
+PARTS = {part.__name__: part for part in (relay_cost, highest_rate, fan_out, fan_out_on_veth, ciphers, scale, set_ups, flood)}
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"some of: {' '.join(PARTS)}; latency needs highest_rate")
-parser.add_argument("--rounds", type=int, default=3)
+parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"some of: {' '.join(PARTS)}")
+parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--plot", help="where to write the latency plot, as SVG")
 arguments = parser.parse_args()
 MEASURE = prepare()
@@ -210,6 +221,11 @@ print_table()
 if arguments.plot:
     percentiles = {"p50": "median", "p90": "90%", "p99": "99%", "p999": "99.9%"}
     paces = {name: f"{0.7 * median(f'rate {name}'):.0f},000/s" for name in ("ours", "rtpengine")}
-    labels = {"ours": f"mcx-gateway at {paces['ours']}", "rtpengine": f"rtpengine at {paces['rtpengine']}", "direct": f"no relay at {paces['ours']}"}
+    labels = {
+        "ours": f"mcx-gateway at {paces['ours']}",
+        "ours at rtpengine's rate": f"mcx-gateway at {paces['rtpengine']}",
+        "rtpengine": f"rtpengine at {paces['rtpengine']}",
+        "direct": f"no relay at {paces['rtpengine']}",
+    }
     lines = {label: [median(f"{percentile} {name}") for percentile in percentiles] for name, label in labels.items()}
     pathlib.Path(arguments.plot).write_text(plot.latency_svg(list(percentiles.values()), lines))

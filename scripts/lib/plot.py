@@ -2,7 +2,7 @@
 
 import math
 
-COLOURS = ["#0b66c3", "#c2410c", "#6b7280"]
+COLOURS = ["#0b66c3", "#0f766e", "#c2410c", "#6b7280"]
 DECADES = {10: "10 µs", 100: "100 µs", 1000: "1 ms", 10_000: "10 ms", 100_000: "100 ms"}
 
 
@@ -17,5 +17,5 @@ def latency_svg(columns, lines):
     for number, ((label, values), colour) in enumerate(zip(lines.items(), COLOURS)):
         points = " ".join(f"{x(column)},{y(value)}" for column, value in enumerate(values))
         parts.append(f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="2.5"/>')
-        parts.append(f'<text x="{70 + 185 * number}" y="28" fill="{colour}">{label}</text>')
+        parts.append(f'<text x="{70 + 260 * (number // 2)}" y="{18 + 16 * (number % 2)}" fill="{colour}">{label}</text>')
     return '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 600 340" width="600" font-family="sans-serif" font-size="12">\n' + "\n".join(parts) + "\n</svg>\n"

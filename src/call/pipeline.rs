@@ -98,8 +98,8 @@ impl Pipeline {
         }
     }
 
-    /// Handles one datagram. If it is refused, it is counted under exactly one reason.
-    pub fn receive(&mut self, datagram: &Datagram, now: Now, out: &mut dyn Output) {
+    /// Handles one datagram. False if it is refused, and so counted under exactly one reason.
+    pub fn receive(&mut self, datagram: &Datagram, now: Now, out: &mut dyn Output) -> bool {
         let stream = match datagram.bytes {
             packet if rtcp::is_rtcp(packet) => Stream::Floor,
             packet if Header::parse(packet).is_ok() => Stream::Media,
@@ -107,7 +107,7 @@ impl Pipeline {
         };
         self.stats.received(stream).add(1);
         let Err((reason, hop)) = self.deliver(datagram, stream, now, out) else {
-            return;
+            return true;
         };
         let reason = match reason {
             DropReason::UnknownKey
@@ -136,6 +136,7 @@ impl Pipeline {
                 source: datagram.source,
             });
         }
+        false
     }
 
     /// Fires the timers that are due.

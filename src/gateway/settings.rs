@@ -222,6 +222,7 @@ impl Network {
             traffic_class: self.dscp << 2,
             buffer_bytes: self.socket_buffer_bytes,
             segmentation: self.segmentation_offload,
+            coalescing: self.segmentation_offload,
         }
     }
 

@@ -17,6 +17,8 @@ pub(super) struct Pace {
     fill_time: Option<Duration>,
     /// The same two, for the last look at the sockets.
     polled: (Instant, u64),
+    /// That look left packets of some kind waiting.
+    has_backlog: bool,
 }
 
 impl Pace {
@@ -25,12 +27,13 @@ impl Pace {
             window: (now, 0),
             fill_time: None,
             polled: (now, 0),
+            has_backlog: false,
         }
     }
 
     /// `received` is the count of all media packets so far.
     pub fn note_poll(&mut self, now: Instant, received: u64) {
-        self.polled = (now, received);
+        (self.polled, self.has_backlog) = ((now, received), false);
         let (elapsed, packets) = (now - self.window.0, received - self.window.1);
         if elapsed >= WINDOW {
             let is_busy = packets >= BUSY_PACKETS && elapsed < 2 * WINDOW;
@@ -40,10 +43,14 @@ impl Pace {
         }
     }
 
+    pub fn note_backlog(&mut self) {
+        self.has_backlog = true;
+    }
+
     /// The pause before the next look at the sockets, which comes at most `limit` after the last.
     pub fn pause(&self, now: Instant, received: u64, limit: Duration) -> Option<Duration> {
         let (polled_at, before) = self.polled;
-        let has_room = (1..FULL_TURN.into()).contains(&(received - before));
+        let has_room = !self.has_backlog && (1..FULL_TURN.into()).contains(&(received - before));
         let period = self.fill_time.filter(|_| has_room)?.min(limit);
         period.checked_sub(now - polled_at + TIMER_SLACK)
     }
@@ -73,5 +80,16 @@ mod tests {
         assert_eq!(pause(40, 48, 0, 800), None);
         assert_eq!(pause(40, 0, 0, 800), None);
         assert_eq!(pause(40, 1, 0, 0), None);
+    }
+
+    #[test]
+    fn never_waits_on_a_backlog() {
+        let (start, limit) = (Instant::now(), Duration::from_millis(1));
+        let (mut pace, now) = (Pace::new(start), start + WINDOW);
+        pace.note_poll(now, 100);
+        pace.note_backlog();
+        assert_eq!(pace.pause(now, 101, limit), None);
+        pace.note_poll(now, 101);
+        assert!(pace.pause(now, 102, limit).is_some());
     }
 }

@@ -205,6 +205,7 @@ mod tests {
             traffic_class: 0,
             buffer_bytes: 1 << 20,
             segmentation: true,
+            coalescing: true,
         };
         let [from, a, b] =
             [(); 3].map(|()| Socket::bind(([127, 0, 0, 1], 0).into(), &options).unwrap());

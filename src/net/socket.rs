@@ -20,8 +20,10 @@ pub struct SocketOptions {
     pub traffic_class: u8,
     /// Asked of the kernel for each direction.
     pub buffer_bytes: u32,
-    /// Whether runs of datagrams to one address pass the kernel as one (UDP GSO and GRO).
+    /// Whether runs of datagrams to one address go to the kernel as one (UDP GSO).
     pub segmentation: bool,
+    /// Whether runs from one address may come from the kernel as one (UDP GRO).
+    pub coalescing: bool,
 }
 
 #[derive(Debug)]
@@ -62,7 +64,7 @@ impl Socket {
         let _ = self.set_raw(
             libc::SOL_UDP,
             libc::UDP_GRO,
-            &c_int::from(options.segmentation),
+            &c_int::from(options.coalescing),
         );
         self.traffic_class.store(options.traffic_class, Relaxed);
         // An IPv6 socket marks packets to v4-mapped addresses by the IPv4 option.

@@ -148,7 +148,7 @@ impl Worker {
             .pipeline
             .next_deadline()
             .map_or(LONGEST_WAIT, |at| at.saturating_duration_since(start));
-        let timeout = if self.mailbox.commands.is_empty() {
+        let mut timeout = if self.mailbox.commands.is_empty() {
             until_timer.min(LONGEST_WAIT)
         } else {
             Duration::ZERO
@@ -159,6 +159,7 @@ impl Worker {
         );
         if let Some(pause) = self.pace.pause(start, received, limit.min(timeout)) {
             self.core.pause_media(pause);
+            timeout = timeout.saturating_sub(pause);
         }
         let ready = wait(&self.poll, timeout)?;
         let polled_at = Instant::now();
@@ -174,9 +175,13 @@ impl Worker {
             match token {
                 FLOOR_TOKEN => {}
                 MAILBOX_TOKEN => _ = rustix::io::read(&self.mailbox.bell, &mut [0; 8]),
-                port => self
-                    .core
-                    .serve_media(Port(port as u16), &mut self.batch, &self.pulse)?,
+                port => {
+                    self.core
+                        .serve_media(Port(port as u16), &mut self.batch, &self.pulse)?;
+                    if self.batch.is_full() {
+                        self.pace.note_backlog();
+                    }
+                }
             }
         }
         self.core.pipeline.tick(now(), &mut self.core.outbox);
@@ -267,24 +272,23 @@ impl Core {
             self.pipeline.read_ahead(&next);
             let mut clock = None;
             for datagram in &next {
-                let at = match clock {
-                    // Only sending takes long enough for the time to matter within so few packets.
-                    Some((at, flushes)) if flushes == self.outbox.flushes => at,
-                    _ => self.serve_floor_if_due(pulse)?,
-                };
-                clock = Some((at, self.outbox.flushes));
-                self.pipeline.receive(datagram, at, &mut self.outbox);
+                let at = clock.map_or_else(|| self.serve_urgent(pulse), Ok)?;
+                let flushes = self.outbox.flushes;
+                let accepted = self.pipeline.receive(datagram, at, &mut self.outbox);
+                // What takes long is sending, and the search for a key that ends in a refusal.
+                clock = (accepted && flushes == self.outbox.flushes).then_some(at);
             }
         }
     }
 
-    /// Returns the time afterwards.
-    fn serve_floor_if_due(&mut self, pulse: &Pulse) -> io::Result<Now> {
+    /// Serves floor control and its timers, if they have waited long enough. Returns the time then.
+    fn serve_urgent(&mut self, pulse: &Pulse) -> io::Result<Now> {
         let at = now();
         if at.instant < self.floor_served + FLOOR_POLL {
             return Ok(at);
         }
         self.serve_floor()?;
+        self.pipeline.tick(now(), &mut self.outbox);
         pulse.beat(self.floor_served);
         Ok(now())
     }

@@ -16,7 +16,7 @@ use super::journal::count;
 use crate::{
     call::{Lane, Port, Selector},
     gateway::{Error, ErrorKind, settings::Network},
-    net::{Command, Priority, Socket},
+    net::{Command, Priority, Socket, SocketOptions},
 };
 
 /// Ports tried from the lowest up, and then on from the last success, before another is opened.
@@ -263,7 +263,7 @@ impl Ports {
         for open in self.open.values() {
             if let Some(Err(error)) = open.socket.as_ref().map(|socket| {
                 socket
-                    .configure(&self.network.socket_options())
+                    .configure(&self.options_for(open.class))
                     .and_then(|()| self.prepare(socket, open.class))
             }) {
                 tracing::warn!(%error, "cannot change a socket's options");
@@ -409,7 +409,7 @@ impl Ports {
 
     fn open(&mut self, port: Port, class: Class) -> io::Result<()> {
         let bind = || {
-            let socket = Socket::bind((class.ip, port.0).into(), &self.network.socket_options())?;
+            let socket = Socket::bind((class.ip, port.0).into(), &self.options_for(class))?;
             self.prepare(&socket, class).map(|()| Arc::new(socket))
         };
         let socket = self.binds.then(bind).transpose()?;
@@ -428,6 +428,13 @@ impl Ports {
         self.vacancies.entry(class).or_default().ports.insert(port);
         self.unsettled.insert(port);
         Ok(())
+    }
+
+    /// Floor control is read without a break, so a read must stay small.
+    fn options_for(&self, class: Class) -> SocketOptions {
+        let mut options = self.network.socket_options();
+        options.coalescing &= class.traffic == Traffic::Media;
+        options
     }
 
     fn prepare(&self, socket: &Socket, class: Class) -> io::Result<()> {

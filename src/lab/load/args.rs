@@ -88,7 +88,8 @@ pub struct Args {
     /// Junk, forged and replayed packets a second, sent beside the calls
     #[arg(long, default_value = "0", value_name = "RATE")]
     pub bad_rate: u32,
-    /// Search for the highest rate with under 0.01% loss, in trials of --duration
+    /// Search for the highest rate with under 0.01% loss, in trials of --duration. A rate that
+    /// fails is tried once more
     #[arg(long)]
     pub find_max: bool,
     /// In that search, a rate is too high if a tenth of the voice is later than this, because

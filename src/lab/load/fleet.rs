@@ -33,6 +33,7 @@ const SOCKET_OPTIONS: SocketOptions = SocketOptions {
     traffic_class: 0,
     buffer_bytes: 8 << 20,
     segmentation: true,
+    coalescing: false,
 };
 
 pub struct Fleet<'a> {

@@ -28,8 +28,6 @@ use tally::{Progress, Tally};
 use super::{Error, LocalGateway};
 use crate::{client::Client, net};
 
-/// What counts as no loss, in the search for the highest rate.
-const LOSSLESS_PERCENT: f64 = 0.01;
 const SEARCH_TRIALS: usize = 14;
 /// The search ends when it has the highest rate to within this ratio.
 const SEARCH_PRECISION: f64 = 1.05;
@@ -120,8 +118,7 @@ impl Run<'_> {
     /// Also says whether the gateway sustains the rate.
     fn probe(&mut self, rate: u32) -> Result<(Report, bool), Error> {
         let mut report = self.trial(rate)?;
-        let is_timely = report.judge_latency(self.args.max_latency);
-        let holds = report.voice.loss_percent < LOSSLESS_PERCENT && report.kept_pace() && is_timely;
+        let holds = report.judge_rate(self.args.max_latency);
         note(format_args!(
             "{rate} packets/s: {:.4}% lost; {}",
             report.voice.loss_percent, report.verdict

@@ -17,6 +17,11 @@ use crate::lab::Error;
 /// A generator that sends one packet in a hundred this late has not kept its pace.
 const LATE_US: u64 = 20_000;
 
+/// What counts as no loss, in the search for the highest rate.
+const LOSSLESS_PERCENT: f64 = 0.01;
+/// Calls are rightly silent for a moment between two talkers.
+const LEAST_SHARE_SENT: f64 = 0.9;
+
 type Samples = BTreeMap<String, f64>;
 
 #[derive(Serialize)]
@@ -159,22 +164,23 @@ impl Report {
         report
     }
 
-    pub fn kept_pace(&self) -> bool {
+    fn kept_pace(&self) -> bool {
         self.generator.skipped * 100 <= self.voice.sent
             && self.generator.lag_us.is_none_or(|lag| lag.p99 < LATE_US)
     }
 
-    /// Whether nine in ten voice packets came within `limit_ms`. If not, the verdict says so.
-    pub fn judge_latency(&mut self, limit_ms: u32) -> bool {
-        let p90_ms = self
-            .voice
-            .latency_us
-            .map_or(0, |latency| latency.p90 / 1000);
-        let is_timely = p90_ms <= limit_ms.into();
-        if !is_timely {
-            self.verdict += &format!("; a tenth came {p90_ms} ms late or more");
+    /// Whether the gateway could go on at this rate. If not, the verdict says why.
+    pub fn judge_rate(&mut self, max_latency_ms: u32) -> bool {
+        let p90_us = self.voice.latency_us.map_or(0, |latency| latency.p90);
+        let is_late = p90_us > 1000 * u64::from(max_latency_ms);
+        if is_late {
+            self.verdict += &format!("; a tenth came {} ms late or more", p90_us / 1000);
         }
-        is_timely
+        let fell_silent = self.voice.sent_per_s < LEAST_SHARE_SENT * f64::from(self.offered_rate);
+        if fell_silent && self.kept_pace() {
+            self.verdict += "; calls stood silent for want of a grant";
+        }
+        self.voice.loss_percent < LOSSLESS_PERCENT && self.kept_pace() && !is_late && !fell_silent
     }
 
     /// `above` is the trial that failed next to this one.

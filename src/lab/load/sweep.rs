@@ -7,7 +7,7 @@
 use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 
 /// A socket is read when it can hold this many. The smallest usual buffer has room for 270.
-const PACKETS_PER_VISIT: f64 = 48.0;
+const PACKETS_PER_VISIT: f64 = 16.0;
 const LONGEST_PERIOD: Duration = Duration::from_millis(200);
 
 pub struct Sweep {
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn a_socket_is_read_as_often_as_it_can_fill_a_batch() {
-        let mut sweep = Sweep::new([48_000.0, 960.0, 0.0].into_iter());
+        let mut sweep = Sweep::new([16_000.0, 320.0, 0.0].into_iter());
         let mut visits = [0; 3];
         for elapsed in (0..1000).map(Duration::from_millis) {
             while let Some(socket) = sweep.take_due(elapsed) {
