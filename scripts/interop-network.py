@@ -1,7 +1,6 @@
 #!/usr/bin/env python3
 """Between two network namespaces: IP multicast is received and opens under libsrtp, and every send
-path is marked with the DSCP, over IPv4, IPv6 and v4-mapped addresses. Voice sent through AF_XDP
-is accepted by the other host's kernel. Needs root.
+path is marked with the DSCP, over IPv4, IPv6 and v4-mapped addresses. Needs root.
 
 Debian packages: gcc iproute2 libsrtp2-dev
 """
@@ -9,7 +8,6 @@ Debian packages: gcc iproute2 libsrtp2-dev
 import socket
 import struct
 import sys
-import time
 
 from lib import mcptt
 from lib.gateway import Gateway, check
@@ -69,30 +67,9 @@ def run(name, settings, family, own, far):
     on_control.close(), on_subchannel.close()
 
 
-def bypass(name, interface, expected, own, far):
-    enter(far)
-    handset, server = FarEnd(host=ADDRESSES[1][0]), FarEnd(host=ADDRESSES[1][0])
-    enter(own)
-    local = FarEnd(host=ADDRESSES[0][0])
-    with Gateway(f'network.bind = "{ADDRESSES[0][0]}"\nnetwork.workers = 1\nnetwork.xdp_interface = "{interface}"') as gateway:
-        legs = {"talker": {"peer": server}, "far": {"peer": handset}, "local": {"peer": local}}
-        gateway.call("fire", legs, role="controlling", floor_control=False)
-        classes, intact = [], True
-        marked(handset.media)
-        # More packets than there are frames, of every size, at under the talker's rate limit.
-        for size in range(1300):
-            server.send("media", packet := rtp(size, 7, bytes([size % 251]) * size))
-            intact &= receive(handset.media, classes) == packet == local.media.recv(2048)
-            time.sleep(0.0002)
-        check(f"{name}: voice is intact and marked", (intact, set(classes)), (True, {EXPEDITED}))
-        check(f"{name}: whether AF_XDP carried it", gateway.metrics()["mcx_xdp_packets_total"] > 1100, expected)
-
-
 with host_pair() as hosts:
     ipv4, ipv6 = ADDRESSES[0]
     interface = f'network.multicast_interface = "{LINK}"'
     run("IPv4", f'network.bind = "{ipv4}"', 0, *hosts)
     run("IPv6", f'network.bind = "{ipv6}"\n{interface}', 1, *hosts)
     run("v4-mapped", f'network.bind = "::"\nnetwork.advertise = "{ipv4}"\n{interface}', 0, *hosts)
-    bypass("AF_XDP", LINK, True, *hosts)
-    bypass("no such interface", "none", False, *hosts)

@@ -18,7 +18,7 @@ import time
 os.chdir(pathlib.Path(__file__).parent.parent)
 os.environ.setdefault("MCX_GATEWAY", "target/release/mcx-gateway")
 
-from lib import libsrtp, namespaces, plot  # noqa: E402
+from lib import libsrtp, plot  # noqa: E402
 from lib.gateway import BINARY, TOKEN, Gateway  # noqa: E402
 from lib.peers import BareFanout, Direct, Rtpengine, cpu_seconds  # noqa: E402
 
@@ -44,8 +44,8 @@ def median(name):
     return statistics.median(samples[name])
 
 
-def ours(settings="", host="127.0.0.1"):
-    return Gateway(f'network.workers = 1\nstate.audit_file = "/dev/null"\n{settings}', RELAY_CORE, host)
+def ours(settings=""):
+    return Gateway(f'network.workers = 1\nstate.audit_file = "/dev/null"\n{settings}', RELAY_CORE)
 
 
 def start_load(relay, flags):
@@ -107,17 +107,6 @@ def latency(name, relay, rate):
 def fan_out():
     cpu_per_packet("fan-out ours", ours(), GROUPS)
     cpu_per_packet("fan-out bare", BareFanout(PEER_CORE), f"{GROUPS} --no-floor-control")
-
-
-def fan_out_on_veth():
-    (own, _), (far, _) = namespaces.ADDRESSES
-    with namespaces.host_pair() as (gateway_host, handset_host), namespaces.returning_home():
-        for name, setting in [("xdp", f'network.xdp_interface = "{namespaces.LINK}"'), ("sockets", "")]:
-            namespaces.enter(gateway_host)
-            with ours(f'network.bind = "{own}"\napi.allow_insecure_remote_access = true\n{setting}', own) as gateway:
-                namespaces.enter(handset_host)
-                report = report_of(start_load(gateway, f"{GROUPS} --bind {far} --duration 4"))
-            note(f"veth {name}", cpu_of(report))
 
 
 def ciphers():
@@ -186,7 +175,6 @@ def print_table():
         ("Highest rate on one core, thousands a second", "rate ours", "rate rtpengine", "rtpengine"),
         ("The same with `segmentation_offload`", "rate offload", "rate rtpengine", "rtpengine"),
         ("CPU for a copy in a fan-out to 100, µs", "fan-out ours", "fan-out bare", "bare `sendmmsg`"),
-        ("The same on a veth pair with AF_XDP, µs", "veth xdp", "veth sockets", "our sockets"),
         *((f"{work}, `{build}`, ns", f"{name} {build}", f"{name} openssl", "libsrtp on OpenSSL")
           for work, name in [("Floor message", "floor"), ("Protect 64 octets", "protect_64"), ("Protect 1200 octets", "protect_1200")]
           for build in ("aes-gcm", "aws-lc")),
@@ -206,7 +194,7 @@ def print_table():
     print("", *(f"{name}: {shown(name)}" for name in samples if not any(name in row for row in rows)), sep="\n")
 
 
-PARTS = {part.__name__: part for part in (relay_cost, highest_rate, fan_out, fan_out_on_veth, ciphers, scale, set_ups, flood)}
+PARTS = {part.__name__: part for part in (relay_cost, highest_rate, fan_out, ciphers, scale, set_ups, flood)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"some of: {' '.join(PARTS)}")
 parser.add_argument("--rounds", type=int, default=5)

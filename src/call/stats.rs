@@ -114,7 +114,6 @@ pub struct Stats {
     unsent: [Counter; DropReason::ALL.len()],
     denied: [Counter; DenyCause::ALL.len()],
     revoked: [Counter; RevokeCause::ALL.len()],
-    pub sent_by_xdp: Counter,
     pub granted: Counter,
     pub queue_depth: Counter,
     pub events_lost: Counter,

@@ -15,11 +15,7 @@ use super::{
     ClusterSettings, Error,
     spec::{Parsed, one_or_many, within},
 };
-use crate::{
-    call,
-    net::{SocketOptions, Xdp},
-    srtp::WindowSize,
-};
+use crate::{call, net::SocketOptions, srtp::WindowSize};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -42,7 +38,6 @@ pub struct Network {
     pub hops_per_port: usize,
     pub batch_wait_us: u16,
     pub segmentation_offload: bool,
-    pub xdp_interface: Option<String>,
     pub dscp: u8,
     pub socket_buffer_bytes: u32,
     pub multicast_ttl: u8,
@@ -64,7 +59,6 @@ impl Default for Network {
             hops_per_port: 256,
             batch_wait_us: 800,
             segmentation_offload: false,
-            xdp_interface: None,
             // Expedited forwarding (RFC 3246).
             dscp: 46,
             socket_buffer_bytes: 4 << 20,
@@ -175,7 +169,6 @@ impl Settings {
             network.ports,
             network.workers,
             network.worker_nice,
-            network.xdp_interface,
             network.multicast_interface
         );
         keep!(limits.replay_window, state.dir, state.key_file);
@@ -210,13 +203,6 @@ impl Settings {
 }
 
 impl Network {
-    /// `None` if it is not configured, or cannot be had.
-    pub fn open_xdp(&self, worker: usize) -> Option<Xdp> {
-        let interface = self.xdp_interface.as_ref()?;
-        let opened = Xdp::open(interface, worker as u32);
-        opened.inspect_err(|error| tracing::warn!(interface, worker, %error, "cannot use AF_XDP; voice goes through the sockets")).ok()
-    }
-
     pub fn socket_options(&self) -> SocketOptions {
         SocketOptions {
             traffic_class: self.dscp << 2,

@@ -107,8 +107,7 @@ impl Launch {
             WorkerHandle::spawn(
                 number,
                 settings.network.worker_nice,
-                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?
-                    .with_xdp(settings.network.open_xdp(number)),
+                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?,
             )
         };
         let workers: Vec<_> = stats

@@ -12,7 +12,6 @@ mod receive;
 mod send;
 mod socket;
 mod worker;
-mod xdp;
 
 use std::time::{Instant, SystemTime};
 
@@ -22,7 +21,6 @@ pub use receive::{Received, RecvBatch};
 pub use send::SendBatch;
 pub use socket::{Socket, SocketOptions, canonical, raise_descriptor_limit};
 pub use worker::{Command, Mailbox, Priority, Worker};
-pub use xdp::Xdp;
 
 use crate::call::Now;
 

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use foldhash::HashMap;
 
-use super::{EventQueue, SendBatch, Socket, Xdp, send::BATCH};
+use super::{EventQueue, SendBatch, Socket};
 use crate::call::{DropReason, Event, Output, Port, Stats, Stream};
 
 pub(super) struct Outbox {
@@ -13,9 +13,6 @@ pub(super) struct Outbox {
     stats: Arc<Stats>,
     events: Arc<EventQueue>,
     has_news: bool,
-    pub xdp: Option<Xdp>,
-    /// Packets given to `xdp` since the last flush.
-    bypassed: usize,
     pub flushes: u64,
 }
 
@@ -27,8 +24,6 @@ impl Outbox {
             stats,
             events,
             has_news: false,
-            xdp: None,
-            bypassed: 0,
             flushes: 0,
         }
     }
@@ -44,22 +39,7 @@ impl Outbox {
         };
         self.batch
             .flush(|port| self.sockets.get(&port).map(Arc::as_ref), count);
-        self.bypassed = 0;
         self.flushes += 1;
-        if let Some(Err(error)) = self.xdp.as_mut().map(Xdp::flush) {
-            tracing::warn!(%error, "AF_XDP has failed; voice goes through the sockets");
-            self.xdp = None;
-        }
-    }
-
-    /// Whether AF_XDP has taken the packet.
-    fn bypass(&mut self, from: Port, to: SocketAddr, parts: &[&[u8]]) -> Option<bool> {
-        let (xdp, socket) = (self.xdp.as_mut()?, self.sockets.get(&from)?);
-        let (SocketAddr::V4(from), SocketAddr::V4(to), [payload]) = (socket.local(), to, parts)
-        else {
-            return None;
-        };
-        Some(xdp.push(from, to, socket.traffic_class(), payload))
     }
 
     /// Comes last in a turn, because the woken thread may take this core.
@@ -72,14 +52,8 @@ impl Outbox {
 
 impl Output for Outbox {
     fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
-        if stream == Stream::Media && self.bypass(from, to, parts) == Some(true) {
-            self.bypassed += 1;
-            self.stats.sent(stream).add(1);
-            self.stats.sent_by_xdp.add(1);
-        } else {
-            self.batch.push(from, to, stream, parts);
-        }
-        if self.batch.is_full() || self.bypassed >= BATCH {
+        self.batch.push(from, to, stream, parts);
+        if self.batch.is_full() {
             self.flush();
         }
     }

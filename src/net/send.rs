@@ -15,7 +15,7 @@ use super::Socket;
 use crate::srtp::MAX_PACKET_LEN;
 
 /// Small enough that the first datagram of a large fan-out does not wait for the rest.
-pub(super) const BATCH: usize = 64;
+const BATCH: usize = 64;
 /// Room for the longest packet inside the MB2-U headers.
 const MAX_DATAGRAM_LEN: usize = MAX_PACKET_LEN + 64;
 

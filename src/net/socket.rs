@@ -4,7 +4,7 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     os::fd::{AsFd, AsRawFd, BorrowedFd},
-    sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use libc::c_int;
@@ -30,7 +30,6 @@ pub struct SocketOptions {
 pub struct Socket {
     inner: socket2::Socket,
     local: SocketAddr,
-    traffic_class: AtomicU8,
     pub(super) segmentation: AtomicBool,
 }
 
@@ -50,7 +49,6 @@ impl Socket {
         let socket = Self {
             inner,
             local,
-            traffic_class: 0.into(),
             segmentation: false.into(),
         };
         socket.set_option(libc::SO_TIMESTAMPNS, 1)?;
@@ -66,7 +64,6 @@ impl Socket {
             libc::UDP_GRO,
             &c_int::from(options.coalescing),
         );
-        self.traffic_class.store(options.traffic_class, Relaxed);
         // An IPv6 socket marks packets to v4-mapped addresses by the IPv4 option.
         self.inner.set_tos_v4(options.traffic_class.into())?;
         if self.local.is_ipv6() {
@@ -135,10 +132,6 @@ impl Socket {
         } else {
             Err(io::Error::last_os_error())
         }
-    }
-
-    pub(super) fn traffic_class(&self) -> u8 {
-        self.traffic_class.load(Relaxed)
     }
 
     /// `to` in this socket's address family.

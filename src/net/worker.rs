@@ -121,12 +121,6 @@ impl Worker {
         })
     }
 
-    #[must_use]
-    pub fn with_xdp(mut self, xdp: Option<super::Xdp>) -> Self {
-        self.core.outbox.xdp = xdp;
-        self
-    }
-
     pub fn mailbox(&self) -> Arc<Mailbox> {
         self.mailbox.clone()
     }

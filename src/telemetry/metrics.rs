@@ -184,11 +184,6 @@ fn record_workers(gateway: &Gateway) {
         sum(&|stats| &stats.granted),
     );
     set_counter(
-        "mcx_xdp_packets_total",
-        "Voice packets sent through AF_XDP.",
-        sum(&|stats| &stats.sent_by_xdp),
-    );
-    set_counter(
         "mcx_events_lost_total",
         "Events that found the workers' queue full.",
         sum(&|stats| &stats.events_lost),
