@@ -177,6 +177,7 @@ impl Directory {
                 None => map.remove(name),
             }
         }
+        self.chores.expiry_due = self.now.instant;
         match swap {
             Swap::Key(name, new) => Swap::Key(name.clone(), replace(&mut self.keys, &name, &new)),
             Swap::Bearer(name, new) => {

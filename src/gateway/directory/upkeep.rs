@@ -8,12 +8,15 @@ use crate::{
     store::{IndexNews, Table, Write},
 };
 
+const CALL_SWEEP: Duration = Duration::from_secs(60);
 const KEY_SWEEP: Duration = Duration::from_secs(60);
 const MARK_SWEEP: Duration = Duration::from_secs(3600);
 
 pub(super) struct Chores {
     /// Packets or changes may have moved some key's state.
     key_state_moved: bool,
+    /// No call expires before this, unless the directory changes.
+    pub expiry_due: Instant,
     keys_swept_at: Instant,
     marks_swept_at: Instant,
 }
@@ -22,6 +25,7 @@ impl Chores {
     pub fn new(now: Instant) -> Self {
         Self {
             key_state_moved: false,
+            expiry_due: now,
             keys_swept_at: now,
             marks_swept_at: now,
         }
@@ -68,7 +72,9 @@ impl Directory {
                 self.replay
                     .checkpoint(false, now.unix_millis(), &mut self.journal.writes);
         }
-        self.expire_calls();
+        if now.instant >= self.chores.expiry_due {
+            self.expire_calls();
+        }
         if now.instant >= self.chores.keys_swept_at + KEY_SWEEP {
             self.wipe_replaced_keys();
         }
@@ -115,19 +121,18 @@ impl Directory {
     }
 
     fn expire_calls(&mut self) {
-        let expired = self.calls.iter().filter(|(name, call)| {
-            let timeout = call
-                .head
-                .row
-                .spec
-                .idle_timeout_s
-                .unwrap_or(self.settings.limits.idle_timeout_s);
-            timeout > 0
-                && self.now.instant >= call.active_at + Duration::from_secs(timeout.into())
-                && !self.is_declared(Kind::Call, name)
-        });
-        let expired = expired.take(self.chore_limits().0);
-        for name in expired.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+        let (now, mut expired) = (self.now.instant, Vec::new());
+        self.chores.expiry_due = now + CALL_SWEEP;
+        for (name, call) in &self.calls {
+            let timeout = call.head.row.spec.idle_timeout_s;
+            let timeout = timeout.unwrap_or(self.settings.limits.idle_timeout_s);
+            let end = call.active_at + Duration::from_secs(timeout.into());
+            if timeout > 0 && !self.is_declared(Kind::Call, name) {
+                self.chores.expiry_due = self.chores.expiry_due.min(end);
+                expired.extend((end <= now).then(|| name.clone()));
+            }
+        }
+        for name in expired.into_iter().take(self.chore_limits().0) {
             // It was there a moment ago.
             let _ = self.attempt("expiry", |directory| {
                 directory.remove_call(&name, "call.expired")

@@ -133,6 +133,18 @@ fn abandoned_calls_expire_and_quiet_ones_that_are_kept_alive_do_not() {
 }
 
 #[test]
+fn a_shortened_timeout_counts_at_once() {
+    let mut relay = Relay::new();
+    relay.rig.advance(Duration::from_secs(2));
+    relay.update(json!({"idle_timeout_s": 5}));
+    let lives = [3, 3].map(|seconds| {
+        relay.rig.advance(Duration::from_secs(seconds));
+        relay.rig.pipeline.status("fire").is_some()
+    });
+    assert_eq!(lives, [true, false]);
+}
+
+#[test]
 fn reports_of_bad_packets_are_rate_limited() {
     let mut relay = Relay::new();
     for _ in 0..25 {
