@@ -229,7 +229,7 @@ impl World {
             return;
         };
         let Some(hop) = (if from.upstream {
-            leg.upstream
+            leg.upstream.map(|hop| *hop)
         } else {
             Some(leg.peer)
         }) else {
