@@ -286,6 +286,8 @@ fn slips_of_pasting_are_named() {
             "line 2: the line has a typographic quote (U+201C)",
         ),
         ("[network]\nworkers = '2'", "expected a whole number"),
+        ("[network]\nworker_nice = 'low'", "expected a whole number"),
+        ("[network]\nworker_nice = -500", "-20"),
     ] {
         let error = load(text, &[]).unwrap_err();
         assert!(error.contains(cause), "{error}");

@@ -184,6 +184,7 @@ fn in_plain_words(message: String) -> String {
         "u16" => " from 0 to 65535",
         "u32" => " from 0 to 4294967295",
         "u64" | "usize" => ", 0 or more",
+        "i32" => "",
         _ => return message,
     };
     format!("{found}, expected a whole number{range}")

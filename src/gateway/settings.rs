@@ -34,7 +34,7 @@ pub struct Network {
     pub advertise: Vec<IpAddr>,
     pub ports: Parsed<PortRange>,
     pub workers: usize,
-    pub worker_nice: i8,
+    pub worker_nice: i32,
     pub hops_per_port: usize,
     pub batch_wait_us: u16,
     pub segmentation_offload: bool,

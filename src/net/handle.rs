@@ -79,14 +79,14 @@ pub struct WorkerHandle {
 
 impl WorkerHandle {
     /// `nice` is added to the thread's nice value, if the process may do that.
-    pub fn spawn(number: usize, nice: i8, mut worker: Worker) -> io::Result<Self> {
+    pub fn spawn(number: usize, nice: i32, mut worker: Worker) -> io::Result<Self> {
         let (mailbox, pulse) = (worker.mailbox(), worker.pulse());
         let thread = thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
                 let _epitaph = Epitaph(worker.pulse());
                 // On Linux this concerns the calling thread alone.
-                if let Err(error) = rustix::process::nice(nice.into()) {
+                if let Err(error) = rustix::process::nice(nice) {
                     tracing::debug!(worker = number, %error, "network.worker_nice needs CAP_SYS_NICE or RLIMIT_NICE");
                 }
                 loop {
