@@ -415,6 +415,19 @@ def race(network, etcd):
     q.kill(), twin.kill()
 
 
+def prefer_an_able_heir(network):
+    binds = {"leaving": ["127.0.0.1", "::1"], "idle": ["127.0.0.4"], "able": ["127.0.0.5", "::1"]}
+    settings = lambda bind: f'cluster.prefix = "/mcx-gateway/families/"\nnetwork.bind = {json.dumps(bind)}\n'
+    leaving, idle, able = (Node.on_loopback(network, name, settings(bind)).start() for name, bind in binds.items())
+    for node, name, media in ((leaving, "six", "[::1]:9"), (able, "four", "127.0.0.2:9")):
+        node.request("PUT", f"/v1/calls/{name}", {**EMPTY_CALL, "legs": {"a": {"peer": {"media": media, "clear": True}}}})
+    leaving.process.terminate()
+    leaving.process.wait(30)
+    wait_for("the IPv6 call to move or end", lambda: able.metrics()["mcx_calls"] == 2 or able.status("GET", "/v1/calls/six") == 404)
+    check("a node with IPv6 inherits before an idler one without", able.metrics()["mcx_calls"], 2)
+    idle.kill(), able.kill()
+
+
 def adopt_in_slices(network, etcd, air):
     """The first node also has more IPv6 calls than one transaction can delete, and its heir no IPv6."""
     bind = 'network.bind = ["127.0.0.1", "::1"]\n'
@@ -474,6 +487,7 @@ def fill_etcd(network, etcd, node, probe):
 def corners(network):
     etcd = Etcd(network, ["127.0.0.1"], flags=[f"--quota-backend-bytes={QUOTA}"])
     race(network, etcd)
+    prefer_an_able_heir(network)
     fill_etcd(network, etcd, *adopt_in_slices(network, etcd, Air(network, "127.0.0.1")))
 
 

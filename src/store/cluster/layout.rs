@@ -46,6 +46,15 @@ pub struct Site {
     pub floating: bool,
 }
 
+impl Site {
+    /// Whether calls on `other`'s addresses may be of an IP version that this site has no address of.
+    pub fn lacks_a_family_of(&self, other: &Site) -> bool {
+        let is_ipv4 = |ip: &IpAddr| ip.to_canonical().is_ipv4();
+        let has = |family| self.addresses.iter().map(is_ipv4).any(|it| it == family);
+        !other.addresses.iter().map(is_ipv4).all(has)
+    }
+}
+
 /// The shards of one node. Its revision is the node's fence: every write is conditional on it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Holding {

@@ -117,7 +117,8 @@ impl View {
         Some(name)
     }
 
-    /// Who may take over from `holder`, best first: nodes with the same address, then by load.
+    /// Who may take over from `holder`, best first: nodes with the same address, then those with
+    /// its address families, because an heir loses what it cannot serve, then by load.
     pub(super) fn heirs(&self, holder: &str, site: &Site) -> Vec<&str> {
         let mut heirs: Vec<_> = self
             .available()
@@ -125,7 +126,10 @@ impl View {
                 name != holder && (node.site == *site || !self.is_standby(name))
             })
             .collect();
-        heirs.sort_by_key(|(name, node)| (node.site != *site, self.load(name, node)));
+        heirs.sort_by_key(|(name, node)| {
+            let is_unfit = node.site.lacks_a_family_of(site);
+            (node.site != *site, is_unfit, self.load(name, node))
+        });
         heirs.into_iter().map(|(name, _)| name).collect()
     }
 

@@ -101,15 +101,9 @@ fn calls_and_their_bearer_follow_their_shard() {
     assert_eq!(view.holder_of_bearer("city"), None);
 }
 
-#[test]
-fn a_standby_inherits_only_its_own_address_and_takes_no_new_calls() {
+/// Each node's name, site and legs, and whether it drains.
+fn view_of(nodes: impl IntoIterator<Item = (&'static str, Site, usize, bool)>) -> View {
     let mut view = View::new("a");
-    let nodes = [
-        ("busy", site(1, false), 10, false),
-        ("idle", site(2, false), 1, false),
-        ("leaving", site(3, false), 0, true),
-        ("standby", site(9, true), 0, false),
-    ];
     for (name, site, legs, draining) in nodes {
         let node = Node {
             api: Some(String::new()),
@@ -121,6 +115,33 @@ fn a_standby_inherits_only_its_own_address_and_takes_no_new_calls() {
         view.record_own(put(&format!("nodes/{name}"), &node, 1));
         view.record_own(put(&format!("holdings/{name}"), &holding(&[], site), 1));
     }
+    view
+}
+
+#[test]
+fn an_heir_with_every_address_family_comes_before_an_idler_one() {
+    let dual = |host: u8| {
+        let mut site = site(host, false);
+        site.addresses
+            .push([0x2001, 0xdb8, 0, 0, 0, 0, 0, u16::from(host)].into());
+        site
+    };
+    let view = view_of([
+        ("dual", dual(1), 10, false),
+        ("idle", site(2, false), 1, false),
+    ]);
+    assert_eq!(view.heirs("x", &dual(3)), ["dual", "idle"]);
+    assert_eq!(view.heirs("x", &site(3, false)), ["idle", "dual"]);
+}
+
+#[test]
+fn a_standby_inherits_only_its_own_address_and_takes_no_new_calls() {
+    let view = view_of([
+        ("busy", site(1, false), 10, false),
+        ("idle", site(2, false), 1, false),
+        ("leaving", site(3, false), 0, true),
+        ("standby", site(9, true), 0, false),
+    ]);
     assert_eq!(view.heirs("x", &site(9, true)), ["standby", "idle", "busy"]);
     assert_eq!(view.heirs("x", &site(1, false)), ["busy", "idle"]);
     assert_eq!(view.heirs("idle", &site(2, false)), ["busy"]);
