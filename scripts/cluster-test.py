@@ -4,7 +4,7 @@
 `failures` has three etcd members with TLS and users, a pair of gateways that share an address
 through keepalived, and a third with its own, each in a network namespace. `loopback` has the least
 configuration, very large calls and the migration. `corners` has races, calls that an heir cannot run,
-and a full etcd. Gaps are reported; only gross ones fail.
+and a full etcd. `restore` puts etcd back to a snapshot. Gaps are reported; only gross ones fail.
 
 Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 keepalived libsrtp2-dev
 nftables openssl
@@ -491,7 +491,34 @@ def corners(network):
     fill_etcd(network, etcd, *adopt_in_slices(network, etcd, Air(network, "127.0.0.1")))
 
 
-PARTS = failures, loopback, corners
+def restore(network):
+    etcd, air = Etcd(network, ["127.0.0.1"]), Air(network, "127.0.0.1")
+    nodes = u, v = [Node.on_loopback(network, name).start() for name in "uv"]
+    probe = Probe(air, u, "probe", u.key("spk", mcptt.SPK))
+    _, lost = (u.key(name, mcptt.CSK) for name in ("deleted", "revoked"))
+    u.request("PUT", "/v1/calls/ended", EMPTY_CALL)
+    etcd.save()
+    u.request("DELETE", "/v1/keys/deleted"), u.request("DELETE", "/v1/calls/ended")
+    u.request("PUT", "/v1/keys/revoked", {**lost.document(), "revoked": True})
+    # A restore shows only while etcd's revision is below what a node has seen.
+    for n in range(40):
+        u.key(f"later{n}", mcptt.CSK)
+    u.request("PUT", "/v1/calls/later", EMPTY_CALL)
+    with gap("etcd restored from a snapshot", probe, 10):
+        etcd.restore()
+        await_writable(*nodes)
+    for node in nodes:
+        wait_for(f"{node.name} to report the restore", lambda: "etcd has lost writes" in node.log.read_text())
+    statuses = [v.status("GET", f"/v1/{path}") for path in ("keys/deleted", "keys/later0", "calls/later")]
+    check("keys and calls are as in the snapshot", (statuses, v.request("GET", "/v1/keys/revoked")["revoked"]), ([200, 404, 404], False))
+    check("no index has come twice on a node that ran on", (air.repeats[:3], probe.refused[:3]), ([], []))
+    u.process.terminate()
+    u.process.wait(30)
+    await_holder(v, "ended")
+    check("after a drain, a call that has come back can be deleted", v.status("DELETE", "/v1/calls/ended"), 200)
+
+
+PARTS = failures, loopback, corners, restore
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
 for part in PARTS:

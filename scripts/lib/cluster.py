@@ -7,6 +7,7 @@ import json
 import os
 import pathlib
 import re
+import shutil
 import signal
 import socket
 import ssl
@@ -147,6 +148,20 @@ class Etcd:
 
     def compact(self):
         self.ctl("compact", "--physical", str(self.revision()))
+
+    def save(self):
+        self.ctl("snapshot", "save", "snapshot.db")
+
+    def restore(self):
+        """Puts a single member back to the last `save`."""
+        (address,) = self.addresses
+        self.members[address].kill()
+        self.members[address].wait()
+        folder, peer = self.network.folder / f"etcd-{address}", f"http://{address}:2380"
+        shutil.rmtree(folder)
+        member = [f"--name={address}", f"--initial-cluster={address}={peer}", f"--initial-advertise-peer-urls={peer}"]
+        self.ctl("snapshot", "restore", "snapshot.db", f"--data-dir={folder}", *member)
+        self.start(address)
 
     def revoke_lease_of(self, node):
         (row,) = json.loads(self.ctl("get", f"/mcx-gateway/shared/nodes/{node.name}"))["kvs"]

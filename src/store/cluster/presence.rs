@@ -154,7 +154,9 @@ impl Cluster {
 
         let (went_back, moved) = (revision < seen, *turn != self.etcd.turn());
         if went_back {
-            tracing::error!("etcd has lost writes, so SRTCP indexes may repeat. Replace all keys");
+            tracing::error!(
+                "etcd has lost writes, so SRTCP indexes may repeat and revocations are undone. Replace all keys, then drain each node"
+            );
         }
         let stalled = seen < *awaited && !self.feed.is_busy();
         *awaited = head.revision;
