@@ -232,8 +232,7 @@ def failures(network):
         wait_for("the standby", lambda: states(c).get(heir.name) == "standby")
         time.sleep(1.5)
         with gap(f"{leaving.name} drained with {leaving.metrics()['mcx_calls']:.0f} calls", pair, 5):
-            leaving.process.terminate()
-            check("a drained node exits by itself", leaving.process.wait(30), 0)
+            check("a drained node exits by itself", leaving.drain(), 0)
             await_holder(heir, "probe-a")
         leaving.start()
 
@@ -421,8 +420,7 @@ def prefer_an_able_heir(network):
     leaving, idle, able = (Node.on_loopback(network, name, settings(bind)).start() for name, bind in binds.items())
     for node, name, media in ((leaving, "six", "[::1]:9"), (able, "four", "127.0.0.2:9")):
         node.request("PUT", f"/v1/calls/{name}", {**EMPTY_CALL, "legs": {"a": {"peer": {"media": media, "clear": True}}}})
-    leaving.process.terminate()
-    leaving.process.wait(30)
+    leaving.drain()
     wait_for("the IPv6 call to move or end", lambda: able.metrics()["mcx_calls"] == 2 or able.status("GET", "/v1/calls/six") == 404)
     check("a node with IPv6 inherits before an idler one without", able.metrics()["mcx_calls"], 2)
     idle.kill(), able.kill()
@@ -446,8 +444,7 @@ def adopt_in_slices(network, etcd, air):
     etcd.ctl("put", next(key for key in etcd.rows("slices/shards/") if key.endswith("calls/c-damaged")), "?")
     probe, events = Probe(air, node, "z-busy", node.key("spk", mcptt.SPK)), subscribe(heir)
     with gap("drained with 2,700 idle legs", probe, 10):
-        node.process.terminate()
-        node.process.wait(60)
+        node.drain(60)
         await_holder(heir, "z-busy")
     named = lambda kind: [event["call"] for event in events if event["type"] == kind]
     wait_for("the events", lambda: "y-nat" in named("call.moved"))
@@ -473,8 +470,7 @@ def fill_etcd(network, etcd, node, probe):
     refused = Node.on_loopback(network, "late", SLICES).command("run")
     check("a node that cannot start says why", (refused.returncode, "etcd is full" in refused.stderr), (1, True))
     with gap("drained with etcd full", probe, 10):
-        node.process.terminate()
-        node.process.wait(60)
+        node.drain(60)
         await_holder(heir, "z-busy")
     wait_for("the heir to notice", lambda: heir.metrics()["mcx_store_failing"])
     etcd.compact()
@@ -512,8 +508,7 @@ def restore(network):
     statuses = [v.status("GET", f"/v1/{path}") for path in ("keys/deleted", "keys/later0", "calls/later")]
     check("keys and calls are as in the snapshot", (statuses, v.request("GET", "/v1/keys/revoked")["revoked"]), ([200, 404, 404], False))
     check("no index has come twice on a node that ran on", (air.repeats[:3], probe.refused[:3]), ([], []))
-    u.process.terminate()
-    u.process.wait(30)
+    u.drain()
     await_holder(v, "ended")
     check("after a drain, a call that has come back can be deleted", v.status("DELETE", "/v1/calls/ended"), 200)
 

@@ -94,6 +94,10 @@ class Network(contextlib.ExitStack):
         self.tls.load_cert_chain(self.folder / "node.pem", self.folder / "node.key")
 
 
+def peer_url(member):
+    return f"http://{member}:2380"
+
+
 class Etcd:
     """With `secure`, it wants TLS, a client certificate, and a user who may use only one prefix."""
 
@@ -121,12 +125,18 @@ class Etcd:
                 self.ctl(*words.split())
             self.login = [f"--user=root:{password}"]
 
+    def identity(self, address):
+        """The flags that a member's start and its restore must agree on."""
+        members = ",".join(f"{it}={peer_url(it)}" for it in self.addresses)
+        return [f"--name={address}", f"--data-dir={self.data_dir(address)}", f"--initial-advertise-peer-urls={peer_url(address)}", f"--initial-cluster={members}"]
+
+    def data_dir(self, address):
+        return self.network.folder / f"etcd-{address}"
+
     def start(self, address):
         folder, url = self.network.folder, self.urls[self.addresses.index(address)]
-        peer = lambda member: f"http://{member}:2380"
-        words = [f"--name={address}", f"--data-dir={folder}/etcd-{address}", "--logger=zap", "--log-level=error", "--bcrypt-cost=4"]
-        words += [f"--listen-client-urls={url}", f"--advertise-client-urls={url}", f"--listen-peer-urls={peer(address)}"]
-        words += [f"--initial-advertise-peer-urls={peer(address)}", "--initial-cluster=" + ",".join(f"{it}={peer(it)}" for it in self.addresses)]
+        words = [*self.identity(address), "--logger=zap", "--log-level=error", "--bcrypt-cost=4"]
+        words += [f"--listen-client-urls={url}", f"--advertise-client-urls={url}", f"--listen-peer-urls={peer_url(address)}"]
         if self.secure:
             words += [f"--cert-file={folder}/node.pem", f"--key-file={folder}/node.key", f"--trusted-ca-file={folder}/ca.pem", "--client-cert-auth"]
         self.members[address] = self.network.spawn("etcd", "etcd", *words, *self.flags)
@@ -157,10 +167,8 @@ class Etcd:
         (address,) = self.addresses
         self.members[address].kill()
         self.members[address].wait()
-        folder, peer = self.network.folder / f"etcd-{address}", f"http://{address}:2380"
-        shutil.rmtree(folder)
-        member = [f"--name={address}", f"--initial-cluster={address}={peer}", f"--initial-advertise-peer-urls={peer}"]
-        self.ctl("snapshot", "restore", "snapshot.db", f"--data-dir={folder}", *member)
+        shutil.rmtree(self.data_dir(address))
+        self.ctl("snapshot", "restore", "snapshot.db", *self.identity(address))
         self.start(address)
 
     def revoke_lease_of(self, node):
@@ -217,6 +225,11 @@ class Node(Standalone):
             raise SystemExit(f"FAILED: {self.name} did not start")
         self.address = found[1].decode()
         return self
+
+    def drain(self, seconds=30):
+        """Sends SIGTERM, and returns the exit status."""
+        self.process.terminate()
+        return self.process.wait(seconds)
 
     def send(self, method, path, body=None):
         connection = http.client.HTTPSConnection(self.address, context=self.tls) if self.tls else http.client.HTTPConnection(self.address)
