@@ -86,7 +86,10 @@ pub fn play(stage: &mut Stage) -> Result<(), Error> {
     stage.tell(
         "crowd",
         format_args!("all {CROWD} read Floor Idle, each under its own key"),
-    )
+    )?;
+    // Floor Idle repeats on T7, and a later scene's handsets may be given these members' ports.
+    stage.api.delete("/v1/calls/rail")?;
+    stage.tell("API", "call rail is deleted")
 }
 
 fn show_floor(stage: &mut Stage) -> Result<(), Error> {

@@ -121,7 +121,8 @@ impl<'a> Stage<'a> {
     ) -> Result<(), Error> {
         if packet != sent {
             return Err(Error::Unexpected(format!(
-                "{who} got a voice packet other than the one that was sent"
+                "{who} got {} instead of the voice packet that was sent",
+                hex::encode(packet)
             )));
         }
         self.tell(

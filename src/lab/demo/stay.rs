@@ -54,17 +54,6 @@ const GROUPS: [(&str, &[(&str, Fault)]); 4] = {
 
 pub fn play(gateway: &LocalGateway, time: Duration, out: &mut dyn Write) -> Result<(), Error> {
     let (api, interrupted) = (&gateway.client, watch_for_interrupt()?);
-    // The scenes' handsets have gone.
-    for call in api.get("/v1/calls")?["items"]
-        .as_array()
-        .into_iter()
-        .flatten()
-    {
-        api.delete(&format!(
-            "/v1/calls/{}",
-            call["name"].as_str().unwrap_or_default()
-        ))?;
-    }
     let expires_at = net::now().wall.as_secs() + 8 * 3600;
     api.put(
         "/v1/keys/night-shift-gmk",
