@@ -4,7 +4,8 @@
 `failures` has three etcd members with TLS and users, a pair of gateways that share an address
 through keepalived, and a third with its own, each in a network namespace. `loopback` has the least
 configuration, very large calls and the migration. `corners` has races, calls that an heir cannot run,
-and a full etcd. `restore` puts etcd back to a snapshot. Gaps are reported; only gross ones fail.
+and a full etcd. `restore` puts etcd back to a snapshot, and `rewind` to one from before a call moved.
+Gaps are reported; only gross ones fail.
 
 Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 keepalived libsrtp2-dev
 nftables openssl
@@ -236,6 +237,7 @@ def failures(network):
             await_holder(heir, "probe-a")
         leaving.start()
 
+    check("no node took any of this for a restored etcd", [node.name for node in nodes if "lost writes" in node.log.read_text()], [])
     changes.finish()
     check(f"none of {changes.acknowledged} acknowledged changes is lost or undone", (changes.faults(c), changes.acknowledged > 50), ([], True))
     for node in nodes:
@@ -487,6 +489,12 @@ def corners(network):
     fill_etcd(network, etcd, *adopt_in_slices(network, etcd, Air(network, "127.0.0.1")))
 
 
+def outrun_the_snapshot(node):
+    """A restore shows only while etcd's revision is below what a node has seen."""
+    for n in range(40):
+        node.key(f"later{n}", mcptt.CSK)
+
+
 def restore(network):
     etcd, air = Etcd(network, ["127.0.0.1"]), Air(network, "127.0.0.1")
     nodes = u, v = [Node.on_loopback(network, name).start() for name in "uv"]
@@ -496,9 +504,7 @@ def restore(network):
     etcd.save()
     u.request("DELETE", "/v1/keys/deleted"), u.request("DELETE", "/v1/calls/ended")
     u.request("PUT", "/v1/keys/revoked", {**lost.document(), "revoked": True})
-    # A restore shows only while etcd's revision is below what a node has seen.
-    for n in range(40):
-        u.key(f"later{n}", mcptt.CSK)
+    outrun_the_snapshot(u)
     u.request("PUT", "/v1/calls/later", EMPTY_CALL)
     with gap("etcd restored from a snapshot", probe, 10):
         etcd.restore()
@@ -513,7 +519,40 @@ def restore(network):
     check("after a drain, a call that has come back can be deleted", v.status("DELETE", "/v1/calls/ended"), 200)
 
 
-PARTS = failures, loopback, corners, restore
+def rewind(network):
+    etcd, air = Etcd(network, ["127.0.0.1"]), Air(network, "127.0.0.1")
+    u, v = (Node.on_loopback(network, name, f'network.ports = "{ports}"').start() for name, ports in (("u", "30000-30099"), ("v", "30100-30199")))
+    probe, ssrcs = Probe(air, u, "probe", u.key("spk", mcptt.SPK)), []
+
+    def follow(through):
+        call = wait_for("the call", lambda: through.request("GET", "/v1/calls/probe"), 60)
+        for end, side in zip(probe.ends, ("peer", "upstream")):
+            end.local = call["legs"]["alice"][side]["local"]
+        ssrcs.append(probe.ends[0].local["ssrc"])
+        time.sleep(0.5)
+        wait_for(f"the call to flow on {call['node']}", lambda: probe.flows() or probe.refused)
+
+    def check_renewed(what, heir):
+        follow(heir)
+        check(f"{what} goes on under a new SSRC, and libsrtp sees no replay", (probe.refused[:3], ssrcs[-1] in ssrcs[:-1]), ([], False))
+
+    follow(u)
+    etcd.save()
+    u.drain()
+    await_holder(v, "probe")
+    follow(v)
+    check("a call that moves keeps its SSRC", ssrcs[1], ssrcs[0])
+    outrun_the_snapshot(v)
+    etcd.restore()
+    wait_for("v to inherit the call anew", lambda: v.log.read_text().count("taken over calls=") == 2, 60)
+    check_renewed("one that a restore has put back", v)
+    v.kill()
+    etcd.restore()
+    await_holder(v.start("--renew-ssrcs"), "probe")
+    check_renewed("one that a node started with --renew-ssrcs inherits", v)
+
+
+PARTS = failures, loopback, corners, restore, rewind
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
 for part in PARTS:

@@ -217,9 +217,9 @@ class Node(Standalone):
             network.spawn(f"{name}-vrrp", *wrapper, "keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", *files, stop=signal.SIGTERM)
         return cls(network, name, text, wrapper, network.tls)
 
-    def start(self):
+    def start(self, *flags):
         seen = self.log.stat().st_size
-        self.process = self.network.spawn(self.name, *self.wrapper, BINARY, "run", "--config", self.config)
+        self.process = self.network.spawn(self.name, *self.wrapper, BINARY, "run", "--config", self.config, *flags)
         ready = lambda: re.search(rb"ready api=https?://(\S+) ", self.log.read_bytes()[seen:]) or self.process.poll() is not None
         if (found := wait_for(f"{self.name} to start", ready, 120)) is True:
             raise SystemExit(f"FAILED: {self.name} did not start")

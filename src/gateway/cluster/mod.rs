@@ -30,7 +30,6 @@ const DECLARE_ATTEMPTS: usize = 8;
 pub(super) struct Node {
     priority: Option<PriorityFile>,
     member: Member,
-    renew_ssrcs: bool,
     has_warned: bool,
 }
 
@@ -55,7 +54,6 @@ impl Node {
         Ok(Self {
             priority: cluster.floating.then(|| PriorityFile::new(folder.clone())),
             member,
-            renew_ssrcs,
             has_warned: false,
         })
     }
@@ -68,6 +66,9 @@ impl Node {
     fn follow(&mut self, control: &mut Control) {
         let (news, now) = (self.member.take_news(), net::now());
         control.directory.set_time(now);
+        if news.has_lost_writes {
+            control.directory.ledger().renew();
+        }
         if self.member.notice_replacement() {
             give_up_calls(&mut control.directory);
             self.impose(control);
@@ -175,10 +176,8 @@ impl Backend for Node {
 
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError> {
         self.recover(control)?;
-        let (calls, renew_ssrcs) = (self.member.load_new_shards()?, self.renew_ssrcs);
-        let resumed = control
-            .directory
-            .adopt(calls, Arrival::Restart { renew_ssrcs });
+        let calls = self.member.load_new_shards()?;
+        let resumed = control.directory.adopt(calls, Arrival::Restart);
         resumed.map_err(StartError::Resume)?;
         self.impose(control);
         let mut outcome = Ok(());

@@ -19,7 +19,7 @@ use crate::{
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::gateway) enum Arrival {
     /// The node's own calls. One that its settings cannot serve stops the start.
-    Restart { renew_ssrcs: bool },
+    Restart,
     /// One that cannot be served here is lost.
     Takeover,
 }
@@ -39,8 +39,8 @@ impl Directory {
         self.ports.awaits_neighbours = false;
     }
 
-    /// Runs stored calls, on the same ports where they can be had, and always on the same SSRCs.
-    /// Those that run already are left alone.
+    /// Runs stored calls, on the same ports where they can be had, and on the same SSRCs unless
+    /// index marks have been lost. Those that run already are left alone.
     pub(in crate::gateway) fn adopt(
         &mut self,
         calls: StoredCalls,
@@ -61,7 +61,7 @@ impl Directory {
             }
         }
         for draft in &mut drafts {
-            if arrival == (Arrival::Restart { renew_ssrcs: true }) {
+            if self.ledger.is_renewing() {
                 self.renew_ssrcs(draft);
             }
             draft.row.worker %= self.legs.len();

@@ -86,6 +86,7 @@ impl Member {
             settled: 0.into(),
             has_settled: Default::default(),
             fault: None.into(),
+            has_lost_writes: false.into(),
             wake: Box::new(wake),
         });
         let deadline = Instant::now() + options.lease_time.min(PATIENCE) + PATIENCE;

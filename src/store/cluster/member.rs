@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::File,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::Instant,
 };
 
@@ -89,6 +89,7 @@ impl Member {
         for update in self.cluster.feed.take() {
             view.apply(update, &mut news);
         }
+        news.has_lost_writes = self.cluster.has_lost_writes.swap(false, Ordering::SeqCst);
         let stored = view.revision(&self.holding_key());
         self.fence = self.fence.filter(|&fence| fence == stored);
         news
@@ -167,8 +168,13 @@ impl Member {
             self.holding_key(),
             fence.ok_or(Error::OutOfContact)?,
         ));
+        let seen = self.cluster.feed.revision();
         match self.checked(self.cluster.etcd.transact(&guards, ops))? {
-            Some(done) => Ok(done),
+            Some(done) => {
+                // This write may bring calls here before the next beat has looked.
+                self.cluster.notice_lost_writes(seen, done.revision);
+                Ok(done)
+            }
             None if only_fenced => self.checked(Err(Error::Contended)),
             // If it was the fence that failed, the watch is about to say so.
             None => Err(Error::Contended),

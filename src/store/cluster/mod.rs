@@ -18,7 +18,10 @@ mod succession;
 mod view;
 
 use std::{
-    sync::{Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{
+        Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::AtomicBool,
+    },
     time::Duration,
 };
 
@@ -52,6 +55,8 @@ pub struct Cluster {
     has_settled: Condvar,
     /// Why a request failed, until etcd is known to agree with this node again.
     fault: Mutex<Option<String>>,
+    /// etcd's revision has gone back, and the writing thread has yet to hear of it.
+    has_lost_writes: AtomicBool,
     /// Tells the writing thread that there may be work.
     wake: Box<dyn Fn() + Send + Sync>,
 }

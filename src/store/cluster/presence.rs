@@ -143,24 +143,22 @@ impl Cluster {
     fn beat(self: &Arc<Self>, turn: &mut usize, awaited: &mut Revision) -> Result<(), Error> {
         let lease = lock(&self.presence).lease;
         let renewed = lease.map(|lease| self.etcd.renew(lease, BEAT_TIMEOUT));
-        if renewed.transpose()? != Some(true) && !lock(&self.presence).ended {
-            self.register(false)?;
-        }
+        let has_lease = renewed.transpose()? == Some(true);
         let seen = self.feed.revision();
         let (head, revision) = self.etcd.get(layout::HEAD, BEAT_TIMEOUT)?;
+        // First, because a snapshot may give the name to an earlier run, and the revision catches up.
+        let went_back = self.notice_lost_writes(seen, revision);
+        if !has_lease && !lock(&self.presence).ended {
+            self.register(false)?;
+        }
         let now = Instant::now();
         let since = self.contact().map_or(now, |(_, since)| since);
         lock(&self.presence).contact = Some((now, since));
 
-        let (went_back, moved) = (revision < seen, *turn != self.etcd.turn());
-        if went_back {
-            tracing::error!(
-                "etcd has lost writes, so SRTCP indexes may repeat and revocations are undone. Replace all keys, then drain each node"
-            );
-        }
+        let moved = *turn != self.etcd.turn();
         let stalled = seen < *awaited && !self.feed.is_busy();
         *awaited = head.revision;
-        if (went_back || moved || stalled) && self.restart_watch(went_back).is_ok() {
+        if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
             (*turn, *awaited) = (self.etcd.turn(), 0);
         }
         self.publish()

@@ -35,6 +35,8 @@ pub struct News {
     pub moved: Vec<(String, String)>,
     /// Nodes, and whether they came or went.
     pub nodes: Vec<(String, bool)>,
+    /// etcd has been put back, so indexes have been used that its counters do not tell of.
+    pub has_lost_writes: bool,
 }
 
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, Ledger, MAX_BLOCK, Reservation};
+use super::{Account, Ledger, MAX_BLOCK, Reservation, random_shuffle};
 use crate::{
     keys::{Fingerprint, UnixMillis},
     srtp::{Shuffle, SrtcpIndex},
@@ -12,7 +12,7 @@ pub(super) enum Age {
     Fresh,
     /// Streams have moved here since it was taken, and they may have had higher indexes.
     Old,
-    /// Old, and a hop has been planned with it since.
+    /// Old, and a hop has been planned with it since. Or the shared counter may lie below it.
     Due,
 }
 
@@ -90,6 +90,21 @@ impl Ledger {
         self.open.values_mut().for_each(Account::outdate);
     }
 
+    /// The shared counters have gone back. The next review raises those of the keys in use here,
+    /// and every block from now on comes with a new shuffle.
+    pub fn renew(&mut self) {
+        self.renewal = Some(random_shuffle());
+        self.dormant.clear();
+        for account in self.open.values_mut() {
+            (account.age, account.reserved_at) = (Age::Due, None);
+        }
+    }
+
+    /// Whether a stored SSRC may have been used with indexes above its key's counter.
+    pub fn is_renewing(&self) -> bool {
+        self.renewal.is_some()
+    }
+
     /// Plans to raise the shared counter of every stored key to where this ledger stands.
     pub(in crate::store) fn wish_for_all(&mut self) {
         self.pending.extend(
@@ -162,6 +177,29 @@ mod tests {
         let renewed = shuffle_of(&mut renewing);
         assert_ne!(renewed, shared);
         assert_eq!([&mut first, &mut renewing].map(shuffle_of), [renewed; 2]);
+    }
+
+    #[test]
+    fn a_counter_that_has_gone_back_is_raised_above_what_a_node_has_in_hand() {
+        let (mut node, mut heir, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let index = node.index(KEY, NOW);
+        reserve(&mut node, &mut counter);
+        let (snapshot, shuffle) = (counter, index.shuffle());
+        let draw_all = || std::iter::from_fn(|| index.draw().ok()).last().unwrap();
+        draw_all();
+        node.review(NOW);
+        reserve(&mut node, &mut counter);
+        let last = index.draw().unwrap();
+
+        counter = snapshot;
+        node.renew();
+        node.review(NOW);
+        reserve(&mut node, &mut counter);
+        assert!(node.is_renewing() && index.shuffle() != shuffle);
+        let inherited = heir.index(KEY, NOW);
+        reserve(&mut heir, &mut counter);
+        assert!(last.get() < draw_all().get() && index.next() <= inherited.next());
+        assert_eq!(inherited.shuffle(), index.shuffle());
     }
 
     proptest! {
