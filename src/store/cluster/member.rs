@@ -36,7 +36,8 @@ pub struct Member {
     pub(super) marks_lease: Option<(LeaseId, Instant)>,
     /// etcd refused the last checkpoints for lack of room.
     pub(super) is_full: bool,
-    pub(super) orphans_since: Option<Instant>,
+    /// Since when each holding of a node that is gone has been free to take.
+    pub(super) orphaned_at: BTreeMap<String, Instant>,
     /// The lease is to outlast the process.
     pub(super) lingers: bool,
     _folder_lock: File,
@@ -59,7 +60,7 @@ impl Member {
             busy: None,
             marks_lease: None,
             is_full: false,
-            orphans_since: None,
+            orphaned_at: BTreeMap::new(),
             lingers: false,
             _folder_lock: folder_lock,
         }

@@ -1,6 +1,6 @@
 //! Shards that change hands: taken from a node that is gone, or left by one that drains.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::{
     Member,
@@ -10,9 +10,6 @@ use crate::store::{
     Error,
     etcd::{Guard, Op, Revision},
 };
-
-/// If the best heir has not acted in this time, any other may.
-const HEIR_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Member {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
@@ -107,24 +104,18 @@ impl Member {
 
     fn orphan(&mut self) -> Option<(String, Holding, Revision)> {
         let (view, own) = (self.cluster.view(), self.cluster.name.as_str());
-        let orphans = view.holdings.iter();
-        let mut orphans = orphans
-            .filter(|(name, _)| *name != own && !view.nodes().contains_key(*name))
-            .peekable();
-        let since = self.orphans_since.take();
-        orphans.peek()?;
-        let since = *self
-            .orphans_since
-            .insert(since.unwrap_or_else(Instant::now));
+        let earlier = std::mem::take(&mut self.orphaned_at);
         // After an outage or a start, the others get the time of a lease to come back too.
         let waited = self.cluster.contact()?.1.elapsed() >= self.cluster.lease_time;
+        let mut orphans = view.holdings.iter().filter(|(name, holding)| {
+            *name != own && !view.nodes().contains_key(*name) && (waited || holding.offered)
+        });
+        let since = |name| earlier.get(name).copied().unwrap_or_else(Instant::now);
+        let dated = orphans.clone().map(|(name, _)| (name.clone(), since(name)));
+        self.orphaned_at = dated.collect();
         let (name, holding) = orphans.find(|(name, holding)| {
-            let rank = view
-                .heirs(name, &holding.site)
-                .iter()
-                .position(|it| *it == own);
-            (waited || holding.offered)
-                && rank.is_some_and(|rank| rank == 0 || since.elapsed() >= HEIR_PATIENCE)
+            let patience = view.patience(name, &holding.site);
+            patience.is_some_and(|patience| since(name).elapsed() >= patience)
         })?;
         let revision = view.revision(&format!("{}{name}", layout::HOLDINGS));
         Some((name.clone(), holding.clone(), revision))

@@ -1,6 +1,6 @@
 //! One node's copy of who is alive, and who holds which call.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
@@ -10,6 +10,10 @@ use crate::store::{Write, etcd::Revision, row::Value};
 
 /// A call that a node has not yet reported counts as this many legs.
 const ASSUMED_LEGS: usize = 2;
+/// If the best heir has not acted in this time, any other may.
+const HEIR_PATIENCE: Duration = Duration::from_secs(3);
+/// For one that would lose calls which the best could serve. That one may be busy with a takeover.
+const UNFIT_HEIR_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A shared row, unsealed. `None` if it was deleted.
 pub(super) struct Change {
@@ -133,6 +137,21 @@ impl View {
             (node.site != *site, is_unfit, self.load(name, node))
         });
         heirs.into_iter().map(|(name, _)| name).collect()
+    }
+
+    /// How long this node leaves the calls of `holder` to better heirs. `None` if it is no heir.
+    pub(super) fn patience(&self, holder: &str, site: &Site) -> Option<Duration> {
+        let heirs = self.heirs(holder, site);
+        let rank = heirs.iter().position(|it| *it == self.name)?;
+        let is_unfit = |name: &str| {
+            let node = self.nodes.get(name);
+            node.is_some_and(|node| node.site.lacks_a_family_of(site))
+        };
+        Some(match rank {
+            0 => Duration::ZERO,
+            _ if is_unfit(&self.name) && !is_unfit(heirs[0]) => UNFIT_HEIR_PATIENCE,
+            _ => HEIR_PATIENCE,
+        })
     }
 
     pub(super) fn has_calls_in(&self, shard: Shard) -> bool {

@@ -118,14 +118,26 @@ fn view_of(nodes: impl IntoIterator<Item = (&'static str, Site, usize, bool)>) -
     view
 }
 
+fn dual(host: u8) -> Site {
+    let mut site = site(host, false);
+    site.addresses
+        .push([0x2001, 0xdb8, 0, 0, 0, 0, 0, u16::from(host)].into());
+    site
+}
+
+#[test]
+fn a_node_that_would_lose_calls_waits_longest_for_a_better_heir() {
+    let beside = |other| view_of([("a", site(1, false), 10, false), ("b", other, 1, false)]);
+    let (fit, unfit) = (beside(dual(2)), beside(site(2, false)));
+    assert_eq!(fit.patience("x", &dual(3)), Some(UNFIT_HEIR_PATIENCE));
+    assert_eq!(fit.patience("x", &site(3, false)), Some(HEIR_PATIENCE));
+    assert_eq!(unfit.patience("x", &dual(3)), Some(HEIR_PATIENCE));
+    assert_eq!(fit.patience("b", &dual(2)), Some(Duration::ZERO));
+    assert_eq!(fit.patience("a", &site(1, false)), None);
+}
+
 #[test]
 fn an_heir_with_every_address_family_comes_before_an_idler_one() {
-    let dual = |host: u8| {
-        let mut site = site(host, false);
-        site.addresses
-            .push([0x2001, 0xdb8, 0, 0, 0, 0, 0, u16::from(host)].into());
-        site
-    };
     let view = view_of([
         ("dual", dual(1), 10, false),
         ("idle", site(2, false), 1, false),
