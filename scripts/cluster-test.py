@@ -33,6 +33,7 @@ MEMBERS = ["192.0.2.101", "192.0.2.102", "192.0.2.103"]
 HOSTS = {"a": "192.0.2.11", "b": "192.0.2.12", "c": "192.0.2.13"}
 EMPTY_CALL = {"role": "controlling"}
 QUOTA = 24 << 20
+ROAMING_SSRC = 5
 PORTS = 'network.ports = "30000-30399"\nnetwork.workers = 1\n'
 SLICES = PORTS + 'cluster.prefix = "/mcx-gateway/slices/"\n'
 
@@ -124,7 +125,9 @@ def act_as_one(etcd, air, a, c):
     check("a new call goes to the node that sends on its bearer", c.request("PUT", "/v1/calls/north", on_north)["node"], "a")
     c.request("PUT", "/v1/calls/late", EMPTY_CALL)
     check("a call on another node cannot join that bearer", c.status("PUT", "/v1/calls/late", on_north), 409)
-    a.call("heavy", {str(n): {"peer": FarEnd(host=HUB)} for n in range(8)}, role="controlling")
+    # No socket of the test can be given these ports, and take the call's Floor Idle for its own.
+    nowhere = lambda n: {"media": f"{HUB}:{3000 + n}", "floor": f"{HUB}:{3100 + n}", "clear": True}
+    a.request("PUT", "/v1/calls/heavy", {**EMPTY_CALL, "legs": {str(n): {"peer": nowhere(n)} for n in range(8)}})
     wait_for("the load to be known", lambda: [it["legs"] for it in c.request("GET", "/v1/nodes")["items"]] == [16, 8])
     check("a call can ask for the least loaded node", a.request("PUT", "/v1/calls/light?place=least_loaded", EMPTY_CALL)["node"], "c")
 
@@ -138,10 +141,10 @@ def act_as_one(etcd, air, a, c):
     return probes, floods
 
 
-def refuse_a_replay_from_another_node(first, second):
+def refuse_a_replay_from_another_node(etcd, first, second):
     key, server = first.key("roamer", mcptt.CSK), FarEnd(host=HUB)
     handset, session = FarEnd(key, HUB), Endpoint(key.master(6))
-    old, new = (session.protect(floor_message(subtype, 5)) for subtype in (mcptt.REQUEST, mcptt.RELEASE))
+    old, new = (session.protect(floor_message(subtype, ROAMING_SSRC)) for subtype in (mcptt.REQUEST, mcptt.RELEASE))
     heard = []
     for node, packets in ((first, [old]), (second, [old, new])):
         node.call("roaming", {"a": {"peer": handset, "upstream": server}}, role="participating")
@@ -149,7 +152,7 @@ def refuse_a_replay_from_another_node(first, second):
             handset.send("floor", packet)
         heard.append(server.floor.recv(2048)[0] & 15)
         node.request("DELETE", "/v1/calls/roaming")
-        time.sleep(1.5 * (node is first))
+        wait_for("the replay mark", lambda: any(ssrc == ROAMING_SSRC for row in etcd.rows("marks/").values() for ssrc, _ in json.loads(row)["streams"]))
     check("a message from a call on one node is refused in the next call on another", heard, [mcptt.REQUEST, mcptt.RELEASE])
 
 
@@ -159,12 +162,14 @@ def failures(network):
     a, b, c = nodes = [Node.on_host(network, name, address, floating=name != "c") for name, address in HOSTS.items()]
     a.start(), c.start()
     (pair, single), floods = act_as_one(etcd, air, a, c)
-    refuse_a_replay_from_another_node(a, c)
+    refuse_a_replay_from_another_node(etcd, a, c)
     contest, patches = Contest(air, a), [Patch(air, node, f"patch-{node.name}") for node in (a, c)]
     b.start()
     check("a node started late is the standby", states(b), {"a": "active", "b": "standby", "c": "active"})
     changes = Changes(network, nodes, HUB)
     before = {call["name"]: call["legs"] for call in listed(b, "calls") if call["name"] in ("probe-a", "flood-a", "contest", "heavy")}
+    wait_for("the queue's checkpoint", lambda: any(json.loads(row)["queue"] for key, row in etcd.rows("shards/").items() if key.endswith("/call_checkpoints/contest")))
+    # keepalived wants to have seen the standby healthy.
     time.sleep(1.5)
 
     with gap("gateway killed", pair, 15):
