@@ -556,6 +556,15 @@ def rewind(network):
     await_holder(v.start("--renew-ssrcs"), "probe")
     check_renewed("one that a node started with --renew-ssrcs inherits", v)
 
+    limits = lambda: {key: json.loads(row)["limit"] for key, row in etcd.rows("indexes/").items()}
+    air.senders.remove(probe.send)
+    etcd.save()
+    saved = limits()
+    outrun_the_snapshot(v)
+    etcd.restore()
+    wait_for("the counters to be raised", lambda: all(limit > saved[key] + (1 << 22) for key, limit in limits().items()))
+    check("a quiet node raises the counters of its keys, and keeps the SSRC of a call that stays", (len(saved), v.request("GET", "/v1/calls/probe/legs/alice")["peer"]["local"]["ssrc"]), (2, ssrcs[-1]))
+
 
 PARTS = failures, loopback, corners, restore, rewind
 parser = argparse.ArgumentParser(description=__doc__)

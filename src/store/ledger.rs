@@ -125,6 +125,8 @@ pub struct Ledger {
     pending: HashMap<Fingerprint, (Reservation, UnixMillis)>,
     /// Takes the place of stored shuffles, if indexes may have been used that no row tells of.
     renewal: Option<Shuffle>,
+    /// Keys whose shared counter has gone back, and what to ask for until it is granted.
+    rewound: HashMap<Fingerprint, (Reservation, UnixMillis)>,
 }
 
 impl Ledger {

@@ -67,7 +67,8 @@ impl Node {
         let (news, now) = (self.member.take_news(), net::now());
         control.directory.set_time(now);
         if news.has_lost_writes {
-            control.directory.ledger().renew();
+            control.directory.ledger().renew(now.unix_millis());
+            self.impose(control);
         }
         if self.member.notice_replacement() {
             give_up_calls(&mut control.directory);

@@ -1,5 +1,7 @@
 //! What a node fetches before it uses a key: a block of SRTCP indexes, and the replay marks.
 
+use std::sync::atomic::Ordering;
+
 use super::{Member, layout};
 use crate::{
     keys::Fingerprint,
@@ -79,6 +81,10 @@ impl Member {
         let (mut swapped, mut lost) = (Vec::new(), Vec::new());
         for portion in portions(&swaps) {
             swapped.extend(self.fenced(Vec::new(), portion)?.swapped);
+        }
+        // The ledger has yet to hear of it, so these blocks may have been used.
+        if self.cluster.has_lost_writes.load(Ordering::SeqCst) {
+            return Err(Error::Contended);
         }
         for (position, bid) in bids.into_iter().enumerate() {
             if swapped[position / MAX_SWAPPED] {

@@ -1,6 +1,6 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, Ledger, MAX_BLOCK, Reservation, random_shuffle};
+use super::{Account, COPY_SKIP, Ledger, MAX_BLOCK, Reservation, first_index, random_shuffle};
 use crate::{
     keys::{Fingerprint, UnixMillis},
     srtp::{Shuffle, SrtcpIndex},
@@ -12,7 +12,7 @@ pub(super) enum Age {
     Fresh,
     /// Streams have moved here since it was taken, and they may have had higher indexes.
     Old,
-    /// Old, and a hop has been planned with it since. Or the shared counter may lie below it.
+    /// Old, and a hop has been planned with it since.
     Due,
 }
 
@@ -20,6 +20,8 @@ pub(super) enum Age {
 pub(in crate::store) struct Wish {
     pub key: Fingerprint,
     floor: u32,
+    /// For what another node may have sent in this one's place, unknown to the counter.
+    skip: u32,
     block: u32,
     /// The node has not measured the key's rate, so it goes by the size that was last taken.
     is_first: bool,
@@ -33,7 +35,7 @@ impl Wish {
     /// The first index to take, and what to store, if the shared counter stands at `stored`.
     pub fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
         let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
-        let first = first.min(SrtcpIndex::COUNT);
+        let first = first.saturating_add(self.skip).min(SrtcpIndex::COUNT);
         let inherited = stored.filter(|_| self.is_first).map(|stored| stored.block);
         let block = self.block.max(inherited.unwrap_or(0)).min(MAX_BLOCK);
         let limit = (first + 2 * block).min(SrtcpIndex::COUNT);
@@ -53,11 +55,16 @@ impl Wish {
 impl Ledger {
     /// What has been planned since the last call. Whatever is not granted is planned again.
     pub(in crate::store) fn take_wishes(&mut self) -> Vec<Wish> {
+        for (&key, &plan) in &self.rewound {
+            self.pending.entry(key).or_insert(plan);
+        }
         let wish = |(key, (planned, at)): (Fingerprint, (Reservation, UnixMillis))| {
-            let account = self.open.get(&key);
+            let (account, lost) = (self.open.get(&key), self.rewound.get(&key));
+            let floor = account.map_or(planned.limit, |account| account.reserved.limit);
             Wish {
                 key,
-                floor: account.map_or(planned.limit, |account| account.reserved.limit),
+                floor: floor.max(lost.map_or(0, |(lost, _)| lost.limit)),
+                skip: lost.map_or(0, |_| COPY_SKIP as u32),
                 block: planned.block,
                 is_first: account.is_none_or(|account| account.reserved_at.is_none()),
                 shuffle: planned.shuffle,
@@ -71,6 +78,7 @@ impl Ledger {
     /// The shared counter has durably gone from `stored` to what [`Wish::above`] made of it.
     pub(in crate::store) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
         let (first, taken) = wish.above(stored);
+        self.rewound.remove(&wish.key);
         let Some(account) = self.open.get_mut(&wish.key) else {
             return;
         };
@@ -90,13 +98,19 @@ impl Ledger {
         self.open.values_mut().for_each(Account::outdate);
     }
 
-    /// The shared counters have gone back. The next review raises those of the keys in use here,
-    /// and every block from now on comes with a new shuffle.
-    pub fn renew(&mut self) {
+    /// The shared counters have gone back. Those of the keys in use here are raised, even if their
+    /// calls leave first, and every block from now on comes with a new shuffle.
+    pub fn renew(&mut self, now: UnixMillis) {
         self.renewal = Some(random_shuffle());
         self.dormant.clear();
-        for account in self.open.values_mut() {
-            (account.age, account.reserved_at) = (Age::Due, None);
+        for (&key, account) in &self.open {
+            // A node that took the key up meanwhile started no lower than the clock.
+            let limit = account.reserved.limit.max(first_index(now));
+            let plan = Reservation {
+                limit,
+                ..account.reserved
+            };
+            self.rewound.insert(key, (plan, now));
         }
     }
 
@@ -179,27 +193,46 @@ mod tests {
         assert_eq!([&mut first, &mut renewing].map(shuffle_of), [renewed; 2]);
     }
 
-    #[test]
-    fn a_counter_that_has_gone_back_is_raised_above_what_a_node_has_in_hand() {
-        let (mut node, mut heir, mut counter) = (Ledger::default(), Ledger::default(), None);
-        let index = node.index(KEY, NOW);
-        reserve(&mut node, &mut counter);
-        let (snapshot, shuffle) = (counter, index.shuffle());
-        let draw_all = || std::iter::from_fn(|| index.draw().ok()).last().unwrap();
-        draw_all();
-        node.review(NOW);
-        reserve(&mut node, &mut counter);
-        let last = index.draw().unwrap();
+    /// Uses up several blocks, and returns the last index.
+    fn send_much(ledger: &mut Ledger, counter: &mut Option<Reservation>, now: UnixMillis) -> u32 {
+        let send_all = |_| {
+            let index = ledger.index(KEY, now);
+            reserve(ledger, counter);
+            std::iter::from_fn(|| index.draw().ok()).last().unwrap()
+        };
+        (0..2).map(send_all).map(SrtcpIndex::get).max().unwrap()
+    }
 
-        counter = snapshot;
-        node.renew();
+    #[test]
+    fn a_counter_that_has_gone_back_is_raised_once_even_if_the_calls_have_left() {
+        let (mut node, mut unaware, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let last = send_much(&mut node, &mut counter, NOW);
+        let shuffle = counter.take().unwrap().shuffle;
+
+        node.renew(NOW);
+        // The first request is lost, and the key's account is closed before the next.
+        node.take_wishes();
         node.review(NOW);
         reserve(&mut node, &mut counter);
-        assert!(node.is_renewing() && index.shuffle() != shuffle);
-        let inherited = heir.index(KEY, NOW);
-        reserve(&mut heir, &mut counter);
-        assert!(last.get() < draw_all().get() && index.next() <= inherited.next());
-        assert_eq!(inherited.shuffle(), index.shuffle());
+        assert!(node.is_renewing() && node.take_wishes().is_empty());
+        let inherited = unaware.index(KEY, NOW);
+        reserve(&mut unaware, &mut counter);
+        assert!(inherited.draw().unwrap().get() > last && inherited.shuffle() != shuffle);
+    }
+
+    #[test]
+    fn a_node_that_was_replaced_before_a_restore_skips_what_its_heir_sent() {
+        for now in [NOW, UnixMillis(NOW.0 + 86_400_000)] {
+            let (mut cut_off, mut counter) = (Ledger::default(), None);
+            let index = cut_off.index(KEY, NOW);
+            reserve(&mut cut_off, &mut counter);
+            let mut snapshot = counter;
+            let last = send_much(&mut Ledger::default(), &mut counter, now);
+
+            cut_off.renew(now);
+            reserve(&mut cut_off, &mut snapshot);
+            assert!(index.draw().unwrap().get() > last);
+        }
     }
 
     proptest! {
