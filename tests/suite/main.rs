@@ -2,5 +2,6 @@
 
 mod daemon;
 mod pipeline;
+mod released;
 mod support;
 mod vectors;

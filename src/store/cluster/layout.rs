@@ -168,3 +168,6 @@ impl Seal {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
