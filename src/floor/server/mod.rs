@@ -42,7 +42,7 @@ pub use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
 pub use event::{Event, ReleaseReason, Sink, Standing};
 pub use order::OrderError;
 pub use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency};
-pub use roster::{MAX_MEMBERS, Member, MemberId};
+pub use roster::{Compat, MAX_MEMBERS, Member, MemberId};
 
 use burst::Talker;
 use intruder::Intruder;

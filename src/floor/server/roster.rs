@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Urgency;
 use super::route::Route;
 use crate::floor::frame::Ssrc;
@@ -12,6 +14,17 @@ pub const MAX_MEMBERS: u32 = 1 << 16;
 /// A small dense index chosen by the caller. It may be reused once its member has left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MemberId(pub u32);
+
+/// Which release of TS 24.380 a participant's floor messages must keep to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compat {
+    /// Every message and field that the server knows.
+    #[default]
+    Current,
+    /// Only what a Release 13 client can read.
+    Release13,
+}
 
 /// What signalling negotiated for one participant (TS 24.380 clause 14).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -34,6 +47,10 @@ pub struct Member {
     /// For the SSRC field. Without it, the last RTP SSRC seen is used, or failing that the one in
     /// the header of its Floor Request.
     pub audio_ssrc: Option<Ssrc>,
+    /// The SSRC that the server offers it for its voice: unique in the call, and not 0.
+    pub allotted_ssrc: Option<Ssrc>,
+    /// `None` follows the call's policy.
+    pub compat: Option<Compat>,
     /// `mc_implicit_request`: joining is a request for the floor.
     pub implicit_request: bool,
     /// `mc_granted`: the SDP answer stands in for the Floor Granted to the implicit request.

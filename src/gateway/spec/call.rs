@@ -241,6 +241,8 @@ impl LegSpec {
             dispatcher: self.dispatcher,
             may_raise_urgency: self.emergency_allowed.unwrap_or(true),
             audio_ssrc: self.audio_ssrc.map(crate::floor::frame::Ssrc),
+            allotted_ssrc: None,
+            compat: None,
             implicit_request: self.implicit_request,
             granted_in_answer: self.granted_in_answer,
             passive: self.is_interworking(),
