@@ -2,22 +2,15 @@
 
 use std::time::Duration;
 
-use slab::Slab;
-
 use super::{
-    CallEvent, DropReason, Lane, Name,
-    bridge::{Bridge, HOME},
-    broadcast::Broadcast,
-    budget::Rate,
-    context::Context,
-    leg::Leg,
+    DropReason, Lane, Name, bridge::HOME, budget::Rate, context::Context, fanout::Fanout,
     session::Session,
 };
 use crate::{
     floor::{
-        frame::{self, App, AppName, Compound, Encoded},
+        frame::{self, App, AppName, Compound},
         mcpt::Message,
-        server::{self, MemberId, Server, Sink},
+        server::{self, MemberId, Server},
     },
     keys::Service,
     srtp::rtp::Header,
@@ -60,9 +53,9 @@ pub enum OrderError {
 /// first. These times let such voice be judged by the floor as it stood on arrival.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Turn {
-    queued: Option<Duration>,
-    granted: Duration,
-    ended: Duration,
+    pub queued: Option<Duration>,
+    pub granted: Duration,
+    pub ended: Duration,
 }
 
 impl Turn {
@@ -276,110 +269,5 @@ impl Session {
             _ => server.upgrade(id, now, fanout),
         });
         Ok(obeyed.ok_or(OrderError::NoFloorControl)??)
-    }
-}
-
-/// Protects and sends what the floor control server decides.
-pub(super) struct Fanout<'a, 'b> {
-    legs: &'a mut Slab<Leg>,
-    broadcast: Option<&'a mut Broadcast>,
-    bridge: Option<&'a mut Bridge>,
-    context: &'a mut Context<'b>,
-}
-
-impl Fanout<'_, '_> {
-    /// `None` if listeners in `realm` take the message as it is.
-    fn retell(&mut self, realm: usize, message: &[u8]) -> Option<Encoded> {
-        self.bridge.as_mut()?.retell(realm, message, self.context)
-    }
-}
-
-impl Sink for Fanout<'_, '_> {
-    fn send(&mut self, to: MemberId, message: &[u8]) {
-        let Some(leg) = self.legs.get_mut(to.0 as usize) else {
-            return;
-        };
-        if let Some(bridge) = &mut self.bridge
-            && let Some(retold) = bridge.retell(leg.realm, message, self.context)
-        {
-            return leg.peer.originate(&retold, self.context);
-        }
-        leg.peer.originate(message, self.context);
-    }
-
-    fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>) {
-        let retold = self
-            .broadcast
-            .is_some()
-            .then(|| self.retell(HOME, message))
-            .flatten();
-        let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
-            let message = retold.as_deref().unwrap_or(message);
-            let decoded = App::parse(message).and_then(|app| Message::decode(app).ok());
-            decoded.is_some_and(|decoded| broadcast.carry_floor(&decoded, message, self.context))
-        });
-        for id in to {
-            if !(on_bearer
-                && self
-                    .legs
-                    .get(id.0 as usize)
-                    .is_some_and(|leg| leg.listening))
-            {
-                self.send(id, message);
-            }
-        }
-    }
-
-    fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {
-        if let Some(bridge) = &mut self.bridge {
-            let legs = talkers.filter_map(|id| self.legs.get(id.0 as usize));
-            bridge.name_talkers(legs.map(|leg| (leg.realm, leg.user.as_deref())));
-        }
-    }
-
-    fn sole_talker(&mut self) {
-        if let Some(bridge) = &mut self.bridge {
-            bridge.hand_over();
-        }
-    }
-
-    fn event(&mut self, event: server::Event) {
-        use server::Event::*;
-        let (stats, arrived, now) = (
-            self.context.stats,
-            self.context.arrived,
-            self.context.now.wall,
-        );
-        let mut leg = match event {
-            Granted { member, .. }
-            | Released { member, .. }
-            | Denied { member, .. }
-            | Revoked { member, .. }
-            | Queued { member, .. }
-            | Dequeued { member }
-            | Unresponsive { member } => self.legs.get_mut(member.0 as usize),
-            Idle | Inactive => None,
-        };
-        let mut waited = None;
-        if let Some(Leg { turn, .. }) = leg.as_deref_mut() {
-            let at = arrived.unwrap_or(now);
-            match event {
-                Granted { from_queue, .. } => {
-                    stats.granted.add(1);
-                    let queued = turn.queued.take();
-                    waited = (if from_queue { queued } else { arrived })
-                        .map(|asked| now.saturating_sub(asked));
-                    turn.granted = at;
-                }
-                Released { .. } => turn.ended = at,
-                Queued { .. } => turn.queued = turn.queued.or(Some(at)),
-                Dequeued { .. } => turn.queued = None,
-                Denied { cause, .. } => stats.denied(cause).add(1),
-                Revoked { cause, .. } => stats.revoked(cause).add(1),
-                Unresponsive { .. } | Idle | Inactive => {}
-            }
-        }
-        self.context
-            .event(leg.map(|leg| &leg.name), CallEvent::Floor { event, waited });
     }
 }

@@ -14,6 +14,7 @@ mod controlling;
 mod copies;
 mod diagnosis;
 mod event;
+mod fanout;
 mod far_ends;
 mod hop;
 mod hop_index;
