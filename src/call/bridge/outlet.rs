@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 
 use super::{
     Opened, Protection, User,
-    numbering::{MAX_LAG, Numbering, Source},
+    numbering::{MAX_LAG, Numbering, Source, Timing},
     sdes::Cipher,
 };
 use crate::{
@@ -138,13 +138,19 @@ impl Outlet {
             .enumerate()
             .filter(|(_, stream)| *stream.user == *user);
         let likeliest = own
-            .max_by_key(|(_, stream)| (stream.reserved, is_named(stream), stream.numbering.heard));
+            .max_by_key(|(_, stream)| (is_named(stream), stream.reserved, stream.numbering.heard));
         let position = match likeliest {
             Some((position, _)) => position,
             None => self.start_stream(user, named, context)?,
         };
         let (ssrc, now) = (self.streams[position].ssrc, context.now.instant);
-        self.streams[position].reserved = true;
+        for stream in self
+            .streams
+            .iter_mut()
+            .filter(|stream| *stream.user == *user)
+        {
+            stream.reserved = stream.ssrc == ssrc;
+        }
         // Any other that has fallen silent would be found first if its source came back.
         self.streams.retain(|stream| {
             stream.ssrc == ssrc || *stream.user != *user || now < stream.numbering.heard + MAX_LAG
@@ -184,19 +190,21 @@ impl Outlet {
             opened.rtp.first_chunk().ok_or(DropReason::Malformed)?;
         let position = self.stream_for(source, &opened.user, context)?;
         let stream = &mut self.streams[position];
-        let numbers = stream.numbering.next(
-            source,
-            header.sequence,
-            u32::from_be_bytes([a, b, c, d]),
-            now,
-        )?;
+        let timing = Timing {
+            timestamp: u32::from_be_bytes([a, b, c, d]),
+            marker: second & MARKER != 0,
+            follows_grant: stream.reserved,
+        };
+        let numbers = stream
+            .numbering
+            .next(source, header.sequence, timing, now)?;
         (stream.reserved, stream.leg) = (false, Some(opened.leg));
 
         self.next_copy = (self.next_copy + 1) % self.copies.len();
         let (label, packet) = &mut self.copies[self.next_copy];
         *label = None;
         packet.clear();
-        let marker = if numbers.is_handover { MARKER } else { 0 };
+        let marker = if numbers.is_discontinuous { MARKER } else { 0 };
         let fields: [&[u8]; 5] = [
             &[0x80 | first & PADDING, second | marker],
             &(numbers.index.0 as u16).to_be_bytes(),

@@ -3,7 +3,14 @@
 //! They follow the source's, so that listeners see its loss and timing, but every index passes
 //! through a window that yields it once.
 
+mod clock;
+#[cfg(test)]
+mod tests;
+
 use std::time::{Duration, Instant};
+
+use clock::Clock;
+pub(super) use clock::Timing;
 
 use crate::{
     call::DropReason,
@@ -17,8 +24,6 @@ const PLAUSIBLE_STEPS: std::ops::RangeInclusive<i16> = -100..=1000;
 const LAST_INDEX: PacketIndex = PacketIndex((1 << 48) - 1);
 /// No copy of a packet comes later than this.
 pub(super) const MAX_LAG: Duration = Duration::from_secs(1);
-/// RTP clock rates, from telephony to video.
-const CLOCK_RATES: std::ops::RangeInclusive<f64> = 8_000.0..=90_000.0;
 
 /// Where a packet came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,8 +38,8 @@ pub(super) struct Source {
 pub(super) struct Numbers {
     pub index: PacketIndex,
     pub timestamp: u32,
-    /// Another source has taken the stream over.
-    pub is_handover: bool,
+    /// Another source has taken the stream over, or the source's clock has jumped.
+    pub is_discontinuous: bool,
 }
 
 #[derive(Debug)]
@@ -46,11 +51,7 @@ pub(super) struct Numbering {
     sent: ReplayWindow,
     /// The source's number for our newest packet.
     sequence: u16,
-    /// Our newest timestamp.
-    timestamp: u32,
-    timestamp_offset: u32,
-    /// When this source began, our timestamp then, and our index.
-    start: (Instant, u32, PacketIndex),
+    clock: Clock,
 }
 
 impl Numbering {
@@ -60,22 +61,19 @@ impl Numbering {
             heard: now,
             sent: ReplayWindow::starting_at(PacketIndex(0)),
             sequence: 0,
-            timestamp: 0,
-            timestamp_offset: 0,
-            start: (now, 0, PacketIndex(0)),
+            clock: Clock::default(),
         }
     }
 
-    /// Our numbers for a packet that has `sequence` and `timestamp` at its source.
+    /// Our numbers for a packet that has `sequence` and `timing` at its source.
     pub fn next(
         &mut self,
         source: Source,
         sequence: u16,
-        timestamp: u32,
+        timing: Timing,
         now: Instant,
     ) -> Result<Numbers, DropReason> {
         let is_new = self.source != Some(source);
-        let is_handover = is_new && self.source.is_some();
         let step = sequence.wrapping_sub(self.sequence).cast_signed();
         // Some consoles number each burst from the start.
         let restarts = step <= 0 && source.talker.is_none() && now >= self.heard + MAX_LAG;
@@ -91,58 +89,25 @@ impl Numbering {
         }
         self.sent.check(index, WindowSize::MAX)?;
 
-        if is_handover {
-            self.timestamp_offset = self.timestamp_at(now).wrapping_sub(timestamp);
-        }
-        let timestamp = timestamp.wrapping_add(self.timestamp_offset);
-        if is_new {
-            (self.source, self.start) = (Some(source), (now, timestamp, index));
-        }
-        if step > 0 {
-            (self.sequence, self.timestamp, self.heard) = (sequence, timestamp, now);
-        }
         self.sent.commit(index);
+
+        let mut is_discontinuous = false;
+        if step > 0 {
+            let elapsed = now.saturating_duration_since(self.heard);
+            if self.source.is_none() {
+                self.clock.start(timing);
+            } else if is_new || !self.clock.follow(timing, step.unsigned_abs(), elapsed) {
+                self.clock.rebase(index, timing, elapsed);
+                is_discontinuous = true;
+            }
+            self.source = Some(source);
+            self.sequence = sequence;
+            self.heard = now;
+        }
         Ok(Numbers {
             index,
-            timestamp,
-            is_handover,
+            timestamp: self.clock.translate(index, timing.timestamp),
+            is_discontinuous,
         })
-    }
-
-    /// Where the last source's clock would stand, and at least one packet on. The codec is not
-    /// known, so its rate is measured.
-    fn timestamp_at(&self, now: Instant) -> u32 {
-        let (started, first_timestamp, first_index) = self.start;
-        let ticks = f64::from(self.timestamp.wrapping_sub(first_timestamp));
-        let rate = ticks / (self.heard - started).as_secs_f64().max(f64::EPSILON);
-        let silence =
-            (now - self.heard).as_secs_f64() * rate.clamp(*CLOCK_RATES.start(), *CLOCK_RATES.end());
-        let packet = ticks / (self.sent.newest().0 - first_index.0).max(1) as f64;
-        self.timestamp
-            .wrapping_add(silence.max(packet).round() as u64 as u32)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_stream_stops_before_its_roc_wraps() {
-        let now = Instant::now();
-        let source = Source {
-            realm: 0,
-            ssrc: Ssrc(1),
-            talker: None,
-        };
-        let mut numbering = Numbering {
-            sent: ReplayWindow::starting_at(PacketIndex(LAST_INDEX.0 - 1)),
-            ..Numbering::new(now)
-        };
-        let mut next = |sequence| Ok(numbering.next(source, sequence, 0, now)?.index);
-        assert_eq!(
-            [1, 2].map(&mut next),
-            [Ok(LAST_INDEX), Err(DropReason::NoIndex)]
-        );
     }
 }
