@@ -87,7 +87,9 @@ impl<'a> Message<'a> {
         granted_users: GrantedUsers -> List<'a, &'a str>;
         ssrcs: Ssrcs -> List<'a, Ssrc>;
         functional_alias: FunctionalAlias -> &'a str;
+        functional_aliases: FunctionalAliases -> List<'a, &'a str>;
         location: Location -> Location;
+        locations: Locations -> List<'a, Location>;
         queue_purpose: QueuePurpose -> QueuePurpose;
         queued_users: QueuedUsers -> List<'a, &'a str>;
         cancel_result: CancelResult -> CancelResult;

@@ -9,6 +9,7 @@ mod kind;
 mod list;
 mod location;
 mod message;
+mod release13;
 #[cfg(test)]
 mod tests;
 mod track;

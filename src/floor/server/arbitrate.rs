@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::burst::{Grant, Talker};
 use super::queue::{Rank, Ticket, position};
+use super::roster::RequestDetails;
 use super::{
     DenyCause, Event, MAX_QUEUE, MemberId, ReleaseReason, RevokeCause, Server, Sink, Talkers,
     Urgency,
@@ -70,7 +71,7 @@ impl Server {
                 sink,
             );
         } else {
-            self.enqueue(ticket, sink)?;
+            self.enqueue(ticket, now, sink)?;
         }
         self.advance(now, sink);
         Ok(())
@@ -87,7 +88,7 @@ impl Server {
             };
             self.end_burst(index, ReleaseReason::Revoked, sink);
         }
-        self.deny_stranded(sink);
+        self.deny_stranded(now, sink);
         if self.talkers.is_empty() && !self.idle {
             self.enter_idle(now, sink);
         }
@@ -103,7 +104,7 @@ impl Server {
                 sink.event(Event::Dequeued {
                     member: head.member,
                 });
-                self.deny(head.member, DenyCause::ReceiveOnly, sink);
+                self.deny(head.member, DenyCause::ReceiveOnly, now, sink);
             }
         }
     }
@@ -116,13 +117,22 @@ impl Server {
     }
 
     /// Refuses a request, and drops any that the member has queued.
-    pub(super) fn deny(&mut self, member: MemberId, cause: DenyCause, sink: &mut impl Sink) {
+    pub(super) fn deny(
+        &mut self,
+        member: MemberId,
+        cause: DenyCause,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
         self.dequeue(member, sink);
-        self.send_deny(member, cause, sink);
+        self.send_deny(member, cause, now, sink);
         sink.event(Event::Denied { member, cause });
     }
 
     pub(super) fn dequeue(&mut self, member: MemberId, sink: &mut impl Sink) -> bool {
+        if let Some(seat) = self.roster.get_mut(member) {
+            seat.details = RequestDetails::default();
+        }
         let queued = self.queue.remove(member).is_some();
         if queued {
             sink.event(Event::Dequeued { member });
@@ -130,9 +140,9 @@ impl Server {
         queued
     }
 
-    pub(super) fn trim_queue(&mut self, len: usize, sink: &mut impl Sink) {
+    pub(super) fn trim_queue(&mut self, len: usize, now: Instant, sink: &mut impl Sink) {
         while let Some(last) = self.queue.last().filter(|_| self.queue.len() > len) {
-            self.deny(last.member, DenyCause::QueueFull, sink);
+            self.deny(last.member, DenyCause::QueueFull, now, sink);
         }
     }
 
@@ -149,7 +159,12 @@ impl Server {
         self.talkers.iter().filter(|t| t.is_revoked()).count()
     }
 
-    fn enqueue(&mut self, ticket: Ticket, sink: &mut impl Sink) -> Result<(), DenyCause> {
+    fn enqueue(
+        &mut self,
+        ticket: Ticket,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> Result<(), DenyCause> {
         let member = ticket.member;
         let earlier = self.queue.iter().find(|other| other.member == member);
         let repeated =
@@ -165,10 +180,10 @@ impl Server {
             }
             let position = position(self.queue.insert(ticket));
             sink.event(Event::Queued { member, position });
-            self.trim_queue(MAX_QUEUE.into(), sink);
+            self.trim_queue(MAX_QUEUE.into(), now, sink);
         }
         if self.may_queue(member) {
-            self.send_position(member, sink);
+            self.send_position(member, now, sink);
         }
         Ok(())
     }
@@ -205,13 +220,13 @@ impl Server {
 
     /// A member without queueing waits only while a talker is being revoked for it. Once another
     /// has taken that place, it must be told.
-    fn deny_stranded(&mut self, sink: &mut impl Sink) {
+    fn deny_stranded(&mut self, now: Instant, sink: &mut impl Sink) {
         let mut index = self.queue.partition_point(Ticket::is_order) + self.vacancies();
         while let Some(ticket) = self.queue.get(index) {
             if self.may_queue(ticket.member) {
                 index += 1;
             } else {
-                self.deny(ticket.member, DenyCause::FloorTaken, sink);
+                self.deny(ticket.member, DenyCause::FloorTaken, now, sink);
             }
         }
     }

@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::audio_ssrc::AudioSsrc;
 use super::queue::{Rank, Ticket};
+use super::roster::RequestDetails;
 use super::timer::Timer;
 use super::{Event, MemberId, ReleaseReason, RevokeCause, Server, Sink, Talkers};
 use crate::floor::frame::Ssrc;
@@ -11,6 +13,7 @@ use crate::floor::frame::Ssrc;
 pub(super) struct Talker {
     pub member: MemberId,
     pub rank: Rank,
+    pub ssrc: AudioSsrc,
     /// Restored after a restart, and not heard from since.
     pub provisional: bool,
     revoked: Option<RevokeCause>,
@@ -23,10 +26,11 @@ pub(super) struct Talker {
 }
 
 impl Talker {
-    pub fn new(member: MemberId, rank: Rank, t1: Timer) -> Self {
+    fn new(member: MemberId, rank: Rank, ssrc: AudioSsrc, t1: Timer) -> Self {
         Self {
             member,
             rank,
+            ssrc,
             provisional: false,
             revoked: None,
             t1,
@@ -52,16 +56,15 @@ impl Talker {
 pub(super) enum Grant {
     /// As the answer to a request, which the client repeats if the grant is lost.
     Answer,
-    /// In the SDP answer, with no message.
-    InSdp,
-    /// Out of the blue, so it is repeated on T20.
+    /// With no Floor Request that the client would repeat, so it is repeated on T20.
     Unasked,
     /// After a wait, so it too is repeated.
     FromQueue,
 }
 
 impl Server {
-    /// Takes note of an RTP packet, and says whether to forward it to the other members.
+    /// Takes note of an RTP packet, and says whether to forward it to the other members. If they
+    /// do not know its SSRC, a Floor Taken goes first.
     pub fn media(
         &mut self,
         from: MemberId,
@@ -69,15 +72,14 @@ impl Server {
         now: Instant,
         sink: &mut impl Sink,
     ) -> bool {
-        let Some(seat) = self.roster.get_mut(from) else {
-            return false;
-        };
-        seat.rtp_ssrc = Some(ssrc);
         let Some(index) = self.talker_index(from) else {
             self.stray_media(from, now, sink);
             return false;
         };
-        self.confirm_talker(index, now, sink);
+        let is_news = self.follow_ssrc(index, ssrc);
+        if !self.confirm_talker(index, now, sink) && is_news {
+            self.announce_taken(index, sink);
+        }
         let talker = &mut self.talkers[index];
         talker.t1.start(now, self.policy.timers.t1);
         talker.t20.stop();
@@ -85,6 +87,21 @@ impl Server {
             talker.t2.start_if_stopped(now, self.policy.timers.t2);
         }
         true
+    }
+
+    /// Takes note of the SSRC of a talker's voice. True if the listeners need to be told.
+    fn follow_ssrc(&mut self, index: usize, ssrc: Ssrc) -> bool {
+        let talker = &mut self.talkers[index];
+        let is_first_packet = !talker.ssrc.has_heard_voice();
+        if !talker.ssrc.follow(ssrc) {
+            return false;
+        }
+        let Some(seat) = self.roster.get_mut(talker.member) else {
+            return false;
+        };
+        seat.rtp_ssrc = Some(ssrc);
+        // A passive member's voice goes out in a stream of the gateway's, which the grant has named.
+        !(seat.member.passive && is_first_packet)
     }
 
     /// 6.3.4.4.2. The caller has checked that there is room.
@@ -96,24 +113,20 @@ impl Server {
         sink: &mut impl Sink,
     ) {
         let Ticket { member, rank, .. } = ticket;
-        let timers = &self.policy.timers;
-        let mut talker = Talker::new(member, rank, Timer::started(now, timers.t1));
+        let timers = self.policy.timers;
+        let index = self.talkers.len();
+        self.seat_talker(member, rank, Timer::started(now, timers.t1));
         let repeat = match grant {
             Grant::Answer => self.policy.request_acks,
-            Grant::InSdp => false,
             Grant::Unasked | Grant::FromQueue => true,
         };
         if repeat {
-            talker.t20.start(now, timers.t20);
+            self.talkers[index].t20.start(now, timers.t20);
         }
-        let index = self.talkers.len();
-        self.seat_talker(talker);
         if index == 0 {
             sink.sole_talker();
         }
-        if grant != Grant::InSdp {
-            self.send_granted(index, now, sink);
-        }
+        self.send_granted(index, now, sink);
         sink.event(Event::Granted {
             member,
             priority: rank.priority,
@@ -122,13 +135,15 @@ impl Server {
         self.announce_taken(index, sink);
     }
 
-    pub(super) fn seat_talker(&mut self, talker: Talker) {
-        self.pardon(talker.member);
-        if let Some(seat) = self.roster.get_mut(talker.member) {
+    pub(super) fn seat_talker(&mut self, member: MemberId, rank: Rank, t1: Timer) {
+        self.pardon(member);
+        self.retransmissions.cancel(member);
+        if let Some(seat) = self.roster.get_mut(member) {
             seat.implicit_pending = false;
             seat.untold_since = None;
         }
-        self.talkers.push(talker);
+        let ssrc = AudioSsrc::choose(member, &self.roster, &self.talkers);
+        self.talkers.push(Talker::new(member, rank, ssrc, t1));
         self.idle = false;
         self.last_released = None;
         self.t4.stop();
@@ -141,6 +156,10 @@ impl Server {
         let raised = rank.urgency > talker.rank.urgency;
         if raised {
             talker.rank = rank;
+        }
+        if self.policy.request_acks {
+            talker.c20 = 1;
+            talker.t20.start(now, self.policy.timers.t20);
         }
         self.send_granted(index, now, sink);
         if !self.confirm_talker(index, now, sink) && raised {
@@ -188,20 +207,20 @@ impl Server {
     /// Removes a talker. What becomes of its place is for [`Server::advance`] to decide.
     pub(super) fn end_burst(&mut self, index: usize, why: ReleaseReason, sink: &mut impl Sink) {
         let overriding = self.is_overriding(index);
-        let Talker { member, rank, .. } = self.talkers.remove(index);
+        let talker = self.talkers.remove(index);
+        let member = talker.member;
         sink.event(Event::Released { member, why });
         match self.policy.talkers {
-            Talkers::Multi(_) => self.announce_talker_ended(member, rank.urgency, sink),
+            Talkers::Multi(_) => self.announce_talker_ended(&talker, sink),
             Talkers::Dual if !self.talkers.is_empty() => {
-                if overriding {
-                    self.announce_override_ended(sink);
-                }
+                self.announce_dual_floor_ended(overriding, sink);
                 self.announce_taken(0, sink);
             }
             Talkers::Single | Talkers::Dual => {}
         }
         if let Some(seat) = self.roster.get_mut(member) {
             seat.route = None;
+            seat.details = RequestDetails::default();
         }
     }
 

@@ -8,7 +8,7 @@ use super::burst::Talker;
 use super::queue::position;
 use super::roster::Seat;
 use super::route::Route;
-use super::{DenyCause, MAX_TALKERS, MemberId, RevokeCause, Server, Sink, Urgency};
+use super::{Compat, DenyCause, MAX_TALKERS, MemberId, RevokeCause, Server, Sink, Urgency};
 use crate::floor::frame::{Encoded, Ssrc};
 use crate::floor::mcpt::{
     CancelResult, Field, FloorIndicator, List, MessageType, QueueInfo, QueuePosition, QueuePurpose,
@@ -29,18 +29,26 @@ impl Server {
         let seconds = u16::try_from(left.as_secs()).unwrap_or(u16::MAX).max(1);
         let to = talker.member;
         let fields = [
-            Some(Field::Duration(seconds)),
-            self.roster.get(to).map(|seat| Field::Ssrc(seat.ssrc())),
-            Some(Field::Priority(talker.rank.priority)),
-            Some(Field::Indicator(self.talker_flags(Some(to), index))),
+            Field::Duration(seconds),
+            Field::Ssrc(talker.ssrc.named()),
+            Field::Priority(talker.rank.priority),
+            Field::Indicator(self.talker_flags(Some(to), index)),
         ];
-        self.send(to, MessageType::Granted, fields.into_iter().flatten(), sink);
+        let message = self.build(Some(to), MessageType::Granted, fields);
+        self.send_once(to, &message, sink);
     }
 
-    pub(super) fn send_deny(&self, to: MemberId, cause: DenyCause, sink: &mut impl Sink) {
+    pub(super) fn send_deny(
+        &mut self,
+        to: MemberId,
+        cause: DenyCause,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
         let flags = self.flags(Some(to), Urgency::Normal);
         let fields = [Field::RejectCause(cause.into()), Field::Indicator(flags)];
-        self.send(to, MessageType::Deny, fields, sink);
+        let message = self.build(Some(to), MessageType::Deny, fields);
+        self.send_reliably(to, message, now, sink);
     }
 
     pub(super) fn send_revoke(&self, to: MemberId, cause: RevokeCause, sink: &mut impl Sink) {
@@ -49,10 +57,11 @@ impl Server {
             None => self.flags(Some(to), Urgency::Normal),
         };
         let fields = [Field::RejectCause(cause.into()), Field::Indicator(flags)];
-        self.send(to, MessageType::Revoke, fields, sink);
+        let message = self.build(Some(to), MessageType::Revoke, fields);
+        self.send_once(to, &message, sink);
     }
 
-    pub(super) fn send_position(&self, to: MemberId, sink: &mut impl Sink) {
+    pub(super) fn send_position(&mut self, to: MemberId, now: Instant, sink: &mut impl Sink) {
         let (position, rank) = match self.queue.index_of(to) {
             Some(index) => (QueuePosition(position(index)), self.queue[index].rank),
             None => (
@@ -67,35 +76,63 @@ impl Server {
             }),
             Field::Indicator(self.flags(Some(to), rank.urgency)),
         ];
-        self.send(to, MessageType::QueuePositionInfo, fields, sink);
+        let message = self.build(Some(to), MessageType::QueuePositionInfo, fields);
+        self.send_reliably(to, message, now, sink);
     }
 
     pub(super) fn send_ack(&self, to: MemberId, of: MessageType, sink: &mut impl Sink) {
         let fields = [Field::Source(Source::Controlling), Field::MessageType(of)];
-        self.send(to, MessageType::Ack, fields, sink);
+        let message = self.build(Some(to), MessageType::Ack, fields);
+        self.send_once(to, &message, sink);
     }
 
+    /// `not_cancelled` are the users that the request named in vain (8.2.15).
     pub(super) fn send_cancel_result(
-        &self,
+        &mut self,
         to: MemberId,
         result: CancelResult,
+        not_cancelled: &[&str],
+        now: Instant,
         sink: &mut impl Sink,
     ) {
         let fields = [
-            Field::QueuePurpose(QueuePurpose::CancelResult),
-            Field::CancelResult(result),
+            Some(Field::QueuePurpose(QueuePurpose::CancelResult)),
+            Some(Field::CancelResult(result)),
+            (!not_cancelled.is_empty()).then(|| Field::QueuedUsers(List::new(not_cancelled))),
         ];
-        self.send(to, MessageType::QueuedRequests, fields, sink);
+        let message = self.build(
+            Some(to),
+            MessageType::QueuedRequests,
+            fields.into_iter().flatten(),
+        );
+        self.send_reliably(to, message, now, sink);
     }
 
-    pub(super) fn send_cancelled(&self, to: MemberId, sink: &mut impl Sink) {
-        let fields = [Field::QueuePurpose(QueuePurpose::CancelNotification)];
-        self.send(to, MessageType::QueuedRequests, fields, sink);
+    /// Tells a member that its queued request is cancelled, and by whom if by another member.
+    pub(super) fn send_cancelled(
+        &mut self,
+        to: MemberId,
+        by: Option<MemberId>,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let user = by.and_then(|id| self.roster.get(id)?.public_user());
+        let fields = [
+            Some(Field::QueuePurpose(QueuePurpose::CancelNotification)),
+            user.map(Field::User),
+        ];
+        let message = self.build(
+            Some(to),
+            MessageType::QueuedRequests,
+            fields.into_iter().flatten(),
+        );
+        self.send_reliably(to, message, now, sink);
     }
 
-    pub(super) fn send_state(&mut self, to: MemberId, sink: &mut impl Sink) {
+    pub(super) fn send_state(&mut self, to: MemberId, now: Instant, sink: &mut impl Sink) {
         self.name_talkers(self.talkers.last(), sink);
-        sink.send(to, &self.state_message(Some(to)));
+        let message = self.state_message(Some(to));
+        self.send_reliably(to, message, now, sink);
     }
 
     /// Goes before a Floor Taken for `subject`.
@@ -116,44 +153,54 @@ impl Server {
         self.announcements += 1;
         self.name_talkers(self.talkers.get(index), sink);
         let message = self.taken(None, index);
-        sink.announce(
-            &message,
-            self.roster.audience(Some(self.talkers[index].member)),
-        );
+        self.announce(&message, Some(self.talkers[index].member), sink);
     }
 
     pub(super) fn announce_idle(&mut self, sink: &mut impl Sink) {
         self.announcements += 1;
         let message = self.idle(None, FloorIndicator::default());
-        sink.announce(&message, self.roster.audience(None));
+        self.announce(&message, None, sink);
     }
 
-    /// With the dual floor flag, Floor Idle ends only the overriding talker's burst (6.3.6).
-    pub(super) fn announce_override_ended(&mut self, sink: &mut impl Sink) {
-        let message = self.idle(None, FloorIndicator::DUAL_FLOOR);
-        sink.announce(&message, self.roster.audience(None));
+    /// The Floor Idle for one of two talkers, which the other gets too (6.2.4.5.7). The dual floor
+    /// flag says that it is the overriding one that has ended (6.3.6.3.6).
+    pub(super) fn announce_dual_floor_ended(&mut self, overriding: bool, sink: &mut impl Sink) {
+        let flags = if overriding {
+            FloorIndicator::DUAL_FLOOR
+        } else {
+            FloorIndicator::default()
+        };
+        let message = self.idle(None, flags);
+        self.announce(&message, None, sink);
     }
 
     /// Floor Release Multi Talker (8.2.14). The former talker gets it too, as its answer.
-    pub(super) fn announce_talker_ended(
-        &self,
-        id: MemberId,
-        urgency: Urgency,
-        sink: &mut impl Sink,
-    ) {
-        sink.name_talkers(std::iter::once(id));
-        let seat = self.roster.get(id);
+    pub(super) fn announce_talker_ended(&mut self, talker: &Talker, sink: &mut impl Sink) {
+        sink.name_talkers(std::iter::once(talker.member));
+        let seat = self.roster.get(talker.member);
         let fields = [
             seat.and_then(Seat::public_user).map(Field::User),
-            Some(Field::Indicator(self.flags(None, urgency))),
-            seat.map(|seat| Field::Ssrc(seat.ssrc())),
+            Some(Field::Indicator(self.flags(None, talker.rank.urgency))),
+            Some(Field::Ssrc(talker.ssrc.named())),
         ];
         let message = self.build(
             None,
             MessageType::ReleaseMultiTalker,
             fields.into_iter().flatten(),
         );
-        sink.announce(&message, self.roster.audience(None));
+        self.announce(&message, None, sink);
+
+        // Release 13 has no such message, so its listeners are told who is still talking.
+        if self.talkers.is_empty() || !self.roster.any_release13(self.policy.compat) {
+            return;
+        }
+        self.name_talkers(self.talkers.last(), sink);
+        let taken = self.state_message(None);
+        for id in self.audience(Compat::Release13, None) {
+            if !self.is_talker(id) {
+                self.send_once(id, &taken, sink);
+            }
+        }
     }
 
     fn idle(&mut self, to: Option<MemberId>, extra: FloorIndicator) -> Encoded {
@@ -168,7 +215,8 @@ impl Server {
 
     fn taken(&mut self, to: Option<MemberId>, index: usize) -> Encoded {
         self.sequence = self.sequence.advanced(1);
-        let seat = self.roster.get(self.talkers[index].member);
+        let talker = &self.talkers[index];
+        let seat = self.roster.get(talker.member);
         let multi = self.policy.is_multi_talker();
         let seats = || {
             self.talkers
@@ -178,14 +226,24 @@ impl Server {
         let users: PerTalker<_> = seats()
             .map(|s| s.public_user().unwrap_or(ANONYMOUS))
             .collect();
-        let ssrcs: PerTalker<_> = seats().map(Seat::ssrc).collect();
+        let ssrcs: PerTalker<_> = self.talkers.iter().map(|t| t.ssrc.named()).collect();
+        let aliases: PerTalker<_> = seats()
+            .map(|s| s.public_alias().unwrap_or_default())
+            .collect();
+        let any_alias = aliases.iter().any(|alias| !alias.is_empty());
+        let locations: PerTalker<_> = seats().map(Seat::public_location).collect();
         let fields = [
             seat.and_then(Seat::public_user).map(Field::GrantedParty),
             Some(Field::Permission(!self.policy.broadcast)),
             Some(Field::Sequence(self.sequence)),
             Some(Field::Indicator(self.talker_flags(to, index))),
-            seat.map(|seat| Field::Ssrc(seat.ssrc())),
+            Some(Field::Ssrc(talker.ssrc.named())),
+            seat.and_then(Seat::public_alias)
+                .map(Field::FunctionalAlias),
+            seat.map(Seat::public_location).map(Field::Location),
             multi.then(|| Field::GrantedUsers(List::new(&users))),
+            (multi && any_alias).then(|| Field::FunctionalAliases(List::new(&aliases))),
+            multi.then(|| Field::Locations(List::new(&locations))),
             (multi && self.policy.list_of_ssrcs).then(|| Field::Ssrcs(List::new(&ssrcs))),
         ];
         self.build(to, MessageType::Taken, fields.into_iter().flatten())
@@ -222,16 +280,6 @@ impl Server {
             }
         }
         flags
-    }
-
-    fn send<'a>(
-        &self,
-        to: MemberId,
-        kind: MessageType,
-        fields: impl IntoIterator<Item = Field<'a>>,
-        sink: &mut impl Sink,
-    ) {
-        sink.send(to, &self.build(Some(to), kind, fields));
     }
 
     /// A message for one member echoes its Track Info and may ask for an acknowledgement.

@@ -9,9 +9,13 @@ pub trait Sink {
     fn send(&mut self, to: MemberId, message: &[u8]);
 
     /// One call-wide Floor Taken, Idle or Release Multi Talker, which may go on an MBMS bearer.
+    /// In a call with Release 13 members it comes a second time, in their form and for them.
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>);
 
     fn event(&mut self, event: Event);
+
+    /// Goes before each announcement, and names the members that read only Release 13.
+    fn release13_members(&mut self, _members: impl Iterator<Item = MemberId>) {}
 
     /// Whose SSRCs the next message has: first its SSRC field, then its list.
     fn name_talkers(&mut self, _talkers: impl Iterator<Item = MemberId>) {}

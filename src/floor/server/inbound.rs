@@ -2,13 +2,19 @@
 
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
+
 use super::burst::Grant;
 use super::queue::{Claim, Ticket};
+use super::roster::RequestDetails;
 use super::route::Route;
 use super::{MemberId, ReleaseReason, RevokeCause, Server, Sink, Urgency};
 use crate::floor::mcpt::{
-    CancelResult, FloorIndicator, MediaFlow, Message, MessageType, QueuePurpose,
+    CancelResult, FloorIndicator, List, MediaFlow, Message, MessageType, QueuePurpose,
 };
+
+/// A list's count is one octet.
+const MAX_LISTED: usize = u8::MAX as usize;
 
 impl Server {
     /// Handles a message. False if there is no procedure for it in this state, in which case it is
@@ -31,6 +37,7 @@ impl Server {
             match message.kind {
                 MessageType::Request => {
                     seat.request_ssrc = message.ssrc;
+                    seat.details = RequestDetails::of(message);
                     seat.implicit_pending = false;
                 }
                 MessageType::Release => seat.implicit_pending = false,
@@ -40,13 +47,17 @@ impl Server {
                 _ => {}
             }
         }
+        if matches!(message.kind, MessageType::Request | MessageType::Release) {
+            // The client would take a repeat of an earlier answer for the answer to this.
+            self.retransmissions.cancel(from);
+        }
         if message.ack_required {
             self.send_ack(from, message.kind, sink);
         }
         match message.kind {
             MessageType::Request => self.on_request(from, message, now, sink),
             MessageType::Release => self.on_release(from, now, sink),
-            MessageType::QueuePositionRequest => self.send_position(from, sink),
+            MessageType::QueuePositionRequest => self.send_position(from, now, sink),
             MessageType::RevokeRequest => self.on_revoke_request(message, now, sink),
             MessageType::QueuedRequests => self.on_cancel(from, message, now, sink),
             MessageType::Ack => self.on_ack(from, message),
@@ -63,7 +74,7 @@ impl Server {
         match message.kind {
             MessageType::Request => talker.is_none_or(|talker| !talker.is_revoked()),
             MessageType::Release | MessageType::Ack | MessageType::MediaFlowControl => true,
-            MessageType::QueuePositionRequest => talker.is_none() && !self.idle && !seat.muted,
+            MessageType::QueuePositionRequest => talker.is_none() && !self.idle && !seat.intruding,
             MessageType::RevokeRequest => {
                 seat.member.dispatcher && self.target_of(message).is_some()
             }
@@ -101,25 +112,30 @@ impl Server {
         self.pardon(from);
         let ticket = Ticket::new(from, rank, Claim::ByRank);
         if let Err(cause) = self.arbitrate(ticket, Grant::Answer, now, sink) {
-            self.deny(from, cause, sink);
+            self.deny(from, cause, now, sink);
             self.advance(now, sink);
         }
     }
 
     fn on_release(&mut self, from: MemberId, now: Instant, sink: &mut impl Sink) {
+        self.expect_late_voice(from, now);
         if let Some(index) = self.talker_index(from) {
             self.last_released = Some(from);
             self.end_burst(index, ReleaseReason::Released, sink);
         } else {
             self.pardon(from);
             self.dequeue(from, sink);
-            self.send_state(from, sink);
+            self.send_state(from, now, sink);
         }
         self.advance(now, sink);
     }
 
     fn on_ack(&mut self, from: MemberId, message: &Message<'_>) {
-        if message.acknowledged() == Some(MessageType::Granted)
+        let Some(kind) = message.acknowledged() else {
+            return;
+        };
+        self.retransmissions.acknowledge(from, kind);
+        if kind == MessageType::Granted
             && let Some(index) = self.talker_index(from)
         {
             self.talkers[index].t20.stop();
@@ -148,9 +164,22 @@ impl Server {
         now: Instant,
         sink: &mut impl Sink,
     ) {
-        let result = self.cancel_queued(from, message, sink);
-        self.send_cancel_result(from, result, sink);
+        let listed = || message.queued_users().into_iter().flat_map(List::iter);
+        let unqueued = listed().filter(|user| !self.is_queued(user)).collect();
+        let result = self.cancel_queued(from, message, now, sink);
+        let not_cancelled: ArrayVec<_, MAX_LISTED> = if result == CancelResult::NOT_AUTHORISED {
+            listed().collect()
+        } else {
+            unqueued
+        };
+        self.send_cancel_result(from, result, &not_cancelled, now, sink);
         self.advance(now, sink);
+    }
+
+    fn is_queued(&self, user: &str) -> bool {
+        self.queue
+            .iter()
+            .any(|ticket| self.roster.user(ticket.member) == Some(user))
     }
 
     /// Cancels the listed users' requests or, with no list, all that the sender may cancel: any for
@@ -159,6 +188,7 @@ impl Server {
         &mut self,
         from: MemberId,
         message: &Message<'_>,
+        now: Instant,
         sink: &mut impl Sink,
     ) -> CancelResult {
         let dispatcher = self
@@ -175,11 +205,7 @@ impl Server {
         }
         // An unreadable list must not be taken for no list, which would empty the queue.
         let everyone = !message.names_queued_users();
-        let all_queued = listed().all(|user| {
-            self.queue
-                .iter()
-                .any(|t| self.roster.user(t.member) == Some(user))
-        });
+        let all_queued = listed().all(|user| self.is_queued(user));
         let before = self.queue.len();
         for index in (0..before).rev() {
             let member = self.queue[index].member;
@@ -187,7 +213,7 @@ impl Server {
             if named && (dispatcher || member == from) {
                 self.dequeue(member, sink);
                 if member != from {
-                    self.send_cancelled(member, sink);
+                    self.send_cancelled(member, Some(from), now, sink);
                 }
             }
         }

@@ -1,9 +1,13 @@
 //! Members that send media without permission (TS 24.380 6.3.5.7).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::timer::Timer;
 use super::{Event, MemberId, RevokeCause, Server, Sink};
+
+/// How long after a Floor Release its sender's voice may still arrive (annex A.3.2). A client that
+/// has released does not answer a Floor Revoke (6.2.4.6.7).
+const LATE_VOICE: Duration = Duration::from_millis(200);
 
 #[derive(Debug)]
 pub(super) struct Intruder {
@@ -18,10 +22,14 @@ impl Server {
         if self.talkers.is_empty() && self.last_released != Some(member) {
             return;
         }
-        let Some(seat) = self.roster.get_mut(member).filter(|seat| !seat.muted) else {
+        let Some(seat) = self.roster.get_mut(member) else {
             return;
         };
-        seat.muted = true;
+        let is_late = seat.late_voice.deadline().is_some_and(|end| now <= end);
+        if seat.intruding || is_late {
+            return;
+        }
+        seat.intruding = true;
         self.warn_intruder(member, 0, now, sink);
         sink.event(Event::Revoked {
             member,
@@ -29,10 +37,17 @@ impl Server {
         });
     }
 
+    /// Lets the voice that a Floor Release has overtaken pass without a Floor Revoke.
+    pub(super) fn expect_late_voice(&mut self, member: MemberId, now: Instant) {
+        if let Some(seat) = self.roster.get_mut(member) {
+            seat.late_voice.start(now, LATE_VOICE);
+        }
+    }
+
     /// Makes the member an ordinary listener again.
     pub(super) fn pardon(&mut self, member: MemberId) {
-        if let Some(seat) = self.roster.get_mut(member).filter(|seat| seat.muted) {
-            seat.muted = false;
+        if let Some(seat) = self.roster.get_mut(member).filter(|seat| seat.intruding) {
+            seat.intruding = false;
             self.intruders.retain(|intruder| intruder.member != member);
         }
     }
@@ -49,10 +64,10 @@ impl Server {
                 continue;
             }
             if let Some(seat) = self.roster.get_mut(member) {
-                seat.muted = false;
+                seat.intruding = false;
             }
-            // It has missed every announcement in the meantime.
-            self.send_state(member, sink);
+            // A client that took the Floor Revoke may be waiting for the floor's state.
+            self.send_state(member, now, sink);
             sink.event(Event::Unresponsive { member });
         }
     }

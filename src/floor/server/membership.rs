@@ -30,6 +30,9 @@ impl Server {
         }
         let members = self.roster.len();
         self.queue.reserve_for(members);
+        if self.policy.request_acks {
+            self.retransmissions.reserve_for(members);
+        }
         self.intruders
             .reserve(members.saturating_sub(self.intruders.len()));
     }
@@ -62,9 +65,10 @@ impl Server {
                 continue;
             };
             seat.unsettled = false;
-            if seat.untold_since.take() == Some(self.announcements) && !seat.muted {
+            if seat.untold_since.take() == Some(self.announcements) {
                 self.name_talkers(self.talkers.last(), sink);
-                sink.send(id, state.get_or_insert_with(|| self.state_message(None)));
+                let message = state.get_or_insert_with(|| self.state_message(None));
+                self.send_once(id, message, sink);
             }
         }
         self.unsettled = unsettled;
@@ -76,7 +80,7 @@ impl Server {
         let Some(seat) = self.roster.get_mut(id) else {
             return;
         };
-        seat.muted = true;
+        seat.leaving = true;
         if seat.unsettled {
             self.unsettled.retain(|&other| other != id);
         }
@@ -86,6 +90,7 @@ impl Server {
             self.end_burst(index, ReleaseReason::Left, sink);
         }
         self.roster.remove(id);
+        self.retransmissions.cancel(id);
         self.advance(now, sink);
     }
 
@@ -97,7 +102,7 @@ impl Server {
         if let Some(index) = self.talker_index(id) {
             self.revoke_talker(index, RevokeCause::NoPermission, now, sink);
         } else if self.queue.index_of(id).is_some() {
-            self.deny(id, DenyCause::ReceiveOnly, sink);
+            self.deny(id, DenyCause::ReceiveOnly, now, sink);
         }
     }
 
@@ -116,8 +121,9 @@ impl Server {
             return;
         };
         seat.implicit_pending = false;
+        // Floor Granted follows a grant in the answer (14.2.4), and may overtake that answer.
         let grant = if seat.member.granted_in_answer {
-            Grant::InSdp
+            Grant::Unasked
         } else {
             Grant::Answer
         };

@@ -2,7 +2,7 @@
 //!
 //! Messages, voice packets and the time go in; messages and events come out through a [`Sink`].
 //! The caller runs [`Server::tick`] at [`Server::next_deadline`], which any other call may move.
-//! Only [`Server::join`] allocates.
+//! Only [`Server::join`] and [`Server::configure`] allocate.
 //!
 //! The standard describes a general machine (6.3.4) and one per participant (6.3.5). Here both are
 //! views of the same data, so they cannot disagree and a change of talker touches no listener:
@@ -16,8 +16,10 @@
 //! | Not permitted, floor idle or taken | Any other member |
 
 mod arbitrate;
+mod audio_ssrc;
 mod burst;
 mod compose;
+mod deliver;
 mod event;
 mod inbound;
 mod intruder;
@@ -27,6 +29,7 @@ mod policy;
 mod queue;
 mod reconfigure;
 mod resume;
+mod retransmit;
 mod roster;
 mod route;
 #[cfg(test)]
@@ -47,6 +50,7 @@ pub use roster::{Compat, MAX_MEMBERS, Member, MemberId};
 use burst::Talker;
 use intruder::Intruder;
 use queue::Queue;
+use retransmit::Retransmissions;
 use roster::Roster;
 use timer::Timer;
 
@@ -62,6 +66,7 @@ pub struct Server {
     queue: Queue,
     /// Earliest T8 first.
     intruders: VecDeque<Intruder>,
+    retransmissions: Retransmissions,
     /// Whose Floor Release left the floor idle (6.3.5.3.8).
     last_released: Option<MemberId>,
     sequence: SequenceNumber,
@@ -91,6 +96,7 @@ impl Server {
             talkers: ArrayVec::new(),
             queue: Queue::default(),
             intruders: VecDeque::new(),
+            retransmissions: Retransmissions::default(),
             last_released: None,
             sequence: SequenceNumber(0),
             announcements: 0,
@@ -113,6 +119,7 @@ impl Server {
             self.t4.start(now, self.policy.timers.t4);
             sink.event(Event::Inactive);
         }
+        self.retransmit(now, sink);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
@@ -122,6 +129,7 @@ impl Server {
             .chain(intruder)
             .chain([self.t4, self.t7])
             .filter_map(Timer::deadline)
+            .chain(self.retransmissions.next_deadline())
             .min()
     }
 
@@ -177,6 +185,11 @@ impl Server {
         self.roster.get(id).is_some_and(|seat| {
             !seat.member.receive_only && (seat.member.originator || !self.policy.broadcast)
         })
+    }
+
+    fn compat(&self, id: MemberId) -> Compat {
+        let own = self.roster.get(id).and_then(|seat| seat.member.compat);
+        own.unwrap_or(self.policy.compat)
     }
 
     fn may_queue(&self, id: MemberId) -> bool {

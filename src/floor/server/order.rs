@@ -50,7 +50,7 @@ impl Server {
             // Clients before Release 19 do not know cause 7.
             self.revoke_talker(index, RevokeCause::Preempted, now, sink);
         } else if self.dequeue(id, sink) {
-            self.send_cancelled(id, sink);
+            self.send_cancelled(id, None, now, sink);
         } else {
             return Err(OrderError::NotTalkingOrQueued);
         }
@@ -105,7 +105,7 @@ impl Server {
         }
         let ticket = Ticket::new(id, rank, claim);
         if let Err(cause) = self.arbitrate(ticket, Grant::Unasked, now, sink) {
-            self.deny(id, cause, sink);
+            self.deny(id, cause, now, sink);
             self.advance(now, sink);
         }
     }

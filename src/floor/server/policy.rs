@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Compat;
 use crate::floor::mcpt::QueuePosition;
 
 /// The most talkers that a multi-talker call can have.
@@ -61,11 +62,11 @@ pub struct Timers {
     pub t7: Duration,
     /// Between repeats of Floor Revoke.
     pub t8: Duration,
-    /// Between repeats of Floor Granted.
+    /// Between repeats of Floor Granted, and of any message that awaits a Floor Ack.
     pub t20: Duration,
     /// Transmissions of Floor Idle, the first included.
     pub c7: u8,
-    /// Transmissions of Floor Granted, the first included.
+    /// Transmissions of such a message, the first included.
     pub c20: u8,
 }
 
@@ -103,12 +104,14 @@ pub struct Policy {
     /// For a request that names no priority, or whose sender negotiated none.
     pub default_priority: u8,
     /// Ask for a Floor Ack to every message that goes to one member and can ask for one, but never
-    /// to an announcement. Every grant is then repeated on T20 until acknowledged or used.
+    /// to an announcement. Each is then repeated on T20 until it is acknowledged or out of date.
     pub request_acks: bool,
     /// How often Floor Revoke is repeated to a member that sends media without permission.
     pub revoke_repeats: u8,
     /// Send the List of SSRCs, whose layout is disputed, in a multi-talker Floor Taken.
     pub list_of_ssrcs: bool,
+    /// For the members that have no setting of their own.
+    pub compat: Compat,
 }
 
 impl Default for Policy {
@@ -125,6 +128,7 @@ impl Default for Policy {
             request_acks: false,
             revoke_repeats: 10,
             list_of_ssrcs: true,
+            compat: Compat::Current,
         }
     }
 }

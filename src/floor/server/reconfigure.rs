@@ -20,6 +20,9 @@ impl Server {
         if self.policy.urgency < old.urgency {
             self.limit_urgency(self.policy.urgency);
         }
+        if self.policy.request_acks {
+            self.retransmissions.reserve_for(self.roster.len());
+        }
         if self.policy.timers.t8 != old.timers.t8 {
             self.restart_intruder_timers(now);
         }
@@ -30,7 +33,11 @@ impl Server {
             self.enforce_permission(self.queue[index].member, now, sink);
         }
         if self.policy.queue_limit < old.queue_limit {
-            self.trim_queue(self.vacancies().max(self.policy.queue_limit.into()), sink);
+            self.trim_queue(
+                self.vacancies().max(self.policy.queue_limit.into()),
+                now,
+                sink,
+            );
         }
         let announcements = self.announcements;
         self.advance(now, sink);

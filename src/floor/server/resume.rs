@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::burst::Talker;
 use super::queue::{Claim, Rank, Ticket};
 use super::timer::Timer;
 use super::{MAX_QUEUE, Phase, ReleaseReason, RevokeCause, SequenceNumber, Server, Sink, Standing};
@@ -43,11 +42,7 @@ impl Server {
                 && let Some(rank) = self.restore(stored)
             {
                 let index = self.talkers.len();
-                self.seat_talker(Talker::new(
-                    stored.member,
-                    rank,
-                    Timer::started(now, PROBATION),
-                ));
+                self.seat_talker(stored.member, rank, Timer::started(now, PROBATION));
                 self.talkers[index].provisional = true;
                 if stored.revoking {
                     let cause = match queue {

@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
 use super::Urgency;
 use super::route::Route;
+use super::timer::Timer;
 use crate::floor::frame::Ssrc;
+use crate::floor::mcpt::{Location, Message};
 
 /// IDs index a table, so they must be below this.
 pub const MAX_MEMBERS: u32 = 1 << 16;
@@ -44,8 +47,7 @@ pub struct Member {
     pub dispatcher: bool,
     /// The emergency and imminent peril flags in its Floor Request count.
     pub may_raise_urgency: bool,
-    /// For the SSRC field. Without it, the last RTP SSRC seen is used, or failing that the one in
-    /// the header of its Floor Request.
+    /// The SSRC that signalling gives for its voice. It goes before the allotted one.
     pub audio_ssrc: Option<Ssrc>,
     /// The SSRC that the server offers it for its voice: unique in the call, and not 0.
     pub allotted_ssrc: Option<Ssrc>,
@@ -53,10 +55,28 @@ pub struct Member {
     pub compat: Option<Compat>,
     /// `mc_implicit_request`: joining is a request for the floor.
     pub implicit_request: bool,
-    /// `mc_granted`: the SDP answer stands in for the Floor Granted to the implicit request.
+    /// `mc_granted`: the SDP answer carries the grant too, and Floor Granted follows it.
     pub granted_in_answer: bool,
     /// It has no floor control of its own, so it neither reads a message nor answers one.
     pub passive: bool,
+}
+
+/// What a Floor Request says of its sender, for the Floor Taken that follows (6.3.4.4.2).
+#[derive(Debug, Default)]
+pub(super) struct RequestDetails {
+    location: Option<Location>,
+    /// As long as a field can be.
+    alias: Option<ArrayString<255>>,
+}
+
+impl RequestDetails {
+    pub fn of(request: &Message<'_>) -> Self {
+        let alias = request.functional_alias().filter(|alias| !alias.is_empty());
+        Self {
+            location: request.location(),
+            alias: alias.and_then(|alias| ArrayString::from(alias).ok()),
+        }
+    }
 }
 
 /// A member, and what the server has learnt about it.
@@ -65,12 +85,19 @@ pub(super) struct Seat {
     pub member: Member,
     /// The urgency to which this member upgraded the call.
     pub raised: Urgency,
+    /// The SSRC that its voice last had in place of the one that it was granted.
     pub rtp_ssrc: Option<Ssrc>,
+    /// The SSRC in the header of its Floor Request.
     pub request_ssrc: Ssrc,
+    pub details: RequestDetails,
+    /// Runs for as long after its Floor Release as its voice may still be on the way.
+    pub late_voice: Timer,
     pub route: Option<Route>,
     pub wants_media: bool,
-    /// Left out of announcements: an intruder, or a member on its way out.
-    pub muted: bool,
+    /// It is being revoked for media that it sent without permission.
+    pub intruding: bool,
+    /// It is on its way out, and is left out of announcements.
+    pub leaving: bool,
     pub implicit_pending: bool,
     /// The count of announcements when it joined, until it has been told the floor's state.
     pub untold_since: Option<u64>,
@@ -79,9 +106,25 @@ pub(super) struct Seat {
 }
 
 impl Seat {
-    pub fn ssrc(&self) -> Ssrc {
-        let known = self.member.audio_ssrc.or(self.rtp_ssrc);
-        known.unwrap_or(self.request_ssrc)
+    /// The signalled SSRC of its voice, then the allotted one.
+    pub fn offered_ssrcs(&self) -> [Option<Ssrc>; 2] {
+        [self.member.audio_ssrc, self.member.allotted_ssrc]
+    }
+
+    /// The location that the others may learn.
+    pub fn public_location(&self) -> Location {
+        match self.details.location {
+            Some(location) if !self.member.privacy => location,
+            _ => Location::NotProvided,
+        }
+    }
+
+    /// The functional alias that the others may learn.
+    pub fn public_alias(&self) -> Option<&str> {
+        if self.member.privacy {
+            return None;
+        }
+        self.details.alias.as_deref()
     }
 
     /// The identity that the others may learn.
@@ -94,8 +137,29 @@ impl Seat {
 pub(super) struct Roster {
     seats: Vec<Option<Seat>>,
     len: usize,
-    /// How many members negotiated queueing.
+    counts: Counts,
+}
+
+/// How many members have each of the settings that shape an announcement.
+#[derive(Debug, Default)]
+struct Counts {
     queueing: usize,
+    current: usize,
+    release13: usize,
+}
+
+impl Counts {
+    fn add(&mut self, member: &Member) {
+        self.queueing += usize::from(member.queueing);
+        self.current += usize::from(member.compat == Some(Compat::Current));
+        self.release13 += usize::from(member.compat == Some(Compat::Release13));
+    }
+
+    fn remove(&mut self, member: &Member) {
+        self.queueing -= usize::from(member.queueing);
+        self.current -= usize::from(member.compat == Some(Compat::Current));
+        self.release13 -= usize::from(member.compat == Some(Compat::Release13));
+    }
 }
 
 impl Roster {
@@ -109,7 +173,21 @@ impl Roster {
     }
 
     pub fn any_queueing(&self) -> bool {
-        self.queueing > 0
+        self.counts.queueing > 0
+    }
+
+    /// Whether any member reads only Release 13, in a call whose default is `default`.
+    pub fn any_release13(&self, default: Compat) -> bool {
+        match default {
+            Compat::Current => self.counts.release13 > 0,
+            Compat::Release13 => self.counts.current < self.len,
+        }
+    }
+
+    /// Whether `ssrc` is the signalled or allotted one of any member but `id`.
+    pub fn is_offered_to_another(&self, ssrc: Ssrc, id: MemberId) -> bool {
+        self.seats()
+            .any(|(other, seat)| other != id && seat.offered_ssrcs().contains(&Some(ssrc)))
     }
 
     pub fn get(&self, id: MemberId) -> Option<&Seat> {
@@ -130,12 +208,8 @@ impl Roster {
 
     /// Who gets an announcement.
     pub fn audience(&self, except: Option<MemberId>) -> impl Iterator<Item = MemberId> {
-        (0..)
-            .map(MemberId)
-            .zip(&self.seats)
-            .filter(move |(id, seat)| {
-                Some(*id) != except && seat.as_ref().is_some_and(|s| !s.muted)
-            })
+        self.seats()
+            .filter(move |(id, seat)| Some(*id) != except && !seat.leaving)
             .map(|(id, _)| id)
     }
 
@@ -153,10 +227,13 @@ impl Roster {
         if index >= self.seats.len() {
             self.seats.resize_with(index + 1, || None);
         }
-        self.queueing += usize::from(member.queueing);
+        self.counts.add(&member);
         Some(match &mut self.seats[index] {
             Some(seat) => {
-                self.queueing -= usize::from(seat.member.queueing);
+                self.counts.remove(&seat.member);
+                if seat.member.audio_ssrc != member.audio_ssrc {
+                    seat.rtp_ssrc = None;
+                }
                 seat.member = member;
                 seat
             }
@@ -168,9 +245,12 @@ impl Roster {
                     raised: Urgency::Normal,
                     rtp_ssrc: None,
                     request_ssrc: Ssrc(0),
+                    details: RequestDetails::default(),
+                    late_voice: Timer::STOPPED,
                     route: None,
                     wants_media: true,
-                    muted: false,
+                    intruding: false,
+                    leaving: false,
                     untold_since: Some(announcements),
                     unsettled: false,
                 })
@@ -181,7 +261,12 @@ impl Roster {
     pub fn remove(&mut self, id: MemberId) -> Option<Seat> {
         let seat = self.seats.get_mut(id.0 as usize)?.take()?;
         self.len -= 1;
-        self.queueing -= usize::from(seat.member.queueing);
+        self.counts.remove(&seat.member);
         Some(seat)
+    }
+
+    fn seats(&self) -> impl Iterator<Item = (MemberId, &Seat)> {
+        let numbered = (0..).map(MemberId).zip(&self.seats);
+        numbered.filter_map(|(id, seat)| Some((id, seat.as_ref()?)))
     }
 }

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::within;
 use crate::{
-    floor::server::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency},
+    floor::server::{Compat, MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency},
     gateway::Error,
 };
 
@@ -28,7 +28,7 @@ pub struct FloorSpec {
     /// Priorities from here up pre-empt a talker below it.
     pub preemptive_priority: u8,
     pub default_priority: u8,
-    /// Ask for a Floor Ack to messages that go to one participant.
+    /// Ask for a Floor Ack to messages that go to one participant, and repeat them until it comes.
     pub request_acks: bool,
     /// Send the List of SSRCs in a multi-talker Floor Taken.
     pub list_of_ssrcs: bool,
@@ -43,6 +43,10 @@ pub struct FloorSpec {
     pub t20_ms: u32,
     pub c7: u8,
     pub c20: u8,
+    /// `current` or `release13`: the default for the call's legs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub compat: Option<Compat>,
 }
 
 impl Default for FloorSpec {
@@ -81,6 +85,7 @@ impl Default for FloorSpec {
             t20_ms,
             c7,
             c20,
+            compat: None,
         }
     }
 }
@@ -126,6 +131,7 @@ impl FloorSpec {
             request_acks: self.request_acks,
             revoke_repeats: self.revoke_repeats,
             list_of_ssrcs: self.list_of_ssrcs,
+            compat: self.compat.unwrap_or_default(),
         })
     }
 }

@@ -48,6 +48,14 @@ pub fn grant(rig: &mut Rig, leg: &str) {
         .unwrap();
 }
 
+/// The voice that a packet turns into, without the Floor Taken that announces a new SSRC.
+#[track_caller]
+pub fn voice_of(outcome: Outcome) -> Vec<Sent> {
+    let mut sent = outcome.unwrap();
+    sent.retain(|sent| sent.stream == Stream::Media);
+    sent
+}
+
 pub fn opens(key: &NamedKey, user: &str, packet: &[u8]) -> bool {
     Voice::in_group(&key.key, user)
         .hear(&mut packet.to_vec())
@@ -59,7 +67,7 @@ fn neither_sides_key_opens_the_others_packets() {
     let (mut rig, [ours, theirs], ends) = call(json!({"media_key": "theirs"}));
     grant(&mut rig, "a");
     let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
-    let sent = ends[0].send_media(&mut rig, &spoken).unwrap();
+    let sent = voice_of(ends[0].send_media(&mut rig, &spoken));
     assert_eq!(sent[0].bytes, sent[1].bytes);
     assert_eq!(
         [
@@ -80,7 +88,7 @@ fn neither_sides_key_opens_the_others_packets() {
         Err(UnknownKey)
     );
     let spoken = Voice::in_group(&theirs.key, BOB).speak(b"voice").unwrap();
-    let sent = ends[1].send_media(&mut rig, &spoken).unwrap();
+    let sent = voice_of(ends[1].send_media(&mut rig, &spoken));
     assert!(
         opens(&ours, BOB, &sent[0].bytes)
             && !opens(&theirs, BOB, &sent[0].bytes)
@@ -198,12 +206,8 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
         };
         grant(&mut rig, "a");
         assert!(rig.out.sent.iter().all(|sent| sent.to == ends[0].floor));
-        let sent = ends[0]
-            .send_media(
-                &mut rig,
-                &Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap(),
-            )
-            .unwrap();
+        let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
+        let sent = voice_of(ends[0].send_media(&mut rig, &spoken));
         assert!(
             receiving
                 .decrypt_rtp(&sent[0].bytes)
@@ -244,7 +248,7 @@ pub fn ssrc_of(packet: &[u8]) -> Ssrc {
 }
 
 /// The SSRC field and the list of the last Floor Taken for `end`.
-fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
+pub fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
     let last = sent.iter().rfind(|sent| sent.to == end.floor).unwrap();
     let plain = end.control.open(&last.bytes).unwrap();
     let taken = floor_messages(&plain)
@@ -269,7 +273,7 @@ fn floor_taken_names_the_ssrc_that_each_listener_will_hear() {
         grant(&mut rig, "a");
         let told = named(&ends[1], &rig.out.sent);
         let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
-        let sent = ends[0].send_media(&mut rig, &spoken).unwrap();
+        let sent = voice_of(ends[0].send_media(&mut rig, &spoken));
         assert_eq!(told, [ssrc_of(&sent[0].bytes)]);
 
         let late = FarEnd::new(5030, &ends[0].key);
@@ -291,6 +295,22 @@ fn floor_taken_names_the_ssrc_that_each_listener_will_hear() {
             .unwrap();
         assert_eq!(told, [0, 1].map(|copy| ssrc_of(&sent[copy].bytes)));
         assert_ne!(told[0], told[1]);
+    }
+}
+
+#[test]
+fn both_sides_are_told_what_they_will_hear_of_a_talker_that_keeps_its_own_ssrc() {
+    let (mut rig, [_, theirs], ends) = call(json!({"media_key": "theirs"}));
+    let mut voices = [(); 2].map(|()| Voice::in_group(&theirs.key, BOB));
+    for voice in [0, 1, 0] {
+        grant(&mut rig, "a");
+        grant(&mut rig, "b");
+        let packet = voices[voice].speak(b"voice").unwrap();
+        let sent = ends[1].send_media(&mut rig, &packet).unwrap();
+        for end in [&ends[0], &ends[2]] {
+            let heard = sent.iter().position(|sent| sent.to == end.media).unwrap();
+            assert_eq!(named(end, &sent[..heard]), [ssrc_of(&sent[heard].bytes)]);
+        }
     }
 }
 
@@ -342,11 +362,8 @@ fn a_bridged_stream_moves_to_a_new_key_and_ends_with_a_revoked_one() {
     let (mut rig, [ours, _], ends) = call(json!({"media_key": "theirs"}));
     grant(&mut rig, "a");
     let mut alice = Voice::in_group(&ours.key, ALICE);
-    let mut talk = |rig: &mut Rig| {
-        ends[0]
-            .send_media(rig, &alice.speak(b"voice").unwrap())
-            .unwrap()
-    };
+    let mut talk =
+        |rig: &mut Rig| voice_of(ends[0].send_media(rig, &alice.speak(b"voice").unwrap()));
     assert_eq!(talk(&mut rig).len(), 2);
     let next = add_key(&mut rig, "next", Purpose::Gmk);
     update(&mut rig, json!({"legs": {"b": {"media_key": "next"}}}));
@@ -366,8 +383,8 @@ fn a_sender_that_keeps_changing_its_ssrc_gets_few_of_ours() {
         .map(|ssrc| {
             rig.advance(Duration::from_millis(20));
             let packet = [0x80, 96, 0, 1, 0, 0, 0, 0, 0, 0, 0, ssrc, 7];
-            let header =
-                Header::parse(&ends[1].send_media(&mut rig, &packet).unwrap()[0].bytes).unwrap();
+            let sent = voice_of(ends[1].send_media(&mut rig, &packet));
+            let header = Header::parse(&sent[0].bytes).unwrap();
             (header.ssrc, header.sequence)
         })
         .collect();

@@ -6,7 +6,7 @@ use mcx_gateway::{
     call::{DropReason::*, Stream},
     floor::mcpt::MessageType::*,
     keys::Purpose,
-    lab::{NamedKey, Rig, Voice},
+    lab::{NamedKey, Rig, Voice, floor_messages},
 };
 use serde_json::{Value, json};
 
@@ -227,4 +227,32 @@ fn timers_are_set_for_each_call() {
     assert!(group.rig.advance(Duration::from_millis(690)).is_empty());
     let sent = group.rig.advance(Duration::from_millis(20));
     assert_eq!(group.members[1].reads(&sent), [Idle]);
+}
+
+#[test]
+fn listeners_learn_an_older_clients_ssrc_before_its_voice() {
+    let mut group = Group::new(&[Purpose::Csk; 2]);
+    group.request(0);
+    let mut talk = || {
+        let packet = group.voices[0].speak(b"voice").unwrap();
+        group.members[0].send_media(&mut group.rig, &packet)
+    };
+    let [taken, voice] = talk().unwrap().try_into().unwrap();
+    assert_eq!([voice.stream, only(talk()).stream], [Stream::Media; 2]);
+    let plain = group.members[1].control.open(&taken.bytes).unwrap();
+    let named = floor_messages(&plain).next().unwrap().audio_ssrc();
+    assert_eq!(named.unwrap().0, group.voices[0].ssrc.0);
+}
+
+#[test]
+fn voice_just_behind_a_floor_release_draws_no_revoke() {
+    let mut group = Group::new(&[Purpose::Csk; 2]);
+    group.update(json!({"floor": {"c7": 1}}));
+    group.request(0);
+    group.members[0].say(&mut group.rig, Release, &[]).unwrap();
+    group.rig.advance(Duration::from_millis(150));
+    assert_eq!(group.talk(0), Err(NoFloor));
+    assert!(group.rig.advance(Duration::from_secs(5)).is_empty());
+    let sent = group.request(1);
+    assert_eq!(group.members[0].reads(&sent), [Taken]);
 }

@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
 
-use super::bridging::{BOB, call, grant, opens, ssrc_of, update};
+use super::bridging::{BOB, call, grant, named, opens, ssrc_of, update, voice_of};
 use crate::support::*;
 
 const SUITES: [(&str, ProtectionProfile); 4] = [
@@ -270,6 +270,39 @@ fn a_recorder_sees_loss_and_time_in_one_stream_across_talkers() {
 }
 
 #[test]
+fn a_recorders_clock_follows_real_time_when_a_talkers_restarts() {
+    let (mut rig, _, ends) = call(plain());
+    let mut recorded = Vec::new();
+    for (sequence, timestamp) in [(1, 4_000_000_u32), (2, 0), (3, 320)] {
+        grant(&mut rig, "b");
+        let mut packet = rtp(sequence, 9);
+        packet[4..8].copy_from_slice(&timestamp.to_be_bytes());
+        let sent = ends[1]
+            .send_media(&mut rig, &packet)
+            .unwrap()
+            .pop()
+            .unwrap();
+        assert_eq!(sent.to, ends[2].media);
+        recorded.push(u32::from_be_bytes(sent.bytes[4..8].try_into().unwrap()));
+        grant(&mut rig, "a");
+        rig.advance(Duration::from_millis(500));
+    }
+    assert_eq!(recorded, [4_000_000, 4_008_000, 4_016_000]);
+}
+
+#[test]
+fn a_console_is_heard_under_the_ssrc_in_floor_taken_when_it_changes_its_own() {
+    let (mut rig, _, ends) = call(plain());
+    grant(&mut rig, "b");
+    let told = named(&ends[0], &rig.out.sent);
+    for ssrc in [9, 10] {
+        let sent = ends[1].send_media(&mut rig, &rtp(1, ssrc)).unwrap();
+        let voice = sent.iter().find(|sent| sent.to == ends[0].media).unwrap();
+        assert_eq!(told, [ssrc_of(&voice.bytes)]);
+    }
+}
+
+#[test]
 fn a_console_talks_as_its_present_user_and_gives_way_at_once() {
     let (mut rig, [ours, _], ends) = call(plain());
     update(&mut rig, json!({"floor": {"t3_ms": 3000}}));
@@ -293,7 +326,7 @@ fn a_clear_hop_still_gets_its_voice_end_to_end() {
     grant(&mut rig, "a");
     let spoken = Voice::in_group(&ours.key, ALICE).speak(b"voice").unwrap();
     assert_eq!(
-        ends[0].send_media(&mut rig, &spoken).unwrap()[0].bytes,
+        voice_of(ends[0].send_media(&mut rig, &spoken))[0].bytes,
         spoken[..]
     );
 }

@@ -3,7 +3,6 @@
 use std::{collections::HashSet, time::Duration};
 
 use mcx_gateway::{
-    call::DropReason::NoFloor,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
     store::{Contents, Gap, Store},
@@ -11,7 +10,7 @@ use mcx_gateway::{
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::bridging::{BOB, grant, ssrc_of};
+use super::bridging::{BOB, ssrc_of};
 use crate::support::*;
 
 /// The state folder of a gateway that bridges Alice into a second group.
@@ -34,7 +33,7 @@ impl Site {
         };
         let hop = |port| json!({"media": at(port), "clear": true});
         let call = json!({
-            "role": "controlling", "group": GROUP, "media": {"mode": "verify", "keys": ["ours"]},
+            "role": "controlling", "group": GROUP, "floor_control": false, "media": {"mode": "verify", "keys": ["ours"]},
             "legs": {"a": {"user": ALICE, "peer": hop(5000)}, "b": {"user": BOB, "media_key": "theirs", "peer": hop(5010)}},
         });
         let (mut store, _) = site.open();
@@ -63,7 +62,6 @@ impl Site {
         let ((_, contents), mut rig) = (self.open(), Rig::default());
         rig.change(|directory| directory.restore(contents, gap, renew_ssrcs))
             .unwrap();
-        grant(&mut rig, "a");
         Run { site: self, rig }
     }
 }
@@ -131,6 +129,6 @@ fn an_ssrc_that_a_member_sends_with_is_never_taken() {
     let mut run = site.start(Gap::default(), false);
     let mut member = Voice::in_group(&site.keys[1].key, BOB);
     member.ssrc.0 = foreseen[1];
-    assert_eq!(run.send("b", &mut member), Err(NoFloor));
+    run.send("b", &mut member).unwrap();
     assert_eq!(run.ssrcs()[..2], [foreseen[0], foreseen[2]]);
 }

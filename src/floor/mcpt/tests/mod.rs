@@ -1,5 +1,6 @@
 mod content;
 mod properties;
+mod release13;
 mod vectors;
 
 use super::*;

@@ -27,8 +27,14 @@ impl Sink for Tally {
 #[test]
 fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
     const MEMBERS: u32 = 300;
-    for mode in [Talkers::Single, Talkers::Dual, Talkers::Multi(MAX_TALKERS)] {
-        let mut server = Call::with(talkers(mode), MEMBERS).server;
+    let demanding = Policy {
+        request_acks: true,
+        compat: Compat::Release13,
+        ..talkers(Talkers::Multi(MAX_TALKERS))
+    };
+    let modes = [Talkers::Single, Talkers::Dual, Talkers::Multi(MAX_TALKERS)];
+    for policy in modes.map(talkers).into_iter().chain([demanding]) {
+        let mut server = Call::with(policy.clone(), MEMBERS).server;
         let mut now = Instant::now();
         let mut tally = Tally::default();
         let mut longest_queue = 0;
@@ -55,7 +61,7 @@ fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
                 server.receive(MemberId(id), &decode(&release), now, &mut tally);
             }
         });
-        assert_eq!(allocations.count_total, 0, "{mode:?}");
+        assert_eq!(allocations.count_total, 0, "{policy:?}");
         assert_eq!(longest_queue, usize::from(MAX_QUEUE));
         assert!(tally.messages > 1000 && tally.unresponsive > 200);
     }

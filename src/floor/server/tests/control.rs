@@ -23,16 +23,18 @@ fn a_dispatcher_cancels_listed_requests() {
     assert_eq!(cancel(&mut call, D, Some(&["A"])), "D:QueuedRequests(3)");
     assert_eq!(
         cancel(&mut call, D, Some(&["B", "A"])),
-        "B:QueuedRequests D:QueuedRequests(5)"
+        "B:QueuedRequests(D) D:QueuedRequests(5)"
     );
+    assert_eq!(call.message(1).queued_users(), Some(List::new(&["A"])));
     assert_eq!(
         call.message(0).queue_purpose(),
         Some(QueuePurpose::CancelNotification)
     );
     assert_eq!(
         cancel(&mut call, D, Some(&["C"])),
-        "C:QueuedRequests D:QueuedRequests(0)"
+        "C:QueuedRequests(D) D:QueuedRequests(0)"
     );
+    assert_eq!(call.message(1).queued_users(), None);
     assert_eq!(cancel(&mut call, D, None), "D:QueuedRequests(2)");
 }
 
@@ -53,7 +55,17 @@ fn a_dispatcher_empties_the_queue_but_not_with_an_unreadable_list() {
     );
     assert_eq!(
         cancel(&mut call, D, None),
-        "C:QueuedRequests B:QueuedRequests D:QueuedRequests(0)"
+        "C:QueuedRequests(D) B:QueuedRequests(D) D:QueuedRequests(0)"
+    );
+}
+
+#[test]
+fn a_dispatcher_with_privacy_cancels_unnamed() {
+    let mut call = dispatched();
+    call.join(D, |m| (m.dispatcher, m.privacy) = (true, true));
+    assert_eq!(
+        cancel(&mut call, D, Some(&["B"])),
+        "B:QueuedRequests D:QueuedRequests(0)"
     );
 }
 
@@ -61,6 +73,7 @@ fn a_dispatcher_empties_the_queue_but_not_with_an_unreadable_list() {
 fn others_cancel_only_their_own_request() {
     let mut call = dispatched();
     assert_eq!(cancel(&mut call, B, Some(&["C"])), "B:QueuedRequests(1)");
+    assert_eq!(call.message(0).queued_users(), Some(List::new(&["C"])));
     assert_eq!(cancel(&mut call, B, None), "B:QueuedRequests(0)");
     assert_eq!(call.queue(), "C");
 }

@@ -2,6 +2,14 @@
 
 use super::harness::*;
 
+const PLACE: Location = Location::MbmsServiceArea(7);
+const ALIAS: &str = "sip:engine1@example.org";
+const DETAILS: [Field; 2] = [Field::Location(PLACE), Field::FunctionalAlias(ALIAS)];
+
+fn details<'a>(taken: &Message<'a>) -> (Option<Location>, Option<&'a str>) {
+    (taken.location(), taken.functional_alias())
+}
+
 fn track<'a>(participant_type: &'a str, references: &'a [u32]) -> TrackInfo<'a> {
     TrackInfo {
         queueing: true,
@@ -57,15 +65,50 @@ fn track_info_is_stored_within_bounds() {
 }
 
 #[test]
-fn the_audio_ssrc_is_the_signalled_one_or_else_the_best_known() {
+fn taken_has_the_location_and_alias_of_the_request_that_was_granted() {
     let mut call = Call::taken();
-    assert_eq!(call.message(1).audio_ssrc(), Some(Ssrc(100)));
-    call.rtp(A);
-    call.request(A, 0);
-    assert_eq!(call.message(0).audio_ssrc(), Some(Ssrc(200)));
-    call.join(A, |m| m.audio_ssrc = Some(Ssrc(7)));
-    call.request(A, 0);
-    assert_eq!(call.message(0).audio_ssrc(), Some(Ssrc(7)));
+    assert_eq!(
+        details(&call.message(1)),
+        (Some(Location::NotProvided), None)
+    );
+    call.send(B, MessageType::Request, false, &DETAILS);
+    call.release(A);
+    assert_eq!(details(&call.message(1)), (Some(PLACE), Some(ALIAS)));
+    call.join(D, |_| ());
+    assert_eq!(details(&call.message(0)), (Some(PLACE), Some(ALIAS)));
+}
+
+#[test]
+fn a_location_and_an_alias_end_with_their_burst_or_their_request() {
+    for mut call in [Call::idle(), Call::taken()] {
+        call.send(B, MessageType::Request, false, &DETAILS);
+        call.release(B);
+        call.release(A);
+        call.order(Server::grant, B).unwrap();
+        assert_eq!(
+            details(&call.message(1)),
+            (Some(Location::NotProvided), None)
+        );
+    }
+}
+
+#[test]
+fn privacy_withholds_location_and_alias_and_keeps_the_lists_in_step() {
+    let mut call = Call::with(talkers(Talkers::Multi(2)), 3);
+    call.join(A, |m| m.privacy = true);
+    call.send(A, MessageType::Request, false, &DETAILS);
+    assert_eq!(
+        details(&call.message(1)),
+        (Some(Location::NotProvided), None)
+    );
+    assert_eq!(call.message(1).functional_aliases(), None);
+    call.send(B, MessageType::Request, false, &DETAILS);
+    let taken = call.message(1);
+    assert_eq!(
+        taken.locations(),
+        Some(List::new(&[Location::NotProvided, PLACE]))
+    );
+    assert_eq!(taken.functional_aliases(), Some(List::new(&["", ALIAS])));
 }
 
 #[test]
@@ -106,28 +149,4 @@ fn the_queueing_flag_follows_what_was_negotiated() {
     call.join(B, |m| m.queueing = false);
     call.release(A);
     assert_eq!(call.flags(0), 0x8000);
-}
-
-#[test]
-fn with_acks_a_grant_is_repeated_until_acknowledged() {
-    let mut call = Call::with(
-        Policy {
-            request_acks: true,
-            ..Policy::default()
-        },
-        2,
-    );
-    call.request(A, 0);
-    assert!(call.message(0).ack_required && !call.message(1).ack_required);
-    assert_eq!(call.wait(1000), "A:Granted");
-    call.send(
-        A,
-        MessageType::Ack,
-        false,
-        &[
-            Field::Source(Source::Client),
-            Field::MessageType(MessageType::Granted),
-        ],
-    );
-    assert_eq!(call.wait(2000), "");
 }

@@ -15,13 +15,15 @@ fn start_with_an_implicit_request_waits_for_a_second_member() {
 }
 
 #[test]
-fn start_with_the_grant_in_the_answer_sends_no_granted() {
+fn start_with_the_grant_in_the_answer_repeats_granted_until_voice_comes() {
     let mut call = Call::empty(Policy::default());
     call.join(A, |m| {
         (m.implicit_request, m.granted_in_answer) = (true, true)
     });
-    assert_eq!(call.join(B, |_| ()), "[B]:Taken(A)");
+    assert_eq!(call.join(B, |_| ()), "A:Granted [B]:Taken(A)");
+    assert_eq!(call.wait(1000), "A:Granted");
     assert_eq!(call.rtp(A), "forwarded");
+    assert_eq!(call.wait(2000), "");
 }
 
 #[test]

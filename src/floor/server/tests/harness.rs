@@ -18,6 +18,11 @@ pub fn decode(packet: &[u8]) -> Message<'_> {
     Message::decode(App::parse(packet).unwrap()).unwrap()
 }
 
+/// The SSRC that a member is offered for its voice, and that [`Call::rtp`] sends with.
+pub fn allotted(id: MemberId) -> Ssrc {
+    Ssrc(200 + id.0 % 1000)
+}
+
 /// A member that may use any priority, and queue.
 pub fn member(id: MemberId) -> Member {
     Member {
@@ -25,6 +30,7 @@ pub fn member(id: MemberId) -> Member {
         priority: Some(255),
         queueing: true,
         may_raise_urgency: true,
+        allotted_ssrc: Some(allotted(id)),
         ..Member::default()
     }
 }
@@ -174,8 +180,16 @@ impl Call {
         self.send(from, MessageType::Release, false, &[])
     }
 
+    pub fn ack(&mut self, from: MemberId, of: MessageType) -> String {
+        let fields = [Field::Source(Source::Client), Field::MessageType(of)];
+        self.send(from, MessageType::Ack, false, &fields)
+    }
+
     pub fn rtp(&mut self, from: MemberId) -> String {
-        let ssrc = Ssrc(200 + from.0 % 100);
+        self.rtp_with(from, allotted(from))
+    }
+
+    pub fn rtp_with(&mut self, from: MemberId, ssrc: Ssrc) -> String {
         let forward = self.step(|server, now, log| server.media(from, ssrc, now, log));
         self.transcript_after(if forward { "forwarded" } else { "dropped" })
     }
@@ -193,7 +207,7 @@ impl Call {
         for _ in 0..seconds {
             self.run(1000);
             self.server
-                .media(from, Ssrc(200 + from.0), self.now, &mut self.log);
+                .media(from, allotted(from), self.now, &mut self.log);
         }
         self.transcript()
     }

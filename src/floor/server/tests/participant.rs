@@ -91,8 +91,30 @@ fn idle_release_is_answered_with_idle() {
 fn idle_rtp_after_its_own_release_is_revoked() {
     let mut call = Call::taken();
     call.release(A);
+    call.wait(200);
+    assert_eq!(call.rtp(A), "dropped");
+    call.wait(1);
     assert_eq!(call.rtp(A), "dropped A:Revoke(3)");
-    assert_eq!(call.wait(1000), "A:Revoke(3) [BC]:Idle");
+    assert_eq!(call.wait(1000), "[ABC]:Idle A:Revoke(3)");
+}
+
+#[test]
+fn taken_rtp_just_after_its_own_release_is_dropped_silently() {
+    let mut call = Call::revoking();
+    call.release(A);
+    call.wait(200);
+    assert_eq!(call.rtp(A), "dropped");
+    assert_eq!(call.rtp(C), "dropped C:Revoke(3)");
+    call.wait(1);
+    assert_eq!(call.rtp(A), "dropped A:Revoke(3)");
+}
+
+#[test]
+fn intruder_rtp_just_after_its_release_starts_no_new_revocation() {
+    let mut call = intruding();
+    call.release(B);
+    assert_eq!(call.rtp(B), "dropped");
+    assert_eq!(call.wait(2000), "");
 }
 
 #[test]
@@ -236,10 +258,11 @@ fn intruder_release_stops_t8_and_is_answered_with_the_state() {
 }
 
 #[test]
-fn intruder_gets_no_announcements() {
+fn intruder_still_learns_who_talks() {
     let mut call = intruding();
-    assert_eq!(call.release(A), "[AC]:Idle");
-    assert_eq!(call.request(C, 0), "C:Granted [A]:Taken(C)");
+    assert_eq!(call.release(A), "[ABC]:Idle");
+    assert_eq!(call.request(C, 0), "C:Granted [AB]:Taken(C)");
+    assert_eq!(call.wait(1000), "B:Revoke(3)");
 }
 
 #[test]

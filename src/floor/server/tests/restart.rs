@@ -95,3 +95,10 @@ fn impossible_entries_are_skipped() {
     assert_eq!(call.server.talkers().collect::<Vec<_>>(), [standing(A)]);
     assert_eq!(call.queue(), "C");
 }
+
+#[test]
+fn the_one_floor_taken_of_a_confirmed_talker_names_its_real_ssrc() {
+    let mut call = resumed(&[standing(A)], &[]);
+    assert_eq!(call.rtp_with(A, Ssrc(7)), "forwarded [BC]:Taken(A)");
+    assert_eq!(call.message(0).audio_ssrc(), Some(Ssrc(7)));
+}

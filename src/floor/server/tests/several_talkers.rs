@@ -46,8 +46,10 @@ fn dual_override_ends_with_a_flagged_idle_then_taken() {
 #[test]
 fn dual_overrider_becomes_the_ordinary_talker() {
     let mut call = overridden();
-    assert_eq!(call.release(A), "[ACD]:Taken(B)");
-    assert_eq!(call.flags(0), 0x8400);
+    assert_eq!(call.release(A), "[ABCD]:Idle [ACD]:Taken(B)");
+    assert_eq!((call.flags(0), call.flags(1)), (0x8400, 0x8400));
+    assert!(!call.log.events.contains(&Event::Idle));
+    assert_eq!(call.rtp(B), "forwarded");
     assert_eq!(call.release(B), "[ABCD]:Idle");
     assert_eq!(call.flags(0), 0x8400);
 }
@@ -73,7 +75,10 @@ fn dual_emergency_displaces_the_lower_talker_and_overrides_the_other() {
         call.urgent(C, FloorIndicator::EMERGENCY),
         "C:Position(1) A:Revoke(4)"
     );
-    assert_eq!(call.release(A), "[ACD]:Taken(B) C:Granted [ABD]:Taken(C)");
+    assert_eq!(
+        call.release(A),
+        "[ABCD]:Idle [ACD]:Taken(B) C:Granted [ABD]:Taken(C)"
+    );
 }
 
 #[test]
@@ -87,7 +92,7 @@ fn multi_grants_up_to_the_limit_and_lists_the_talkers() {
     );
     assert_eq!(
         call.message(1).ssrcs(),
-        Some(List::new(&[Ssrc(100), Ssrc(101)]))
+        Some(List::new(&[allotted(A), allotted(B)]))
     );
     assert_eq!(call.request(C, 199), "C:Position(1)");
 }
@@ -123,6 +128,6 @@ fn multi_each_preemptive_request_revokes_the_lowest_talker() {
 fn multi_is_idle_only_after_the_last_talker() {
     let mut call = full();
     assert_eq!(call.talk(A, 4), "[ABCD]:ReleaseMultiTalker(B)");
-    assert_eq!(call.message(0).audio_ssrc(), Some(Ssrc(101)));
+    assert_eq!(call.message(0).audio_ssrc(), Some(allotted(B)));
     assert_eq!(call.release(A), "[ABCD]:ReleaseMultiTalker(A) [ABCD]:Idle");
 }

@@ -1,11 +1,12 @@
-//! A rough floor participant that sometimes ignores a revocation, or stops without a word.
+//! A rough floor participant that sometimes ignores a revocation, stops without a word, or sends
+//! voice behind its Floor Release.
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::network::Packet;
 use crate::floor::frame::Ssrc;
-use crate::floor::mcpt::{Field, FloorIndicator, Message, MessageType, encode};
+use crate::floor::mcpt::{Field, FloorIndicator, Message, MessageType, Source, ack, encode};
 
 /// Steps between the three tries of a Request or Release.
 const RETRY: u32 = 8;
@@ -29,9 +30,19 @@ pub struct Client {
     age: u32,
     priority: u8,
     flags: FloorIndicator,
+    /// An older client keeps this whatever it is granted.
+    own_ssrc: Option<Ssrc>,
+    granted_ssrc: Ssrc,
 }
 
 impl Client {
+    pub fn new(own_ssrc: Option<Ssrc>) -> Self {
+        Self {
+            own_ssrc,
+            ..Self::default()
+        }
+    }
+
     pub fn step(&mut self, busy: bool, rng: &mut StdRng) -> Option<Packet> {
         let age = self.age;
         self.age += 1;
@@ -55,8 +66,9 @@ impl Client {
             State::Releasing if age.is_multiple_of(RETRY) => {
                 return Some(message(MessageType::Release, &[]));
             }
+            State::Releasing if age < 3 && rng.random_bool(0.5) => return Some(self.voice()),
             State::Queued if age > 200 => self.enter(State::Releasing),
-            State::Talking { steps } if age < steps => return Some(Packet::Voice),
+            State::Talking { steps } if age < steps => return Some(self.voice()),
             State::Talking { .. } if rng.random_bool(0.15) => self.enter(State::Listening),
             State::Talking { .. } => self.enter(State::Releasing),
             _ => {}
@@ -64,9 +76,11 @@ impl Client {
         None
     }
 
-    pub fn receive(&mut self, message: &Message<'_>, rng: &mut StdRng) {
+    /// Returns the Floor Ack, if the message asks for one.
+    pub fn receive(&mut self, message: &Message<'_>, rng: &mut StdRng) -> Option<Packet> {
         match (self.state, message.kind) {
             (State::Listening | State::Requesting | State::Queued, MessageType::Granted) => {
+                self.granted_ssrc = message.audio_ssrc().unwrap();
                 self.enter(State::Talking {
                     steps: rng.random_range(0..110),
                 });
@@ -79,6 +93,12 @@ impl Client {
             (_, MessageType::Revoke) if rng.random_bool(0.4) => self.enter(State::Releasing),
             _ => {}
         }
+        let answer = || Packet::Up(ack(Source::Client, message.kind).to_vec());
+        message.ack_required.then(answer)
+    }
+
+    fn voice(&self) -> Packet {
+        Packet::Voice(self.own_ssrc.unwrap_or(self.granted_ssrc))
     }
 
     fn enter(&mut self, state: State) {

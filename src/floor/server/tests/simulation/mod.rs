@@ -1,5 +1,6 @@
 //! Seeded calls between simulated clients, over a network that loses, duplicates and reorders.
 
+mod audience;
 mod client;
 mod network;
 mod observer;
@@ -10,6 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::harness::*;
+use audience::Audience;
 use client::Client;
 use network::{Network, Packet};
 use observer::Observer;
@@ -23,6 +25,7 @@ struct World {
     clients: [Option<Client>; SEATS],
     network: Network,
     observer: Observer,
+    audience: Audience,
     rng: StdRng,
     now: Instant,
 }
@@ -35,6 +38,7 @@ impl World {
             clients: Default::default(),
             network: Network::new(seed),
             observer: Observer::new(policy),
+            audience: Audience::default(),
             rng: StdRng::seed_from_u64(seed),
             now,
         }
@@ -45,6 +49,7 @@ impl World {
         let mut log = Log::default();
         let result = action(&mut self.server, self.now, &mut log);
         self.observer.judge(&log, &self.server, self.now);
+        self.audience.judge(&log, &self.server, self.now);
         for (to, _, message) in log.messages {
             for id in to {
                 assert!(
@@ -60,6 +65,7 @@ impl World {
 
     fn join_or_leave(&mut self, id: MemberId) {
         if self.clients[id.0 as usize].take().is_some() {
+            self.audience.left(id);
             return self.drive(|server, now, log| server.leave(id, now, log));
         }
         let member = Member {
@@ -67,10 +73,13 @@ impl World {
             queueing: self.rng.random_bool(0.8),
             receive_only: self.rng.random_bool(0.05),
             implicit_request: self.rng.random_bool(0.2),
+            compat: self.rng.random_bool(0.3).then_some(Compat::Release13),
             ..member(id)
         };
         self.observer.joined(id, &member);
-        self.clients[id.0 as usize] = Some(Client::default());
+        self.audience.joined(id, &member);
+        let own_ssrc = member.compat.map(|_| Ssrc(self.rng.random()));
+        self.clients[id.0 as usize] = Some(Client::new(own_ssrc));
         self.server.join(id, member);
         self.drive(Server::settle);
     }
@@ -99,18 +108,22 @@ impl World {
     fn deliver(&mut self, id: MemberId, packet: Packet) {
         match packet {
             Packet::Down(message) => {
-                if let Some(client) = &mut self.clients[id.0 as usize] {
-                    client.receive(&decode(&message), &mut self.rng);
+                if let Some(client) = &mut self.clients[id.0 as usize]
+                    && let Some(ack) = client.receive(&decode(&message), &mut self.rng)
+                {
+                    self.network.post(id, ack, self.now);
                 }
             }
             Packet::Up(message) => {
                 let message = decode(&message);
                 self.observer.heard(id, &message);
+                self.audience.heard(id, &message, self.now);
                 self.drive(|server, now, log| server.receive(id, &message, now, log));
             }
-            Packet::Voice => {
-                let forwarded = self.drive(|server, now, log| server.media(id, Ssrc(1), now, log));
+            Packet::Voice(ssrc) => {
+                let forwarded = self.drive(|server, now, log| server.media(id, ssrc, now, log));
                 self.observer.voice(id, forwarded, self.now);
+                self.audience.voice(id, ssrc, forwarded, self.now);
             }
         }
     }
@@ -184,6 +197,7 @@ fn simulate(policy: &Policy, meddling: bool) {
             world.step(false);
         }
         world.observer.finish();
+        world.audience.finish();
     }
 }
 
@@ -211,6 +225,15 @@ fn audio_cut_in() {
         },
         false,
     );
+}
+
+#[test]
+fn acknowledgements() {
+    let policy = Policy {
+        request_acks: true,
+        ..brisk(Talkers::Single)
+    };
+    simulate(&policy, false);
 }
 
 #[test]

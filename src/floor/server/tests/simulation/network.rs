@@ -3,13 +3,13 @@ use std::time::Instant;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{Duration, MemberId};
+use super::{Duration, MemberId, Ssrc};
 
 #[derive(Clone)]
 pub enum Packet {
     Up(Vec<u8>),
     Down(Vec<u8>),
-    Voice,
+    Voice(Ssrc),
 }
 
 pub struct Network {

@@ -24,7 +24,6 @@ pub struct Observer {
     waiting: Vec<(MemberId, Rank)>,
     limits: [u8; SEATS],
     asked: [Rank; SEATS],
-    sequence: SequenceNumber,
     idle: bool,
     grants: usize,
     most_holders: usize,
@@ -40,7 +39,6 @@ impl Observer {
             waiting: Vec::new(),
             limits: [0; SEATS],
             asked: Default::default(),
-            sequence: SequenceNumber(0),
             idle: true,
             grants: 0,
             most_holders: 0,
@@ -105,18 +103,12 @@ impl Observer {
                 .eq(self.holders.iter().map(|h| h.member))
         );
         assert_eq!(server.queue_len(), self.waiting.len());
-        for (to, announced, packet) in &log.messages {
+        for (to, _, packet) in &log.messages {
             let message = decode(packet);
             if message.kind == MessageType::Granted {
                 let granted =
                     |e: &Event| matches!(e, Event::Granted { member, .. } if *member == to[0]);
                 assert!(self.holder(to[0]).is_some() || log.events.iter().any(granted));
-            }
-            if let Some(sequence) = message.sequence() {
-                assert!(
-                    sequence.is_after(self.sequence) || (!announced && sequence == self.sequence)
-                );
-                self.sequence = sequence;
             }
         }
     }
