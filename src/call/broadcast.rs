@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Instant};
 use super::{
     CallEvent, DropReason, MbmsPlan, Sealer, Stream,
     context::Context,
-    copies::{FloorCopies, MessageIdentity, VoiceCopies},
+    copies::{FloorCopies, MessageIdentity, Verdict, VoiceCopies},
     hop::stamp,
 };
 use crate::{
@@ -13,6 +13,7 @@ use crate::{
         frame::{self, ACK_BIT},
         mcmc::{BearerMessage, Subchannel},
         mcpt::{Message, MessageType},
+        server::Compat,
     },
     mbms::{Conversation, Signal, mb2u::InnerPacket},
     srtp::{PacketBuffer, rtp::Header},
@@ -24,6 +25,7 @@ pub(super) struct Broadcast {
     conversation: Conversation,
     voice: VoiceCopies,
     floor: FloorCopies,
+    compat: Compat,
 }
 
 impl Broadcast {
@@ -33,7 +35,14 @@ impl Broadcast {
             conversation: Conversation::default(),
             voice: VoiceCopies::default(),
             floor: FloorCopies::default(),
+            compat: Compat::Current,
         }
+    }
+
+    /// Sets the form of the floor messages on the bearer. All listeners hear the same one, so it
+    /// must be that of Release 13 while any of them reads no other.
+    pub fn set_compat(&mut self, compat: Compat) {
+        self.compat = compat;
     }
 
     /// Keeps the subchannel if the handsets that were sent to it can still find the call there.
@@ -88,11 +97,19 @@ impl Broadcast {
             return false;
         };
         let identity = MessageIdentity::of(message, packet);
-        if self.floor.has_sent(identity, context.now.instant) {
-            return true;
+        match self.floor.judge(identity, context.now.instant) {
+            Verdict::New => {}
+            Verdict::Redundant => return true,
+            Verdict::OutOfSequence => return false,
         }
+        // Floor Release Multi Talker has no Release 13 form. The other listeners need it, and a
+        // Release 13 client ignores a type that it does not know (8.1.4).
+        let rewritten = match self.compat {
+            Compat::Current => None,
+            Compat::Release13 => message.for_release13(),
+        };
         let sent = self.protect_and_emit(
-            packet,
+            rewritten.as_deref().unwrap_or(packet),
             &self.plan.floor_key,
             subchannel.floor(),
             Stream::MbmsFloor,

@@ -11,14 +11,18 @@ use arrayvec::ArrayVec;
 use crate::{
     floor::{
         frame::HEADER_LEN,
-        mcpt::{Message, SequenceNumber},
+        mcpt::{Message, MessageType, SequenceNumber},
     },
     srtp::{PacketIndex, ReplayWindow, Roc, Ssrc, WindowSize, rtp::Header},
 };
 
 /// A stream that has been quiet this long starts afresh, whatever its sequence number.
 const VOICE_MEMORY: Duration = Duration::from_secs(2);
-const NUMBERED_MEMORY: Duration = Duration::from_secs(5);
+/// No copy of a Floor Taken or Floor Idle comes later than this. After so long without one, the
+/// bearer's numbering starts afresh.
+const NUMBERED_MEMORY: Duration = Duration::from_secs(3);
+/// No message is overtaken by more than this many. One further behind is of another numbering.
+const MAX_REORDERING: u16 = 32;
 /// A message without a number can rightly recur, so it is remembered only briefly.
 const UNNUMBERED_MEMORY: Duration = Duration::from_millis(500);
 
@@ -55,8 +59,9 @@ impl VoiceCopies {
 /// Equal for the copies of one floor message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct MessageIdentity {
+    /// The number of a Floor Taken or Floor Idle.
+    sequence: Option<SequenceNumber>,
     digest: u64,
-    memory: Duration,
 }
 
 impl MessageIdentity {
@@ -64,28 +69,64 @@ impl MessageIdentity {
         fn digest(value: impl Hash) -> u64 {
             foldhash::quality::FixedState::default().hash_one(value)
         }
-        let kind = message.kind as u8;
-        match message.sequence() {
-            Some(SequenceNumber(number)) => Self {
-                digest: digest((kind, number)),
-                memory: NUMBERED_MEMORY,
+        match message.kind {
+            MessageType::Taken | MessageType::Idle => Self {
+                sequence: message.sequence(),
+                digest: digest((message.kind, message.granted_party())),
             },
-            None => Self {
+            kind => Self {
+                sequence: None,
                 digest: digest((kind, packet.get(HEADER_LEN..))),
-                memory: UNNUMBERED_MEMORY,
             },
         }
     }
 }
 
+/// What is to be done with a floor message that could go on the bearer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    New,
+    /// The bearer has carried this message, or a later one.
+    Redundant,
+    /// Its number is not after the bearer's, yet it is no late copy: the server has restarted its
+    /// numbering, or numbers each participant apart. Listeners need it by unicast.
+    OutOfSequence,
+}
+
+/// The latest floor messages on the bearer and when they were sent, the oldest first.
 #[derive(Debug, Default)]
 pub(super) struct FloorCopies(ArrayVec<(MessageIdentity, Instant), 32>);
 
 impl FloorCopies {
-    pub fn has_sent(&self, identity: MessageIdentity, now: Instant) -> bool {
-        self.0
-            .iter()
-            .any(|&(sent, at)| sent == identity && now < at + sent.memory)
+    /// A Floor Taken or Floor Idle is new only if its number is higher than the last (10.2.3.2).
+    pub fn judge(&self, identity: MessageIdentity, now: Instant) -> Verdict {
+        let Some(number) = identity.sequence else {
+            let mut sent = self.0.iter();
+            let is_copy = sent.any(|&(sent, at)| sent == identity && now < at + UNNUMBERED_MEMORY);
+            return if is_copy {
+                Verdict::Redundant
+            } else {
+                Verdict::New
+            };
+        };
+        let latest_first = self.0.iter().rev();
+        let mut numbered = latest_first.filter_map(|&(sent, at)| Some((sent.sequence?, sent, at)));
+        let is_recent = |at: Instant| now < at + NUMBERED_MEMORY;
+        let Some((latest, _, latest_at)) = numbered.clone().next() else {
+            return Verdict::New;
+        };
+        if number.is_after(latest) || !is_recent(latest_at) {
+            return Verdict::New;
+        }
+        let is_late = match numbered.find(|&(earlier, ..)| earlier == number) {
+            Some((_, sent, at)) => sent == identity && is_recent(at),
+            None => latest.0.wrapping_sub(number.0) <= MAX_REORDERING,
+        };
+        if is_late {
+            Verdict::Redundant
+        } else {
+            Verdict::OutOfSequence
+        }
     }
 
     pub fn record(&mut self, identity: MessageIdentity, now: Instant) {

@@ -12,7 +12,7 @@ use super::{
 use crate::floor::{
     frame::{App, Encoded},
     mcpt::Message,
-    server::{self, MemberId, Sink},
+    server::{self, Compat, MemberId, Sink},
 };
 
 /// Protects and sends what the floor control server decides.
@@ -64,6 +64,18 @@ impl Sink for Fanout<'_, '_> {
                 self.send(id, message);
             }
         }
+    }
+
+    fn release13_members(&mut self, members: impl Iterator<Item = MemberId>) {
+        let Some(broadcast) = &mut self.broadcast else {
+            return;
+        };
+        let mut legs = members.filter_map(|id| self.legs.get(id.0 as usize));
+        broadcast.set_compat(if legs.any(|leg| leg.listening) {
+            Compat::Release13
+        } else {
+            Compat::Current
+        });
     }
 
     fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {

@@ -63,6 +63,13 @@ impl OnBearer {
             .collect()
     }
 
+    /// Where a message for three listeners goes.
+    fn carries(&mut self, kind: MessageType, sequence: u16) -> Vec<Stream> {
+        let mut streams = streams(&self.announce(kind, sequence));
+        streams.retain(|&stream| stream != MbmsControl);
+        streams
+    }
+
     fn voice(&mut self) -> Vec<Sent> {
         let packet = self.relay.next_packet();
         self.servers
@@ -123,6 +130,55 @@ fn taken_idle_and_voice_go_once_and_the_rest_stays_unicast() {
         streams(&call.announce(MessageType::Idle, 2)),
         [MbmsFloor, Floor]
     );
+}
+
+#[test]
+fn the_bearer_never_goes_back_in_sequence_even_across_the_wrap() {
+    use MessageType::{Idle, Taken};
+    let mut call = OnBearer::new([true; 3]);
+    assert_eq!(call.carries(Taken, 65_533), [MbmsFloor]);
+    assert_eq!(call.carries(Taken, 1), [MbmsFloor]);
+    call.relay.rig.advance(Duration::from_secs(1));
+    for (kind, sequence) in [(Idle, 0), (Taken, 65_535), (Taken, 65_533), (Taken, 1)] {
+        assert_eq!(call.carries(kind, sequence), []);
+    }
+    assert_eq!(call.carries(Idle, 2), [MbmsFloor]);
+}
+
+#[test]
+fn listeners_miss_nothing_when_the_server_restarts_its_numbering() {
+    use MessageType::{Idle, Taken};
+    for reached in [5, 5000] {
+        let mut call = OnBearer::new([true; 3]);
+        call.carries(Taken, 1);
+        call.relay.rig.advance(Duration::from_secs(10));
+        assert_eq!(call.carries(Idle, reached), [MbmsFloor]);
+        assert_eq!(call.carries(Taken, 1), [Floor; 3]);
+        call.relay.rig.advance(Duration::from_secs(3));
+        assert_eq!(call.carries(Idle, 2), [MbmsFloor]);
+        assert_eq!(call.carries(Taken, 3), [MbmsFloor]);
+    }
+}
+
+#[test]
+fn the_bearer_carries_release_13_only_while_such_a_client_listens() {
+    for listening in [true, false] {
+        let (mut rig, _, ends) = bridging::call(json!({"media_key": "theirs"}));
+        let [_, mkfc] = add_bearer(&mut rig);
+        let mbms = json!({"bearer": "city", "floor_key": "mkfc"});
+        let legs = json!({"a": {"listening": listening}});
+        update(
+            &mut rig,
+            json!({"mbms": mbms, "floor": {"compat": "release13"}, "legs": legs}),
+        );
+        grant(&mut rig, "b");
+        let carried = rig.out.sent.iter().filter(|sent| sent.stream == MbmsFloor);
+        let carried = only(Ok(carried.cloned().collect()));
+        let plain = ControlEnd::new(&mkfc.key).open(inner(&carried)).unwrap();
+        let taken = floor_messages(&plain).next().unwrap();
+        assert_eq!(taken.location().is_none(), listening);
+        assert_eq!(ends[0].reads(&rig.out.sent).is_empty(), listening);
+    }
 }
 
 #[test]
