@@ -13,7 +13,10 @@ use crate::{
     gateway::spec::Timestamp,
     keys::{Key, KeyId},
     kms,
-    mikey::{Domain, KeyParameters, KeySet, OpenOptions, Opener, SealOptions, Sealer, carriage},
+    mikey::{
+        Domain, KeyParameters, KeySet, OpenOptions, Opener, ParametersType, SealOptions, Sealer,
+        carriage,
+    },
     net, text, xmlsec,
 };
 
@@ -57,6 +60,15 @@ pub enum Command {
         /// Send UIDs in place of both URIs
         #[arg(long)]
         hide_identities: bool,
+        /// Put an element ID and a length before the key parameters
+        #[arg(long)]
+        framed_parameters: bool,
+        /// The message type of the key parameters, in decimal
+        #[arg(long, value_name = "NUMBER", default_value_t = ParametersType::default().0)]
+        parameters_message_type: u8,
+        /// Leave the key parameters out if they say nothing
+        #[arg(long)]
+        omit_empty_parameters: bool,
         /// Print an a=key-mgmt line
         #[arg(long)]
         sdp: bool,
@@ -135,6 +147,9 @@ pub fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
             rand,
             group,
             hide_identities,
+            framed_parameters,
+            parameters_message_type,
+            omit_empty_parameters,
             sdp,
         } => {
             let ((domains, key_sets), id) = (files.read()?, hex_argument::<KeyId>("id", &id)?);
@@ -167,6 +182,9 @@ pub fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
                 parameters: &parameters,
                 options: SealOptions {
                     hide_identities,
+                    framed_parameters,
+                    parameters_type: ParametersType(parameters_message_type),
+                    omit_empty_parameters,
                     ..SealOptions::default()
                 },
             };

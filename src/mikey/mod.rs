@@ -28,7 +28,7 @@ pub use identity::{Identity, Parties};
 pub use key_set::{KeySet, UserKeys};
 pub use message::{Message, SignedMessage};
 pub use open::{OpenOptions, Opened, Opener};
-pub use parameters::KeyParameters;
+pub use parameters::{KeyParameters, ParametersType};
 pub use replay::ReplayCache;
 pub use sakke::PubEncKey;
 pub use seal::{SealOptions, Sealer, generate_key};

@@ -4,7 +4,7 @@ use aes::Aes128;
 use aes_gcm::{AeadInOut, AesGcm, KeyInit, aead::consts::U16};
 
 use super::{
-    FormatError, OpenError,
+    FormatError, OpenError, SealOptions,
     identity::uri,
     octets::{Reader, integer, prefixed, within},
 };
@@ -12,10 +12,12 @@ use crate::keys::{CsbId, Key, Purpose, UnixMillis, Validity};
 
 const PART: &str = "key parameters extension";
 const ENCRYPTED: u8 = 0x40;
-const MESSAGE_TYPE: u8 = ENCRYPTED | 3;
 const AES_128_GCM: u8 = 1;
-/// No value is assigned.
-const ELEMENT_ID: u8 = 0;
+/// No element ID is assigned. Peers that send bare content use 0.
+const BARE_PAYLOAD_ID: u8 = 0;
+/// OpenMCX's element IDs, for the encrypted payload and for the content in it.
+const FRAMED_PAYLOAD_ID: u8 = 0x78;
+const FRAMED_CONTENT_ID: u8 = 0x79;
 const GROUP_ID: u8 = 0x7b;
 const NOT_REVOKED: u64 = 1;
 const SECURITY_GATEWAY: u64 = 2;
@@ -23,6 +25,17 @@ const TIME_OCTETS: usize = 5;
 
 /// All 16 octets of the IV go into GCM.
 type Cipher = AesGcm<Aes128, U16>;
+
+/// The first octet of the protected payload. Vendors differ on it, and some take only their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(transparent)]
+pub struct ParametersType(pub u8);
+
+impl Default for ParametersType {
+    fn default() -> Self {
+        Self(ENCRYPTED | 3)
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyParameters {
@@ -39,15 +52,26 @@ pub struct KeyParameters {
 impl KeyParameters {
     /// `key` is the one that the message delivers under `csb`.
     pub fn unprotect(data: &[u8], key: &Key, csb: CsbId) -> Result<Self, OpenError> {
-        if data.first().is_some_and(|kind| kind & ENCRYPTED == 0) {
+        // OpenMCX encrypts without setting the flag, so the layout counts too.
+        let is_flagged = data.first().is_none_or(|kind| kind & ENCRYPTED != 0);
+        let payload = ProtectedPayload::parse(data, csb);
+        if !is_flagged && !payload.as_ref().is_ok_and(|payload| payload.key_id == csb) {
             // Older Streamwide versions send bare content, and number key types their own way.
             return Ok(Self::decode(data, key.purpose)?.1);
         }
-        let (key_type, parameters) = Self::decode(&decrypt(data, key, csb)?, key.purpose)?;
+        let (key_type, parameters) = Self::decode(&payload?.decrypt(key, csb)?, key.purpose)?;
         if key_type != key.purpose as u8 {
             return Err(OpenError::WrongKeyType(key_type, key.purpose));
         }
         Ok(parameters)
+    }
+
+    /// Whether a recipient learns nothing from them that it would not assume without them.
+    pub(super) fn are_empty(&self, purpose: Purpose) -> bool {
+        self.validity == Validity::default()
+            && self.text.is_empty()
+            && !self.security_gateway
+            && (self.groups.is_empty() || !has_groups(purpose))
     }
 
     pub(super) fn protect(
@@ -56,13 +80,15 @@ impl KeyParameters {
         csb: CsbId,
         now: UnixMillis,
         iv: &[u8; 16],
-        framed: bool,
+        options: SealOptions,
     ) -> Result<Vec<u8>, FormatError> {
         let mut content = self.encode(key.purpose)?;
-        if framed {
-            content = prefixed(&[ELEMENT_ID], &content);
+        let mut element_id = BARE_PAYLOAD_ID;
+        if options.framed_parameters {
+            content = prefixed(&[FRAMED_CONTENT_ID], &content);
+            element_id = FRAMED_PAYLOAD_ID;
         }
-        let mut header = vec![MESSAGE_TYPE];
+        let mut header = vec![options.parameters_type.0];
         header.extend(encode_time(Some(now)));
         // The payload ID and the sequence number are not used.
         header.extend([0, 0, 0, 0, 0, AES_128_GCM]);
@@ -72,7 +98,7 @@ impl KeyParameters {
             .encrypt_inout_detached(iv.into(), &header, content.as_mut_slice().into())
             .map_err(|_| FormatError::Malformed(PART))?;
         content.extend(tag);
-        header.push(ELEMENT_ID);
+        header.push(element_id);
         Ok(prefixed(&header, &content))
     }
 
@@ -123,33 +149,56 @@ impl KeyParameters {
     }
 }
 
-fn decrypt(data: &[u8], key: &Key, csb: CsbId) -> Result<Vec<u8>, OpenError> {
-    let reader = &mut Reader::new(data, PART);
-    let _type_time_id_and_sequence = reader.take(11)?;
-    reader.require("key parameters algorithm", AES_128_GCM)?;
-    // Later releases may put a signalling algorithm before the IV.
-    let id_at = |offset: usize| reader.rest.get(offset..offset + 4).map(integer);
-    if id_at(16) != Some(csb.0.into()) && id_at(17) == Some(csb.0.into()) {
-        reader.octet()?;
-    }
-    let iv = reader.array::<16>()?;
-    let _dppk_id = reader.take(4)?;
-    let header = &data[..data.len() - reader.rest.len()];
-    let _element_id = reader.octet()?;
-    let (ciphertext, tag) = reader
-        .prefixed(2)?
-        .split_last_chunk::<16>()
-        .ok_or(FormatError::Truncated(PART))?;
-    let mut content = ciphertext.to_vec();
-    cipher(key, csb)
-        .decrypt_inout_detached(
-            &iv.into(),
+/// An MCData protected payload (8.5.4.1), taken apart.
+struct ProtectedPayload<'a> {
+    /// The associated data.
+    header: &'a [u8],
+    iv: [u8; 16],
+    /// The DPPK-ID.
+    key_id: CsbId,
+    ciphertext: &'a [u8],
+    tag: &'a [u8; 16],
+}
+
+impl<'a> ProtectedPayload<'a> {
+    fn parse(data: &'a [u8], csb: CsbId) -> Result<Self, FormatError> {
+        let reader = &mut Reader::new(data, PART);
+        let _type_time_id_and_sequence = reader.take(11)?;
+        reader.require("key parameters algorithm", AES_128_GCM)?;
+        // Later releases may put a signalling algorithm before the IV.
+        let id_at = |offset: usize| reader.rest.get(offset..offset + 4).map(integer);
+        if id_at(16) != Some(csb.0.into()) && id_at(17) == Some(csb.0.into()) {
+            reader.octet()?;
+        }
+        let iv = reader.array::<16>()?;
+        let key_id = CsbId(u32::from_be_bytes(reader.array()?));
+        let header = &data[..data.len() - reader.rest.len()];
+        let _element_id = reader.octet()?;
+        let (ciphertext, tag) = reader
+            .prefixed(2)?
+            .split_last_chunk()
+            .ok_or(FormatError::Truncated(PART))?;
+        Ok(Self {
             header,
-            content.as_mut_slice().into(),
-            tag.into(),
-        )
-        .map_err(|_| OpenError::BadParameters)?;
-    Ok(content)
+            iv,
+            key_id,
+            ciphertext,
+            tag,
+        })
+    }
+
+    fn decrypt(&self, key: &Key, csb: CsbId) -> Result<Vec<u8>, OpenError> {
+        let mut content = self.ciphertext.to_vec();
+        cipher(key, csb)
+            .decrypt_inout_detached(
+                &self.iv.into(),
+                self.header,
+                content.as_mut_slice().into(),
+                self.tag.into(),
+            )
+            .map_err(|_| OpenError::BadParameters)?;
+        Ok(content)
+    }
 }
 
 fn cipher(key: &Key, csb: CsbId) -> Cipher {

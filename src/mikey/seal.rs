@@ -3,8 +3,8 @@
 use rand::CryptoRng;
 
 use super::{
-    Domain, Identity, KeyParameters, KeySet, Message, Parties, SealError, message::Session,
-    policy::SecurityPolicy, random_secret,
+    Domain, Identity, KeyParameters, KeySet, Message, ParametersType, Parties, SealError,
+    message::Session, policy::SecurityPolicy, random_secret,
 };
 use crate::keys::{CsbId, Key, KeyId, Mki, MkiForm, Purpose, Service, UnixMillis};
 
@@ -41,6 +41,9 @@ pub struct SealOptions {
     /// Puts the element ID and length of E.6.1 before the key parameters, as OpenMCX does and
     /// Streamwide and Alea do not.
     pub framed_parameters: bool,
+    pub parameters_type: ParametersType,
+    /// Leaves the key parameters out where they say nothing. VectorCore refuses any extension.
+    pub omit_empty_parameters: bool,
 }
 
 impl Sealer<'_> {
@@ -60,9 +63,13 @@ impl Sealer<'_> {
             ..
         } = *self;
         let csb_id = key.csb_id(Some(recipient)).unwrap_or(key.id.into());
-        let iv = random_secret(rng);
-        let framed = options.framed_parameters;
-        let parameters = (self.parameters).protect(key, csb_id, now, iv.expose(), framed)?;
+        let parameters = if options.omit_empty_parameters && self.parameters.are_empty(key.purpose)
+        {
+            None
+        } else {
+            let iv = random_secret(rng);
+            Some((self.parameters).protect(key, csb_id, now, iv.expose(), options)?)
+        };
         let identity = |user: &str, domain: &Domain| match options.hide_identities {
             true => Identity::Hidden(domain.uid_at(user, now)),
             false => Identity::Uri(user.to_owned()),
@@ -86,7 +93,7 @@ impl Sealer<'_> {
             policies,
             sakke: encrypt_to(recipient, domain),
             to_self: (options.to_self).then(|| encrypt_to(sender.user(), sender.domain())),
-            parameters: Some(parameters),
+            parameters,
         };
         let mut octets = message.unsigned()?;
         octets.extend(

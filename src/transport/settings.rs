@@ -16,7 +16,7 @@ use crate::{
     },
     keys::Purpose,
     kms::{self, Protection, Role, Session, SharedKey, redirect::Policy},
-    mikey::{OpenOptions, SealOptions, UidEncoding},
+    mikey::{OpenOptions, ParametersType, SealOptions, UidEncoding},
     text,
 };
 
@@ -37,6 +37,8 @@ pub struct MikeySettings {
     pub sakke_to_self: bool,
     pub explicit_policy: bool,
     pub framed_parameters: bool,
+    pub parameters_message_type: ParametersType,
+    pub omit_empty_parameters: bool,
     pub ignore_zero_status: bool,
     pub redirect_policy: Policy,
     pub redirect_certificate: Option<PathBuf>,
@@ -57,6 +59,8 @@ impl Default for MikeySettings {
             sakke_to_self: false,
             explicit_policy: false,
             framed_parameters: false,
+            parameters_message_type: ParametersType::default(),
+            omit_empty_parameters: false,
             ignore_zero_status: false,
             redirect_policy: Policy::default(),
             redirect_certificate: None,
@@ -212,6 +216,8 @@ impl MikeySettings {
             to_self: self.sakke_to_self,
             explicit_policy: self.explicit_policy,
             framed_parameters: self.framed_parameters,
+            parameters_type: self.parameters_message_type,
+            omit_empty_parameters: self.omit_empty_parameters,
         }
     }
 

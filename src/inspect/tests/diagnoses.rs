@@ -93,6 +93,22 @@ fn the_worked_packets_decrypt_and_show_their_mki_without_keys() {
 }
 
 #[test]
+fn a_floor_key_opens_under_each_cs_id_that_vendors_use() {
+    const MSCCK: u32 = 0x5000_0001;
+    const MUSIK: u32 = 0x6000_0001;
+    for (id, standard) in [(CSK, 6), (MSCCK, 7), (MUSIK, 7)] {
+        for cs_id in [0, 6, 7, 8, 9] {
+            let packet = hex::encode(request(cs_id, id, &[id]));
+            let key = format!("{id:08x}:{TGK}:{RAND}");
+            let record = record(args(&["--hex", &packet, "--key", &key]), &[]);
+            let diagnosis = if cs_id == standard { "" } else { "wrong_cs_id" };
+            assert_eq!(codes(&record), diagnosis, "{record}");
+            assert!(record["cs_id"] == cs_id && record["clear"] == REQUEST);
+        }
+    }
+}
+
+#[test]
 fn each_mistake_is_named() {
     const GUK: u32 = ALICE_GUK;
     // RFC 3830 4.1.4 for the CSK, computed with Python's `hmac`.

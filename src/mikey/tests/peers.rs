@@ -119,6 +119,7 @@ fn assert_same_parameters(message: &Message, key: &Key) {
     let theirs = message.parameters.as_deref().unwrap();
     let created = UnixMillis(integer(&theirs[1..6]) * 1000);
     let iv = theirs[12..].first_chunk().unwrap();
-    let ours = KeyParameters::default().protect(key, message.csb_id, created, iv, false);
+    let ours =
+        KeyParameters::default().protect(key, message.csb_id, created, iv, SealOptions::default());
     assert_eq!(ours.unwrap(), theirs);
 }

@@ -71,7 +71,13 @@ fn signed_nonsense_is_refused_by_name() {
             purpose: Purpose::Pck,
             ..Draft::new(Purpose::Csk).key
         };
-        let data = KeyParameters::default().protect(&key, message.csb_id, NOW, &[0; 16], false);
+        let data = KeyParameters::default().protect(
+            &key,
+            message.csb_id,
+            NOW,
+            &[0; 16],
+            SealOptions::default(),
+        );
         message.parameters = data.ok();
     };
     assert_eq!(

@@ -139,3 +139,41 @@ fn key_parameters_may_be_absent_or_in_the_clear() {
     );
     assert_eq!(opened.parameters.text, "hi");
 }
+
+#[test]
+fn encrypted_parameters_open_whatever_their_message_type() {
+    let mut draft = Draft::new(Purpose::Gmk);
+    draft.parameters.groups.push(GROUP.into());
+    draft.options.framed_parameters = true;
+    for kind in [0x0a, 0x00, 0x4a] {
+        draft.options.parameters_type = ParametersType(kind);
+        let message = draft.seal();
+        let sent = parse(&message).parameters.unwrap();
+        assert_eq!((sent[0], sent[32]), (kind, 0x78));
+        assert_eq!(open(&message).unwrap().parameters, draft.parameters);
+    }
+}
+
+#[test]
+fn damaged_parameters_without_the_encrypted_flag_are_not_read_as_clear() {
+    let message = upload_with(|message| message.parameters.as_mut().unwrap()[0] = 0x0a);
+    assert_eq!(open(&message).unwrap_err(), OpenError::BadParameters);
+}
+
+#[test]
+fn parameters_are_left_out_only_if_they_say_nothing() {
+    let are_sent = |purpose, change: fn(&mut KeyParameters)| {
+        let mut draft = Draft::new(purpose);
+        draft.options.omit_empty_parameters = true;
+        change(&mut draft.parameters);
+        let message = draft.seal();
+        assert_eq!(open(&message).unwrap().key, draft.key);
+        parse(&message).parameters.is_some()
+    };
+    assert!(!are_sent(Purpose::Gmk, |_| ()));
+    assert!(!are_sent(Purpose::Csk, |it| it.groups.push(GROUP.into())));
+    assert!(are_sent(Purpose::Gmk, |it| it.groups.push(GROUP.into())));
+    assert!(are_sent(Purpose::Csk, |it| it.validity.revoked = true));
+    assert!(are_sent(Purpose::Csk, |it| it.validity.expires_at = Some(NOW)));
+    assert!(are_sent(Purpose::Csk, |it| it.text.push('a')));
+}
