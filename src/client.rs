@@ -2,10 +2,11 @@
 
 use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::{
     Agent,
-    http::{Method, Request},
+    http::{Method, Request, header, request::Builder},
 };
 use zeroize::Zeroizing;
 
@@ -18,6 +19,12 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPLY_BYTES: u64 = 256 << 20;
 const CONNECTIONS: usize = 64;
+
+/// A name as one segment of a path, or as a value in a query.
+pub fn escaped(name: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    utf8_percent_encode(name, RESERVED).to_string()
+}
 
 /// How to be let in.
 #[derive(Clone, Default, clap::Args)]
@@ -108,6 +115,17 @@ impl Client {
         self.json(Method::PUT, path, body)
     }
 
+    /// A `PUT` that is refused with 412 if the resource exists.
+    pub fn create(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
+        let request = Request::builder().header(header::IF_NONE_MATCH, "*");
+        self.send(request, Method::PUT, path, body)
+            .map(json_or_text)
+    }
+
+    pub fn patch(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
+        self.json(Method::PATCH, path, body)
+    }
+
     pub fn post(&self, path: &str, body: &Value) -> Result<Value, ClientError> {
         self.json(Method::POST, path, body)
     }
@@ -118,7 +136,7 @@ impl Client {
 
     /// By series, like `mcx_packets_dropped_total{reason="replayed"}`.
     pub fn metrics(&self) -> Result<BTreeMap<String, f64>, ClientError> {
-        let text = self.send(Method::GET, "/metrics", String::new())?;
+        let text = self.send(Request::builder(), Method::GET, "/metrics", &Value::Null)?;
         let samples = text
             .lines()
             .filter(|line| !line.starts_with('#'))
@@ -129,24 +147,27 @@ impl Client {
     }
 
     fn json(&self, method: Method, path: &str, body: &Value) -> Result<Value, ClientError> {
-        let text = self.send(
-            method,
-            path,
-            if body.is_null() {
-                String::new()
-            } else {
-                body.to_string()
-            },
-        )?;
-        Ok(serde_json::from_str(&text).unwrap_or(Value::String(text)))
+        self.send(Request::builder(), method, path, body)
+            .map(json_or_text)
     }
 
-    fn send(&self, method: Method, path: &str, body: String) -> Result<String, ClientError> {
+    fn send(
+        &self,
+        request: Builder,
+        method: Method,
+        path: &str,
+        body: &Value,
+    ) -> Result<String, ClientError> {
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
         let unreachable = |cause: ureq::Error| ClientError::Unreachable {
             url: self.url.clone(),
             cause: cause.to_string(),
         };
-        let request = Request::builder()
+        let request = request
             .method(&method)
             .uri(format!("{}{path}", self.url))
             .header("authorization", self.authorization.as_str());
@@ -171,6 +192,10 @@ impl Client {
             problem,
         })
     }
+}
+
+fn json_or_text(text: String) -> Value {
+    serde_json::from_str(&text).unwrap_or(Value::String(text))
 }
 
 impl Credentials {

@@ -5,7 +5,7 @@ use std::{convert::Infallible, sync::Arc};
 use axum::{
     body::HttpBody,
     extract::{self, FromRequest, FromRequestParts, Request},
-    http::{StatusCode, request::Parts},
+    http::{HeaderMap, StatusCode, header, request::Parts},
 };
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
@@ -18,7 +18,7 @@ use super::{
     server::Client,
 };
 use crate::{
-    gateway::{Error, ErrorKind, spec},
+    gateway::{Directory, Error, ErrorKind, Resource, spec},
     text,
 };
 
@@ -121,6 +121,42 @@ impl FromRequestParts<Api> for Actor {
         Ok(Self(
             origin.map(str::to_owned).or(direct).unwrap_or_default(),
         ))
+    }
+}
+
+/// What a `PUT` may do to a resource that exists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Precondition {
+    None,
+    /// `If-None-Match: *`.
+    CreateOnly,
+}
+
+impl Precondition {
+    /// The API gives out no entity tags, so only `*` can match (RFC 9110 13.1.2).
+    pub fn of(headers: &HeaderMap) -> Self {
+        let lines = headers.get_all(header::IF_NONE_MATCH).into_iter();
+        let mut tags = lines.flat_map(|line| line.as_bytes().split(|&octet| octet == b','));
+        if tags.any(|tag| tag.trim_ascii() == b"*") {
+            Self::CreateOnly
+        } else {
+            Self::None
+        }
+    }
+
+    pub fn check(self, directory: &Directory, resource: Resource) -> Result<(), Error> {
+        match self {
+            Self::None => Ok(()),
+            Self::CreateOnly => directory.require_absent(resource),
+        }
+    }
+}
+
+impl FromRequestParts<Api> for Precondition {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self, Infallible> {
+        Ok(Self::of(&parts.headers))
     }
 }
 

@@ -55,6 +55,7 @@ impl From<Error> for Problem {
             ErrorKind::Forbidden => (StatusCode::FORBIDDEN, "forbidden"),
             ErrorKind::Refused => (StatusCode::FORBIDDEN, "xml_refused"),
             ErrorKind::Conflict => (StatusCode::CONFLICT, "conflict"),
+            ErrorKind::Exists => (StatusCode::PRECONDITION_FAILED, "exists"),
             ErrorKind::LimitReached => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
             ErrorKind::NoPorts => (StatusCode::SERVICE_UNAVAILABLE, "no_ports"),
             ErrorKind::Draining => (StatusCode::SERVICE_UNAVAILABLE, "draining"),

@@ -16,6 +16,8 @@ pub enum ErrorKind {
     Refused,
     /// The change is at odds with what exists.
     Conflict,
+    /// What was only to be created is there already.
+    Exists,
     LimitReached,
     NoPorts,
     Draining,

@@ -48,7 +48,14 @@ impl Gateway {
         let (actor, (reply, answer)) = (actor.into(), oneshot::channel());
         let job = Job::Change(Box::new(move |directory| {
             let result = directory.attempt(&actor, change);
-            Box::new(move |batch| _ = reply.send(result.and_then(|value| batch.map(|()| value))))
+            Box::new(move |batch| {
+                let result = match result {
+                    // What exists may have been created by this batch, and have gone with it.
+                    Err(error) if error.kind != ErrorKind::Exists => Err(error),
+                    result => batch.and(result),
+                };
+                _ = reply.send(result);
+            })
         }));
         self.submit(job, answer).await
     }

@@ -18,7 +18,7 @@ mod start;
 
 pub use cluster::{ClusterSettings, migrate};
 pub use directory::{
-    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put,
+    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Resource,
 };
 pub use error::{Error, ErrorKind};
 pub use handle::Gateway;

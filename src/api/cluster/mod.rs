@@ -25,7 +25,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Api,
-    extract::{Actor, Query, read_body},
+    extract::{Actor, Precondition, Query, read_body},
     problem::Problem,
 };
 use crate::{
@@ -82,6 +82,7 @@ pub(super) async fn route(
             .map(ToString::to_string)
             .unwrap_or_default(),
         client,
+        precondition: Precondition::of(&parts.headers),
         body: Bytes::from_owner(read_body(body, &api).await?),
     };
     let is_relayed = parts.extensions.get::<Relayed>().is_some();
@@ -107,10 +108,10 @@ pub(super) async fn route(
 impl Exchange<'_> {
     async fn attempt(&mut self, is_relayed: bool) -> Result<Response, Problem> {
         let (method, uri) = (self.parts.method.clone(), self.parts.uri.clone());
-        // Without etcd, reads and orders are served from what is known. A PUT or DELETE that seemed
-        // to change nothing could be wrong.
+        // Without etcd, reads and orders are served from what is known. A change that seemed to
+        // change nothing could be wrong.
         if let Err(error) = self.peers.catch_up().await
-            && matches!(method, Method::PUT | Method::DELETE)
+            && matches!(method, Method::PUT | Method::PATCH | Method::DELETE)
         {
             return Err(error.into());
         }
@@ -137,8 +138,12 @@ impl Exchange<'_> {
                     .view()
                     .holder_of_call(&call)
                     .map(str::to_owned);
+                let puts_call = method == Method::PUT && rest.is_empty();
+                let only_creates = self.errand.precondition == Precondition::CreateOnly;
                 match holder {
-                    None if method == Method::PUT && rest.is_empty() => self.place().await?,
+                    None if puts_call => self.place().await?,
+                    // Any node can refuse this. The holder may be gone, or too old to know the header.
+                    Some(_) if puts_call && only_creates => None,
                     holder => holder,
                 }
             }

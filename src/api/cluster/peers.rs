@@ -11,7 +11,7 @@ use tokio::{sync::Semaphore, task::spawn_blocking};
 use ureq::{Agent, Timeout, tls::TlsConfig};
 
 use crate::{
-    api::{ApiSettings, Token},
+    api::{ApiSettings, Token, extract::Precondition},
     gateway::{ClusterSettings, Error, ErrorKind},
     store::cluster::Cluster,
     tls,
@@ -43,6 +43,7 @@ pub(super) struct Errand {
     /// With its query.
     pub path: String,
     pub client: String,
+    pub precondition: Precondition,
     pub body: Bytes,
 }
 
@@ -112,11 +113,14 @@ impl Peers {
         } else {
             CHANGE_TIMEOUT
         };
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(errand.method)
             .uri(format!("{api}{}", errand.path))
             .header(header::AUTHORIZATION, format!("Bearer {}", *token.0))
             .header(CLIENT_HEADER, errand.client);
+        if errand.precondition == Precondition::CreateOnly {
+            request = request.header(header::IF_NONE_MATCH, "*");
+        }
         let busy = |_| unavailable("too many requests are waiting for other nodes");
         let place = self.places.clone().try_acquire_owned().map_err(busy)?;
         let agent = self.agent.clone();

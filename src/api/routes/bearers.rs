@@ -6,9 +6,9 @@ use super::Reply;
 use crate::{
     api::{
         Api,
-        extract::{Actor, Body, Path, Query},
+        extract::{Actor, Body, Path, Precondition, Query},
     },
-    gateway::{Page, PageQuery, Put, spec::BearerSpec},
+    gateway::{Page, PageQuery, Put, Resource, spec::BearerSpec},
 };
 
 /// Lists the bearers.
@@ -45,11 +45,15 @@ pub async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
+    precondition: Precondition,
     Body(spec): Body<BearerSpec>,
 ) -> Reply<Put<BearerSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| directory.put_bearer(&name, spec))
+        .change(actor, move |directory| {
+            precondition.check(directory, Resource::Bearer(&name))?;
+            directory.put_bearer(&name, spec)
+        })
         .await?)
 }
 

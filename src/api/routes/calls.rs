@@ -7,12 +7,12 @@ use crate::{
     api::{
         Api,
         cluster::PlaceQuery,
-        extract::{Actor, Body, Path, Query},
+        extract::{Actor, Body, Path, Precondition, Query},
     },
     call::{CallStatus, Order},
     gateway::{
-        Error, Page, PageQuery, Put,
-        spec::{CallSpec, LegSpec},
+        Error, Page, PageQuery, Put, Resource,
+        spec::{CallSpec, LegSpec, MergePatch},
     },
 };
 
@@ -50,12 +50,34 @@ pub async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
+    precondition: Precondition,
     Body(spec): Body<CallSpec>,
 ) -> Reply<Put<CallSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| directory.put_call(&name, spec))
+        .change(actor, move |directory| {
+            precondition.check(directory, Resource::Call(&name))?;
+            directory.put_call(&name, spec)
+        })
         .await?)
+}
+
+/// Changes a call by a JSON merge patch. Legs that the patch does not name stay as they are.
+#[utoipa::path(
+    patch, path = "/v1/calls/{name}", params(("name" = String, Path)),
+    request_body(content = Object, description = "Any fields of CallSpec. Null removes a field or a leg"),
+    responses((status = 200, description = "The call", body = CallSpec)),
+)]
+pub async fn patch(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(patch): Body<MergePatch>,
+) -> Reply<Json<CallSpec>> {
+    let call = api
+        .gateway
+        .change(actor, move |directory| directory.patch_call(&name, patch));
+    Ok(Json(call.await?))
 }
 
 /// Ends a call.
@@ -152,12 +174,40 @@ pub async fn put_leg(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path((name, leg)): Path<(String, String)>,
+    precondition: Precondition,
     Body(spec): Body<LegSpec>,
 ) -> Reply<Put<LegSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| directory.put_leg(&name, &leg, spec))
+        .change(actor, move |directory| {
+            precondition.check(
+                directory,
+                Resource::Leg {
+                    call: &name,
+                    leg: &leg,
+                },
+            )?;
+            directory.put_leg(&name, &leg, spec)
+        })
         .await?)
+}
+
+/// Changes a leg by a JSON merge patch. It keeps its SDES keys.
+#[utoipa::path(
+    patch, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)),
+    request_body(content = Object, description = "Any fields of LegSpec. Null removes a field"),
+    responses((status = 200, description = "The leg", body = LegSpec)),
+)]
+pub async fn patch_leg(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path((name, leg)): Path<(String, String)>,
+    Body(patch): Body<MergePatch>,
+) -> Reply<Json<LegSpec>> {
+    let leg = api.gateway.change(actor, move |directory| {
+        directory.patch_leg(&name, &leg, patch)
+    });
+    Ok(Json(leg.await?))
 }
 
 /// Removes a leg.

@@ -8,11 +8,11 @@ use super::Reply;
 use crate::{
     api::{
         Api,
-        extract::{Actor, Body, Path, Query},
+        extract::{Actor, Body, Path, Precondition, Query},
     },
     gateway::{
-        Page, PageQuery, Put,
-        spec::{KeySpec, KeyView},
+        Page, PageQuery, Put, Resource,
+        spec::{KeyPatch, KeySpec, KeyView, MergePatch},
     },
 };
 
@@ -63,12 +63,33 @@ pub async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
+    precondition: Precondition,
     Body(spec): Body<KeySpec>,
 ) -> Reply<Put<KeyView>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| directory.put_key(&name, spec))
+        .change(actor, move |directory| {
+            precondition.check(directory, Resource::Key(&name))?;
+            directory.put_key(&name, spec)
+        })
         .await?)
+}
+
+/// Changes a key's terms by a JSON merge patch. The key keeps its material and its origin.
+#[utoipa::path(
+    patch, path = "/v1/keys/{name}", params(("name" = String, Path)), request_body = KeyPatch,
+    responses((status = 200, description = "The key", body = KeyView)),
+)]
+pub async fn patch(
+    State(api): State<Api>,
+    Actor(actor): Actor,
+    Path(name): Path<String>,
+    Body(patch): Body<MergePatch>,
+) -> Reply<Json<KeyView>> {
+    let key = api
+        .gateway
+        .change(actor, move |directory| directory.patch_key(&name, patch));
+    Ok(Json(key.await?))
 }
 
 /// Deletes a key that no call or bearer names.

@@ -30,7 +30,10 @@ pub fn api_router(api: Api) -> Router {
         .route("/v1/keys", get(keys::list))
         .route(
             "/v1/keys/{name}",
-            get(keys::get).put(keys::put).delete(keys::delete),
+            get(keys::get)
+                .put(keys::put)
+                .patch(keys::patch)
+                .delete(keys::delete),
         )
         .route("/v1/bearers", get(bearers::list))
         .route(
@@ -40,7 +43,10 @@ pub fn api_router(api: Api) -> Router {
         .route("/v1/calls", get(calls::list))
         .route(
             "/v1/calls/{name}",
-            get(calls::get).put(calls::put).delete(calls::delete),
+            get(calls::get)
+                .put(calls::put)
+                .patch(calls::patch)
+                .delete(calls::delete),
         )
         .route("/v1/calls/{name}/status", get(calls::status))
         .route("/v1/calls/{name}/hops", get(page::hops))
@@ -51,6 +57,7 @@ pub fn api_router(api: Api) -> Router {
             "/v1/calls/{name}/legs/{leg}",
             get(calls::get_leg)
                 .put(calls::put_leg)
+                .patch(calls::patch_leg)
                 .delete(calls::delete_leg),
         )
         .route("/v1/calls/{name}/floor", get(floor::get))

@@ -8,12 +8,11 @@ use std::{
     path::PathBuf,
 };
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use table::{Column, cell, write_table};
 
 use super::Failure;
-use crate::client::{Client, ClientError, Credentials};
+use crate::client::{Client, ClientError, Credentials, escaped};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -107,7 +106,6 @@ pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
 }
 
 fn fetch(client: &Client, args: &Args) -> Result<Value, ClientError> {
-    let escaped = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
     let (route, list) = match &args.call {
         Some(call) => (format!("/v1/calls/{}/hops", escaped(call)), "items"),
         None => ("/v1/overview".to_owned(), "calls"),

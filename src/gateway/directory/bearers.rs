@@ -66,6 +66,10 @@ impl Directory {
             spec.mscck = own_mscck(name);
         }
         if spec.mscck == own_mscck(name) && !self.keys.contains_key(&*spec.mscck) {
+            check_name(&spec.mscck).map_err(|_| {
+                let cause = "the bearer's name is too long to name a key after it; name an MSCCK";
+                Error::invalid("mscck", cause)
+            })?;
             self.put_key(
                 &spec.mscck,
                 KeySpec {

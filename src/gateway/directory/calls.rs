@@ -15,7 +15,7 @@ use crate::{
     floor::server::{self, Urgency},
     gateway::{
         Error, ErrorKind,
-        spec::{CallSpec, LegSpec, RoleSpec, check_name},
+        spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
     },
     net::Command,
     store::{Table, Write},
@@ -35,12 +35,7 @@ impl Directory {
     }
 
     pub fn leg(&self, call: &str, name: &str) -> Result<LegSpec, Error> {
-        let leg = self
-            .call_entry(call)?
-            .legs
-            .get(name)
-            .ok_or_else(|| Error::not_found("leg", name))?;
-        Ok(self.leg_view(name, &leg.row))
+        Ok(self.leg_view(name, self.leg_row(call, name)?))
     }
 
     pub fn legs(&self, call: &str, query: &PageQuery) -> Result<Page<LegSpec>, Error> {
@@ -85,21 +80,41 @@ impl Directory {
             self.settings.limits.max_calls,
             "max_calls",
         )?;
-        let (role, group) = (spec.role, spec.group.clone());
-        let count = legs.len();
         if self.edit_call(name, spec, legs, removed)? {
-            self.announce(
-                self.notice("call.put")
-                    .with("call", name)
-                    .with("role", role)
-                    .with("group", group)
-                    .with("legs", count),
-            );
+            self.announce_call(name)?;
         }
         Ok(Put {
             created,
             resource: self.call(name)?,
         })
+    }
+
+    /// Changes a call's own fields, and only those legs that `patch` names.
+    pub fn patch_call(&mut self, name: &str, mut patch: MergePatch) -> Result<CallSpec, Error> {
+        let call = self.call_entry(name)?;
+        let legs = LegChanges::of(call, patch.take("legs")?)?;
+        if legs.count > call.legs.len() {
+            let limit = self.settings.limits.max_legs_per_call;
+            within_limit(legs.count, limit, "max_legs_per_call")
+                .map_err(|error| error.under(["legs"]))?;
+        }
+        let mut spec = patch.apply_to(&call.head.row.spec)?;
+        spec.strip();
+        self.check_node(name, &spec)?;
+        if self.edit_call(name, spec, legs.put, legs.removed)? {
+            self.announce_call(name)?;
+        }
+        self.call(name)
+    }
+
+    pub fn patch_leg(
+        &mut self,
+        call: &str,
+        name: &str,
+        patch: MergePatch,
+    ) -> Result<LegSpec, Error> {
+        let spec = patch.apply_to(&self.leg_row(call, name)?.spec)?;
+        Ok(self.put_leg(call, name, spec)?.resource)
     }
 
     pub fn put_leg(
@@ -256,6 +271,23 @@ impl Directory {
         self.place(draft)
     }
 
+    fn leg_row(&self, call: &str, name: &str) -> Result<&LegRow, Error> {
+        let leg = self.call_entry(call)?.legs.get(name);
+        Ok(&leg.ok_or_else(|| Error::not_found("leg", name))?.row)
+    }
+
+    fn announce_call(&mut self, name: &str) -> Result<(), Error> {
+        let Call { head, legs, .. } = self.call_entry(name)?;
+        let notice = self
+            .notice("call.put")
+            .with("call", name)
+            .with("role", head.row.spec.role)
+            .with("group", &head.row.spec.group)
+            .with("legs", legs.len());
+        self.announce(notice);
+        Ok(())
+    }
+
     /// Returns whether anything differed.
     fn edit_call(
         &mut self,
@@ -374,5 +406,51 @@ impl Directory {
             name: Some(name.to_owned()),
             ..row.view(&self.settings.network)
         }
+    }
+}
+
+/// What a patch does to the legs of a call.
+#[derive(Default)]
+struct LegChanges {
+    put: BTreeMap<String, LegSpec>,
+    /// In name order.
+    removed: Vec<Name>,
+    /// How many legs the call has afterwards.
+    count: usize,
+}
+
+impl LegChanges {
+    fn of(call: &Call, edit: Option<Edit>) -> Result<Self, Error> {
+        let edits = match edit {
+            None => Vec::new(),
+            Some(Edit::Merge(legs)) => legs.into_edits().map_err(|error| error.under(["legs"]))?,
+            Some(Edit::Remove) => {
+                let names = call.legs.keys();
+                names.map(|name| (name.to_string(), Edit::Remove)).collect()
+            }
+        };
+        let mut changes = Self {
+            count: call.legs.len(),
+            ..Self::default()
+        };
+        for (name, edit) in edits {
+            let spec = match (edit, call.legs.get(name.as_str())) {
+                (Edit::Merge(patch), Some(leg)) => patch.apply_to(&leg.row.spec),
+                (Edit::Merge(patch), None) => {
+                    changes.count += 1;
+                    patch.create()
+                }
+                (Edit::Remove, Some(_)) => {
+                    changes.count -= 1;
+                    changes.removed.push(name.into());
+                    continue;
+                }
+                (Edit::Remove, None) => continue,
+            };
+            let spec = spec.map_err(|error| error.under(["legs", &name]))?;
+            changes.put.insert(name, spec);
+        }
+        changes.removed.sort();
+        Ok(changes)
     }
 }

@@ -13,14 +13,26 @@ use crate::{
     call::Name,
     gateway::{
         Error, ErrorKind,
-        spec::{Hex, KeySpec, KeyView, Terms, check_name},
+        spec::{Hex, KeyPatch, KeySpec, KeyView, MergePatch, RegroupSpec, Terms, check_name},
     },
     keys::{CsId, Key, KeySerial, KeyState, Purpose},
     mikey::generate_key,
     store::{Table, Write},
 };
 
-const MAX_GROUPS: usize = 256;
+/// The fields of a key's document and of its view that a `PATCH` cannot change.
+const FIXED_FIELDS: [&str; 10] = [
+    "name",
+    "id",
+    "key",
+    "rand",
+    "purpose",
+    "generate",
+    "generated",
+    "regroup",
+    "received",
+    "state",
+];
 
 impl Directory {
     pub fn key(&self, name: &str) -> Result<KeyView, Error> {
@@ -51,6 +63,55 @@ impl Directory {
                 .map_err(|error| error.under(["regroup", "encrypted_seed"]))?));
         }
         let (key, terms) = self.resolve_key(name, &spec)?;
+        self.store_key(name, key, terms, spec.regroup.map(Box::new))
+    }
+
+    /// Changes a key's terms, and keeps its material and its origin.
+    pub fn patch_key(&mut self, name: &str, mut patch: MergePatch) -> Result<KeyView, Error> {
+        let entry = self.key_entry(name)?.1.clone();
+        patch.drop_unchanged(&FIXED_FIELDS, &self.key(name)?)?;
+        if let Some(field) = FIXED_FIELDS.into_iter().find(|field| patch.has(field)) {
+            return Err(Error::invalid(
+                field,
+                "PATCH cannot change this; PUT replaces a key",
+            ));
+        }
+        let patched = patch.apply_to(&KeyPatch {
+            cs_id: entry.current.key().cs_id.map(|cs| cs.0),
+            groups: entry.terms.groups.clone(),
+            user: entry.terms.user.clone(),
+            activates_at: entry.terms.activates_at,
+            expires_at: entry.terms.expires_at,
+            revoked: entry.terms.revoked,
+        })?;
+        let key = Key {
+            cs_id: patched.cs_id.map(CsId),
+            ..entry.current.key().clone()
+        };
+        let gmk = entry
+            .regroup
+            .as_ref()
+            .and_then(|it| self.keys.get(&*it.gmk));
+        let terms = Terms {
+            groups: patched.groups,
+            user: patched.user,
+            activates_at: patched.activates_at,
+            expires_at: patched.expires_at,
+            revoked: patched.revoked || gmk.is_some_and(|gmk| gmk.terms.revoked),
+            ..entry.terms.clone()
+        };
+        terms.check()?;
+        let put = self.store_key(name, key, terms, entry.regroup.clone())?;
+        Ok(put.resource)
+    }
+
+    fn store_key(
+        &mut self,
+        name: &str,
+        key: Key,
+        terms: Terms,
+        regroup: Option<Box<RegroupSpec>>,
+    ) -> Result<Put<KeyView>, Error> {
         let earlier = self.keys.get(name).cloned();
         let (current, previous) = match &earlier {
             Some(earlier) if *earlier.current.key() == key => {
@@ -67,7 +128,7 @@ impl Directory {
             current,
             previous: previous.filter(|_| !terms.revoked),
             terms,
-            regroup: spec.regroup.map(Box::new),
+            regroup,
         };
         let unchanged = |earlier: &Arc<KeyEntry>| {
             same_materials(earlier, &entry) && earlier.terms == entry.terms
@@ -276,22 +337,7 @@ impl Directory {
             generated: spec.generate,
             received: spec.received.clone().map(Box::new),
         };
-        if terms.groups.len() > MAX_GROUPS {
-            return Err(Error::invalid(
-                "groups",
-                format!("a key serves at most {MAX_GROUPS} named groups"),
-            ));
-        }
-        if spec
-            .activates_at
-            .zip(spec.expires_at)
-            .is_some_and(|(start, end)| end.0 <= start.0)
-        {
-            return Err(Error::invalid(
-                "expires_at",
-                "must be later than activates_at",
-            ));
-        }
+        terms.check()?;
         let rand = spec.rand.clone().map(|rand| rand.0);
         let (tgk, rand) = match (&spec.key, &spec.regroup) {
             (Some(key), None) => (

@@ -78,6 +78,15 @@ pub struct Put<T> {
     pub resource: T,
 }
 
+/// Something that a `PUT` can create, by name.
+#[derive(Clone, Copy, Debug)]
+pub enum Resource<'a> {
+    Key(&'a str),
+    Bearer(&'a str),
+    Call(&'a str),
+    Leg { call: &'a str, leg: &'a str },
+}
+
 /// How much of everything there is.
 #[derive(Clone, Debug, Default, Serialize, ToSchema)]
 pub struct Census {
@@ -139,6 +148,26 @@ impl Directory {
 
     pub fn call_count(&self) -> usize {
         self.calls.len()
+    }
+
+    /// Fails if `resource` exists, on this node or another.
+    pub fn require_absent(&self, resource: Resource) -> Result<(), Error> {
+        let (what, name, exists) = match resource {
+            Resource::Key(name) => ("key", name, self.keys.contains_key(name)),
+            Resource::Bearer(name) => ("bearer", name, self.bearers.contains_key(name)),
+            Resource::Call(name) => {
+                let is_elsewhere = self.is_elsewhere(declared::Kind::Call, name);
+                ("call", name, is_elsewhere || self.calls.contains_key(name))
+            }
+            Resource::Leg { call, leg } => {
+                ("leg", leg, self.call_entry(call)?.legs.contains_key(leg))
+            }
+        };
+        if exists {
+            let cause = format!("there is a {what} named {name:?} already");
+            return Err(Error::new(super::ErrorKind::Exists, cause));
+        }
+        Ok(())
     }
 
     /// Returns the settings that differ but need a restart.

@@ -4,7 +4,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Hex, Timestamp, Uri};
-use crate::keys::{Key, KeyId, KeyState, Purpose, Secret, Validity};
+use crate::{
+    gateway::Error,
+    keys::{Key, KeyId, KeyState, Purpose, Secret, Validity},
+};
+
+const MAX_GROUPS: usize = 256;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a key's fields")]
@@ -55,6 +60,18 @@ impl KeySpec {
             ..Self::default()
         }
     }
+}
+
+/// The fields of a key that a `PATCH` may change. Null removes one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields, expecting = "a key's fields")]
+pub struct KeyPatch {
+    pub cs_id: Option<u8>,
+    pub groups: Vec<Uri>,
+    pub user: Option<Uri>,
+    pub activates_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked: bool,
 }
 
 /// The I_MESSAGE that a key came in.
@@ -127,6 +144,24 @@ pub struct Terms {
 }
 
 impl Terms {
+    pub fn check(&self) -> Result<(), Error> {
+        if self.groups.len() > MAX_GROUPS {
+            return Err(Error::invalid(
+                "groups",
+                format!("a key serves at most {MAX_GROUPS} named groups"),
+            ));
+        }
+        if let (Some(start), Some(end)) = (self.activates_at, self.expires_at)
+            && end.0 <= start.0
+        {
+            return Err(Error::invalid(
+                "expires_at",
+                "must be later than activates_at",
+            ));
+        }
+        Ok(())
+    }
+
     pub fn validity(&self) -> Validity {
         Validity {
             activates_at: self.activates_at.map(|at| at.0),

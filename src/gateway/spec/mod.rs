@@ -4,6 +4,7 @@ mod bearer;
 mod call;
 mod floor;
 mod key;
+mod patch;
 mod sdes;
 mod value;
 
@@ -12,8 +13,10 @@ use std::collections::BTreeMap;
 pub use bearer::BearerSpec;
 pub use call::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MediaMode, RoleSpec};
 pub use key::{
-    EncryptedSeed, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec, SignallingKey, Terms,
+    EncryptedSeed, KeyPatch, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec, SignallingKey,
+    Terms,
 };
+pub use patch::{Edit, MergePatch};
 use serde::de::DeserializeOwned;
 pub use value::{Address, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within};
 

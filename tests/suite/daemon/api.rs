@@ -112,9 +112,9 @@ fn refusals_are_problem_documents_that_name_the_field_and_no_secret() {
     );
     for (request, status) in [
         ("GET /nothing", 404),
-        ("PATCH /v1/keys/k", 405),
+        ("PATCH /v1/bearers/b", 405),
         ("GET /v1/keys/%ff", 400),
-        ("PUT /v1/calls/a%2Fb", 422),
+        ("PUT /v1/calls/a%0Ab", 422),
         ("GET /v1/keys?limit=x", 400),
     ] {
         let body = b"{\"role\": \"controlling\"}";

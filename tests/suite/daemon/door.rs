@@ -35,9 +35,10 @@ fn tokens_decide_who_may_read_and_who_may_write() {
     client("reader").get("/v1/calls").unwrap();
     let writes = [
         client("reader").put("/v1/calls/c", &json!({"role": "controlling"})),
+        client("reader").patch("/v1/calls/c", &json!({})),
         client("reader").post("/v1/drain", &json!({})),
     ];
-    assert_eq!(writes.map(|write| refusal(write).0), [403, 403]);
+    assert_eq!(writes.map(|write| refusal(write).0), [403; 3]);
 }
 
 #[test]

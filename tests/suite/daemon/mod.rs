@@ -10,4 +10,5 @@ mod key_transport;
 mod mikey_peers;
 mod network;
 mod operation;
+mod partial_changes;
 mod status;
