@@ -16,6 +16,9 @@ pub const MAX_BODIES: usize = 16;
 /// TS 24.379 F.6.
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";
 const MAX_CONTENT_ID: usize = 256;
+/// In the signatures body, which is parsed before anything is known of its sender. A signature has
+/// about 20.
+const MAX_TAGS: usize = 128 * MAX_BODIES;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'@')
     .remove(b'.')
@@ -77,6 +80,7 @@ impl Xpk {
         mut unproved: BTreeMap<String, &[u8]>,
     ) -> Result<(), Error> {
         let text = decode(signatures)?;
+        Error::check_limit(text.matches('<').count(), MAX_TAGS, "tags")?;
         let document = parse(&text)?;
         let root = Element::root(&document, &[DSIG]);
         let alone = Some(root).filter(|root| root.is("Signature"));

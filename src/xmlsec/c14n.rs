@@ -1,10 +1,10 @@
 //! Canonical XML 1.0 and 1.1, and Exclusive XML Canonicalization 1.0.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use roxmltree::{Attribute, NS_XML_URI, Node, NodeType};
 
-use super::{Element, Error, MAX_SIZE, Text};
+use super::{Element, Error, MAX_SIZE, Text, input::may_declare_namespace};
 
 pub(super) const INCLUSIVE: &str = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315";
 const VERSION_1_1: &str = "http://www.w3.org/2006/12/xml-c14n11";
@@ -122,13 +122,9 @@ impl<'a> Writer<'_, 'a> {
         let name = qualified_name(node);
         let attribute_name = |attribute: &Attribute| &source[attribute.range_qname()];
         let attributes = self.attributes(node);
-        let mut wanted = in_scope(node);
-        if let Kind::Exclusive { inclusive_prefixes } = &self.method.kind {
-            let mut used = vec![prefix(name).unwrap_or_default()];
-            used.extend(attributes.iter().map(attribute_name).filter_map(prefix));
-            wanted.retain(|prefix, _| used.contains(prefix) || inclusive_prefixes.contains(prefix));
-        }
-        wanted.retain(|prefix, uri| rendered.get(prefix).unwrap_or(&"") != uri);
+        let attribute_prefixes = attributes.iter().map(attribute_name).filter_map(prefix);
+        let used = attribute_prefixes.chain([prefix(name).unwrap_or_default()]);
+        let mut wanted = self.declarations(node, used, rendered);
 
         self.out.extend(["<", name]);
         for (prefix, uri) in &wanted {
@@ -139,13 +135,40 @@ impl<'a> Writer<'_, 'a> {
             self.attribute(attribute_name(attribute), attribute.value());
         }
         self.out.push('>');
-        let mut rendered = rendered.clone();
-        rendered.append(&mut wanted);
+        let mut rendered = Cow::Borrowed(rendered);
+        if !wanted.is_empty() && node.has_children() {
+            rendered.to_mut().append(&mut wanted);
+        }
         for child in node.children() {
             self.node(child, &rendered)?;
         }
         self.out.extend(["</", name, ">"]);
         Ok(())
+    }
+
+    /// The namespace declarations to write on an element whose names have the prefixes `used`.
+    fn declarations(
+        &self,
+        node: Node<'a, 'a>,
+        used: impl Iterator<Item = &'a str>,
+        rendered: &Bindings<'a>,
+    ) -> Bindings<'a> {
+        let is_new = |(prefix, uri): &(&str, &str)| rendered.get(prefix).unwrap_or(&"") != uri;
+        let mut wanted = Bindings::new();
+        // Otherwise the parent has written all that is inherited. Going through the namespaces of
+        // every element would let a forged document cost many times its size.
+        if node == self.apex || may_declare_namespace(&node) {
+            let is_inherited = |(prefix, _): &(&str, &str)| match &self.method.kind {
+                Kind::Exclusive { inclusive_prefixes } => inclusive_prefixes.contains(prefix),
+                Kind::Inclusive | Kind::Version1_1 => true,
+            };
+            wanted.extend(bindings(node).filter(is_new).filter(is_inherited));
+        }
+        if let Kind::Exclusive { .. } = self.method.kind {
+            let find = |used| bindings(node).find(|(prefix, _)| *prefix == used);
+            wanted.extend(used.filter_map(find).filter(is_new));
+        }
+        wanted
     }
 
     /// In canonical order. The apex inherits its ancestors' `xml:` attributes (C14N 1.0, 2.4).
@@ -195,9 +218,12 @@ impl<'a> Writer<'_, 'a> {
 }
 
 pub(super) fn in_scope<'a>(node: Node<'a, 'a>) -> Bindings<'a> {
+    bindings(node).collect()
+}
+
+fn bindings<'a>(node: Node<'a, 'a>) -> impl Iterator<Item = (&'a str, &'a str)> {
     node.namespaces()
         .map(|namespace| (namespace.name().unwrap_or_default(), namespace.uri()))
-        .collect()
 }
 
 /// The tree keeps no prefixes, so the name is read from the source.

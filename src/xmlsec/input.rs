@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use roxmltree::{Document, ParsingOptions};
+use roxmltree::{Document, Node, ParsingOptions};
 use zeroize::Zeroizing;
 
 use super::{Error, write};
@@ -80,12 +80,19 @@ pub fn parse(text: &str) -> Result<Document<'_>, Error> {
         },
         other => Error::Syntax(write::printable(&other.to_string())),
     })?;
-    // Canonicalisation compares and copies these once per element.
-    for namespace in document.descendants().flat_map(|node| node.namespaces()) {
+    // Canonicalisation may copy these once per element.
+    let declaring = document.descendants().filter(may_declare_namespace);
+    for namespace in declaring.flat_map(|node| node.namespaces()) {
         let len = namespace.uri().len() + namespace.name().map_or(0, str::len);
         Error::check_limit(len, MAX_NAMESPACE_LEN, "octets in a namespace declaration")?;
     }
     Ok(document)
+}
+
+/// False only for a node that has no namespaces but those of its parent.
+pub(super) fn may_declare_namespace(node: &Node) -> bool {
+    let source = &node.document().input_text()[node.range()];
+    node.is_element() && start_tag(source).0.contains("xmlns")
 }
 
 /// Applies the limits that the parser lacks, before it spends quadratic time on attributes or

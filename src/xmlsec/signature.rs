@@ -11,6 +11,8 @@ use super::{
 
 const SHA_256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
 const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
+/// Sixteen references take about 300.
+const MAX_SIGNED_INFO_NODES: usize = 1024;
 
 pub trait Signer {
     const METHOD: &str;
@@ -82,6 +84,9 @@ pub(super) fn verify<'a, V: Verifier>(
     signature: Element<'a>,
 ) -> Result<Vec<Reference<'a>>, Error> {
     let signed_info = signature.child("SignedInfo")?;
+    // It has to be canonicalised before anything is known of its sender.
+    let nodes = signed_info.node.descendants().count();
+    Error::check_limit(nodes, MAX_SIGNED_INFO_NODES, "nodes in <SignedInfo>")?;
     let method = signed_info.optional("CanonicalizationMethod")?;
     let method = method.map(Method::read).transpose()?.unwrap_or_default();
     let canonical = method.apply(signed_info.node, None)?;

@@ -1,6 +1,13 @@
 //! `/v1/xml`: protection of signalling XML under a named CSK or SPK (TS 33.180 9.3).
 
-use axum::{Json, extract::State, response::NoContent};
+mod queue;
+
+use axum::{
+    Json,
+    extract::State,
+    response::{NoContent, Response},
+};
+use queue::Admitted;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -11,7 +18,7 @@ use crate::{
         extract::{Body, Path},
     },
     gateway::{
-        Error, ErrorKind,
+        Error,
         spec::{Hex, SignallingKey, Uri, within},
     },
     keys::Secret,
@@ -102,11 +109,8 @@ impl Operation {
 
 /// Encrypts `xml`, one `uri`, or key `material`.
 #[utoipa::path(post, path = "/v1/xml/encrypt", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn encrypt(
-    State(api): State<Api>,
-    Body(operation): Body<Operation>,
-) -> Reply<Json<Protected>> {
-    perform(&api, operation, |operation, xpk, _| {
+pub async fn encrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+    perform(&api, request, |operation, xpk, _| {
         match (&operation.xml, &operation.uri, &operation.material) {
             (Some(xml), None, None) => Ok(xpk
                 .encrypt(
@@ -133,11 +137,8 @@ pub async fn encrypt(
 
 /// Decrypts `xml` or one `uri`. Key material is checked, but stays encrypted.
 #[utoipa::path(post, path = "/v1/xml/decrypt", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn decrypt(
-    State(api): State<Api>,
-    Body(operation): Body<Operation>,
-) -> Reply<Json<Protected>> {
-    perform(&api, operation, |operation, xpk, _| {
+pub async fn decrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+    perform(&api, request, |operation, xpk, _| {
         match (&operation.xml, &operation.uri) {
             (Some(xml), None) => Ok(xpk.decrypt(xml.as_bytes())?.into()),
             (None, Some(uri)) => Ok(Protected {
@@ -152,11 +153,8 @@ pub async fn decrypt(
 
 /// Makes the `signatures` body for `bodies`.
 #[utoipa::path(post, path = "/v1/xml/sign", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn sign(
-    State(api): State<Api>,
-    Body(operation): Body<Operation>,
-) -> Reply<Json<Protected>> {
-    perform(&api, operation, |operation, xpk, _| {
+pub async fn sign(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+    perform(&api, request, |operation, xpk, _| {
         Ok(Protected {
             signatures: Some(xpk.sign(&operation.bodies())?),
             ..Protected::default()
@@ -167,8 +165,8 @@ pub async fn sign(
 
 /// Verifies `signatures` over `bodies`.
 #[utoipa::path(post, path = "/v1/xml/verify", request_body = Operation, responses((status = 204, description = "Authentic")))]
-pub async fn verify(State(api): State<Api>, Body(operation): Body<Operation>) -> Reply<NoContent> {
-    let verified = perform(&api, operation, |operation, xpk, _| {
+pub async fn verify(State(api): State<Api>, request: Admitted) -> Reply<NoContent> {
+    let verified = perform(&api, request, |operation, xpk, _| {
         let signatures = operation
             .signatures
             .as_ref()
@@ -181,11 +179,8 @@ pub async fn verify(State(api): State<Api>, Body(operation): Body<Operation>) ->
 
 /// Takes `xml`, or `bodies` with their `signatures`, from `key` to the key in `to`.
 #[utoipa::path(post, path = "/v1/xml/reprotect", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn reprotect(
-    State(api): State<Api>,
-    Body(operation): Body<Operation>,
-) -> Reply<Json<Protected>> {
-    perform(&api, operation, |operation, xpk, next| {
+pub async fn reprotect(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+    perform(&api, request, |operation, xpk, next| {
         match (&operation.xml, &operation.signatures, next) {
             (_, _, None) => Err(Error::invalid("to", "missing field `to`")),
             (Some(xml), None, Some(next)) => Ok(xpk.reprotect(xml.as_bytes(), next)?.into()),
@@ -243,17 +238,16 @@ pub async fn seed(
 /// The XML work is done off the control thread and off the API's.
 async fn perform(
     api: &Api,
-    operation: Operation,
+    request: Admitted,
     work: fn(&Operation, &Xpk, Option<&Xpk>) -> Result<Protected, Error>,
-) -> Reply<Json<Protected>> {
-    let (own, next) = (
-        SignallingKey {
-            key: operation.key.clone(),
-            user: operation.user.clone(),
-            domain: operation.domain.clone(),
-        },
-        operation.to.clone(),
-    );
+) -> Reply<Response> {
+    let (operation, job) = request.parse::<Operation>().await?;
+    let own = SignallingKey {
+        key: operation.key.clone(),
+        user: operation.user.clone(),
+        domain: operation.domain.clone(),
+    };
+    let next = operation.to.clone();
     let keys = api.gateway.read(move |directory| {
         Ok((
             directory.xpk(&own)?,
@@ -263,8 +257,6 @@ async fn perform(
         ))
     });
     let (own, next) = keys.await?;
-    let done = tokio::task::spawn_blocking(move || work(&operation, &own, next.as_ref())).await;
-    Ok(Json(done.map_err(|_| {
-        Error::new(ErrorKind::Unavailable, "the gateway is stopping")
-    })??))
+    let reply = job.run(move || work(&operation, &own, next.as_ref()));
+    Ok(reply.await?)
 }

@@ -132,3 +132,19 @@ fn a_message_moves_to_the_next_hop() {
     assert_eq!(*spk().decrypt(moved[0].xml.as_bytes()).unwrap().xml, INFO);
     assert_eq!(forward(INFO).err(), Some(Error::Refused));
 }
+
+#[test]
+fn a_signature_that_is_padded_beyond_the_limits_is_refused_though_it_holds() {
+    let bodies = [body("a", INFO)];
+    let signatures = csk().sign(&bodies).unwrap();
+    // Comments change no canonical form, so only a limit can refuse these.
+    let pad = |xml: &str, end: &str, count| xml.replace(end, &("<!---->".repeat(count) + end));
+    for (end, within, beyond) in [("</SignedInfo>", 1000, 1024), ("</KeyInfo>", 2000, 2048)] {
+        let verify = |count| csk().verify(pad(&signatures, end, count).as_bytes(), &bodies);
+        assert_eq!(verify(within), Ok(()));
+        assert_eq!(verify(beyond), Err(Error::Refused));
+    }
+    let enveloped = |count| verify(&pad(&signed(), "</SignedInfo>", count), &csk().integrity);
+    assert!(enveloped(1000).is_ok());
+    assert_eq!(enveloped(1024), Err(Error::Refused));
+}
