@@ -162,14 +162,33 @@ class Etcd:
     def save(self):
         self.ctl("snapshot", "save", "snapshot.db")
 
-    def restore(self):
-        """Puts a single member back to the last `save`."""
+    def restore(self, bump=False):
+        """Puts a single member back to the last `save`. With `bump`, its revision is then higher than
+        before, and compacted."""
         (address,) = self.addresses
+        reached = self.revision() if bump else 0
         self.members[address].kill()
         self.members[address].wait()
         shutil.rmtree(self.data_dir(address))
-        self.ctl("snapshot", "restore", "snapshot.db", *self.identity(address))
+        words = ["snapshot", "restore", "snapshot.db", *self.identity(address)]
+        if bump and shutil.which("etcdutl"):
+            run("etcdutl", *words, "--bump-revision=1000000000", "--mark-compacted", cwd=self.network.folder)
+        else:
+            self.ctl(*words)
+            if bump:
+                self.raise_revision(address, reached + 20)
         self.start(address)
+
+    def raise_revision(self, address, revision):
+        """Does what etcd 3.4 has no flags for, on a port that no node knows."""
+        urls, self.urls = self.urls, [f"http://{address}:2389"]
+        self.start(address)
+        for _ in range(revision - wait_for("etcd", self.revision)):
+            self.ctl("put", "up", "1")
+        self.compact()
+        self.members[address].terminate()
+        self.members[address].wait()
+        self.urls = urls
 
     def revoke_lease_of(self, node):
         (row,) = json.loads(self.ctl("get", f"/mcx-gateway/shared/nodes/{node.name}"))["kvs"]

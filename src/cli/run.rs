@@ -17,7 +17,7 @@ pub struct Args {
     /// The configuration file [default: loopback, and state in the user's data directory]
     #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
     config: Option<PathBuf>,
-    /// Give every stored hop and re-encrypted stream new SSRCs. For a state folder restored from a snapshot of the disk, or a node that starts after etcd was restored
+    /// The state has been restored: give every stored hop and re-encrypted stream new SSRCs, and put every stored key in doubt. For one start only. A file named `restored` in the state folder does the same
     #[arg(long)]
     renew_ssrcs: bool,
 }

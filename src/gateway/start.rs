@@ -24,7 +24,7 @@ use super::{
 use crate::{
     call::Stats,
     net::{self, EventQueue, Worker, WorkerHandle},
-    store::{self, Store},
+    store::{self, RestoreSignal, Store},
 };
 
 /// Far more than the API's connections can have waiting.
@@ -35,7 +35,8 @@ const NOTICE_BACKLOG: usize = 8192;
 pub struct Launch {
     pub settings: Settings,
     pub declared: Declared,
-    /// Gives every stored hop a new SSRC and every key a new shuffle, for a store that may be far out of date.
+    /// The store has been restored, as a [`RestoreSignal`] also says. Every stored hop gets a new
+    /// SSRC, and every stored key a new shuffle and is put in doubt.
     pub renew_ssrcs: bool,
     pub on_grant: GrantObserver,
 }
@@ -69,6 +70,8 @@ impl Launch {
             tracing::warn!(%error, "cannot raise the limit on open files");
         }
         let state = &settings.state;
+        let signal = RestoreSignal::find(&state.dir)?;
+        let is_restored = self.renew_ssrcs || signal.is_some();
         let now = net::now();
         let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
         let mut directory = Directory::with_sockets(settings.clone(), now);
@@ -77,19 +80,19 @@ impl Launch {
                 let jobs = jobs.clone();
                 // If the queue is full, the control thread is awake.
                 let wake = move || _ = jobs.try_send(Job::Wake);
-                let node = Node::join(&settings, cluster, &mut directory, self.renew_ssrcs, wake)?;
+                let node = Node::join(&settings, cluster, &mut directory, is_restored, wake)?;
                 let cluster = node.cluster();
                 (Box::new(node), Some(cluster))
             }
             None => {
                 let (store, contents, gap) =
                     Store::open(&state.dir, &state.key_path(), now.unix_millis())?;
-                directory.restore(contents, gap, self.renew_ssrcs).map_err(
-                    |error| match error.kind {
+                directory
+                    .restore(contents, gap, is_restored)
+                    .map_err(|error| match error.kind {
                         super::ErrorKind::Storage => store.damaged(error.detail).into(),
                         _ => StartError::Resume(error),
-                    },
-                )?;
+                    })?;
                 (Box::new(store), None)
             }
         };
@@ -131,6 +134,14 @@ impl Launch {
             changes: 1,
         };
         store.begin(&mut control, self.declared)?;
+        if is_restored {
+            tracing::warn!(
+                "the state has been restored; replace every key, and repeat the revocations since the backup"
+            );
+        }
+        if let Some(signal) = signal {
+            signal.remove()?;
+        }
 
         let refills = jobs.clone();
         let newsroom = Newsroom {

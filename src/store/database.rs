@@ -16,7 +16,7 @@ use redb::{
 use super::{
     Contents, Error, Gap, Table, Write,
     key_file::KeyFile,
-    lineage::{Lineage, Witness},
+    lineage::{COUNT_FILE, Lineage, Witness},
     row::Value,
 };
 use crate::keys::UnixMillis;
@@ -64,7 +64,7 @@ impl Store {
                 (key_file, contents)
             }
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                if folder.join("commits").exists() {
+                if folder.join(COUNT_FILE).exists() {
                     tracing::warn!(path = %path.display(), "the store is gone; starting empty. Replace long-lived keys");
                 }
                 let key_file = found_key.map_or_else(|| KeyFile::create(key_path), Ok)?;

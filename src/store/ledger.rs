@@ -4,9 +4,15 @@
 //! crash. A store that was restored from a backup knows nothing of what was sent after it, so each
 //! start also skips what could have been sent since the store was last written.
 //!
+//! That skip is an estimate. If it is too long to make, or the operator says that the store was
+//! restored, the key is *in doubt* for good: its next indexes may have been used. New random SSRCs
+//! then keep nonces apart. An SSRC that a far end dictates cannot be renewed, so such a key stops.
+//!
 //! A stream that the gateway protects itself spends an index on its SSRC. Each key's row has the
 //! random shuffle for that, so stores that know nothing of each other differ even at equal indexes.
 
+mod account;
+mod rate;
 mod shared;
 
 use std::{sync::Arc, time::Duration};
@@ -14,7 +20,8 @@ use std::{sync::Arc, time::Duration};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use shared::Age;
+use account::{Account, Age};
+pub use rate::IndexesLeft;
 pub(super) use shared::Wish;
 
 use super::{Contents, Table, Write};
@@ -23,19 +30,21 @@ use crate::{
     srtp::{SendIndex, Shuffle, SrtcpIndex},
 };
 
+/// The gateway sends no index below this. Those are left to far ends that share an SSRC with it.
+pub const LOWEST_INDEX: u32 = 1 << 24;
+
 /// Between one and two blocks are reserved ahead of use.
 const MIN_BLOCK: u32 = 1 << 16;
 const MAX_BLOCK: u32 = 1 << 24;
-/// A block that is used up faster than this doubles, so its size bounds the key's rate.
-const BLOCK_LIFETIME: Duration = Duration::from_secs(2048);
 /// A start assumes that a block was used in this time: four times the rate it was sized for.
 const ASSUMED_BLOCK_SECONDS: u64 = 512;
 /// For a store that is known to be a copy: a fixed skip, and the least rate assumed.
 const COPY_SKIP: u64 = 1 << 22;
 const COPY_RATE: u64 = 8192;
-/// Rather than skip more than this, the gateway changes its SSRCs.
+/// Rather than skip more than this, the gateway changes its SSRCs and puts the key in doubt.
 const MAX_SKIP: u64 = 1 << 28;
-const NEAR_LIMIT: u32 = SrtcpIndex::COUNT - (1 << 27);
+/// The clock spreads the first indexes of keys over this range.
+const CLOCK_RANGE: u32 = 1 << 28;
 
 /// What lies between the store's last write and now.
 #[derive(Clone, Copy, Debug, Default)]
@@ -68,6 +77,9 @@ pub(super) struct Reservation {
     limit: u32,
     block: u32,
     shuffle: Shuffle,
+    /// Indexes above `limit` may have been used before a restore.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    in_doubt: bool,
 }
 
 impl Reservation {
@@ -81,22 +93,13 @@ impl Reservation {
     }
 }
 
-/// A key that some hop or bearer sends under.
-#[derive(Debug)]
-struct Account {
-    index: Arc<SendIndex>,
-    reserved: Reservation,
-    reserved_at: Option<UnixMillis>,
-    told: Option<IndexNews>,
-    age: Age,
-}
-
 /// A key that nothing sends under at present.
 #[derive(Clone, Copy, Debug)]
 struct Dormant {
     next: u32,
     limit: u32,
     shuffle: Shuffle,
+    in_doubt: bool,
 }
 
 impl Dormant {
@@ -105,6 +108,7 @@ impl Dormant {
             next,
             limit: next,
             shuffle,
+            in_doubt: false,
         }
     }
 
@@ -113,6 +117,7 @@ impl Dormant {
             limit: self.limit,
             block: MIN_BLOCK,
             shuffle: self.shuffle,
+            in_doubt: self.in_doubt,
         }
     }
 }
@@ -125,38 +130,48 @@ pub struct Ledger {
     pending: HashMap<Fingerprint, (Reservation, UnixMillis)>,
     /// Takes the place of stored shuffles, if indexes may have been used that no row tells of.
     renewal: Option<Shuffle>,
+    /// This run follows a restore, so a key without a row may well have been used.
+    follows_restore: bool,
     /// Keys whose shared counter has gone back, and what to ask for until it is granted.
     rewound: HashMap<Fingerprint, (Reservation, UnixMillis)>,
 }
 
 impl Ledger {
-    /// Also says whether the gateway must change its SSRCs: because `renew_ssrcs` asks for it, or
-    /// because the gap is too long to skip.
+    /// Also says whether the gateway must change its SSRCs: because the operator says that the
+    /// store `is_restored`, or because the gap is too long to skip.
     pub fn restore(
         contents: &mut Contents,
-        gap: Gap,
-        renew_ssrcs: bool,
+        mut gap: Gap,
+        is_restored: bool,
         now: UnixMillis,
     ) -> Result<(Self, bool), String> {
+        gap.copied |= is_restored;
         let rows = contents.take::<Reservation>(Table::Indexes)?;
-        let too_long = rows
-            .iter()
-            .any(|(_, stored)| gap.skip(stored.block) > MAX_SKIP);
-        let renews = renew_ssrcs || too_long;
+        let is_too_long = |stored: &Reservation| gap.skip(stored.block) > MAX_SKIP;
+        let renews = is_restored || rows.iter().any(|(_, stored)| is_too_long(stored));
         let mut ledger = Self {
             renewal: renews.then(random_shuffle),
+            follows_restore: gap.copied || renews,
             ..Self::default()
         };
         for (name, stored) in rows {
             let key = Fingerprint(
                 *decode_hex(&name).map_err(|error| format!("index row {name:?}: {error}"))?,
             );
-            let skip = if too_long { 0 } else { gap.skip(stored.block) };
-            let next = (u64::from(stored.limit) + skip).min(SrtcpIndex::COUNT.into()) as u32;
-            let dormant = Dormant::at(next, ledger.renewal.unwrap_or(stored.shuffle));
+            let skip = if is_too_long(&stored) {
+                0
+            } else {
+                gap.skip(stored.block)
+            };
+            let next = u64::from(stored.limit) + skip;
+            let next = next.clamp(LOWEST_INDEX.into(), SrtcpIndex::COUNT.into()) as u32;
+            let dormant = Dormant {
+                in_doubt: stored.in_doubt || is_restored || is_too_long(&stored),
+                ..Dormant::at(next, ledger.renewal.unwrap_or(stored.shuffle))
+            };
             ledger.dormant.insert(key, dormant);
             // The next start will not know of this, and may be the first to use the key.
-            if gap.copied || renews {
+            if ledger.follows_restore {
                 ledger.pending.insert(key, (dormant.reservation(), now));
             }
         }
@@ -165,29 +180,27 @@ impl Ledger {
 
     /// The one counter for a key. It yields indexes once the next commit is confirmed.
     pub fn index(&mut self, key: Fingerprint, now: UnixMillis) -> Arc<SendIndex> {
+        let first = self.first_index(now);
         let account = self.open.entry(key).or_insert_with(|| {
             let known = self.dormant.remove(&key);
-            let dormant = known.unwrap_or_else(|| Dormant::at(first_index(now), random_shuffle()));
-            let (index, reserved) = (SendIndex::starting_at(dormant.next), dormant.reservation());
-            index.set_shuffle(reserved.shuffle);
-            index.extend(reserved.limit, reserved.refill_at());
-            Account {
-                index: Arc::new(index),
-                reserved,
-                reserved_at: None,
-                told: None,
-                age: Age::Fresh,
-            }
+            let dormant = known.unwrap_or_else(|| Dormant::at(first, random_shuffle()));
+            Account::open(dormant, now)
         });
         if account.age == Age::Old {
             account.age = Age::Due;
         }
-        self.pending.extend(
-            account
-                .refill(now)
-                .map(|reservation| (key, (reservation, now))),
-        );
+        if let Some(reservation) = account.refill(now) {
+            self.pending.insert(key, (reservation, now));
+        }
         account.index.clone()
+    }
+
+    /// Says that a hop which has the [`Self::index`] of `key` sends under an SSRC that its far end
+    /// chose. Until no hop has that counter, it yields no index that is in doubt.
+    pub fn note_dictated_ssrc(&mut self, key: Fingerprint) {
+        if let Some(account) = self.open.get_mut(&key) {
+            account.note_dictated_ssrc();
+        }
     }
 
     /// Plans more for every key that is running low, and reports those near their end.
@@ -198,32 +211,36 @@ impl Ledger {
                 && Arc::get_mut(&mut account.index).is_some()
                 && !self.pending.contains_key(&key)
             {
-                let rest = Dormant {
-                    next: account.index.next(),
-                    limit: account.reserved.limit,
-                    shuffle: account.reserved.shuffle,
-                };
-                self.dormant
-                    .extend((account.age == Age::Fresh).then_some((key, rest)));
+                if account.age == Age::Fresh {
+                    self.dormant.insert(key, account.dormant());
+                }
                 return false;
             }
-            self.pending.extend(
-                account
-                    .refill(now)
-                    .map(|reservation| (key, (reservation, now))),
-            );
-            let state = match account.index.next() {
-                SrtcpIndex::COUNT.. => Some(IndexNews::Exhausted),
-                NEAR_LIMIT.. => Some(IndexNews::NearLimit),
-                _ => None,
-            };
-            if state > account.told {
-                account.told = state;
-                news.extend(state.map(|state| (key, state)));
+            if let Some(reservation) = account.refill(now) {
+                self.pending.insert(key, (reservation, now));
             }
+            news.extend(account.review(now).map(|state| (key, state)));
             true
         });
         news
+    }
+
+    /// What is left of a key's indexes. `None` if this ledger has no counter for it.
+    pub fn left(&self, key: Fingerprint, now: UnixMillis) -> Option<IndexesLeft> {
+        if let Some(account) = self.open.get(&key) {
+            return Some(account.left(now));
+        }
+        let dormant = self.dormant.get(&key)?;
+        Some(IndexesLeft {
+            count: SrtcpIndex::COUNT - dormant.next,
+            time: None,
+        })
+    }
+
+    /// The least count and the least time that are left to any key in use.
+    pub fn least_left(&self, now: UnixMillis) -> Option<IndexesLeft> {
+        let left = self.open.values().map(|account| account.left(now));
+        left.reduce(IndexesLeft::least)
     }
 
     pub fn keys_near_limit(&self) -> usize {
@@ -254,46 +271,26 @@ impl Ledger {
     pub fn abort(&mut self) {
         self.pending.clear();
     }
-}
 
-impl Account {
-    fn refill(&self, now: UnixMillis) -> Option<Reservation> {
-        if !self.index.needs_refill() && self.age != Age::Due {
-            return None;
-        }
-        let block = self.reserved.block;
-        let block = match self
-            .reserved_at
-            .map(|at| Duration::from_millis(now.0.saturating_sub(at.0)))
-        {
-            Some(lasted) if lasted < BLOCK_LIFETIME => (block * 2).min(MAX_BLOCK),
-            Some(lasted) if lasted > BLOCK_LIFETIME * 4 => (block / 2).max(MIN_BLOCK),
-            _ => block,
+    /// Where a key without a row starts. It may have been used before the store was lost or
+    /// restored, and starting by the clock puts it ahead of moderate use. After a known restore it
+    /// starts a whole `CLOCK_RANGE` above any ordinary start, whatever the clock says.
+    fn first_index(&self, now: UnixMillis) -> u32 {
+        let since_epoch = Gap {
+            elapsed: Duration::from_millis(now.0),
+            copied: false,
         };
-        let limit = (self.index.next() + 2 * block)
-            .max(self.reserved.limit)
-            .min(SrtcpIndex::COUNT);
-        Some(Reservation {
-            limit,
-            block,
-            ..self.reserved
-        })
+        let by_clock = (since_epoch.skip(MIN_BLOCK) % u64::from(CLOCK_RANGE)) as u32;
+        if self.follows_restore {
+            LOWEST_INDEX + by_clock + 2 * CLOCK_RANGE
+        } else {
+            LOWEST_INDEX + by_clock
+        }
     }
 }
 
 fn random_shuffle() -> Shuffle {
     Shuffle(rand::random())
-}
-
-/// A key that the store does not know may have been used before the store was lost or restored.
-/// Starting by the clock puts it ahead of moderate use, at the cost of up to an eighth of its range.
-fn first_index(now: UnixMillis) -> u32 {
-    (Gap {
-        elapsed: Duration::from_millis(now.0),
-        copied: false,
-    }
-    .skip(MIN_BLOCK)
-        % MAX_SKIP) as u32
 }
 
 #[cfg(test)]

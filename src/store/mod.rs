@@ -8,11 +8,13 @@ mod etcd;
 mod key_file;
 mod ledger;
 mod lineage;
+mod restore_signal;
 mod row;
 
 pub use database::{FORMAT_VERSION, Store};
 pub use error::Error;
 pub use etcd::Access;
 pub use key_file::create_private;
-pub use ledger::{Gap, IndexNews, Ledger};
+pub use ledger::{Gap, IndexNews, IndexesLeft, LOWEST_INDEX, Ledger};
+pub use restore_signal::RestoreSignal;
 pub use row::{Contents, Table, Write};

@@ -6,7 +6,7 @@ use super::ClusterSettings;
 use crate::{
     gateway::{Directory, Error, ErrorKind, Settings, StartError},
     net,
-    store::{Ledger, Store, cluster::Member},
+    store::{Ledger, RestoreSignal, Store, cluster::Member},
 };
 
 /// The calls wait this long for their own node to start, before another takes them.
@@ -22,11 +22,12 @@ pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf
     let mut options = cluster.options(settings).map_err(StartError::Declared)?;
     options.lease_time = options.lease_time.max(START_TIME);
     let (store, mut contents, gap) = Store::open(&state.dir, &state.key_path(), now)?;
-    let (ledger, gap_is_too_long) =
-        Ledger::restore(&mut contents, gap, false, now).map_err(|cause| store.damaged(cause))?;
-    if gap_is_too_long {
+    let is_restored = RestoreSignal::find(&state.dir)?.is_some();
+    let (ledger, needs_new_ssrcs) = Ledger::restore(&mut contents, gap, is_restored, now)
+        .map_err(|cause| store.damaged(cause))?;
+    if needs_new_ssrcs {
         return Err(refuse(
-            "the store is so old that its hops need new SSRCs; run it once without [cluster]"
+            "the store is restored, or so old that its hops need new SSRCs; run it once without [cluster]"
                 .into(),
         ));
     }

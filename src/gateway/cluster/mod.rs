@@ -38,7 +38,7 @@ impl Node {
         settings: &Settings,
         cluster: &ClusterSettings,
         directory: &mut Directory,
-        renew_ssrcs: bool,
+        is_restored: bool,
         wake: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self, StartError> {
         let folder = &settings.state.dir;
@@ -47,8 +47,11 @@ impl Node {
         }
         let options = cluster.options(settings).map_err(StartError::Declared)?;
         let member = Member::join(options, wake)?;
+        if is_restored {
+            member.assume_restore();
+        }
         directory
-            .restore(member.read_own_rows()?, Gap::default(), renew_ssrcs)
+            .restore(member.read_own_rows()?, Gap::default(), is_restored)
             .map_err(StartError::Resume)?;
         directory.join(member.cluster().clone());
         Ok(Self {
@@ -129,6 +132,7 @@ impl Node {
         if !self.member.is_ready() {
             return Ok(());
         }
+        self.member.record_restore()?;
         self.resolve_doubts(&control.directory)?;
         if control.directory.is_draining() {
             self.member.publish()?;

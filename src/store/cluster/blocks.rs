@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Member, layout};
+use super::{Member, layout, restores::RESTORE_ROW};
 use crate::{
     keys::Fingerprint,
     store::{
@@ -23,10 +23,19 @@ struct Bid {
 }
 
 impl Bid {
-    fn new(wish: Wish, row: Option<Row>) -> Result<Self, Error> {
+    /// `restored` is the revision of the restore row.
+    fn new(wish: Wish, row: Option<Row>, restored: Revision) -> Result<Self, Error> {
         let decode = |row: &Row| {
-            serde_json::from_slice(&row.value)
-                .map_err(|_| Error::Etcd(format!("the row {:?} is damaged", row.key)))
+            let mut stored: Reservation = serde_json::from_slice(&row.value)
+                .map_err(|_| Error::Etcd(format!("the row {:?} is damaged", row.key)))?;
+            // The row's own mark would not do, because a node of an older release drops it.
+            if row.created < restored {
+                stored.put_in_doubt();
+            }
+            if row.revision < restored {
+                stored.skip_lost_indexes();
+            }
+            Ok(stored)
         };
         Ok(Self {
             wish,
@@ -50,6 +59,7 @@ impl Member {
             if open.is_empty() {
                 break;
             }
+            self.record_restore()?;
             open = self.bid(open, ledger)?;
         }
         open.is_empty().then_some(()).ok_or(Error::Contended)
@@ -72,15 +82,26 @@ impl Member {
     /// groups, because a transaction for each would cost etcd twice as much.
     fn bid(&mut self, wishes: Vec<Wish>, ledger: &mut Ledger) -> Result<Vec<Wish>, Error> {
         let counters = wishes.iter().map(|wish| layout::index_key(wish.key));
-        let counters = self.read(counters.map(Read::Row), 1)?;
+        let keys = counters.chain([RESTORE_ROW.into(), self.cluster.witness_key()]);
+        let witnessed = self.cluster.witnessed();
+        let mut counters = self.read(keys.map(Read::Row), 1)?;
+        let mut pop_revision = || {
+            counters
+                .pop()
+                .and_then(|mut rows| rows.pop())
+                .map_or(0, |row| row.revision)
+        };
+        self.cluster.notice_lost_writes(witnessed, pop_revision());
+        let restored = pop_revision();
         let bids = wishes.into_iter().zip(counters);
-        let bids = bids.map(|(wish, mut rows)| Bid::new(wish, rows.pop()));
+        let bids = bids.map(|(wish, mut rows)| Bid::new(wish, rows.pop(), restored));
         let bids = bids.collect::<Result<Vec<_>, _>>()?;
         let swap = |group: &[Bid]| Op::Swap(group.iter().map(Bid::swap).collect());
         let swaps: Vec<_> = bids.chunks(MAX_SWAPPED).map(swap).collect();
         let (mut swapped, mut lost) = (Vec::new(), Vec::new());
         for portion in portions(&swaps) {
-            swapped.extend(self.fenced(Vec::new(), portion)?.swapped);
+            let done = self.fenced_with_witness(Vec::new(), portion)?;
+            swapped.extend(done.swapped.into_iter().take(portion.len()));
         }
         // The ledger has yet to hear of it, so these blocks may have been used.
         if self.cluster.has_lost_writes.load(Ordering::SeqCst) {

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    sync::{Arc, Condvar, Mutex, atomic::Ordering},
+    sync::{Arc, Condvar, Mutex},
     thread,
     time::Duration,
 };
@@ -85,20 +85,6 @@ impl Cluster {
         };
         let thread = thread::Builder::new().name("etcd-watch".into());
         thread.spawn(follow).map(drop)
-    }
-
-    /// Starts over if etcd has answered with a `revision` below one that was `seen` before it was asked.
-    pub(super) fn notice_lost_writes(self: &Arc<Self>, seen: Revision, revision: Revision) -> bool {
-        if revision >= seen {
-            return false;
-        }
-        tracing::error!(
-            "etcd has lost writes, so revocations are undone, and calls that move here get new SSRCs. Replace all keys, then drain each node"
-        );
-        self.has_lost_writes.store(true, Ordering::SeqCst);
-        // A watch that does not start counts as stalled.
-        let _ = self.restart_watch(true);
-        true
     }
 
     fn take_snapshot(&self, watcher: u64) -> Result<(), Error> {

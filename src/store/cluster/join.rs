@@ -13,6 +13,7 @@ use super::{
     Cluster, Member, View,
     layout::{self, Node, PeerToken, Seal, Site},
     presence::Presence,
+    restores::Restores,
 };
 use crate::store::{
     Access, Error, FORMAT_VERSION, create_private, database,
@@ -69,6 +70,8 @@ impl Member {
             version: env!("CARGO_PKG_VERSION").into(),
             ..Node::default()
         };
+        let witness = folder.join("witness");
+        let restores = Restores::open(&witness).map_err(Error::io(&witness))?;
         let cluster = Arc::new(Cluster {
             token: node.token.clone(),
             etcd: Etcd::new(options.access),
@@ -86,12 +89,14 @@ impl Member {
             settled: 0.into(),
             has_settled: Default::default(),
             fault: None.into(),
+            restores: restores.into(),
             has_lost_writes: false.into(),
             wake: Box::new(wake),
         });
         let deadline = Instant::now() + options.lease_time.min(PATIENCE) + PATIENCE;
         let enter = || {
             cluster.check_format(options.key_file.as_deref())?;
+            cluster.check_history()?;
             cluster.register(true)
         };
         while let Err(error) = enter() {

@@ -11,6 +11,7 @@ use super::{
     Cluster, News,
     layout::{self, Holding, Node, Shard},
     lock,
+    restores::{Evidence, RESTORE_ROW},
     view::Change,
 };
 use crate::store::{
@@ -90,6 +91,7 @@ impl Member {
         for update in self.cluster.feed.take() {
             view.apply(update, &mut news);
         }
+        self.cluster.notice_restore_row(view.revision(RESTORE_ROW));
         news.has_lost_writes = self.cluster.has_lost_writes.swap(false, Ordering::SeqCst);
         let stored = view.revision(&self.holding_key());
         self.fence = self.fence.filter(|&fence| fence == stored);
@@ -156,6 +158,20 @@ impl Member {
         self.checked(outcome)
     }
 
+    /// Takes the operator's word that etcd has been restored. The next [`Self::refence`] records it.
+    pub fn assume_restore(&self) {
+        self.cluster.note_restore(Evidence::Operator);
+    }
+
+    /// Tells the other nodes of a restore that this one has learnt of. Writing the holding also
+    /// shows nodes which start later that its calls have been seen to.
+    pub fn record_restore(&mut self) -> Result<(), Error> {
+        if lock(&self.cluster.restores).is_unrecorded() {
+            self.rewrite(self.holding.clone(), Vec::new(), Vec::new())?;
+        }
+        Ok(())
+    }
+
     /// Tells the others at once what [`Cluster::report`] has said.
     pub fn publish(&mut self) -> Result<(), Error> {
         self.checked(self.cluster.publish())
@@ -180,6 +196,25 @@ impl Member {
             // If it was the fence that failed, the watch is about to say so.
             None => Err(Error::Contended),
         }
+    }
+
+    /// Like [`Self::fenced`], and it leaves a witness. Check the last one first, which it replaces.
+    pub(super) fn fenced_with_witness(
+        &mut self,
+        guards: Vec<Guard>,
+        ops: &[Op],
+    ) -> Result<Done, Error> {
+        let witness = self.checked(self.cluster.witness_write())?;
+        let done = self.fenced(guards, &[ops, &witness.ops].concat())?;
+        lock(&self.cluster.restores).confirm(&witness, done.revision);
+        if witness.has_restore_row {
+            self.cluster.view_mut().record_own(Change {
+                key: RESTORE_ROW.into(),
+                value: Some(Value::default()),
+                revision: done.revision,
+            });
+        }
+        Ok(done)
     }
 
     /// `patience` multiplies the timeout.
@@ -228,7 +263,15 @@ impl Member {
             .map(|(key, holding)| (key, holding.as_ref().map(layout::json)))
             .collect();
         ops.extend(rows.iter().cloned().map(|(key, value)| Op::set(key, value)));
-        let revision = self.fenced(guards, &ops)?.revision;
+        let witnessed = self.cluster.witnessed();
+        let witness = self.read([Read::Row(self.cluster.witness_key())].into_iter(), 1)?;
+        let found = witness
+            .iter()
+            .flatten()
+            .next()
+            .map_or(0, |row| row.revision);
+        self.cluster.notice_lost_writes(witnessed, found);
+        let revision = self.fenced_with_witness(guards, &ops)?.revision;
         for (key, value) in rows {
             self.cluster.view_mut().record_own(Change {
                 key,

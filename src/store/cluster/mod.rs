@@ -13,6 +13,7 @@ mod join;
 mod layout;
 mod member;
 mod presence;
+mod restores;
 mod staging;
 mod succession;
 mod view;
@@ -55,7 +56,8 @@ pub struct Cluster {
     has_settled: Condvar,
     /// Why a request failed, until etcd is known to agree with this node again.
     fault: Mutex<Option<String>>,
-    /// etcd's revision has gone back, and the writing thread has yet to hear of it.
+    restores: Mutex<restores::Restores>,
+    /// etcd has been restored, and the writing thread has yet to hear of it.
     has_lost_writes: AtomicBool,
     /// Tells the writing thread that there may be work.
     wake: Box<dyn Fn() + Send + Sync>,

@@ -88,8 +88,9 @@ impl Cluster {
     /// Runs until [`Self::end`].
     pub(super) fn keep_present(self: Arc<Self>) {
         let (mut turn, mut awaited, mut was_failing) = (self.etcd.turn(), 0, false);
+        let mut head_version = 0;
         while !lock(&self.presence).ended {
-            let beat = self.beat(&mut turn, &mut awaited);
+            let beat = self.beat(&mut turn, &mut awaited, &mut head_version);
             let is_failing = beat.is_err() && !self.is_in_contact();
             match &beat {
                 Err(error) if is_failing && !was_failing => {
@@ -140,14 +141,25 @@ impl Cluster {
     }
 
     /// `turn` is the endpoint that the watch is on, and `awaited` what it should have by now.
-    fn beat(self: &Arc<Self>, turn: &mut usize, awaited: &mut Revision) -> Result<(), Error> {
+    /// `head_version` is how often the head had been written at the last beat.
+    fn beat(
+        self: &Arc<Self>,
+        turn: &mut usize,
+        awaited: &mut Revision,
+        head_version: &mut i64,
+    ) -> Result<(), Error> {
         let lease = lock(&self.presence).lease;
         let renewed = lease.map(|lease| self.etcd.renew(lease, BEAT_TIMEOUT));
         let has_lease = renewed.transpose()? == Some(true);
         let seen = self.feed.revision();
         let (head, revision) = self.etcd.get(layout::HEAD, BEAT_TIMEOUT)?;
+        let witnessed = self.witnessed();
+        let (witness, _) = self.etcd.get(&self.witness_key(), BEAT_TIMEOUT)?;
+        let earlier_version = std::mem::replace(head_version, head.version);
         // First, because a snapshot may give the name to an earlier run, and the revision catches up.
-        let went_back = self.notice_lost_writes(seen, revision);
+        let went_back = self.notice_lost_writes(seen, revision)
+            || self.notice_lost_writes(earlier_version, head.version)
+            || self.notice_lost_writes(witnessed, witness.revision);
         if !has_lease && !lock(&self.presence).ended {
             self.register(false)?;
         }

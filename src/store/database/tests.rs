@@ -3,6 +3,7 @@ use std::os::unix::fs::PermissionsExt;
 use tempfile::TempDir;
 
 use super::*;
+use crate::store::lineage::STAMP_FILE;
 
 const SECRET: &str = "00112233445566778899aabbccddeeff";
 
@@ -129,4 +130,38 @@ fn a_copied_folder_and_an_overwritten_database_are_noticed() {
     )
     .unwrap();
     assert!(open(folder.path()).unwrap().2.copied);
+}
+
+#[test]
+fn files_that_are_restored_in_place_are_noticed() {
+    let all = [DATABASE_FILE, COUNT_FILE, STAMP_FILE];
+    for restored in [&all[..], &all[..2]] {
+        let folder = folder_with_a_key();
+        let path = |name| folder.path().join(name);
+        let backup = all.map(|name| fs::read(path(name)).unwrap());
+        let (mut store, _, gap) = open(folder.path()).unwrap();
+        assert!(!gap.copied);
+        put(&mut store, Table::Calls, "later", &1);
+        drop(store);
+        // Change times move in ticks of up to 10 ms.
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        for (name, content) in restored.iter().zip(backup) {
+            fs::write(path(name), content).unwrap();
+        }
+        assert!(open(folder.path()).unwrap().2.copied, "{restored:?}");
+    }
+}
+
+#[test]
+fn a_stamp_that_lags_after_a_crash_shows_only_a_much_later_restore() {
+    let now = crate::net::now().unix_millis();
+    for (age_ms, is_copy) in [(0, false), (600_000, true)] {
+        let folder = folder_with_a_key();
+        let stamp = fs::read(folder.path().join(STAMP_FILE)).unwrap();
+        let (mut store, ..) = open(folder.path()).unwrap();
+        store.commit(vec![], UnixMillis(now.0 - age_ms)).unwrap();
+        drop(store);
+        fs::write(folder.path().join(STAMP_FILE), stamp).unwrap();
+        assert_eq!(open(folder.path()).unwrap().2.copied, is_copy);
+    }
 }

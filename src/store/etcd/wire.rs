@@ -184,6 +184,11 @@ pub struct Row {
     pub value: Vec<u8>,
     #[serde(rename = "mod_revision", deserialize_with = "number")]
     pub revision: Revision,
+    #[serde(rename = "create_revision", deserialize_with = "number")]
+    pub created: Revision,
+    /// How often it has been written.
+    #[serde(deserialize_with = "number")]
+    pub version: i64,
 }
 
 #[derive(Default, Deserialize)]

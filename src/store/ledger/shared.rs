@@ -1,20 +1,10 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, COPY_SKIP, Ledger, MAX_BLOCK, Reservation, first_index, random_shuffle};
+use super::{Account, COPY_SKIP, LOWEST_INDEX, Ledger, MAX_BLOCK, Reservation, random_shuffle};
 use crate::{
     keys::{Fingerprint, UnixMillis},
     srtp::{Shuffle, SrtcpIndex},
 };
-
-/// How an account's block stands to the streams that have moved to this node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Age {
-    Fresh,
-    /// Streams have moved here since it was taken, and they may have had higher indexes.
-    Old,
-    /// Old, and a hop has been planned with it since.
-    Due,
-}
 
 /// A request for a block.
 pub(in crate::store) struct Wish {
@@ -28,14 +18,28 @@ pub(in crate::store) struct Wish {
     /// For a key that has no row yet. Otherwise all nodes go by the row's.
     shuffle: Shuffle,
     renewal: Option<Shuffle>,
+    in_doubt: bool,
     at: UnixMillis,
+}
+
+impl Reservation {
+    /// Marks the counter of a key that is older than a restore.
+    pub(in crate::store) fn put_in_doubt(&mut self) {
+        self.in_doubt = true;
+    }
+
+    /// Skips what was likely sent after a snapshot, for a counter that no node has raised since.
+    pub(in crate::store) fn skip_lost_indexes(&mut self) {
+        self.limit = self.limit.saturating_add(COPY_SKIP as u32);
+    }
 }
 
 impl Wish {
     /// The first index to take, and what to store, if the shared counter stands at `stored`.
     pub fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
         let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
-        let first = first.saturating_add(self.skip).min(SrtcpIndex::COUNT);
+        let first = first.saturating_add(self.skip);
+        let first = first.clamp(LOWEST_INDEX, SrtcpIndex::COUNT);
         let inherited = stored.filter(|_| self.is_first).map(|stored| stored.block);
         let block = self.block.max(inherited.unwrap_or(0)).min(MAX_BLOCK);
         let limit = (first + 2 * block).min(SrtcpIndex::COUNT);
@@ -47,6 +51,7 @@ impl Wish {
                 limit,
                 block,
                 shuffle,
+                in_doubt: self.in_doubt || stored.is_some_and(|stored| stored.in_doubt),
             },
         )
     }
@@ -69,6 +74,7 @@ impl Ledger {
                 is_first: account.is_none_or(|account| account.reserved_at.is_none()),
                 shuffle: planned.shuffle,
                 renewal: self.renewal,
+                in_doubt: planned.in_doubt || lost.is_some(),
                 at,
             }
         };
@@ -79,17 +85,9 @@ impl Ledger {
     pub(in crate::store) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
         let (first, taken) = wish.above(stored);
         self.rewound.remove(&wish.key);
-        let Some(account) = self.open.get_mut(&wish.key) else {
-            return;
-        };
-        account.index.set_shuffle(taken.shuffle);
-        if first == account.reserved.limit {
-            account.index.extend(taken.limit, taken.refill_at());
-        } else {
-            account.index.jump(first..taken.limit, taken.refill_at());
+        if let Some(account) = self.open.get_mut(&wish.key) {
+            account.take_block(first, taken, wish.at);
         }
-        (account.reserved, account.reserved_at) = (taken, Some(wish.at));
-        account.age = Age::Fresh;
     }
 
     /// Streams are about to move here. Each key takes a new block when it is next asked for.
@@ -98,14 +96,16 @@ impl Ledger {
         self.open.values_mut().for_each(Account::outdate);
     }
 
-    /// The shared counters have gone back. Those of the keys in use here are raised, even if their
-    /// calls leave first, and every block from now on comes with a new shuffle.
+    /// The shared counters have gone back. Those of the keys in use here are raised and put in
+    /// doubt, even if their calls leave first, and every block from now on comes with a new shuffle.
     pub fn renew(&mut self, now: UnixMillis) {
         self.renewal = Some(random_shuffle());
+        self.follows_restore = true;
         self.dormant.clear();
+        let first = self.first_index(now);
         for (&key, account) in &self.open {
             // A node that took the key up meanwhile started no lower than the clock.
-            let limit = account.reserved.limit.max(first_index(now));
+            let limit = account.reserved.limit.max(first);
             let plan = Reservation {
                 limit,
                 ..account.reserved
@@ -129,14 +129,6 @@ impl Ledger {
     }
 }
 
-impl Account {
-    fn outdate(&mut self) {
-        if self.age == Age::Fresh {
-            (self.age, self.reserved_at) = (Age::Old, None);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::HashSet;
@@ -144,6 +136,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::store::IndexNews;
 
     const KEY: Fingerprint = Fingerprint([1; 16]);
     const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
@@ -233,6 +226,55 @@ mod tests {
             reserve(&mut cut_off, &mut snapshot);
             assert!(index.draw().unwrap().get() > last);
         }
+    }
+
+    #[test]
+    fn a_counter_that_an_older_release_left_low_goes_on_from_the_lowest_index() {
+        let mut counter = serde_json::from_str(r#"{"limit":9,"block":65536,"shuffle":1}"#).unwrap();
+        let mut node = Ledger::default();
+        let index = node.index(KEY, UnixMillis(0));
+        reserve(&mut node, &mut counter);
+        assert_eq!(index.draw().unwrap().get(), LOWEST_INDEX);
+    }
+
+    #[test]
+    fn after_a_restore_a_dictated_ssrc_gets_only_the_indexes_in_hand() {
+        let (mut node, mut heir, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let index = node.index(KEY, NOW);
+        node.note_dictated_ssrc(KEY);
+        reserve(&mut node, &mut counter);
+        let in_hand = index.next()..counter.take().unwrap().limit;
+
+        node.renew(NOW);
+        reserve(&mut node, &mut counter);
+        assert_eq!(node.left(KEY, NOW).unwrap().count as usize, in_hand.len());
+        let drawn = std::iter::from_fn(|| index.draw().ok());
+        assert!(drawn.map(SrtcpIndex::get).eq(in_hand));
+        assert_eq!(node.review(NOW), [(KEY, IndexNews::Exhausted)]);
+        assert!(node.take_wishes().is_empty());
+
+        // A node that knows nothing of the restore learns of the doubt from the counter.
+        let inherited = heir.index(KEY, NOW);
+        heir.note_dictated_ssrc(KEY);
+        reserve(&mut heir, &mut counter);
+        assert!(inherited.draw().is_err());
+        assert_eq!(heir.left(KEY, NOW).unwrap().count, 0);
+    }
+
+    #[test]
+    fn the_rate_counts_the_blocks_of_other_nodes_but_not_the_jump_to_the_first() {
+        let (mut node, mut other, mut counter) = (Ledger::default(), Ledger::default(), None);
+        send_much(&mut other, &mut counter, NOW);
+        let index = node.index(KEY, NOW);
+        reserve(&mut node, &mut counter);
+        assert_eq!(node.left(KEY, NOW).unwrap().time, None);
+
+        send_much(&mut other, &mut counter, NOW);
+        while index.draw().is_ok() {}
+        let alone = node.left(KEY, NOW).unwrap().time.unwrap();
+        node.review(NOW);
+        reserve(&mut node, &mut counter);
+        assert!(node.left(KEY, NOW).unwrap().time.unwrap() < alone / 2);
     }
 
     proptest! {

@@ -140,6 +140,43 @@ fn a_restored_backup_skips_past_what_was_sent_since() {
 }
 
 #[test]
+fn files_restored_in_place_repeat_no_index() {
+    let (mut process, api) = Process::start("");
+    let mut call = LiveCall::new(&api, "fire");
+    process.end(Signal::INT);
+    let files = ["state.redb", "commits", "commits.stamp"];
+    let files = files.map(|name| process.path(&format!("state/{name}")));
+    let backup = files.each_ref().map(|file| fs::read(file).unwrap());
+    process.launch();
+    let last = call.notify();
+    process.end(Signal::KILL);
+    assert!(!process.log().contains("is a copy"));
+
+    for (file, content) in files.iter().zip(backup) {
+        fs::write(file, content).unwrap();
+    }
+    process.launch();
+    assert!(call.notify().index.get() > last.index.get() + (1 << 21));
+    assert!(process.log().contains("is a copy"));
+}
+
+#[test]
+fn the_file_named_restored_renews_ssrcs_and_skips_ahead_at_one_start_only() {
+    let (mut process, api) = Process::start("");
+    let mut call = LiveCall::new(&api, "fire");
+    let before = call.notify();
+    process.end(Signal::INT);
+    let signal = process.path("state/restored");
+    fs::write(&signal, "").unwrap();
+    process.launch();
+    let after = call.notify();
+    assert!(after.ssrc != before.ssrc && after.index.get() > before.index.get() + (1 << 22));
+    assert!(!signal.exists() && process.log().contains("has been restored"));
+    process.crash_and_restart();
+    assert_eq!(call.notify().ssrc, after.ssrc);
+}
+
+#[test]
 fn a_store_that_cannot_be_used_stops_the_start_and_stays_as_it_is() {
     let (mut process, api) = Process::start("");
     let call = LiveCall::new(&api, "fire");

@@ -1,0 +1,161 @@
+//! The indexes of one key that some hop or bearer sends under.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Dormant, IndexNews, MAX_BLOCK, MIN_BLOCK, Reservation,
+    rate::{IndexesLeft, RateMeter},
+};
+use crate::{
+    keys::UnixMillis,
+    srtp::{SendIndex, SrtcpIndex},
+};
+
+/// A block that is used up faster than this doubles, so its size bounds the key's rate.
+const BLOCK_LIFETIME: Duration = Duration::from_secs(2048);
+const NEAR_LIMIT: u32 = SrtcpIndex::COUNT - (1 << 27);
+
+/// How an account's block stands to the streams that have moved to this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Age {
+    Fresh,
+    /// Streams have moved here since it was taken, and they may have had higher indexes.
+    Old,
+    /// Old, and a hop has been planned with it since.
+    Due,
+}
+
+/// A key's counter, and the reservation that it draws from.
+#[derive(Debug)]
+pub(super) struct Account {
+    pub index: Arc<SendIndex>,
+    pub reserved: Reservation,
+    pub reserved_at: Option<UnixMillis>,
+    pub told: Option<IndexNews>,
+    pub age: Age,
+    /// Some hop sends under an SSRC that its far end chose.
+    has_dictated_ssrc: bool,
+    /// It gets no more indexes, because they are in doubt and an SSRC is dictated.
+    is_stopped: bool,
+    rate: RateMeter,
+}
+
+impl Account {
+    pub fn open(dormant: Dormant, now: UnixMillis) -> Self {
+        let reserved = dormant.reservation();
+        let index = SendIndex::starting_at(dormant.next);
+        index.set_shuffle(reserved.shuffle);
+        index.extend(reserved.limit, reserved.refill_at());
+        Self {
+            index: Arc::new(index),
+            reserved,
+            reserved_at: None,
+            told: None,
+            age: Age::Fresh,
+            has_dictated_ssrc: false,
+            is_stopped: false,
+            rate: RateMeter::new(dormant.next, now),
+        }
+    }
+
+    /// What to remember once nothing sends under the key.
+    pub fn dormant(&self) -> Dormant {
+        Dormant {
+            next: self.index.next().min(self.reserved.limit),
+            limit: self.reserved.limit,
+            shuffle: self.reserved.shuffle,
+            in_doubt: self.reserved.in_doubt,
+        }
+    }
+
+    /// From now on only the index keeps nonces apart, so none that is in doubt may be drawn.
+    pub fn note_dictated_ssrc(&mut self) {
+        self.has_dictated_ssrc = true;
+        if self.reserved.in_doubt {
+            self.is_stopped = true;
+            let end = SrtcpIndex::COUNT;
+            self.index.jump(end..end, end);
+        }
+    }
+
+    /// The next reservation, if one is due.
+    pub fn refill(&self, now: UnixMillis) -> Option<Reservation> {
+        let is_due = self.index.needs_refill() || self.age == Age::Due;
+        if self.is_stopped || !is_due {
+            return None;
+        }
+        let block = self.reserved.block;
+        let block = match self
+            .reserved_at
+            .map(|at| Duration::from_millis(now.0.saturating_sub(at.0)))
+        {
+            Some(lasted) if lasted < BLOCK_LIFETIME => (block * 2).min(MAX_BLOCK),
+            Some(lasted) if lasted > BLOCK_LIFETIME * 4 => (block / 2).max(MIN_BLOCK),
+            _ => block,
+        };
+        let limit = (self.index.next() + 2 * block)
+            .max(self.reserved.limit)
+            .min(SrtcpIndex::COUNT);
+        Some(Reservation {
+            limit,
+            block,
+            ..self.reserved
+        })
+    }
+
+    /// Opens the indexes from `first` to the limit of `taken`, which a shared counter has granted.
+    pub fn take_block(&mut self, first: u32, taken: Reservation, at: UnixMillis) {
+        // What is in hand was granted before the restore, to this node alone, so it stays usable.
+        if taken.in_doubt && self.has_dictated_ssrc {
+            self.is_stopped = true;
+            return;
+        }
+        self.index.set_shuffle(taken.shuffle);
+        if first == self.reserved.limit {
+            self.index.extend(taken.limit, taken.refill_at());
+        } else {
+            self.index.jump(first..taken.limit, taken.refill_at());
+        }
+        // The jump to a first block, or past a restore, says nothing of the key's rate.
+        if self.reserved_at.is_none() || taken.in_doubt != self.reserved.in_doubt {
+            self.rate = RateMeter::new(self.index.next(), at);
+        }
+        self.reserved = taken;
+        self.reserved_at = Some(at);
+        self.age = Age::Fresh;
+    }
+
+    pub fn outdate(&mut self) {
+        if self.age == Age::Fresh {
+            self.age = Age::Old;
+            self.reserved_at = None;
+        }
+    }
+
+    /// Samples the rate, and returns what has become of the key if that has not been told yet.
+    pub fn review(&mut self, now: UnixMillis) -> Option<IndexNews> {
+        let next = self.index.next();
+        self.rate.sample(next, now);
+        let state = match next {
+            _ if self.is_stopped => Some(IndexNews::Exhausted),
+            SrtcpIndex::COUNT.. => Some(IndexNews::Exhausted),
+            NEAR_LIMIT.. => Some(IndexNews::NearLimit),
+            _ => None,
+        };
+        if state <= self.told {
+            return None;
+        }
+        self.told = state;
+        state
+    }
+
+    pub fn left(&self, now: UnixMillis) -> IndexesLeft {
+        let next = self.index.next();
+        let end = if self.is_stopped {
+            self.reserved.limit
+        } else {
+            SrtcpIndex::COUNT
+        };
+        self.rate.forecast(next, end, now)
+    }
+}
