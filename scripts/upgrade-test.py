@@ -73,6 +73,8 @@ CHANGES = [
     ("PUT", "/v1/keys/replaced", mcptt.Key("", mcptt.CSK).document()),
     ("PUT", "/v1/keys/replaced", mcptt.Key("", mcptt.CSK).document()),
     ("PUT", "/v1/keys/regroup", {"id": "0b000002", "regroup": {"gmk": "received", "seed": "5e" * 16, "group": user("flood")}}),
+    ("PATCH", "/v1/keys/replaced", {"expires_at": EXPIRY}),
+    ("PATCH", "/v1/keys/received", {"revoked": True}),
     ("PUT", "/v1/bearers/spare", {"tmgi": "000002", "control": "239.1.2.1:5000", "subchannels": ["239.1.2.2:5002"]}),
 ]
 
