@@ -18,7 +18,8 @@ mod start;
 
 pub use cluster::{ClusterSettings, migrate};
 pub use directory::{
-    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Resource,
+    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays,
+    Resource,
 };
 pub use error::{Error, ErrorKind};
 pub use handle::Gateway;

@@ -90,13 +90,3 @@ pub enum SealError {
     #[error("the sender's key set is for key period {0}, which is not the present one")]
     WrongPeriod(PeriodNumber),
 }
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReplayError {
-    #[error("the message has been received before")]
-    Replayed,
-    #[error("the message is too old to tell whether it has been received before")]
-    Forgotten,
-    #[error("too many messages arrived within the clock window; try again later")]
-    Full,
-}

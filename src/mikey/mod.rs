@@ -23,13 +23,13 @@ mod uid;
 
 pub use domain::{Domain, MasterSecrets};
 pub use eccsi::PubAuthKey;
-pub use error::{FormatError, KeyError, OpenError, ReplayError, SealError};
+pub use error::{FormatError, KeyError, OpenError, SealError};
 pub use identity::{Identity, Parties};
 pub use key_set::{KeySet, UserKeys};
 pub use message::{Message, SignedMessage};
 pub use open::{OpenOptions, Opened, Opener};
 pub use parameters::{KeyParameters, ParametersType};
-pub use replay::ReplayCache;
+pub use replay::ReplayTag;
 pub use sakke::PubEncKey;
 pub use seal::{SealOptions, Sealer, generate_key};
 pub use time::{KeyPeriods, NtpTime, PeriodNumber};

@@ -48,7 +48,7 @@ pub struct Opened {
     /// What a security policy said, if there was one. Streamwide announces the group profile for
     /// every kind of key, so this is no proof of what the sender does.
     pub carries_roc: Option<bool>,
-    pub(super) replay_tag: ReplayTag,
+    pub replay_tag: ReplayTag,
 }
 
 impl Opener<'_> {
@@ -125,7 +125,7 @@ impl Opener<'_> {
         let message = &signed.message;
         let sent_at = message.time.into();
         let purpose = purpose(message)?;
-        let keep_until = self.check_clock(purpose, sent_at, now)?;
+        let acceptable_until = self.check_clock(purpose, sent_at, now)?;
         let carries_roc = message.carries_roc()?;
         let tgk = own
             .iter()
@@ -147,26 +147,26 @@ impl Opener<'_> {
             recipient: recipient.to_owned(),
             sent_at,
             carries_roc,
-            replay_tag: ReplayTag::new(signed.covered, keep_until),
+            replay_tag: ReplayTag::new(signed.covered, sent_at, acceptable_until),
         })
     }
 
-    /// Returns how long a replay cache should hold the message.
+    /// Returns until when the message is acceptable, if it has an age limit.
     fn check_clock(
         &self,
         purpose: Purpose,
         UnixMillis(sent): UnixMillis,
         UnixMillis(now): UnixMillis,
-    ) -> Result<UnixMillis, OpenError> {
+    ) -> Result<Option<UnixMillis>, OpenError> {
         let window = u64::try_from(self.options.clock_window.as_millis()).unwrap_or(u64::MAX);
         let stored = matches!(purpose, Purpose::Gmk | Purpose::Mkfc);
-        let keep_until = if stored { sent.max(now) } else { sent }.saturating_add(window);
+        let end = (!stored).then_some(sent.saturating_add(window));
         if sent > now.saturating_add(window) {
             Err(OpenError::FromTheFuture((sent - now) / 1000))
-        } else if now > keep_until {
+        } else if end.is_some_and(|end| now > end) {
             Err(OpenError::TooOld((now - sent) / 1000))
         } else {
-            Ok(UnixMillis(keep_until))
+            Ok(end.map(UnixMillis))
         }
     }
 }

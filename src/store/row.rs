@@ -20,6 +20,10 @@ pub enum Table {
     Declared,
     /// What the KMSs have provided.
     Provisioning,
+    /// What refuses old I_MESSAGEs after their keys are gone. Earlier releases ignore it.
+    KeyHistory,
+    /// The I_MESSAGEs of the present clock window. Earlier releases ignore it.
+    RecentMessages,
 }
 
 /// Whose a table's rows are in a cluster.
@@ -39,7 +43,7 @@ pub(super) enum Scope {
 impl Table {
     pub(super) fn scope(self) -> Scope {
         match self {
-            Self::Keys | Self::Bearers => Scope::Shared,
+            Self::Keys | Self::Bearers | Self::KeyHistory | Self::RecentMessages => Scope::Shared,
             Self::Calls | Self::Legs => Scope::Call,
             Self::CallCheckpoints | Self::LegCheckpoints => Scope::Checkpoint,
             Self::ReplayMarks => Scope::Marks,
@@ -58,7 +62,7 @@ impl Table {
         matches!(self, Self::Keys | Self::Legs | Self::Provisioning)
     }
 
-    pub(super) const ALL: [(Self, &str); 11] = [
+    pub(super) const ALL: [(Self, &str); 13] = [
         (Self::Provisioning, "provisioning"),
         (Self::Meta, "meta"),
         (Self::Keys, "keys"),
@@ -70,6 +74,8 @@ impl Table {
         (Self::Indexes, "indexes"),
         (Self::ReplayMarks, "replay_marks"),
         (Self::Declared, "declared"),
+        (Self::KeyHistory, "key_history"),
+        (Self::RecentMessages, "recent_messages"),
     ];
 }
 

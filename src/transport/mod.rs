@@ -28,22 +28,18 @@ use crate::{
     gateway::{Error, ErrorKind, Gateway},
     keys::UnixMillis,
     kms::{self, KmsStatus, Provisioning, Role, Saved},
-    mikey::ReplayCache,
     net, text,
     xmlsec::{self, SigningIdentity, TrustedSigners},
 };
 
 /// Requests that wait for the Home KMS's word on a redirect. They hold no place in the queue.
 const AWAITING_KMS: usize = 32;
-/// Two clock windows of messages at the rate of several threads.
-const REMEMBERED_MESSAGES: usize = 1 << 20;
 
 pub struct KeyTransport {
     settings: MikeySettings,
     provisioning: Mutex<Provisioning>,
     /// A copy for readers, who must not wait while new keys are validated.
     published: Mutex<Arc<Provisioning>>,
-    replays: Mutex<ReplayCache>,
     signer: Option<SigningIdentity>,
     trusted: TrustedSigners,
     queue: Queue,
@@ -114,7 +110,6 @@ impl KeyTransport {
             settings,
             published: Mutex::new(Arc::new(provisioning.clone())),
             provisioning: Mutex::new(provisioning),
-            replays: Mutex::new(ReplayCache::new(REMEMBERED_MESSAGES)),
             signer,
             queue: Queue::new(),
             awaiting_kms: Semaphore::new(AWAITING_KMS),

@@ -1,6 +1,6 @@
 //! Verifies an I_MESSAGE and installs its key.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use serde::Deserialize;
 use utoipa::ToSchema;
@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::{KeyTransport, not_provisioned, now};
 use crate::{
     gateway::{
-        Error, ErrorKind, Gateway, Put,
+        Error, ErrorKind, Gateway, Put, Replays,
         spec::{KeySpec, KeyView, Origin, Timestamp, Uri, check_name},
     },
     keys::Purpose,
@@ -24,6 +24,10 @@ pub struct Receive {
     message: String,
     /// The sender, as signalling has authenticated it. Required if the message hides it.
     from: Option<String>,
+    /// Takes the message even if it was received before, or is older than one that was, or its key
+    /// was revoked. For an operator who has deleted a key by mistake.
+    #[serde(default)]
+    allow_replay: bool,
 }
 
 pub enum Receipt {
@@ -73,6 +77,7 @@ impl KeyTransport {
             name,
             message,
             from,
+            allow_replay,
         } = request;
         check_name(&name).map_err(|error| error.under(["name"]))?;
         let opened = match self
@@ -84,21 +89,16 @@ impl KeyTransport {
             Ok(opened) => opened,
             Err(redirect) => return Ok(Receipt::Redirected(redirect)),
         };
-        let (spec, transport) = (
-            document(&opened).map_err(|cause| Error::invalid("message", cause))?,
-            self.clone(),
-        );
-        let admit = move || {
-            let admitted = transport
-                .replays
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .admit(&opened, now());
-            admitted.map_err(|error| Error::new(ErrorKind::Conflict, error).under(["message"]))
+        let spec = document(&opened).map_err(|cause| Error::invalid("message", cause))?;
+        let tag = opened.replay_tag;
+        let replays = if allow_replay {
+            Replays::Allow
+        } else {
+            Replays::Refuse
         };
         gateway
             .change(actor, move |directory| {
-                directory.receive_key(&name, spec, admit)
+                directory.receive_key(&name, spec, tag, replays)
             })
             .await
             .map(Receipt::Installed)

@@ -7,12 +7,13 @@ use super::{
     bearers::BearerEntry,
     call_entry::{Call, Head, LegEntry},
     declared::Digests,
+    history::{Record, Update},
     key_entry::KeyEntry,
 };
 use crate::{
     call::Name,
     gateway::{Error, Notice, Settings},
-    keys::{LiveKey, Validity},
+    keys::{LiveKey, UnixMillis, Validity},
     net::Command,
     store::Write,
 };
@@ -32,6 +33,7 @@ enum Swap {
     Bearer(Name, Option<Arc<BearerEntry>>),
     Head(Name, Option<Arc<Head>>),
     Leg(Name, Name, Option<Arc<LegEntry>>),
+    History(Record, Option<UnixMillis>),
     Declared(Arc<Digests>),
     Settings(Arc<Settings>),
 }
@@ -78,13 +80,11 @@ impl Directory {
     pub fn abort(&mut self) {
         self.roll_back([0; 3]);
         self.ledger.abort();
-        self.receipts.abort();
     }
 
     /// The writes are durable.
     pub fn confirm(&mut self) -> Outcome {
         self.journal.undo.clear();
-        self.receipts.confirm();
         // In a cluster, only a swap of the shared counter may open indexes.
         if self.cluster.is_none() {
             self.ledger.confirm();
@@ -142,6 +142,18 @@ impl Directory {
 
     pub(super) fn set_leg(&mut self, call: &Name, leg: &Name, entry: Option<Arc<LegEntry>>) {
         self.perform(Swap::Leg(call.clone(), leg.clone(), entry));
+    }
+
+    pub(super) fn set_history(&mut self, record: Record, time: Option<UnixMillis>) {
+        self.perform(Swap::History(record, time));
+    }
+
+    /// Changes the history, and stores it.
+    pub(super) fn update_history(&mut self, updates: Vec<Update>) {
+        for (record, time) in updates {
+            self.set_history(record, time);
+            self.journal.writes.push(record.write(time));
+        }
     }
 
     pub(super) fn set_declared(&mut self, digests: Digests) {
@@ -225,6 +237,7 @@ impl Directory {
                 }
                 Swap::Leg(call_name, name, old)
             }
+            Swap::History(record, new) => Swap::History(record, self.history.set(record, new)),
             Swap::Declared(new) => Swap::Declared(std::mem::replace(&mut self.declared, new)),
             Swap::Settings(new) => Swap::Settings(std::mem::replace(&mut self.settings, new)),
         }

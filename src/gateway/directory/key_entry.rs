@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    gateway::spec::{Hex, KeyView, RegroupOrigin, RegroupSpec, Terms},
+    gateway::spec::{Hex, KeyView, RegroupOrigin, RegroupSpec, Terms, Timestamp},
     keys::{
         CsId, CsbId, Fingerprint, Key, KeyId, KeySerial, LiveKey, Purpose, Secret, Service,
         UnixMillis, Validity,
@@ -22,6 +22,15 @@ pub(super) struct KeyEntry {
     pub previous: Option<Box<Previous>>,
     pub terms: Terms,
     pub regroup: Option<Box<RegroupSpec>>,
+    /// Only for a regroup key. Earlier releases store none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gmk_limit: Option<GmkLimit>,
+}
+
+/// When the GMK material that a regroup key is derived from ends.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct GmkLimit {
+    pub expires_at: Option<UnixMillis>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,6 +38,9 @@ pub(super) struct Previous {
     pub material: Material,
     pub replaced_at: UnixMillis,
     pub expires_at: Option<UnixMillis>,
+    /// What the material was derived from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub regroup: Option<Box<RegroupSpec>>,
 }
 
 impl KeyEntry {
@@ -42,6 +54,48 @@ impl KeyEntry {
         self.current.key().purpose
     }
 
+    /// That of the current material: its terms, cut short by its GMK's if it has one.
+    pub fn validity(&self) -> Validity {
+        let own = self.terms.validity();
+        Validity {
+            expires_at: earlier_of(own.expires_at, self.gmk_expires_at()),
+            ..own
+        }
+    }
+
+    fn gmk_expires_at(&self) -> Option<UnixMillis> {
+        self.gmk_limit?.expires_at
+    }
+
+    /// The GMKs that its materials are derived from.
+    pub fn gmk_names(&self) -> impl Iterator<Item = &str> {
+        let previous = self.previous.iter().flat_map(|previous| &previous.regroup);
+        self.regroup
+            .iter()
+            .chain(previous)
+            .map(|regroup| &*regroup.gmk)
+    }
+
+    pub fn has_gmk_material(&self) -> bool {
+        self.materials()
+            .any(|material| material.key().purpose == Purpose::Gmk)
+    }
+
+    pub fn has_materials_of(&self, other: &Self) -> bool {
+        let serial = |material: &Material| material.live.serial;
+        self.materials()
+            .map(serial)
+            .eq(other.materials().map(serial))
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.has_materials_of(other)
+            && self.terms == other.terms
+            && self.gmk_limit == other.gmk_limit
+            && self.previous_ends_at() == other.previous_ends_at()
+            && self.gmk_names().eq(other.gmk_names())
+    }
+
     pub fn validities(&self) -> impl Iterator<Item = (&Arc<LiveKey>, Validity)> {
         let previous = Validity {
             expires_at: self.previous_ends_at(),
@@ -49,7 +103,7 @@ impl KeyEntry {
         };
         self.materials()
             .map(|material| &material.live)
-            .zip([self.terms.validity(), previous])
+            .zip([self.validity(), previous])
     }
 
     pub fn previous_ends_at(&self) -> Option<UnixMillis> {
@@ -60,7 +114,7 @@ impl KeyEntry {
         [
             Some(UnixMillis(succeeded_at.0 + GRACE_MS)),
             previous.expires_at,
-            self.terms.validity().expires_at,
+            self.validity().expires_at,
         ]
         .into_iter()
         .flatten()
@@ -79,9 +133,15 @@ impl KeyEntry {
                 gmk: regroup.gmk.clone(),
                 group: regroup.group.clone(),
             }),
-            state: self.terms.validity().state(now),
+            gmk_expires_at: self.gmk_expires_at().map(Timestamp),
+            state: self.validity().state(now),
         }
     }
+}
+
+/// `None` means never.
+pub(super) fn earlier_of(a: Option<UnixMillis>, b: Option<UnixMillis>) -> Option<UnixMillis> {
+    a.into_iter().chain(b).min()
 }
 
 /// One key, shared with the workers. It is valid for nothing until its terms are durable.

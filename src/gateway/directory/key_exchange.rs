@@ -1,32 +1,53 @@
 //! Keys that are received, made here or handed on, and their use on signalling XML.
 
-use super::{Directory, Put, receipts::Receipt};
+use super::{
+    Directory, Put,
+    history::{Delivery, Refusal},
+    key_entry::KeyEntry,
+};
 use crate::{
     gateway::{
         Error, ErrorKind,
-        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms, Uri},
+        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms, Uri, check_name},
     },
     keys::{Key, KeyState, Purpose, Secret},
     kms::Saved,
+    mikey::ReplayTag,
     store::{Table, Write},
     xmlsec::Xpk,
 };
 
+/// Whether a message is checked against those that came before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replays {
+    Refuse,
+    Allow,
+}
+
 impl Directory {
-    /// `admit` is the replay check. A message that changes nothing is spared it, so that a caller
-    /// who has lost the reply can ask again. So is one whose commit has failed.
+    /// Installs the key of an authentic message. A repeat of the message that a name was given by
+    /// changes nothing, so that a caller who has lost the reply can ask again.
     pub fn receive_key(
         &mut self,
         name: &str,
         spec: KeySpec,
-        admit: impl FnOnce() -> Result<(), Error>,
+        tag: ReplayTag,
+        replays: Replays,
     ) -> Result<Put<KeyView>, Error> {
+        check_name(name)?;
         let (key, terms) = self.resolve_key(name, &spec)?;
         let conflict =
             |cause: String| Err(Error::new(ErrorKind::Conflict, cause).under(["message"]));
         if let Some(entry) = self.keys.get(name) {
-            let (held, is_same_key) = (&entry.terms, *entry.current.key() == key);
-            if is_same_key && *held == terms {
+            let (held, held_key) = (&entry.terms, entry.current.key());
+            let is_same_key = held_key.tgk == key.tgk;
+            let revives = is_same_key && held.revoked && !terms.revoked;
+            // A PATCH may have changed the terms since, and must not be undone.
+            let is_repeat = replays == Replays::Refuse
+                && is_same_key
+                && held.received == terms.received
+                && self.history.has_received(&tag);
+            if (*held_key == key && *held == terms) || (is_repeat && !revives) {
                 return Ok(Put {
                     created: false,
                     resource: self.key(name)?,
@@ -43,12 +64,8 @@ impl Directory {
                     "{name:?} is the name of a key that is not this sender's, or that has another purpose; delete that first"
                 ));
             }
-            // Or an old message could undo a revocation. Some senders count in whole seconds.
-            let revives = is_same_key && held.revoked && !terms.revoked;
-            if let Some((earlier, new)) = held.received.as_ref().zip(terms.received.as_ref())
-                && (new.sent_at.0 < earlier.sent_at.0 || revives && new.sent_at == earlier.sent_at)
-            {
-                return conflict("it is older than the one that this name was given by".into());
+            if replays == Replays::Refuse {
+                check_against_held(held, tag, revives)?;
             }
         }
         let clashes = |other: &str, held: &Key| {
@@ -67,19 +84,40 @@ impl Directory {
                 key.id
             ));
         }
-        let put = self.put_key(name, spec)?;
-        let from = terms.received.map(|origin| origin.from);
-        self.announce(
-            self.notice("key.received")
-                .with("key", name)
-                .with("from", from),
-        );
-        let receipt = Receipt::new(name, self.key_entry(name)?.1);
-        self.receipts.admit(receipt, admit).map(|()| put)
+        let now = self.now.unix_millis();
+        let delivery = Delivery {
+            name,
+            key: &key,
+            tag,
+            revokes: terms.revoked,
+        };
+        if replays == Replays::Refuse {
+            self.history.check(&delivery, now)?;
+        }
+        let mut notice = self
+            .notice("key.received")
+            .with("key", name)
+            .with("from", sender(&terms));
+        let put = self.store_key(name, self.successor(name, key.clone(), terms.clone(), None))?;
+        let updates = self.history.receive(&delivery, now)?;
+        self.update_history(updates);
+        if replays == Replays::Allow {
+            notice = notice.with("allow_replay", true);
+            if !terms.revoked {
+                self.update_history(self.history.set_revoked(&key, false, now));
+            }
+        }
+        self.announce(notice);
+        Ok(put)
     }
 
-    /// A key that is to be wrapped for `recipients`.
-    pub fn export_key(&self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
+    /// A key that is to be wrapped for `recipients`. With `revocation` it must be a revoked one.
+    pub fn export_key(
+        &self,
+        name: &str,
+        recipients: &[String],
+        revocation: bool,
+    ) -> Result<(Key, Terms), Error> {
         use Purpose::*;
         let entry = self
             .key_for("key", name, &[Gmk, Pck, Csk, Mkfc, Mscck, Musik])?
@@ -102,6 +140,7 @@ impl Directory {
             )
             .under(["to"]));
         }
+        self.require_sendable(&entry, revocation)?;
         Ok((entry.current.key().clone(), entry.terms.clone()))
     }
 
@@ -139,7 +178,7 @@ impl Directory {
     /// The keys that protect signalling XML under a CSK or SPK.
     pub fn xpk(&self, wanted: &SignallingKey) -> Result<Xpk, Error> {
         let entry = self.key_for("key", &wanted.key, &[Purpose::Csk, Purpose::Spk])?;
-        self.require_active(&entry.terms)
+        self.require_active(entry)
             .map_err(|error| error.under(["key"]))?;
         let user = match (&entry.terms.user, &wanted.user) {
             (Some(owner), Some(user)) if owner != user => {
@@ -172,8 +211,8 @@ impl Directory {
             .as_ref()
             .and_then(|regroup| regroup.seed.as_ref());
         let seed = seed.ok_or_else(|| Error::new(ErrorKind::Conflict, "this is no regroup key"))?;
-        if entry.terms.validity().state(self.now.unix_millis()) != KeyState::Pending {
-            self.require_active(&entry.terms)?;
+        if entry.validity().state(self.now.unix_millis()) != KeyState::Pending {
+            self.require_active(entry)?;
         }
         Ok(self.xpk(member)?.encrypt_key(&seed.0)?)
     }
@@ -207,14 +246,43 @@ impl Directory {
             .map_err(|error| Error::from(error).under(["xml"]))
     }
 
-    fn require_active(&self, terms: &Terms) -> Result<(), Error> {
-        match terms.validity().state(self.now.unix_millis()) {
+    /// A revocation travels with the key itself (TS 33.180 E.6.9), so it is sent only on purpose, or
+    /// to pass on one that was received.
+    fn require_sendable(&self, entry: &KeyEntry, revocation: bool) -> Result<(), Error> {
+        let passes_on =
+            entry.terms.received.is_some() && !self.history.is_revoked(entry.current.key());
+        let (field, cause) = match entry.validity().state(self.now.unix_millis()) {
+            KeyState::Revoked if revocation || passes_on => return Ok(()),
+            KeyState::Revoked => (
+                "key",
+                "the key is revoked; set `revocation` to tell its holders so",
+            ),
+            _ if revocation => ("revocation", "the key is not revoked; revoke it first"),
+            KeyState::Expired => ("key", "the key is expired"),
+            KeyState::Pending | KeyState::Active => return Ok(()),
+        };
+        Err(Error::new(ErrorKind::Conflict, cause).under([field]))
+    }
+
+    fn require_active(&self, entry: &KeyEntry) -> Result<(), Error> {
+        match entry.validity().state(self.now.unix_millis()) {
             KeyState::Active => Ok(()),
             state => Err(Error::new(
                 ErrorKind::Conflict,
                 format!("the key is {}", format!("{state:?}").to_lowercase()),
             )),
         }
+    }
+}
+
+/// Keeps an old message from displacing the key that is `held`, or undoing its revocation.
+fn check_against_held(held: &Terms, tag: ReplayTag, revives: bool) -> Result<(), Refusal> {
+    match held.received.as_ref().map(|origin| origin.sent_at.0) {
+        None if revives => Err(Refusal::Revoked),
+        Some(held_since) if tag.sent_at < held_since => Err(Refusal::OlderForName),
+        // Some senders count in whole seconds.
+        Some(held_since) if tag.sent_at == held_since && revives => Err(Refusal::Revoked),
+        _ => Ok(()),
     }
 }
 

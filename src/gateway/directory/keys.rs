@@ -6,7 +6,8 @@ use super::{
     Directory, Page, PageQuery, Put,
     declared::Kind,
     journal::Effect,
-    key_entry::{KeyEntry, Material, Previous},
+    key_entry::{GmkLimit, KeyEntry, Material, Previous},
+    regroups::Regroups,
     within_limit,
 };
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
 };
 
 /// The fields of a key's document and of its view that a `PATCH` cannot change.
-const FIXED_FIELDS: [&str; 10] = [
+const FIXED_FIELDS: [&str; 11] = [
     "name",
     "id",
     "key",
@@ -31,6 +32,7 @@ const FIXED_FIELDS: [&str; 10] = [
     "generated",
     "regroup",
     "received",
+    "gmk_expires_at",
     "state",
 ];
 
@@ -63,7 +65,8 @@ impl Directory {
                 .map_err(|error| error.under(["regroup", "encrypted_seed"]))?));
         }
         let (key, terms) = self.resolve_key(name, &spec)?;
-        self.store_key(name, key, terms, spec.regroup.map(Box::new))
+        let entry = self.successor(name, key, terms, spec.regroup.map(Box::new));
+        self.store_given_key(name, entry)
     }
 
     /// Changes a key's terms, and keeps its material and its origin.
@@ -76,6 +79,7 @@ impl Directory {
                 "PATCH cannot change this; PUT replaces a key",
             ));
         }
+        let sets_revocation = patch.has("revoked");
         let patched = patch.apply_to(&KeyPatch {
             cs_id: entry.current.key().cs_id.map(|cs| cs.0),
             groups: entry.terms.groups.clone(),
@@ -88,69 +92,123 @@ impl Directory {
             cs_id: patched.cs_id.map(CsId),
             ..entry.current.key().clone()
         };
-        let gmk = entry
-            .regroup
-            .as_ref()
-            .and_then(|it| self.keys.get(&*it.gmk));
         let terms = Terms {
             groups: patched.groups,
             user: patched.user,
             activates_at: patched.activates_at,
             expires_at: patched.expires_at,
-            revoked: patched.revoked || gmk.is_some_and(|gmk| gmk.terms.revoked),
+            revoked: patched.revoked,
             ..entry.terms.clone()
         };
         terms.check()?;
-        let put = self.store_key(name, key, terms, entry.regroup.clone())?;
-        Ok(put.resource)
+        let mut successor = self.successor(name, key, terms, entry.regroup.clone());
+        // A regroup key that outlived its GMK under an earlier release stays tolerated.
+        successor.gmk_limit = entry.gmk_limit;
+        let put = if sets_revocation {
+            self.store_given_key(name, successor)
+        } else {
+            self.store_key(name, successor)
+        };
+        Ok(put?.resource)
     }
 
-    fn store_key(
-        &mut self,
+    /// What `name` is to hold once it has this key, before any GMK limits it.
+    pub(super) fn successor(
+        &self,
         name: &str,
         key: Key,
         terms: Terms,
         regroup: Option<Box<RegroupSpec>>,
-    ) -> Result<Put<KeyView>, Error> {
-        let earlier = self.keys.get(name).cloned();
-        let (current, previous) = match &earlier {
+    ) -> KeyEntry {
+        let (current, previous) = match self.keys.get(name) {
             Some(earlier) if *earlier.current.key() == key => {
                 (earlier.current.clone(), earlier.previous.clone())
             }
-            _ => (
+            earlier => (
                 Material::new(key, KeySerial(rand::random())),
-                earlier
-                    .as_deref()
-                    .and_then(|earlier| self.left_behind(earlier)),
+                earlier.and_then(|earlier| self.left_behind(earlier)),
             ),
         };
-        let entry = KeyEntry {
+        KeyEntry {
             current,
-            previous: previous.filter(|_| !terms.revoked),
+            previous,
+            gmk_limit: regroup.is_some().then(GmkLimit::default),
             terms,
             regroup,
-        };
-        let unchanged = |earlier: &Arc<KeyEntry>| {
-            same_materials(earlier, &entry) && earlier.terms == entry.terms
-        };
-        if !earlier.as_ref().is_some_and(unchanged) {
+        }
+    }
+
+    /// Stores a key as the API or the configuration gives it. No message undoes its revocation.
+    fn store_given_key(&mut self, name: &str, entry: KeyEntry) -> Result<Put<KeyView>, Error> {
+        let (key, revoked) = (entry.current.key().clone(), entry.terms.revoked);
+        let is_derived = entry.regroup.is_some();
+        let put = self.store_key(name, entry)?;
+        if !is_derived {
+            self.update_history(
+                self.history
+                    .set_revoked(&key, revoked, self.now.unix_millis()),
+            );
+        }
+        Ok(put)
+    }
+
+    pub(super) fn store_key(
+        &mut self,
+        name: &str,
+        mut entry: KeyEntry,
+    ) -> Result<Put<KeyView>, Error> {
+        self.regroups().limit(&mut entry);
+        let earlier = self.keys.get(name).cloned();
+        let created = earlier.is_none();
+        if created {
             within_limit(
-                if earlier.is_none() {
-                    self.keys.len() + 1
-                } else {
-                    0
-                },
+                self.keys.len() + 1,
                 self.settings.limits.max_keys,
                 "max_keys",
             )?;
-            self.replace_key(&name.into(), entry)?;
-            self.announce_key(name)?;
-            self.revoke_regroups_of(name)?;
+        }
+        if earlier.is_none_or(|earlier| !earlier.is_same_as(&entry)) {
+            self.rewrite_gmk_of(&entry);
+            self.change_key(name, |directory| {
+                directory.replace_key(&name.into(), entry)?;
+                directory.announce_key(name)
+            })?;
         }
         Ok(Put {
-            created: earlier.is_none(),
+            created,
             resource: self.key(name)?,
         })
+    }
+
+    /// Runs `change`, which replaces or deletes a key, and sees to all that outlasts the key.
+    fn change_key(
+        &mut self,
+        name: &str,
+        change: impl FnOnce(&mut Self) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let Some(earlier) = self.keys.get(name).cloned() else {
+            return change(self);
+        };
+        self.update_history(self.history.cover(name, &earlier, self.now.unix_millis()));
+        if !earlier.has_gmk_material() {
+            return change(self);
+        }
+        // Regroup keys that an earlier release stored must be tied to the GMK while it is there.
+        self.limit_regroups_of(name)?;
+        change(self)?;
+        self.limit_regroups_of(name)
+    }
+
+    /// Makes this change collide with any that another node makes to the GMK at the same time.
+    /// Otherwise that node could revoke the GMK without knowing of this regroup key.
+    fn rewrite_gmk_of(&mut self, entry: &KeyEntry) {
+        if let Some(regroup) = &entry.regroup
+            && let Some(gmk) = self.keys.get(&*regroup.gmk)
+            && self.cluster.is_some()
+        {
+            let write = Write::new(Table::Keys, &regroup.gmk, Some(&**gmk));
+            self.journal.writes.push(write);
+        }
     }
 
     pub fn delete_key(&mut self, name: &str) -> Result<(), Error> {
@@ -164,16 +222,43 @@ impl Directory {
                 format!("{user} uses this key; change that first, or revoke the key"),
             ));
         }
-        self.set_key(&name, None);
-        self.journal.writes.push(Write::delete(Table::Keys, &*name));
-        self.journal.effects.extend(
-            entry
-                .materials()
-                .map(|material| Effect::Withdraw(material.live.clone())),
-        );
-        // Hops that had it as a former key let go of their copies.
-        self.refresh_users_of(&name, false)?;
-        self.announce(self.notice("key.deleted").with("key", &name));
+        self.change_key(&name, |directory| {
+            directory.set_key(&name, None);
+            let journal = &mut directory.journal;
+            journal.writes.push(Write::delete(Table::Keys, &*name));
+            journal.effects.extend(
+                entry
+                    .materials()
+                    .map(|material| Effect::Withdraw(material.live.clone())),
+            );
+            // Hops that had it as a former key let go of their copies.
+            directory.refresh_users_of(&name, false)?;
+            directory.announce(directory.notice("key.deleted").with("key", &name));
+            Ok(())
+        })
+    }
+
+    pub(super) fn regroups(&self) -> Regroups<'_> {
+        Regroups {
+            keys: &self.keys,
+            now: self.now.unix_millis(),
+        }
+    }
+
+    /// Stores a regroup key as its GMK now limits it.
+    pub(super) fn limit_regroup(&mut self, name: &Name) -> Result<(), Error> {
+        let entry = self.key_entry(name)?.1;
+        let limited = self.regroups().limited(entry);
+        let is_news = entry.validity() != limited.validity();
+        let had_previous = entry.previous.is_some();
+        self.replace_key(name, limited)?;
+        if is_news {
+            self.announce_key(name)?;
+        }
+        // What it replaced may have been a GMK with regroups of its own.
+        if had_previous {
+            self.limit_regroups_of(name)?;
+        }
         Ok(())
     }
 
@@ -252,7 +337,7 @@ impl Directory {
         // The check is skipped for a revoked key, so it is made up for when that ends.
         let narrowed = narrowed || (earlier.terms.revoked && !entry.terms.revoked);
         // Nothing may stand in the way of a revocation.
-        (narrowed || !same_materials(&earlier, &entry)).then_some(narrowed && !entry.terms.revoked)
+        (narrowed || !earlier.has_materials_of(&entry)).then_some(narrowed && !entry.terms.revoked)
     }
 
     /// Gives a generated key new material. Other keys stay as they are.
@@ -328,7 +413,7 @@ impl Directory {
             )
         };
         let purpose = spec.purpose.or(id.purpose()).ok_or_else(no_purpose)?;
-        let mut terms = Terms {
+        let terms = Terms {
             groups: spec.groups.clone(),
             user: spec.user.clone(),
             activates_at: spec.activates_at,
@@ -375,7 +460,6 @@ impl Directory {
                 let seed = seed.ok_or_else(|| {
                     Error::invalid("seed", "give either this or encrypted_seed").under(["regroup"])
                 })?;
-                terms.revoked |= gmk.terms.revoked;
                 let gmk = gmk.current.key();
                 (
                     gmk.regroup_key(&seed.0, &regroup.group.0),
@@ -397,12 +481,13 @@ impl Directory {
 
     /// What peers may still be using when `earlier` gets new material.
     fn left_behind(&self, earlier: &KeyEntry) -> Option<Box<Previous>> {
-        let (now, validity) = (self.now.unix_millis(), earlier.terms.validity());
+        let (now, validity) = (self.now.unix_millis(), earlier.validity());
         match validity.state(now) {
             KeyState::Active => Some(Box::new(Previous {
                 material: earlier.current.clone(),
                 replaced_at: now,
                 expires_at: validity.expires_at,
+                regroup: earlier.regroup.clone(),
             })),
             KeyState::Pending => earlier.previous.clone(),
             KeyState::Expired | KeyState::Revoked => None,
@@ -421,33 +506,11 @@ impl Directory {
         Ok(())
     }
 
-    fn revoke_regroups_of(&mut self, gmk: &str) -> Result<(), Error> {
-        if !self
-            .keys
-            .get(gmk)
-            .is_some_and(|entry| entry.terms.revoked && entry.purpose() == Purpose::Gmk)
-        {
-            return Ok(());
-        }
-        let derived = |entry: &KeyEntry| {
-            !entry.terms.revoked
-                && entry
-                    .regroup
-                    .as_ref()
-                    .is_some_and(|regroup| regroup.gmk == gmk)
-        };
-        let regroups: Vec<_> = self
-            .keys
+    fn limit_regroups_of(&mut self, gmk: &str) -> Result<(), Error> {
+        let outdated: Vec<_> = self.regroups().outdated(Some(gmk)).collect();
+        outdated
             .iter()
-            .filter(|(_, entry)| derived(entry))
-            .map(|(name, entry)| (name.clone(), KeyEntry::clone(entry)))
-            .collect();
-        for (name, mut entry) in regroups {
-            (entry.terms.revoked, entry.previous) = (true, None);
-            self.replace_key(&name, entry)?;
-            self.announce_key(&name)?;
-        }
-        Ok(())
+            .try_for_each(|name| self.limit_regroup(name))
     }
 
     pub(super) fn present_user_of(&self, key: &str) -> Option<String> {
@@ -510,10 +573,4 @@ impl Directory {
         }
         Ok(())
     }
-}
-
-fn same_materials(a: &KeyEntry, b: &KeyEntry) -> bool {
-    a.materials()
-        .map(|material| material.live.serial)
-        .eq(b.materials().map(|material| material.live.serial))
 }

@@ -12,6 +12,7 @@ mod call_rules;
 mod calls;
 mod declared;
 mod destinations;
+mod history;
 mod hop_keys;
 mod hop_list;
 mod journal;
@@ -24,7 +25,7 @@ mod page;
 mod placement;
 mod plans;
 mod ports;
-mod receipts;
+mod regroups;
 mod replay;
 mod restore;
 mod shared;
@@ -35,6 +36,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use foldhash::HashMap;
 pub use hop_list::HopSummary;
 pub use journal::Outcome;
+pub use key_exchange::Replays;
 pub(super) use moves::Arrival;
 pub use overview::{Overview, OverviewQuery};
 pub use page::{Page, PageQuery};
@@ -66,7 +68,7 @@ pub struct Directory {
     draining: bool,
     cluster: Option<Arc<Cluster>>,
     busy: busy::BusyCalls,
-    receipts: receipts::Receipts,
+    history: history::History,
     /// As it was at the start.
     provisioning: crate::kms::Saved,
 }
@@ -136,7 +138,7 @@ impl Directory {
             draining: false,
             cluster: None,
             busy: Default::default(),
-            receipts: Default::default(),
+            history: Default::default(),
             provisioning: Default::default(),
             settings: Arc::new(settings),
         }

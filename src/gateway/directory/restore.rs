@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use super::{
     Directory,
     call_entry::{CallRow, LegRow},
+    history::History,
     placement::{Draft, LegDraft, random_ssrc},
 };
 use crate::{
@@ -40,6 +41,7 @@ impl Directory {
             .map(|(_, saved)| saved)
             .unwrap_or_default();
         self.replay.restore(&mut contents).map_err(damaged)?;
+        self.history = History::restore(&mut contents).map_err(damaged)?;
         self.declared = Arc::new(
             contents
                 .take(Table::Declared)

@@ -6,6 +6,7 @@ use super::{
     Directory,
     call_entry::CallRow,
     declared::Kind,
+    history::Record,
     journal::Effect,
     key_entry::{KeyEntry, Material},
 };
@@ -77,7 +78,7 @@ impl Directory {
         Some(call.decode::<CallRow>().ok()??.spec.mbms?.bearer)
     }
 
-    /// Takes on keys and bearers that another node has stored, and lets go of `disowned` calls.
+    /// Takes on the shared rows that another node has stored, and lets go of `disowned` calls.
     pub(in crate::gateway) fn take_in(&mut self, rows: &[Write], disowned: &[String]) {
         disowned.iter().for_each(|call| self.give_up_call(call));
         let latest: std::collections::BTreeMap<_, _> = rows
@@ -88,11 +89,17 @@ impl Directory {
         let puts = latest.values().filter(|row| !row.is_deletion());
         let deletions = latest.values().rev().filter(|row| row.is_deletion());
         for row in puts.chain(deletions) {
-            let (name, damaged) = (row.name().into(), |cause| {
+            let (name, damaged): (Name, _) = (row.name().into(), |cause| {
                 Error::new(ErrorKind::Storage, cause)
             });
             let outcome = self.attempt("cluster", |directory| match row.table() {
                 Table::Keys => directory.take_in_key(&name, row.decode().map_err(damaged)?),
+                Table::KeyHistory | Table::RecentMessages => {
+                    if let Some(record) = Record::from_row_name(&name) {
+                        directory.set_history(record, row.decode().map_err(damaged)?);
+                    }
+                    Ok(())
+                }
                 _ => directory.take_in_bearer(&name, row.decode().map_err(damaged)?),
             });
             if let Err(error) = outcome {
@@ -193,7 +200,6 @@ impl Directory {
             }
             return Ok(());
         };
-        self.receipts.settle(name, &entry);
         // The workers hold the material that this node made, so that must stay.
         let keep_known = |material: &mut Material| {
             if let Some(same) = known().find(|it| it.live.serial == material.live.serial) {

@@ -19,6 +19,7 @@ pub(super) struct Chores {
     pub expiry_due: Instant,
     keys_swept_at: Instant,
     marks_swept_at: Instant,
+    has_warned_of_orphans: bool,
 }
 
 impl Chores {
@@ -28,6 +29,7 @@ impl Chores {
             expiry_due: now,
             keys_swept_at: now,
             marks_swept_at: now,
+            has_warned_of_orphans: false,
         }
     }
 }
@@ -76,7 +78,7 @@ impl Directory {
             self.expire_calls();
         }
         if now.instant >= self.chores.keys_swept_at + KEY_SWEEP {
-            self.wipe_replaced_keys();
+            self.sweep_keys();
         }
         if now.instant >= self.chores.marks_swept_at + MARK_SWEEP {
             self.chores.marks_swept_at = now.instant;
@@ -140,13 +142,39 @@ impl Directory {
         }
     }
 
-    fn wipe_replaced_keys(&mut self) {
+    fn sweep_keys(&mut self) {
+        let (_, mut limit) = self.chore_limits();
+        limit -= self.wipe_replaced_keys(limit);
+        limit -= self.limit_regroups(limit);
+        if limit > 0 {
+            self.chores.keys_swept_at = self.now.instant;
+        }
+        if !std::mem::replace(&mut self.chores.has_warned_of_orphans, true) {
+            for name in self.regroups().orphans() {
+                tracing::warn!(key = ?name, "this regroup key has outlived its GMK; put it anew or revoke it");
+            }
+        }
+    }
+
+    /// Catches up with GMKs that were wiped, or that an earlier release has changed. Returns how
+    /// many keys were due.
+    fn limit_regroups(&mut self, limit: usize) -> usize {
+        let outdated: Vec<_> = self.regroups().outdated(None).take(limit).collect();
+        let count = outdated.len();
+        for name in outdated {
+            // The next sweep tries again.
+            let _ = self.attempt("expiry", |directory| directory.limit_regroup(&name));
+        }
+        count
+    }
+
+    /// Returns how many keys were due.
+    fn wipe_replaced_keys(&mut self, limit: usize) -> usize {
         let ended = self.keys.iter().filter(|(_, entry)| {
             entry
                 .previous_ends_at()
                 .is_some_and(|end| end <= self.now.unix_millis())
         });
-        let (_, limit) = self.chore_limits();
         let wiped: Vec<_> = ended
             .take(limit)
             .map(|(name, entry)| {
@@ -159,12 +187,11 @@ impl Directory {
                 )
             })
             .collect();
-        if wiped.len() < limit {
-            self.chores.keys_swept_at = self.now.instant;
-        }
+        let count = wiped.len();
         for (name, entry) in wiped {
             // The material has expired in any case, and the next sweep tries again.
             let _ = self.attempt("expiry", |directory| directory.replace_key(&name, entry));
         }
+        count
     }
 }

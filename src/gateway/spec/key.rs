@@ -107,7 +107,7 @@ pub struct EncryptedSeed {
     pub xml: String,
 }
 
-/// Derives the key from a GMK, once, when it is put.
+/// Derives the key from a GMK, once, when it is put. It ends no later than that GMK.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the fields gmk, seed and group")]
 pub struct RegroupSpec {
@@ -182,5 +182,8 @@ pub struct KeyView {
     pub terms: Terms,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub regroup: Option<RegroupOrigin>,
+    /// A regroup key expires at this time, whatever its own `expires_at`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gmk_expires_at: Option<Timestamp>,
     pub state: KeyState,
 }

@@ -113,22 +113,14 @@ fn a_replay_is_recognised_under_a_mirrored_signature() {
     let negated = -Scalar::from_repr((&*s).try_into().unwrap()).unwrap();
     s.copy_from_slice(&negated.to_repr());
 
-    let mut cache = ReplayCache::new(8);
-    let verdicts = [&*UPLOAD, &mirrored].map(|message| cache.admit(&open(message).unwrap(), NOW));
-    assert_eq!(verdicts, [Ok(()), Err(ReplayError::Replayed)]);
-}
-
-#[test]
-fn a_full_replay_cache_refuses_rather_than_forgets() {
-    let (last, after) = (UnixMillis(NOW.0 + WINDOW), UnixMillis(NOW.0 + WINDOW + 1));
-    let first = open(&UPLOAD).unwrap();
-    let second = open(&upload_with(|message| message.time = last.into())).unwrap();
-    let mut cache = ReplayCache::new(1);
-    assert_eq!(cache.admit(&first, NOW), Ok(()));
-    assert_eq!(cache.admit(&second, last), Err(ReplayError::Full));
-    assert_eq!(cache.admit(&first, last), Err(ReplayError::Replayed));
-    assert_eq!(cache.admit(&second, after), Ok(()));
-    assert_eq!(cache.admit(&first, NOW), Err(ReplayError::Forgotten));
+    let tag = |message: &[u8]| open(message).unwrap().replay_tag;
+    let later = upload_with(|message| message.time = UnixMillis(NOW.0 + 1000).into());
+    assert_eq!(tag(&UPLOAD), tag(&mirrored));
+    assert_ne!(tag(&UPLOAD).digest, tag(&later).digest);
+    assert_eq!(
+        tag(&UPLOAD).acceptable_until,
+        Some(UnixMillis(NOW.0 + WINDOW))
+    );
 }
 
 #[test]

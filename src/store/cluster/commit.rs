@@ -178,12 +178,16 @@ impl Member {
 
     fn guards(&self, shared: &Rows) -> Vec<Guard> {
         let view = self.cluster.view();
-        // The fence covers the owners of this node's calls.
-        let contested = shared
-            .keys()
-            .filter(|key| !key.starts_with(layout::OWNERS) || view.revision(key) == 0);
+        let recent_messages = layout::row_key(layout::SHARED, Table::RecentMessages, "");
+        let contested = shared.iter().filter(|(key, value)| {
+            // The fence covers the owners of this node's calls.
+            let is_fenced = key.starts_with(layout::OWNERS) && view.revision(key) != 0;
+            // Every node deletes the same expired messages, and none need lose that race.
+            let is_expiry = key.starts_with(&recent_messages) && value.is_none();
+            !is_fenced && !is_expiry
+        });
         let guards: Vec<_> = contested
-            .map(|key| Guard::At(key.clone(), view.revision(key)))
+            .map(|(key, _)| Guard::At(key.clone(), view.revision(key)))
             .collect();
         if guards.len() < MAX_GUARDS {
             return guards;

@@ -6,6 +6,7 @@ mod door;
 mod durability;
 mod interworking;
 mod key_custody;
+mod key_history;
 mod key_transport;
 mod mikey_peers;
 mod network;

@@ -9,6 +9,7 @@ mod key_changes;
 mod mbms;
 mod placement;
 mod receipts;
+mod regroups;
 mod relay;
 mod resources;
 mod rollover;

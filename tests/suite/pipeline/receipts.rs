@@ -1,38 +1,165 @@
-//! A received key whose commit fails.
-
-use std::cell::Cell;
+//! Received keys, and the old messages that must not bring them back.
 
 use mcx_gateway::{
-    gateway::{Directory, Error, ErrorKind, Settings},
-    keys::Purpose,
-    lab::NamedKey,
-    net,
+    gateway::{
+        Directory, Error, Replays,
+        spec::{KeySpec, KeyView, Origin, Timestamp, from_json},
+    },
+    keys::{Key, KeyState, Purpose, UnixMillis},
+    lab::{NamedKey, Rig},
+    mikey::ReplayTag,
 };
+use serde_json::json;
+
+use crate::support::*;
+
+/// What the directory sees of an authentic I_MESSAGE.
+#[derive(Clone)]
+struct Message {
+    key: Key,
+    sent_at: UnixMillis,
+    revoked: bool,
+}
+
+impl Message {
+    fn new(purpose: Purpose) -> Self {
+        Self {
+            key: NamedKey::generate("", purpose).key,
+            sent_at: UnixMillis(Rig::EPOCH.as_secs() * 1000),
+            revoked: false,
+        }
+    }
+
+    fn later(mut self, milliseconds: u64) -> Self {
+        self.sent_at.0 += milliseconds;
+        self
+    }
+
+    fn revoking(self) -> Self {
+        Self {
+            revoked: true,
+            ..self
+        }
+    }
+
+    fn spec(&self) -> KeySpec {
+        KeySpec {
+            revoked: self.revoked,
+            received: Some(Origin {
+                from: ALICE.to_owned().try_into().unwrap(),
+                sent_at: Timestamp(self.sent_at),
+                text: String::new(),
+            }),
+            ..KeySpec::of(&self.key)
+        }
+    }
+
+    fn deliver(&self, directory: &mut Directory, name: &str) -> Result<KeyView, Error> {
+        let signed = format!("{} {} {}", self.key.id, self.sent_at.0, self.revoked);
+        let end = (self.key.purpose == Purpose::Csk).then(|| UnixMillis(self.sent_at.0 + 300_000));
+        let tag = ReplayTag::new(signed.as_bytes(), self.sent_at, end);
+        Ok(directory
+            .receive_key(name, self.spec(), tag, Replays::Refuse)?
+            .resource)
+    }
+}
+
+fn is_taken(rig: &mut Rig, name: &str, message: &Message) -> bool {
+    rig.change(|directory| message.deliver(directory, name))
+        .is_ok()
+}
+
+fn delete(rig: &mut Rig, name: &str) {
+    rig.change(|directory| directory.delete_key(name)).unwrap();
+}
+
+fn patch(rig: &mut Rig, name: &str, patch: &str) -> KeyView {
+    rig.change(|directory| directory.patch_key(name, from_json(patch)?))
+        .unwrap()
+}
 
 #[test]
 fn a_message_whose_commit_failed_may_come_again_but_only_until_it_is_stored() {
-    let mut directory = Directory::dry(Settings::default(), net::now());
-    let [key, other] = ["csk"; 2].map(|name| NamedKey::generate(name, Purpose::Csk));
-    let is_cached = Cell::new(false);
-    let receive = |directory: &mut Directory, name: &str, key: &NamedKey| {
-        let admit = || match is_cached.replace(true) {
-            true => Err(Error::new(ErrorKind::Conflict, "replayed")),
-            false => Ok(()),
-        };
-        let spec = serde_json::from_value(key.document()).unwrap();
-        let received = directory.attempt("test", |it| it.receive_key(name, spec, admit));
-        received.is_ok()
-    };
-    for _ in 0..2 {
-        assert!(receive(&mut directory, "csk", &key));
-        directory.abort();
+    for purpose in [Purpose::Csk, Purpose::Gmk] {
+        let mut rig = Rig::default();
+        let message = Message::new(purpose);
+        message.deliver(&mut rig.directory, "k").unwrap();
+        rig.directory.abort();
+        assert!(is_taken(&mut rig, "k", &message));
+        delete(&mut rig, "k");
+        assert!(!is_taken(&mut rig, "k", &message));
+        assert!(!is_taken(&mut rig, "another name", &message));
     }
-    assert!(!receive(&mut directory, "another name", &key));
-    assert!(!receive(&mut directory, "csk", &other));
-    assert!(receive(&mut directory, "csk", &key));
-    directory.confirm();
+}
 
-    directory.abort();
-    directory.delete_key("csk").unwrap();
-    assert!(!receive(&mut directory, "csk", &key));
+#[test]
+fn a_name_refuses_older_messages_after_its_key_is_replaced_or_deleted() {
+    let mut rig = Rig::default();
+    let never_delivered = Message::new(Purpose::Gmk);
+    assert!(is_taken(
+        &mut rig,
+        "k",
+        &Message::new(Purpose::Gmk).later(1)
+    ));
+    rig.put_key("k", &json!({"generate": true, "purpose": "gmk"}))
+        .unwrap();
+    assert!(!is_taken(&mut rig, "k", &never_delivered));
+    delete(&mut rig, "k");
+    assert!(!is_taken(&mut rig, "k", &never_delivered));
+    assert!(is_taken(
+        &mut rig,
+        "k",
+        &Message::new(Purpose::Gmk).later(2)
+    ));
+}
+
+#[test]
+fn only_a_later_message_undoes_the_issuers_revocation() {
+    let mut rig = Rig::default();
+    let live = Message::new(Purpose::Gmk);
+    assert!(is_taken(&mut rig, "k", &live.clone().revoking()));
+    delete(&mut rig, "k");
+    assert!(!is_taken(&mut rig, "another name", &live));
+    assert!(is_taken(&mut rig, "k", &live.later(1)));
+}
+
+#[test]
+fn no_message_undoes_the_operators_revocation() {
+    for purpose in [Purpose::Gmk, Purpose::Mkfc] {
+        let mut rig = Rig::default();
+        let first = Message::new(purpose);
+        let [second, third] = [1, 2].map(|delay| first.clone().later(delay));
+        assert!(is_taken(&mut rig, "k", &first));
+        patch(&mut rig, "k", r#"{"revoked": true}"#);
+        assert!(!is_taken(&mut rig, "k", &first) && !is_taken(&mut rig, "k", &second));
+        patch(&mut rig, "k", r#"{"revoked": false}"#);
+        assert!(is_taken(&mut rig, "k", &second));
+
+        patch(&mut rig, "k", r#"{"revoked": true}"#);
+        delete(&mut rig, "k");
+        assert!(!is_taken(&mut rig, "another name", &third));
+    }
+}
+
+#[test]
+fn a_repeated_message_does_not_undo_a_patch() {
+    let mut rig = Rig::default();
+    let message = Message::new(Purpose::Gmk);
+    assert!(is_taken(&mut rig, "k", &message));
+    patch(&mut rig, "k", r#"{"expires_at": 1, "cs_id": 9}"#);
+    let key = rig
+        .change(|directory| message.deliver(directory, "k"))
+        .unwrap();
+    assert_eq!((key.state, key.cs_id), (KeyState::Expired, Some(9)));
+}
+
+#[test]
+fn a_key_that_was_received_before_there_was_a_history_is_guarded_too() {
+    let mut rig = Rig::default();
+    let message = Message::new(Purpose::Gmk);
+    rig.change(|directory| directory.put_key("k", message.spec()))
+        .unwrap();
+    assert!(is_taken(&mut rig, "k", &message));
+    delete(&mut rig, "k");
+    assert!(!is_taken(&mut rig, "another name", &message));
 }
