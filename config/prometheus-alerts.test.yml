@@ -84,6 +84,16 @@ tests:
       - expr: *firing
         eval_time: 10m
         exp_samples: [{labels: '{alertname="McxKeyNearLimit", instance="bad"}', value: 1}]
+  - name: McxKeyRunningOut
+    interval: 15s
+    input_series:
+      - {series: 'mcx_key_indexes_left_seconds{instance="bad"}', values: 604799-15x80}
+      - {series: 'mcx_key_indexes_left_seconds{instance="good"}', values: 606000-15x80}
+      - {series: 'mcx_key_indexes_left_seconds{instance="burst"}', values: 900000+0x40 90000+0x39}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="McxKeyRunningOut", instance="bad"}', value: 1}]
   - name: McxPortsLow
     interval: 15s
     input_series:

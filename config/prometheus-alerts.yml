@@ -42,6 +42,11 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} has a key that must be replaced"}
+      - alert: McxKeyRunningOut
+        expr: mcx_key_indexes_left_seconds < 7 * 24 * 3600
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has a key whose SRTCP indexes last {{ $value | humanizeDuration }}"}
       - alert: McxPortsLow
         expr: mcx_ports_free < 0.1 * (mcx_ports_free + mcx_ports_open)
         for: 5m

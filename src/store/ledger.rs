@@ -70,6 +70,8 @@ impl Gap {
 pub enum IndexNews {
     NearLimit,
     Exhausted,
+    /// The key gets no more indexes: they may have been used, and a far end dictates an SSRC.
+    InDoubt,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -15,6 +15,7 @@ use crate::{
     call::{Counter, DropReason, Stats, Stream},
     floor::server::{DenyCause, RevokeCause},
     gateway::{Census, Gateway, GrantObserver, spec::Parsed},
+    srtp::SrtcpIndex,
 };
 
 const GRANT_SECONDS: &str = "mcx_floor_grant_seconds";
@@ -24,6 +25,8 @@ const GRANT_BUCKETS: [f64; 15] = [
 ];
 /// If the control thread waits for the disk, the gauges keep their last values.
 const CENSUS_PATIENCE: Duration = Duration::from_secs(2);
+/// Stands for any longer time too, so that the gauge is always a finite number.
+const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -258,6 +261,20 @@ fn record_census(census: &Census) {
     gauges
         .into_iter()
         .for_each(|(name, help, value)| set_gauge(name, help, value as f64));
+    set_gauge(
+        "mcx_key_indexes_left",
+        "The fewest SRTCP indexes left to any key in use.",
+        census
+            .least_indexes_left
+            .unwrap_or(SrtcpIndex::COUNT)
+            .into(),
+    );
+    let longest = TEN_YEARS.as_secs();
+    set_gauge(
+        "mcx_key_indexes_left_seconds",
+        "The least time that any key's SRTCP indexes last at its present rate.",
+        census.least_indexes_left_s.unwrap_or(longest).min(longest) as f64,
+    );
     set_counter(
         "mcx_kernel_drops_total",
         "Datagrams that the kernel dropped at a full receive buffer.",

@@ -46,7 +46,7 @@ use utoipa::ToSchema;
 use super::{Error, Settings};
 use crate::{
     call::{Name, Now},
-    store::{Ledger, cluster::Cluster},
+    store::{IndexesLeft, Ledger, cluster::Cluster},
 };
 
 pub struct Directory {
@@ -102,6 +102,10 @@ pub struct Census {
     pub subchannels_free: usize,
     /// Keys in use that have spent most of their SRTCP indexes.
     pub keys_near_index_limit: usize,
+    /// The fewest SRTCP indexes left to any key in use.
+    pub least_indexes_left: Option<u32>,
+    /// The fewest seconds that any key's indexes last at its present rate.
+    pub least_indexes_left_s: Option<u64>,
     /// Datagrams that the kernel dropped because a receive buffer was full.
     pub kernel_drops: u64,
     /// As granted by the kernel.
@@ -194,6 +198,7 @@ impl Directory {
     pub fn census(&mut self) -> Census {
         let pools = || self.bearers.values().map(|bearer| &bearer.plan.pool);
         let (receive_buffer_bytes, send_buffer_bytes) = self.ports.granted_buffers();
+        let least_left = self.ledger.least_left(self.now.unix_millis());
         Census {
             keys: self.keys.len(),
             bearers: self.bearers.len(),
@@ -208,6 +213,8 @@ impl Directory {
                 .sum(),
             subchannels_free: pools().map(|pool| pool.free()).sum(),
             keys_near_index_limit: self.ledger.keys_near_limit(),
+            least_indexes_left: least_left.map(|left| left.count),
+            least_indexes_left_s: least_left.and_then(IndexesLeft::seconds),
             kernel_drops: self.ports.kernel_drops(),
             receive_buffer_bytes,
             send_buffer_bytes,

@@ -105,16 +105,21 @@ impl Directory {
     /// Reserves more SRTCP indexes for the keys that are running low.
     pub fn review_indexes(&mut self) {
         for (fingerprint, news) in self.ledger.review(self.now.unix_millis()) {
-            let kind = match news {
-                IndexNews::NearLimit => "key.index_near_limit",
-                IndexNews::Exhausted => "key.index_exhausted",
+            let limit = "it protects at most 2^31 packets";
+            let (kind, reason) = match news {
+                IndexNews::NearLimit => ("key.index_near_limit", limit),
+                IndexNews::Exhausted => ("key.index_exhausted", limit),
+                IndexNews::InDoubt => (
+                    "key.index_in_doubt",
+                    "its next indexes may have been used before a restore, and a far end dictates the SSRC",
+                ),
             };
             for (name, _) in self
                 .keys
                 .iter()
                 .filter(|(_, entry)| entry.current.fingerprint == fingerprint)
             {
-                tracing::warn!(key = ?name, event = kind, "replace this key: it protects at most 2^31 packets");
+                tracing::warn!(key = ?name, event = kind, "replace this key: {reason}");
                 self.journal
                     .effects
                     .push(Effect::Notice(self.notice(kind).with("key", name)));

@@ -137,7 +137,7 @@ impl Account {
         let next = self.index.next();
         self.rate.sample(next, now);
         let state = match next {
-            _ if self.is_stopped => Some(IndexNews::Exhausted),
+            _ if self.is_stopped => Some(IndexNews::InDoubt),
             SrtcpIndex::COUNT.. => Some(IndexNews::Exhausted),
             NEAR_LIMIT.. => Some(IndexNews::NearLimit),
             _ => None,

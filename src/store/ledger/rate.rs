@@ -19,6 +19,10 @@ pub struct IndexesLeft {
 }
 
 impl IndexesLeft {
+    pub fn seconds(self) -> Option<u64> {
+        self.time.map(|time| time.as_secs())
+    }
+
     /// The lesser count and the lesser time, which may be of different keys.
     pub(super) fn least(self, other: Self) -> Self {
         Self {

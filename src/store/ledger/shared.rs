@@ -250,7 +250,7 @@ mod tests {
         assert_eq!(node.left(KEY, NOW).unwrap().count as usize, in_hand.len());
         let drawn = std::iter::from_fn(|| index.draw().ok());
         assert!(drawn.map(SrtcpIndex::get).eq(in_hand));
-        assert_eq!(node.review(NOW), [(KEY, IndexNews::Exhausted)]);
+        assert_eq!(node.review(NOW), [(KEY, IndexNews::InDoubt)]);
         assert!(node.take_wishes().is_empty());
 
         // A node that knows nothing of the restore learns of the doubt from the counter.

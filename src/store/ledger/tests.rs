@@ -193,7 +193,7 @@ fn a_key_in_doubt_stops_for_a_dictated_ssrc_in_every_later_run() {
         commit(&mut ledger);
         let last = index.draw().unwrap().get();
         assert!(!sends_under_a_dictated_ssrc(&mut ledger, KEY));
-        assert_eq!(ledger.review(NOW), [(KEY, IndexNews::Exhausted)]);
+        assert_eq!(ledger.review(NOW), [(KEY, IndexNews::InDoubt)]);
         assert_eq!(ledger.left(KEY, NOW).unwrap().count, 0);
         assert!(sends_under_a_dictated_ssrc(&mut ledger, OTHER_KEY));
 

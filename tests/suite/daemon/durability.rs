@@ -177,6 +177,22 @@ fn the_file_named_restored_renews_ssrcs_and_skips_ahead_at_one_start_only() {
 }
 
 #[test]
+fn the_metrics_show_the_least_indexes_and_time_left() {
+    let (_process, api) = Process::start("");
+    assert_eq!(metric(&api, "mcx_key_indexes_left"), 1 << 31);
+    let mut call = LiveCall::new(&api, "fire");
+    let longest = metric(&api, "mcx_key_indexes_left_seconds");
+
+    // At this rate the key lasts well under the ten years that the gauge shows at most.
+    let last = (0..150).map(|_| call.notify()).last().unwrap();
+    let upstream = call.request().1;
+    let highest = last.index.get().max(upstream.index.get());
+    let left = (1 << 31) - 1 - u64::from(highest);
+    assert_eq!(metric(&api, "mcx_key_indexes_left"), left);
+    assert!(metric(&api, "mcx_key_indexes_left_seconds") < longest);
+}
+
+#[test]
 fn a_store_that_cannot_be_used_stops_the_start_and_stays_as_it_is() {
     let (mut process, api) = Process::start("");
     let call = LiveCall::new(&api, "fire");
