@@ -1,38 +1,52 @@
 //! Where a hop's far end is, and the proof it takes to move it.
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
 use serde::{Deserialize, Serialize};
 
-use super::{HopPlan, Path, moment::Moment};
+use super::{HopPlan, Lane, Latching, Path, moment::Moment};
 use crate::prefetch::prefetch;
 
-/// Unverifiable media may change port alone only after this much silence from the old one...
+/// A media address that has been silent this long may have been given up.
 const MEDIA_SILENCE: Duration = Duration::from_secs(5);
-/// ...and only this soon after a fresh floor message.
+/// A floor message vouches for unverifiable media from a new port for this long.
 const PROOF_LIFETIME: Duration = Duration::from_secs(10);
+/// Stands for an address that has not been signalled. No packet comes from it.
+pub(super) const UNKNOWN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
+/// The far end's address for media, for reports or for floor control.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Remote {
+struct Remote {
     signalled: SocketAddr,
     current: SocketAddr,
+    /// No packet has come from `current` yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    unconfirmed: bool,
 }
 
 impl Remote {
-    /// A latched address holds for as long as the signalled one that it corrected.
+    /// A latched address holds until another one is signalled, and so through a hold.
     fn new(path: Path, earlier: Option<Self>) -> Self {
-        let kept = earlier.filter(|earlier| earlier.signalled == path.remote);
-        kept.unwrap_or(Self {
-            signalled: path.remote,
-            current: path.remote,
-        })
+        match earlier {
+            Some(earlier) if path.remote.is_none_or(|it| it == earlier.signalled) => earlier,
+            _ => Self {
+                signalled: path.remote.unwrap_or(UNKNOWN),
+                current: path.remote.unwrap_or(UNKNOWN),
+                unconfirmed: true,
+            },
+        }
     }
 
-    fn move_to(&mut self, source: SocketAddr) -> bool {
-        std::mem::replace(&mut self.current, source) != source
+    fn confirm(&mut self, source: SocketAddr) {
+        self.current = source;
+        self.unconfirmed = false;
+    }
+
+    fn awaits_first_packet_from(&self, source: SocketAddr) -> bool {
+        self.unconfirmed && source.ip() == self.signalled.ip()
     }
 }
 
@@ -41,45 +55,66 @@ impl Remote {
 pub(super) struct Latch {
     media: Remote,
     floor: Remote,
-    /// Where the newest authenticated floor message came from.
+    /// `None` while reports go wherever media goes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    rtcp: Option<Remote>,
+    /// The host that has shown the hop's key most recently.
     proved: Option<IpAddr>,
     /// Floor control has moved and media has not followed yet.
     media_lags: bool,
 }
 
+/// Where each kind of packet is sent now.
 #[derive(Debug)]
 pub(super) struct Addresses {
     media: SocketAddr,
     floor: SocketAddr,
-    /// Only a hop with `nat` has it.
+    rtcp: SocketAddr,
+    /// Only a hop that latches has it.
     roaming: Option<Box<Roaming>>,
 }
 
 #[derive(Debug)]
 struct Roaming {
     latch: Latch,
+    trusts_first_packet: bool,
+    /// Floor control shares the media port, and so the far end has one address for both.
     multiplexed: bool,
+    has_rtcp_port: bool,
     has_floor_control: bool,
     /// When floor control last gave a proof that media has not yet spent.
     proved_at: Moment,
     media_heard: Moment,
 }
 
+/// What vouches for a media packet from a new address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Evidence {
+    None,
+    /// It is authentic under a key that other members hold too, and could be anyone's.
+    GroupKey,
+    /// It is authentic, and names this hop's user or direction.
+    OwnVoice,
+}
+
 impl Addresses {
     pub fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
+        let latches = plan.latching != Latching::Off;
         let mut addresses = Self {
-            media: plan.media.remote,
-            floor: plan.floor.remote,
-            roaming: plan.nat.then(|| Box::new(Roaming::new(plan, earlier))),
+            media: plan.media.remote.unwrap_or(UNKNOWN),
+            floor: plan.floor.remote.unwrap_or(UNKNOWN),
+            rtcp: plan.rtcp.remote.unwrap_or(UNKNOWN),
+            roaming: latches.then(|| Box::new(Roaming::new(plan, earlier))),
         };
-        addresses.roam(|_| false);
+        addresses.roam(|_| {});
         addresses
     }
 
     pub fn replan(&mut self, plan: &HopPlan) {
         let earlier = std::mem::replace(self, Self::new(plan, self.latch()));
         if let (Some(new), Some(old)) = (&mut self.roaming, earlier.roaming) {
-            (new.proved_at, new.media_heard) = (old.proved_at, old.media_heard);
+            new.proved_at = old.proved_at;
+            new.media_heard = old.media_heard;
         }
     }
 
@@ -95,105 +130,232 @@ impl Addresses {
         self.roaming.as_ref().map(|roaming| roaming.latch)
     }
 
-    /// Of media, and of floor control.
-    pub fn signalled(&self) -> [SocketAddr; 2] {
-        self.latch().map_or([self.media, self.floor], |latch| {
-            [latch.media.signalled, latch.floor.signalled]
-        })
+    pub fn current(&self, lane: Lane) -> Option<SocketAddr> {
+        let address = match lane {
+            Lane::Media => self.media,
+            Lane::Floor => self.floor,
+            Lane::Report => self.rtcp,
+        };
+        known(address)
     }
 
-    pub fn media(&self) -> SocketAddr {
-        self.media
+    pub fn signalled(&self, lane: Lane) -> Option<SocketAddr> {
+        match &self.roaming {
+            Some(roaming) => known(roaming.remote(lane).signalled),
+            None => self.current(lane),
+        }
     }
 
-    pub fn floor(&self) -> SocketAddr {
-        self.floor
+    /// Whether `host` is where the far end was signalled, is now, or has proved to be.
+    pub fn is_far_host(&self, host: IpAddr) -> bool {
+        let is_at = |address: Option<SocketAddr>| address.is_some_and(|it| it.ip() == host);
+        let proved = self.latch().and_then(|latch| latch.proved);
+        proved == Some(host)
+            || Lane::ALL
+                .into_iter()
+                .any(|lane| is_at(self.current(lane)) || is_at(self.signalled(lane)))
     }
 
-    /// Takes note of the newest authenticated floor message. True if the address moved.
-    pub fn prove_floor(&mut self, source: SocketAddr, now: Moment) -> bool {
-        self.roam(|roaming| roaming.prove_floor(source, now))
-    }
-
-    /// Whether media may move to `source` if its packet proves to be authentic.
-    pub fn admits_proof_from(&self, source: SocketAddr) -> bool {
+    /// Whether a packet of this kind from `source` is the first, on a hop that trusts the first.
+    pub fn trusts_as_first(&self, lane: Lane, source: SocketAddr) -> bool {
         self.roaming.as_ref().is_some_and(|roaming| {
-            !roaming.has_floor_control || roaming.latch.proved == Some(source.ip())
+            roaming.trusts_first_packet && roaming.remote(lane).awaits_first_packet_from(source)
         })
     }
 
-    /// Whether media that cannot be authenticated may move to `source` on floor control's proof.
-    pub fn admits_unproved_from(&self, source: SocketAddr, now: Moment) -> bool {
-        self.roaming.as_ref().is_some_and(|roaming| {
-            let silent = now >= roaming.media_heard + MEDIA_SILENCE;
-            let just_proved = now < roaming.proved_at + PROOF_LIFETIME;
-            !roaming.multiplexed
-                && roaming.latch.proved == Some(source.ip())
-                && (roaming.latch.media_lags || (silent && just_proved))
-        })
+    /// Whether media from `source` is taken as the far end's.
+    #[inline]
+    pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, now: Moment) -> bool {
+        source == self.media
+            || self
+                .roaming
+                .as_ref()
+                .is_some_and(|roaming| roaming.lets_media_move(source, evidence, now))
     }
 
-    /// Takes note of media from a source that was admitted. True if the address moved.
-    pub fn hear_media(&mut self, source: SocketAddr, now: Moment) -> bool {
-        self.roam(|roaming| roaming.hear_media(source, now))
+    /// Takes note of the newest control message that came to the floor control port.
+    pub fn hear_floor(&mut self, source: SocketAddr, now: Moment) {
+        self.roam(|roaming| roaming.hear_floor(source, now));
     }
 
-    fn roam(&mut self, step: impl FnOnce(&mut Roaming) -> bool) -> bool {
-        self.roaming.as_deref_mut().is_some_and(|roaming| {
-            let moved = step(roaming);
-            (self.media, self.floor) = (roaming.latch.media.current, roaming.latch.floor.current);
-            moved
-        })
+    /// Takes note of media or a keep-alive from a source that was admitted.
+    pub fn hear_media(&mut self, source: SocketAddr, now: Moment) {
+        self.roam(|roaming| roaming.hear_media(source, now));
     }
+
+    /// Takes note of the newest report that came to the hop's own RTCP port.
+    pub fn hear_report(&mut self, source: SocketAddr) {
+        self.roam(|roaming| roaming.hear_report(source));
+    }
+
+    /// Takes note of the newest report that came to the media port.
+    pub fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
+        self.roam(|roaming| roaming.hear_report_at_media_port(source, now));
+    }
+
+    fn roam(&mut self, step: impl FnOnce(&mut Roaming)) {
+        if let Some(roaming) = &mut self.roaming {
+            step(roaming);
+            self.media = roaming.latch.media.current;
+            self.floor = roaming.latch.floor.current;
+            self.rtcp = roaming.remote(Lane::Report).current;
+        }
+    }
+}
+
+fn known(address: SocketAddr) -> Option<SocketAddr> {
+    (address.port() != UNKNOWN.port()).then_some(address)
 }
 
 impl Roaming {
     fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
         let floor = Remote::new(plan.floor, earlier.map(|latch| latch.floor));
         let same_floor = earlier.filter(|latch| latch.floor == floor);
-        let multiplexed = plan.floor == plan.media;
+        let multiplexed = plan.floor.port == plan.media.port;
+        let media = if multiplexed {
+            floor
+        } else {
+            Remote::new(plan.media, earlier.map(|latch| latch.media))
+        };
+        let has_rtcp_port = plan.rtcp.port != plan.media.port;
+        let earlier_rtcp = earlier.and_then(|latch| latch.rtcp);
+        let rtcp = if has_rtcp_port {
+            Some(Remote::new(plan.rtcp, earlier_rtcp))
+        } else {
+            earlier_rtcp.filter(|rtcp| rtcp.signalled == media.signalled)
+        };
         // Clear floor control can prove nothing, so media keeps to its signalled IP address.
-        let given = plan.keys.is_empty().then_some(plan.floor.remote.ip());
+        let given = plan.keys.is_empty().then_some(floor.signalled.ip());
         Self {
             latch: Latch {
-                media: if multiplexed {
-                    floor
-                } else {
-                    Remote::new(plan.media, earlier.map(|latch| latch.media))
-                },
+                media,
                 floor,
+                rtcp,
                 proved: given.or(same_floor.and_then(|latch| latch.proved)),
                 media_lags: same_floor.is_some_and(|latch| latch.media_lags),
             },
+            trusts_first_packet: plan.latching == Latching::FirstPacket,
             multiplexed,
+            has_rtcp_port,
             has_floor_control: plan.has_floor_control,
             proved_at: Moment::default(),
             media_heard: Moment::default(),
         }
     }
 
-    fn prove_floor(&mut self, source: SocketAddr, now: Moment) -> bool {
-        self.latch.proved = Some(source.ip());
-        self.proved_at = now;
-        let moved = self.latch.floor.move_to(source);
-        if self.multiplexed {
-            self.latch.media = self.latch.floor;
-        } else {
-            self.latch.media_lags |= moved;
+    fn remote(&self, lane: Lane) -> Remote {
+        match lane {
+            Lane::Media => self.latch.media,
+            Lane::Floor => self.latch.floor,
+            Lane::Report => self.latch.rtcp.unwrap_or(Remote {
+                unconfirmed: true,
+                ..self.latch.media
+            }),
         }
-        moved
     }
 
-    fn hear_media(&mut self, source: SocketAddr, now: Moment) -> bool {
+    fn media_is_silent(&self, now: Moment) -> bool {
+        now >= self.media_heard + MEDIA_SILENCE
+    }
+
+    fn lets_media_move(&self, source: SocketAddr, evidence: Evidence, now: Moment) -> bool {
+        let latch = &self.latch;
+        if self.trusts_first_packet {
+            return latch.media.awaits_first_packet_from(source);
+        }
+        let host_is_proved = latch.proved == Some(source.ip());
+        if evidence == Evidence::None {
+            let just_proved = now < self.proved_at + PROOF_LIFETIME;
+            let is_vacant = latch.media.unconfirmed
+                || latch.media_lags
+                || (just_proved && self.media_is_silent(now));
+            return host_is_proved && is_vacant && !self.multiplexed;
+        }
+        // Any member could have made this packet, so it yields to a proof under the hop's key.
+        let opens =
+            evidence == Evidence::OwnVoice && latch.proved.is_none() && latch.media.unconfirmed;
+        host_is_proved || opens || !self.has_floor_control
+    }
+
+    fn hear_floor(&mut self, source: SocketAddr, now: Moment) {
+        let latch = &mut self.latch;
+        // Media that was opened from another host, before any proof, must follow too.
+        let moved = latch.floor.current != source
+            || (latch.proved.is_none() && latch.media.current.ip() != source.ip());
+        latch.proved = Some(source.ip());
+        latch.floor.confirm(source);
+        self.proved_at = now;
+        if self.multiplexed {
+            self.move_media(source);
+        } else {
+            latch.media_lags |= moved;
+        }
+    }
+
+    fn hear_media(&mut self, source: SocketAddr, now: Moment) {
         self.media_heard = now;
         self.latch.media_lags &= self.latch.proved != Some(source.ip());
-        let moved = self.latch.media.move_to(source);
-        if moved {
+        if source != self.latch.media.current {
             self.proved_at = Moment::default();
-            if self.multiplexed {
-                self.latch.floor = self.latch.media;
-            }
         }
-        moved
+        self.move_media(source);
+        if self.multiplexed {
+            self.latch.floor = self.latch.media;
+        }
+    }
+
+    fn move_media(&mut self, source: SocketAddr) {
+        let latch = &mut self.latch;
+        // Reports that came from the media socket move with it.
+        if let Some(rtcp) = &mut latch.rtcp
+            && !self.has_rtcp_port
+            && rtcp.current == latch.media.current
+        {
+            rtcp.current = source;
+        }
+        latch.media.confirm(source);
+    }
+
+    fn hear_report(&mut self, source: SocketAddr) {
+        let mut rtcp = self.remote(Lane::Report);
+        rtcp.confirm(source);
+        self.latch.rtcp = Some(rtcp);
+        self.latch.proved.get_or_insert(source.ip());
+    }
+
+    fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
+        if self.report_opens_media(source, now) {
+            if source != self.latch.media.current || self.latch.proved.is_none() {
+                self.latch.proved = Some(source.ip());
+            }
+            self.hear_media(source, now);
+        }
+        if !self.has_rtcp_port {
+            self.hear_report(source);
+        }
+    }
+
+    /// Most clients send reports from a socket of their own, where voice would be lost. So a report
+    /// takes the media address only if that is not known to be in use.
+    fn report_opens_media(&self, source: SocketAddr, now: Moment) -> bool {
+        let media = self.latch.media;
+        let rtcp = self.remote(Lane::Report);
+        if source == media.current {
+            return true;
+        }
+        // RFC 3550 11: RTCP is on the port after RTP's.
+        let is_next_port = source.ip() == media.signalled.ip()
+            && Some(source.port()) == media.signalled.port().checked_add(1);
+        if self.trusts_first_packet || is_next_port || source == rtcp.current {
+            return false;
+        }
+        if media.unconfirmed || self.multiplexed {
+            return media.unconfirmed;
+        }
+        let has_left_host = self.latch.media_lags
+            && self.latch.proved == Some(source.ip())
+            && media.current.ip() != source.ip();
+        let reports_shared_the_socket = !rtcp.unconfirmed && rtcp.current == media.current;
+        has_left_host || (reports_shared_the_socket && self.media_is_silent(now))
     }
 }

@@ -6,7 +6,7 @@ use super::{
     CallEvent, DropReason, MbmsPlan, Sealer, Stream,
     context::Context,
     copies::{FloorCopies, MessageIdentity, Verdict, VoiceCopies},
-    hop::stamp,
+    header_ssrc::stamp,
 };
 use crate::{
     floor::{

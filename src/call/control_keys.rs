@@ -2,11 +2,11 @@
 
 use std::{cmp::Reverse, sync::Arc};
 
-use super::{DropReason, Event, budget::Bucket, context::Context};
+use super::{DropReason, Event, budget::Bucket, context::Context, header_ssrc};
 use crate::{
     floor::frame::Compound,
     keys::{CsId, CsbId, KeySerial, LiveKey, Mki, MkiForm, UnixMillis},
-    srtp::{Freshness, PacketBuffer, SendIndex, SessionKey, StreamLease, Traffic, rtcp},
+    srtp::{Freshness, PacketBuffer, SendIndex, SessionKey, SrtcpIndex, StreamLease, Traffic, rtcp},
 };
 
 /// Everything needed to send SRTCP under one key.
@@ -98,7 +98,7 @@ impl ControlKeys {
                 old.serial() == key.serial() && old.opener.cs == key.opener.cs
             };
             if let Some(old) = self.keys.iter_mut().find(same) {
-                std::mem::swap(&mut key.opener.streams, &mut old.opener.streams);
+                key.opener.streams.inherit(&mut old.opener.streams);
             }
         }
         *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
@@ -117,10 +117,21 @@ impl ControlKeys {
         retired.map(ControlKey::serial)
     }
 
+    /// Protects an RTCP datagram that starts with the hop's SSRC.
+    pub fn seal(&self, buffer: &mut PacketBuffer, context: &mut Context) -> Result<(), DropReason> {
+        let key = self
+            .sending_key(context.now.unix_millis())
+            .ok_or(DropReason::KeyInactive)?;
+        if !key.opener.streams.may_send_from(key.sealer.index.next()) {
+            return Err(DropReason::SsrcConflict);
+        }
+        key.sealer.seal(buffer, context)
+    }
+
     /// The active key with the latest activation. Until a new key is active, the former one.
-    pub fn sealer(&self, now: UnixMillis) -> Option<&Sealer> {
+    fn sending_key(&self, now: UnixMillis) -> Option<&ControlKey> {
         if let [only] = &self.keys[..] {
-            return Some(&only.sealer);
+            return Some(only);
         }
         let usable = || {
             self.keys
@@ -130,7 +141,7 @@ impl ControlKeys {
         let present = usable()
             .filter(|key| key.tenure == Tenure::Present)
             .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
-        present.or_else(|| usable().next()).map(|key| &key.sealer)
+        present.or_else(|| usable().next())
     }
 
     /// Checks, authenticates and commits an SRTCP packet, and leaves its RTCP in `plain`.
@@ -207,7 +218,15 @@ fn open_with(
     };
     let is_control = Compound::parse(rtcp)
         .map_err(|_| DropReason::Malformed)?
-        .starts_with_control();
+        .has_control();
+    if sealed.index.get() >= SrtcpIndex::FIRST_OF_GATEWAY && opener.streams.is_shared(sealed.ssrc) {
+        // Anyone can send our own packets back, so only one that cannot be ours may stop us.
+        if header_ssrc::could_be_stamped(rtcp) && !key.sealer.index.is_undrawn(sealed.index) {
+            return Err(DropReason::Reflected);
+        }
+        opener.streams.contest(sealed.ssrc, sealed.index);
+        return Err(DropReason::SsrcConflict);
+    }
     let len = rtcp.len();
     plain.truncate(len);
 

@@ -98,7 +98,7 @@ impl Session {
         &mut self,
         from: usize,
         header: Header,
-        has_payload: bool,
+        is_voice: bool,
         packet: &[u8],
         context: &mut Context,
     ) -> Result<(), DropReason> {
@@ -117,11 +117,11 @@ impl Session {
             .arrived
             .and_then(|arrived| talker.turn.held_at(arrived, now.wall));
         // A console may stream all the time, and could not read a Floor Revoke.
-        let may_intrude = has_payload && !talker.peer.interworks;
+        let may_intrude = !talker.peer.interworks;
         let permitted = self.with_floor(context, |server, fanout| match held {
             Some(held) => held,
             // An empty packet keeps a NAT binding open (RFC 6263) and is no attempt to talk.
-            None if !has_payload => server.is_talker(member(from)),
+            None if !is_voice => server.is_talker(member(from)),
             None if !may_intrude && !server.is_talker(member(from)) => false,
             None => server.media(
                 member(from),
@@ -131,10 +131,14 @@ impl Session {
             ),
         });
         if permitted == Some(false) {
-            return Err(DropReason::NoFloor);
+            return if is_voice {
+                Err(DropReason::NoFloor)
+            } else {
+                Ok(())
+            };
         }
 
-        let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
+        let on_bearer = is_voice && self.broadcast.as_mut().is_some_and(|broadcast| {
             let own = self
                 .bridge
                 .as_mut()
@@ -148,6 +152,7 @@ impl Session {
                 .floor
                 .as_ref()
                 .is_none_or(|server| server.wants_media(member(index)));
+            let wanted = wanted && leg.peer.sends_media() && (is_voice || !leg.peer.interworks);
             if index != from && wanted && !(on_bearer && leg.listening) {
                 match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
                     bridge.copy_for(leg.realm, packet, context)
@@ -163,7 +168,6 @@ impl Session {
     pub(super) fn arbitrate(
         &mut self,
         from: usize,
-        lane: Lane,
         compound: Compound,
         context: &mut Context,
     ) -> Result<(), DropReason> {
@@ -176,15 +180,7 @@ impl Session {
                 .control_allowance
                 .take(rate, cost, moment)
         };
-        if !compound.starts_with_control() {
-            return if within_rate(self) {
-                self.pass_report(from, lane, compound, context)
-            } else {
-                Err(DropReason::RateLimited)
-            };
-        }
-
-        // The datagram counts as refused only if none of its messages had any effect.
+        // The datagram counts as refused only if none of its packets had any effect.
         let mut outcome = Err(DropReason::Unexpected);
         for app in compound
             .packets()
@@ -205,7 +201,14 @@ impl Session {
                 outcome = Ok(());
             }
         }
-        outcome
+        if compound.reports().next().is_none() {
+            return outcome;
+        }
+        if !within_rate(self) {
+            return outcome.or(Err(DropReason::RateLimited));
+        }
+        self.pass_report(from, compound, context);
+        Ok(())
     }
 
     /// A talker's reports go to everyone and a listener's to the talkers. All to all would grow
@@ -213,13 +216,9 @@ impl Session {
     fn pass_report(
         &mut self,
         from: usize,
-        lane: Lane,
         compound: Compound,
         context: &mut Context,
-    ) -> Result<(), DropReason> {
-        // Floor messages behind a report must not reach a handset as if the server had sent them.
-        let is_report =
-            |packet: &&[u8]| App::parse(packet).is_none_or(|app| !app.name.is_mission_critical());
+    ) {
         let talks = |leg| {
             self.floor
                 .as_ref()
@@ -232,12 +231,11 @@ impl Session {
         {
             if let Err(reason) =
                 leg.peer
-                    .send_control(compound.packets().filter(is_report), lane, context)
+                    .send_control(compound.reports(), Lane::Report, context)
             {
                 context.stats.unsent(reason).add(1);
             }
         }
-        Ok(())
     }
 
     pub(super) fn obey(&mut self, order: &Order, context: &mut Context) -> Result<(), OrderError> {

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use super::{DropReason, Name, Port, Side, Stream};
+use super::{DropReason, Lane, Name, Port, Side};
 use crate::floor::{mcmc::Subchannel, server};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,11 +31,15 @@ pub enum CallEvent {
     },
     Latched {
         side: Side,
-        stream: Stream,
+        lane: Lane,
         address: SocketAddr,
     },
     /// The far end has used the hop's new key, so the former ones are no longer accepted.
     KeyAdopted {
+        side: Side,
+    },
+    /// The far end's indexes under the SSRC that it asked for could meet ours, so no RTCP is sent.
+    SsrcConflict {
         side: Side,
     },
     Mapped(Subchannel),

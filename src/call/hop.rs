@@ -3,14 +3,15 @@
 use std::net::SocketAddr;
 
 use super::{
-    CallEvent, Datagram, DropReason, HopPlan, Lane, Name, Path, Port, Selector, Sender, Side,
-    Stream,
-    addresses::Addresses,
+    CallEvent, Datagram, Direction, DropReason, HopPlan, HopWarning, Lane, Name, Port, Selector,
+    Sender, Side, Stream,
+    addresses::{Addresses, Evidence},
     budget::Bucket,
     checkpoint::HopCheckpoint,
     context::Context,
     control_keys::ControlKeys,
     diagnosis::Diagnosis,
+    header_ssrc,
     media_streams::MediaStreams,
     status::{HopCounters, HopStatus},
 };
@@ -20,18 +21,13 @@ use crate::{
     srtp::{Freshness, PacketBuffer, Ssrc, rtcp},
 };
 
-/// An RTCP receiver report with no report blocks, up to its SSRC.
-pub(super) const EMPTY_REPORT: [u8; 4] = [0x80, 201, 0, 1];
-
 #[derive(Debug)]
 pub(super) struct Hop {
     leg: Name,
     side: Side,
     pub ssrc: Ssrc,
-    media_port: Port,
-    floor_port: Port,
+    settings: Settings,
     keys: ControlKeys,
-    allow_unencrypted: bool,
     pub addresses: Addresses,
     pub sender: Sender,
     pub selectors: Box<[(Port, Selector)]>,
@@ -45,6 +41,40 @@ pub(super) struct Hop {
     pub dirty: bool,
     /// The far end is a console or recorder, which gets none of the call's RTCP.
     pub interworks: bool,
+    /// The last RTCP was held back, because the far end might use the same nonce.
+    has_ssrc_conflict: bool,
+}
+
+/// What a plan says about a hop, apart from its addresses and keys.
+#[derive(Debug)]
+struct Settings {
+    media_port: Port,
+    rtcp_port: Port,
+    floor_port: Port,
+    sends_media: bool,
+    takes_voice: bool,
+    sends_reports: bool,
+    shares_ssrc: bool,
+    allow_unencrypted: bool,
+    warning: Option<HopWarning>,
+}
+
+impl Settings {
+    fn of(plan: &HopPlan) -> Self {
+        let far_end_receives = matches!(plan.direction, Direction::SendRecv | Direction::RecvOnly);
+        Self {
+            media_port: plan.media.port,
+            rtcp_port: plan.rtcp.port,
+            floor_port: plan.floor.port,
+            sends_media: far_end_receives && plan.media.remote.is_some(),
+            takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
+            // RFC 3264 5.1: the direction does not stop RTCP.
+            sends_reports: plan.rtcp.remote.is_some(),
+            shares_ssrc: plan.shares_ssrc,
+            allow_unencrypted: plan.allow_unencrypted,
+            warning: plan.warning,
+        }
+    }
 }
 
 impl Hop {
@@ -54,11 +84,9 @@ impl Hop {
             leg,
             side,
             ssrc: plan.ssrc,
-            media_port: plan.media.port,
-            floor_port: plan.floor.port,
+            settings: Settings::of(&plan),
             addresses: Addresses::new(&plan, resume.latch),
             keys: ControlKeys::new(plan.keys, &resume.retired_keys),
-            allow_unencrypted: plan.allow_unencrypted,
             sender: plan.sender,
             selectors: plan.selectors,
             streams: MediaStreams::resume(&resume.streams),
@@ -69,27 +97,44 @@ impl Hop {
             diagnosis: Diagnosis::default(),
             dirty: false,
             interworks: false,
+            has_ssrc_conflict: false,
         }
     }
 
     /// Takes on a new plan and keeps all that packets have taught the hop.
     pub fn replan(&mut self, plan: HopPlan) {
         self.addresses.replan(&plan);
+        self.settings = Settings::of(&plan);
         self.keys.replan(plan.keys);
+        self.has_ssrc_conflict &= self.ssrc == plan.ssrc;
         self.ssrc = plan.ssrc;
-        self.media_port = plan.media.port;
-        self.floor_port = plan.floor.port;
-        self.allow_unencrypted = plan.allow_unencrypted;
         self.sender = plan.sender;
         self.selectors = plan.selectors;
         self.dirty = true;
     }
 
-    pub fn signalled_paths(&self) -> impl Iterator<Item = Path> {
-        let ports = [self.media_port, self.floor_port].into_iter();
-        ports
-            .zip(self.addresses.signalled())
-            .map(|(port, remote)| Path { port, remote })
+    pub fn port(&self, lane: Lane) -> Port {
+        match lane {
+            Lane::Media => self.settings.media_port,
+            Lane::Floor => self.settings.floor_port,
+            Lane::Report => self.settings.rtcp_port,
+        }
+    }
+
+    /// Whether RTCP shares the media port, where only the payload type tells it from RTP.
+    pub fn multiplexes_rtcp(&self) -> bool {
+        let media = self.port(Lane::Media);
+        media == self.port(Lane::Report) || media == self.port(Lane::Floor)
+    }
+
+    /// Whether the far end wants voice now.
+    pub fn sends_media(&self) -> bool {
+        self.settings.sends_media
+    }
+
+    /// Whether the far end has said that it may send voice.
+    pub fn takes_voice(&self) -> bool {
+        self.settings.takes_voice
     }
 
     /// `voice_mki` reads an SRTP packet's MKI, whose place only the call knows.
@@ -109,6 +154,43 @@ impl Hop {
         });
     }
 
+    pub fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
+        self.counters.keepalives += 1;
+        self.diagnosis
+            .accept(datagram.bytes.len(), datagram.arrived);
+        context.stats.keepalives.add(1);
+    }
+
+    /// Whether a media packet from `source` is taken as the far end's.
+    #[inline]
+    pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, context: &Context) -> bool {
+        self.addresses.admits_media(source, evidence, context.moment)
+            && (self.addresses.current(Lane::Media) == Some(source)
+                || context.limits.allows(source.ip()))
+    }
+
+    /// Whether RTCP from this source is worth opening.
+    pub fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
+        let source = datagram.source;
+        let is_from = |lane| {
+            self.addresses.current(lane) == Some(source)
+                || self.addresses.signalled(lane) == Some(source)
+        };
+        // A selector holds only a digest of an IPv6 address, so the source is checked here too.
+        if Lane::ALL.into_iter().any(is_from) {
+            return true;
+        }
+        let may_move = if self.keys.is_clear() {
+            let first_at = |lane| {
+                datagram.port == self.port(lane) && self.addresses.trusts_as_first(lane, source)
+            };
+            first_at(Lane::Floor) || first_at(Lane::Report)
+        } else {
+            self.addresses.may_move()
+        };
+        may_move && context.limits.allows(source.ip())
+    }
+
     /// Accepts an RTCP datagram and leaves its clear form in `plain`.
     pub fn open_control<'a>(
         &mut self,
@@ -117,82 +199,68 @@ impl Hop {
         plain: &'a mut PacketBuffer,
         context: &mut Context,
     ) -> Result<Compound<'a>, DropReason> {
-        let source = datagram.source;
-        let admitted = match lane {
-            Lane::Report => {
-                source == self.addresses.media() || self.addresses.admits_proof_from(source)
-            }
-            _ if self.addresses.may_move() && !self.keys.is_clear() => true,
-            // A selector holds only a digest of an IPv6 address.
-            _ => source == self.addresses.signalled()[1],
-        };
-        if !admitted || (source != self.addresses.floor() && !context.limits.allows(source.ip())) {
+        if !self.admits_rtcp(datagram, context) {
             return Err(DropReason::WrongSource);
         }
-        if self.keys.is_clear() {
-            if rtcp::sender(datagram.bytes) == Some(self.ssrc) {
-                return Err(DropReason::Reflected);
-            }
-            plain
-                .try_extend_from_slice(datagram.bytes)
-                .map_err(|_| DropReason::TooLarge)?;
-        } else {
-            let opened = self.keys.open(
-                datagram.bytes,
-                self.allow_unencrypted,
-                plain,
-                &mut self.waste,
-                context,
-            )?;
-            if opened.adopted {
-                self.dirty = true;
-                context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });
-            }
-            if opened.freshness == Freshness::Newest {
-                self.follow(lane, source, context);
-            }
+        // The floor control port is shared by SSRC, and this packet's first one did not match.
+        let missed_by_ssrc = lane == Lane::Report && datagram.port == self.port(Lane::Floor);
+        if missed_by_ssrc && header_ssrc::starts_with_app(datagram.bytes) {
+            return Err(DropReason::WrongSsrc);
         }
-        Compound::parse(plain).map_err(|_| DropReason::Malformed)
+        let is_proof = if self.keys.is_clear() {
+            self.open_clear(datagram.bytes, plain)?;
+            false
+        } else {
+            self.open_protected(datagram.bytes, plain, context)? == Freshness::Newest
+        };
+        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        if missed_by_ssrc && !compound.control_messages().all(|it| self.expects(it)) {
+            return Err(DropReason::WrongSsrc);
+        }
+        self.hear_rtcp(datagram, compound.has_control(), is_proof, context);
+        Ok(compound)
     }
 
-    /// Takes note of the source of a packet that is allowed to move the far end.
-    pub fn follow(&mut self, lane: Lane, address: SocketAddr, context: &mut Context) {
-        if !self.addresses.may_move() {
-            return;
+    /// Lets accepted RTCP move the address of its own kind, if it may.
+    pub fn hear_rtcp(
+        &mut self,
+        datagram: &Datagram,
+        has_control: bool,
+        is_proof: bool,
+        context: &mut Context,
+    ) {
+        let source = datagram.source;
+        let now = context.moment;
+        let is_at = |lane| datagram.port == self.port(lane);
+        let counts = |lane| is_proof || self.addresses.trusts_as_first(lane, source);
+        if has_control && is_at(Lane::Floor) {
+            if counts(Lane::Floor) {
+                self.latch(context, |it| it.hear_floor(source, now));
+            }
+        } else if is_at(Lane::Media) && counts(Lane::Report) {
+            self.latch(context, |it| it.hear_report_at_media_port(source, now));
+        } else if is_at(Lane::Report) && counts(Lane::Report) {
+            self.latch(context, |it| it.hear_report(source));
         }
-        let before = self.addresses.latch();
-        let (moved, stream) = match lane {
-            Lane::Floor => (
-                self.addresses.prove_floor(address, context.moment),
-                Stream::Floor,
-            ),
-            Lane::Media | Lane::Report => (
-                self.addresses.hear_media(address, context.moment),
-                Stream::Media,
-            ),
-        };
-        self.dirty |= self.addresses.latch() != before;
-        if moved {
-            context.event(
-                Some(&self.leg),
-                CallEvent::Latched {
-                    side: self.side,
-                    stream,
-                    address,
-                },
-            );
-        }
+    }
+
+    /// Takes note of the source of a media packet that is allowed to move the far end.
+    #[inline]
+    pub fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
+        let now = context.moment;
+        self.latch(context, |addresses| addresses.hear_media(source, now));
     }
 
     pub fn send_media(&mut self, packet: &[u8], context: &mut Context) {
-        self.counters.media_sent += 1;
-        self.diagnosis.bytes_sent += packet.len() as u64;
-        context.out.send(
-            self.media_port,
-            self.addresses.media(),
-            Stream::Media,
-            &[packet],
-        );
+        let Some(to) = self.addresses.current(Lane::Media) else {
+            return;
+        };
+        if self.settings.sends_media {
+            self.counters.media_sent += 1;
+            self.diagnosis.bytes_sent += packet.len() as u64;
+            let port = self.settings.media_port;
+            context.out.send(port, to, Stream::Media, &[packet]);
+        }
     }
 
     /// Sends RTCP packets as one datagram under the hop's own SSRC and key.
@@ -203,15 +271,22 @@ impl Hop {
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let mut buffer = PacketBuffer::new();
-        stamp(packets, self.ssrc, &mut buffer)?;
-        if buffer.is_empty() || self.interworks {
+        header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
+        let on_hold = lane != Lane::Floor && !self.settings.sends_reports;
+        if buffer.is_empty() || self.interworks || on_hold {
             return Ok(());
         }
+        if self.addresses.current(lane).is_none() {
+            return Err(DropReason::NoAddress);
+        }
         if !self.keys.is_clear() {
-            self.keys
-                .sealer(context.now.unix_millis())
-                .ok_or(DropReason::KeyInactive)?
-                .seal(&mut buffer, context)?;
+            let sealed = self.keys.seal(&mut buffer, context);
+            let conflicts = sealed == Err(DropReason::SsrcConflict);
+            if conflicts && !self.has_ssrc_conflict {
+                context.event(Some(&self.leg), CallEvent::SsrcConflict { side: self.side });
+            }
+            self.has_ssrc_conflict = conflicts;
+            sealed?;
         }
         self.transmit_control(&buffer, lane, context);
         Ok(())
@@ -219,13 +294,12 @@ impl Hop {
 
     /// Sends RTCP that is ready for the wire.
     pub fn transmit_control(&mut self, datagram: &[u8], lane: Lane, context: &mut Context) {
-        let (port, to) = match lane {
-            Lane::Floor => (self.floor_port, self.addresses.floor()),
-            Lane::Media | Lane::Report => (self.media_port, self.addresses.media()),
-        };
-        self.counters.floor_sent += 1;
-        self.diagnosis.bytes_sent += datagram.len() as u64;
-        context.out.send(port, to, Stream::Floor, &[datagram]);
+        if let Some(to) = self.addresses.current(lane) {
+            self.counters.floor_sent += 1;
+            self.diagnosis.bytes_sent += datagram.len() as u64;
+            let port = self.port(lane);
+            context.out.send(port, to, Stream::Floor, &[datagram]);
+        }
     }
 
     /// Sends a message of the gateway's own making.
@@ -244,9 +318,13 @@ impl Hop {
     }
 
     pub fn status(&self) -> HopStatus {
+        let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
+        let warnings = conflict.into_iter().chain(self.settings.warning);
         HopStatus {
-            media: self.addresses.media(),
-            floor: self.addresses.floor(),
+            media: self.addresses.current(Lane::Media),
+            floor: self.addresses.current(Lane::Floor),
+            rtcp: self.addresses.current(Lane::Report),
+            warnings: warnings.map(HopWarning::view).collect(),
             media_streams: self.streams.iter().count(),
             roc: self
                 .streams
@@ -257,28 +335,74 @@ impl Hop {
             diagnosis: self.diagnosis.view(),
         }
     }
-}
 
-/// Writes `packets` so that the SSRC which enters the nonce is ours. Control messages get it in
-/// their header; other RTCP, whose SSRCs mean something, gets an empty report in front.
-pub(super) fn stamp<'a>(
-    packets: impl IntoIterator<Item = &'a [u8]>,
-    ssrc: Ssrc,
-    buffer: &mut PacketBuffer,
-) -> Result<(), DropReason> {
-    let ssrc = ssrc.0.to_be_bytes();
-    for packet in packets {
-        let is_control = App::parse(packet).is_some_and(|app| app.name.is_mission_critical());
-        let parts: &[&[u8]] = match (is_control, buffer.is_empty()) {
-            (true, _) => &[&packet[..4], &ssrc, &packet[8..]],
-            (false, true) => &[&EMPTY_REPORT, &ssrc, packet],
-            (false, false) => &[packet],
+    fn open_clear(&self, packet: &[u8], plain: &mut PacketBuffer) -> Result<(), DropReason> {
+        if rtcp::sender(packet) == Some(self.ssrc)
+            && (!self.settings.shares_ssrc || header_ssrc::could_be_stamped(packet))
+        {
+            return Err(DropReason::Reflected);
+        }
+        plain
+            .try_extend_from_slice(packet)
+            .map_err(|_| DropReason::TooLarge)
+    }
+
+    fn open_protected(
+        &mut self,
+        packet: &[u8],
+        plain: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<Freshness, DropReason> {
+        let allow_unencrypted = self.settings.allow_unencrypted;
+        let opened = self
+            .keys
+            .open(packet, allow_unencrypted, plain, &mut self.waste, context)?;
+        if opened.adopted {
+            self.dirty = true;
+            context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });
+        }
+        Ok(opened.freshness)
+    }
+
+    /// Whether a control message bears an SSRC by which this hop shares its port.
+    fn expects(&self, message: &[u8]) -> bool {
+        let ssrc = App::parse(message).map(|app| Ssrc(app.ssrc.0));
+        let mut selectors = self.selectors.iter();
+        selectors.any(|(_, selector)| selector.lane() == Lane::Floor && selector.ssrc() == ssrc)
+    }
+
+    /// Runs a step that may move addresses, and reports those that it moved.
+    #[inline]
+    fn latch(&mut self, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
+        let Some(before) = self.addresses.latch() else {
+            return;
         };
-        for part in parts {
-            buffer
-                .try_extend_from_slice(part)
-                .map_err(|_| DropReason::TooLarge)?;
+        let [media, floor, report] = Lane::ALL.map(|lane| self.addresses.current(lane));
+        step(&mut self.addresses);
+        if self.addresses.latch() == Some(before) {
+            return;
+        }
+        self.dirty = true;
+        let mut announced = None;
+        for (lane, earlier) in [
+            (Lane::Floor, floor),
+            (Lane::Media, media),
+            (Lane::Report, report),
+        ] {
+            // Addresses that are one and the same make one event.
+            if let Some(address) = self.addresses.current(lane)
+                && Some(address) != earlier
+                && Some(address) != announced
+            {
+                announced = Some(address);
+                let side = self.side;
+                let event = CallEvent::Latched {
+                    side,
+                    lane,
+                    address,
+                };
+                context.event(Some(&self.leg), event);
+            }
         }
     }
-    Ok(())
 }

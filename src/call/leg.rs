@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use super::{LegCheckpoint, LegPlan, Name, Side, controlling::Turn, hop::Hop, status::LegStatus};
+use crate::floor::server::Compat;
 
 #[derive(Debug)]
 pub(super) struct Leg {
     pub name: Name,
     pub user: Option<Arc<str>>,
     pub listening: bool,
+    /// What a relay rewrites floor messages to. A floor control server keeps its own note of it.
+    pub compat: Compat,
     pub peer: Hop,
     /// Boxed, so that the legs of a controlling call lie close together for the fan-out.
     pub upstream: Option<Box<Hop>>,
@@ -28,6 +31,7 @@ impl Leg {
                 .upstream
                 .map(|hop| Box::new(Hop::new(plan.name.clone(), Side::Upstream, hop, upstream))),
             name: plan.name,
+            compat: plan.member.compat.unwrap_or_default(),
             user: plan.member.user,
             listening: plan.listening,
             turn: Turn::default(),
@@ -36,6 +40,7 @@ impl Leg {
     }
 
     pub fn replan(&mut self, plan: LegPlan) {
+        self.compat = plan.member.compat.unwrap_or_default();
         self.user = plan.member.user;
         self.listening = plan.listening;
         self.peer.replan(plan.peer);

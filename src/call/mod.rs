@@ -16,8 +16,10 @@ mod diagnosis;
 mod event;
 mod fanout;
 mod far_ends;
+mod header_ssrc;
 mod hop;
 mod hop_index;
+mod keepalive;
 mod last_authentic;
 mod leg;
 mod media_streams;
@@ -40,9 +42,9 @@ pub use controlling::{Order, OrderError};
 pub use event::{CallEvent, Event};
 pub use pipeline::Pipeline;
 pub use plan::{
-    BearerPlan, CallChange, CallPlan, HopPlan, LegPlan, MbmsPlan, MediaKey, MediaPlan, Name, Path,
+    BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey, MediaPlan, Name, Path,
     Port, Role, Sender, Side,
 };
 pub use selector::{Lane, Selector};
 pub use stats::{Counter, DropReason, Stats, Stream};
-pub use status::{CallStatus, FloorStatus, HopStatus, LegStatus};
+pub use status::{CallStatus, FloorStatus, HopStatus, HopWarning, LegStatus};

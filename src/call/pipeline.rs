@@ -15,10 +15,11 @@ use super::{
     budget::Bucket,
     context::{Context, Silence},
     hop_index::HopRef,
+    keepalive,
     last_authentic::LastAuthentic,
     media_streams::SpareStreams,
     moment::Moment,
-    routes::Routes,
+    routes::{Candidates, Routes},
     session::{Session, read_ahead::Step},
 };
 use crate::{
@@ -100,13 +101,16 @@ impl Pipeline {
 
     /// Handles one datagram. False if it is refused, and so counted under exactly one reason.
     pub fn receive(&mut self, datagram: &Datagram, now: Now, out: &mut dyn Output) -> bool {
-        let stream = match datagram.bytes {
-            packet if rtcp::is_rtcp(packet) => Stream::Floor,
-            packet if Header::parse(packet).is_ok() => Stream::Media,
-            _ => Stream::Other,
-        };
+        let (stream, candidates) = self.classify(datagram);
         self.stats.received(stream).add(1);
-        let Err((reason, hop)) = self.deliver(datagram, stream, now, out) else {
+        let delivered = match candidates {
+            Ok(candidates) => self.deliver(&candidates, datagram, now, out),
+            Err(_) if is_unprotected_keepalive(stream, datagram.bytes) => {
+                self.deliver_keepalive(datagram, now, out)
+            }
+            Err(reason) => Err((reason, None)),
+        };
+        let Err((reason, hop)) = delivered else {
             return true;
         };
         let reason = match reason {
@@ -285,25 +289,72 @@ impl Pipeline {
             .collect()
     }
 
-    fn deliver(
+    /// What kind of packet this is, and the hops that it may be for.
+    #[inline]
+    fn classify(&self, datagram: &Datagram) -> (Stream, Result<Candidates, DropReason>) {
+        let stream = match datagram.bytes {
+            packet if rtcp::is_rtcp(packet) => Stream::Floor,
+            packet if Header::parse(packet).is_ok() => Stream::Media,
+            _ => Stream::Other,
+        };
+        if datagram.bytes.len() > MAX_PACKET_LEN {
+            return (stream, Err(DropReason::TooLarge));
+        }
+        if stream == Stream::Other {
+            return (stream, Err(DropReason::Malformed));
+        }
+        let candidates = self.routes.find(datagram, stream == Stream::Floor);
+        if stream == Stream::Floor
+            && candidates.is_err()
+            && let Some(candidates) = self.hops_without_rtcp_mux(datagram)
+        {
+            return (Stream::Media, Ok(candidates));
+        }
+        (stream, candidates)
+    }
+
+    /// With the marker set, payload types 64 to 95 look like RTCP. They are RTP all the same where
+    /// RTCP has a port of its own (RFC 5761 4).
+    fn hops_without_rtcp_mux(&self, datagram: &Datagram) -> Option<Candidates> {
+        Header::parse(datagram.bytes).ok()?;
+        let mut candidates = self.routes.find(datagram, false).ok()?;
+        candidates.retain(|(at, _)| {
+            let leg = self.calls[at.call()].session.legs.get(at.leg());
+            leg.and_then(|leg| leg.hop(at.side()))
+                .is_some_and(|hop| !hop.multiplexes_rtcp())
+        });
+        (!candidates.is_empty()).then_some(candidates)
+    }
+
+    /// A keep-alive that no hop can be found for is still no error: behind NAT, nothing in it says
+    /// whose it is.
+    fn deliver_keepalive(
         &mut self,
         datagram: &Datagram,
-        stream: Stream,
         now: Now,
         out: &mut dyn Output,
     ) -> Result<(), (DropReason, Option<HopRef>)> {
-        if datagram.bytes.len() > MAX_PACKET_LEN {
-            return Err((DropReason::TooLarge, None));
-        }
-        if stream == Stream::Other {
-            return Err((DropReason::Malformed, None));
-        }
+        let Some(hop) = self.routes.by_source(datagram) else {
+            self.stats.keepalives.add(1);
+            return Ok(());
+        };
+        let arrived = Some(datagram.arrived);
+        self.with_call(hop.call(), now, arrived, out, |session, _, context| {
+            session.receive_keepalive(hop.leg(), hop.side(), datagram, context)
+        })
+        .map_err(|reason| (reason, Some(hop)))
+    }
+
+    #[inline]
+    fn deliver(
+        &mut self,
+        candidates: &Candidates,
+        datagram: &Datagram,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), (DropReason, Option<HopRef>)> {
         let mut refusal: Option<(DropReason, HopRef)> = None;
-        for (hop, lane) in self
-            .routes
-            .find(datagram, stream == Stream::Floor)
-            .map_err(|reason| (reason, None))?
-        {
+        for &(hop, lane) in candidates {
             let outcome = self.with_call(
                 hop.call(),
                 now,
@@ -352,5 +403,13 @@ impl Pipeline {
         self.deadlines[call] = session.next_deadline();
         self.wake_at = self.wake_at.into_iter().chain(self.deadlines[call]).min();
         result
+    }
+}
+
+fn is_unprotected_keepalive(stream: Stream, packet: &[u8]) -> bool {
+    match stream {
+        Stream::Media => Header::parse(packet).is_ok_and(|it| keepalive::is_empty_rtp(it, packet)),
+        Stream::Other => packet.len() <= MAX_PACKET_LEN && keepalive::is_empty_or_stun(packet),
+        _ => false,
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector};
+use super::{CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector, addresses::Evidence, media_streams::Talker};
 use crate::{
     floor::{
         mcmc::{MediaLines, Tmgi},
@@ -132,10 +132,16 @@ pub struct LegPlan {
 pub struct HopPlan {
     /// What the gateway sends with on this hop.
     pub ssrc: Ssrc,
+    /// The far end chose `ssrc`, and may send its own reports with it.
+    pub shares_ssrc: bool,
     pub media: Path,
-    /// Equal to `media` when floor control shares the media port.
+    /// Equal to `media` when reports share the media port.
+    pub rtcp: Path,
+    /// On the port of `media` when floor control shares it.
     pub floor: Path,
-    pub nat: bool,
+    pub direction: Direction,
+    pub latching: Latching,
+    pub warning: Option<super::HopWarning>,
     /// Whether floor control decides where media may move to.
     pub has_floor_control: bool,
     /// Empty on a clear hop.
@@ -148,7 +154,29 @@ pub struct HopPlan {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     pub port: Port,
-    pub remote: SocketAddr,
+    /// `None` before the far end is known, and on hold.
+    pub remote: Option<SocketAddr>,
+}
+
+/// Which way media flows, as the far end's SDP says it (RFC 3264 5.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    #[default]
+    SendRecv,
+    SendOnly,
+    RecvOnly,
+    Inactive,
+}
+
+/// When a far end's addresses follow its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Latching {
+    Off,
+    /// On a fresh, authentic packet.
+    OnProof,
+    /// Once, on the first packet from the signalled host.
+    FirstPacket,
 }
 
 /// Whose media comes in on a hop.
@@ -157,6 +185,8 @@ pub struct Sender {
     /// A server that passes on many talkers, rather than one handset.
     pub is_server: bool,
     pub is_initiator: bool,
+    /// Its voice is under a PCK, which has a master key for each direction.
+    pub is_private: bool,
     /// The leg's user's GUK-ID under each of the call's GMKs.
     pub guk_ids: SmallVec<[(KeySerial, CsbId); 1]>,
     /// Whether any other GUK-ID is refused.
@@ -170,5 +200,21 @@ impl Sender {
             .iter()
             .find(|(serial, _)| *serial == key)
             .map(|&(_, guk)| guk)
+    }
+
+    /// Whether a handset's hop brings another member's voice. Anyone can send a copy of that, and
+    /// it would be fresh on this hop.
+    pub(super) fn is_echo(&self, talker: Talker) -> bool {
+        !self.is_server && self.guk_id(talker.key).is_some_and(|own| own != talker.csb)
+    }
+
+    /// How far an authentic packet of `talker` shows that it comes from this sender.
+    pub(super) fn evidence_of(&self, talker: Talker) -> Evidence {
+        let is_own = self.is_private || self.guk_id(talker.key) == Some(talker.csb);
+        if is_own && !self.is_server {
+            Evidence::OwnVoice
+        } else {
+            Evidence::GroupKey
+        }
     }
 }

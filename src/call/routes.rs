@@ -1,6 +1,6 @@
 //! Finds the hops that a packet may belong to, among those placed on the port it came to.
 
-use std::{collections::hash_map::Entry, hash::Hash};
+use std::{collections::hash_map::Entry, hash::Hash, net::SocketAddr};
 
 use arrayvec::ArrayVec;
 use foldhash::HashMap;
@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::{
     Datagram, DropReason, Lane, Port, Selector,
+    addresses::UNKNOWN,
     far_ends::FarEnds,
     hop::Hop,
     hop_index::{HopIndex, HopRef},
@@ -37,8 +38,8 @@ impl Routes {
         for &(port, selector) in &hop.selectors {
             self.insert_selector(port, selector, at);
         }
-        for path in hop.signalled_paths() {
-            self.far_ends.insert(path.port, path.remote, at);
+        for (port, address) in far_ends_of(hop) {
+            self.far_ends.insert(port, address, at);
         }
     }
 
@@ -46,8 +47,8 @@ impl Routes {
         for &(port, selector) in &hop.selectors {
             self.remove_selector(port, selector, at);
         }
-        for path in hop.signalled_paths() {
-            self.far_ends.remove(path.port, path.remote, at);
+        for (port, address) in far_ends_of(hop) {
+            self.far_ends.remove(port, address, at);
         }
     }
 
@@ -94,6 +95,10 @@ impl Routes {
                 }
             }
         }
+        // A hop that the packet's SSRC names needs no second try as the port's only reporter.
+        if found.len() > 1 && found.iter().any(|&(_, lane)| lane == Lane::Floor) {
+            found.retain(|&mut (_, lane)| lane == Lane::Floor);
+        }
         if found.is_empty() {
             Err(self.why_unmatched(datagram, is_rtcp, shapes))
         } else {
@@ -119,6 +124,14 @@ impl Routes {
             .or_else(|| sole(self.far_ends.on_host(port, source.ip())))
     }
 
+    /// The one hop that a packet with no key ID can be for: by its source, by its host, or as the
+    /// only one on the port whose far end may be anywhere.
+    pub fn by_source(&self, datagram: &Datagram) -> Option<HopRef> {
+        sole(self.far_ends.at(datagram.port, datagram.source))
+            .or_else(|| sole(self.far_ends.on_host(datagram.port, datagram.source.ip())))
+            .or_else(|| sole(self.far_ends.at(datagram.port, UNKNOWN)))
+    }
+
     fn shapes_on(&self, port: Port) -> &[(Shape, u32)] {
         self.shapes.get(&port).map_or(&[], |shapes| shapes)
     }
@@ -141,6 +154,9 @@ impl Routes {
                 .iter()
                 .filter(|(shape, _)| shape.has_key() && is_rtcp == (shape.lane != Lane::Media))
         };
+        if is_rtcp && known_source && known_key && keyed().any(|(shape, _)| shape.has_ssrc()) {
+            return DropReason::WrongSsrc;
+        }
         let wrong_key = if is_rtcp {
             known_source || !known_key
         } else {
@@ -152,6 +168,17 @@ impl Routes {
             DropReason::WrongSource
         }
     }
+}
+
+/// Each of a hop's ports with its signalled far end, and the media port with [`UNKNOWN`] if the
+/// far end may move.
+fn far_ends_of(hop: &Hop) -> impl Iterator<Item = (Port, SocketAddr)> {
+    let signalled = |lane| Some((hop.port(lane), hop.addresses.signalled(lane)?));
+    let anywhere = (hop.port(Lane::Media), UNKNOWN);
+    Lane::ALL
+        .into_iter()
+        .filter_map(signalled)
+        .chain(hop.addresses.may_move().then_some(anywhere))
 }
 
 /// The selectors of these shapes that the packet matches.

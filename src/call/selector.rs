@@ -12,8 +12,20 @@ pub enum Lane {
     Media,
     /// RTCP on the floor control port.
     Floor,
-    /// RTCP on a media port that floor control does not share.
+    /// RTCP reports, on a port of their own or on the media port.
     Report,
+}
+
+impl Lane {
+    pub const ALL: [Self; 3] = [Self::Media, Self::Floor, Self::Report];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Media => "media",
+            Self::Floor => "floor",
+            Self::Report => "rtcp",
+        }
+    }
 }
 
 /// Several are kept for every hop, so it is packed. A part that is not set is zero, and matches
@@ -73,6 +85,10 @@ impl Selector {
 
     pub fn key(&self) -> Option<KeyId> {
         self.shape.has_key().then_some(KeyId(self.key))
+    }
+
+    pub fn ssrc(&self) -> Option<Ssrc> {
+        self.shape.has_ssrc().then_some(Ssrc(self.ssrc))
     }
 
     /// Whether some packet would match both.

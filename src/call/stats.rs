@@ -57,6 +57,10 @@ label_enum! {
         OverBudget = "over_budget",
         NoIndex = "no_index",
         SendFailed = "send_failed",
+        WrongSsrc = "wrong_ssrc",
+        WrongDirection = "wrong_direction",
+        NoAddress = "no_address",
+        SsrcConflict = "ssrc_conflict",
     }
 }
 
@@ -115,6 +119,8 @@ pub struct Stats {
     denied: [Counter; DenyCause::ALL.len()],
     revoked: [Counter; RevokeCause::ALL.len()],
     pub granted: Counter,
+    /// Packets that only hold a NAT binding open. They are neither voice nor errors.
+    pub keepalives: Counter,
     pub queue_depth: Counter,
     pub events_lost: Counter,
 }

@@ -56,11 +56,17 @@ pub struct LegStatus {
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct HopStatus {
-    /// Where media goes now. It differs from the signalled address after NAT latching.
-    #[schema(value_type = String)]
-    pub media: SocketAddr,
-    #[schema(value_type = String)]
-    pub floor: SocketAddr,
+    /// Where media goes now. It differs from the signalled address after NAT latching, and is null
+    /// while there is no far end.
+    #[schema(value_type = Option<String>)]
+    pub media: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    pub floor: Option<SocketAddr>,
+    /// Where RTCP reports go now.
+    #[schema(value_type = Option<String>)]
+    pub rtcp: Option<SocketAddr>,
+    /// What keeps the hop from working as it was asked to.
+    pub warnings: Vec<WarningView>,
     /// Streams that have replay state (verify mode).
     pub media_streams: usize,
     /// The rollover counter of the stream heard last (verify mode).
@@ -77,5 +83,42 @@ pub struct HopCounters {
     pub media_sent: u64,
     pub floor_received: u64,
     pub floor_sent: u64,
+    /// Empty datagrams, STUN, and RTP without a payload.
+    pub keepalives: u64,
     pub dropped: u64,
+}
+
+/// A fault of a hop that no drop counter would show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HopWarning {
+    NatWithoutProof,
+    LoopbackOnly,
+    SsrcConflict,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct WarningView {
+    /// `nat_without_proof`, `loopback_only` or `ssrc_conflict`.
+    pub code: &'static str,
+    pub detail: &'static str,
+}
+
+impl HopWarning {
+    pub fn view(self) -> WarningView {
+        let (code, detail) = match self {
+            Self::NatWithoutProof => (
+                "nat_without_proof",
+                "nat has no effect, because no key can prove an address; give the hop a floor_key, or set trust_first_packet",
+            ),
+            Self::LoopbackOnly => (
+                "loopback_only",
+                "the gateway is bound to loopback, from where no other host can be reached; change network.bind",
+            ),
+            Self::SsrcConflict => (
+                "ssrc_conflict",
+                "no RTCP is sent, because the far end uses send_ssrc itself with indexes that could meet the gateway's; signal another send_ssrc",
+            ),
+        };
+        WarningView { code, detail }
+    }
 }

@@ -84,13 +84,24 @@ impl<'a> Compound<'a> {
         })
     }
 
-    /// Whether the first packet is a mission-critical control message.
-    pub fn starts_with_control(self) -> bool {
-        self.packets()
-            .next()
-            .and_then(App::parse)
-            .is_some_and(|app| app.name.is_mission_critical())
+    /// The mission-critical control messages, wherever they stand.
+    pub fn control_messages(self) -> impl Iterator<Item = &'a [u8]> {
+        self.packets().filter(|packet| is_control(packet))
     }
+
+    /// Everything but the control messages: reports, source descriptions and the like.
+    pub fn reports(self) -> impl Iterator<Item = &'a [u8]> {
+        self.packets().filter(|packet| !is_control(packet))
+    }
+
+    pub fn has_control(self) -> bool {
+        self.packets().any(is_control)
+    }
+}
+
+/// Whether one packet of a [`Compound`] is a mission-critical control message.
+pub fn is_control(packet: &[u8]) -> bool {
+    App::parse(packet).is_some_and(|app| app.name.is_mission_critical())
 }
 
 fn split_packet(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -251,7 +262,7 @@ mod tests {
             .map(|p| App::parse(p).unwrap().subtype)
             .collect();
         assert_eq!(subtypes, [10, 5]);
-        assert!(compound.starts_with_control());
+        assert!(compound.has_control());
     }
 
     #[test]

@@ -72,13 +72,14 @@ fn describe(event: CallEvent, now: Now) -> Notice {
         },
         CallEvent::Latched {
             side,
-            stream,
+            lane,
             address,
         } => notice("hop.latched")
             .with("hop", side)
-            .with("stream", stream.label())
+            .with("stream", lane.label())
             .with("address", address),
         CallEvent::KeyAdopted { side } => notice("hop.key_adopted").with("hop", side),
+        CallEvent::SsrcConflict { side } => notice("hop.ssrc_conflict").with("hop", side),
         CallEvent::Mapped(subchannel) => notice("mbms.mapped").with("subchannel", subchannel.media),
         CallEvent::Unmapped(subchannel) => {
             notice("mbms.unmapped").with("subchannel", subchannel.media)

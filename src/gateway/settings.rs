@@ -1,6 +1,9 @@
 //! The `[network]`, `[limits]` and `[state]` settings.
 
+mod interface;
+
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, Ipv4Addr},
     num::NonZeroUsize,
     ops::RangeInclusive,
@@ -8,6 +11,7 @@ use std::{
     str::FromStr,
 };
 
+pub use interface::{Interface, InterfaceId, InterfaceSettings};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -32,6 +36,7 @@ pub struct Network {
     pub bind: Vec<IpAddr>,
     #[serde(deserialize_with = "one_or_many")]
     pub advertise: Vec<IpAddr>,
+    pub interfaces: BTreeMap<String, InterfaceSettings>,
     pub ports: Parsed<PortRange>,
     pub workers: usize,
     pub worker_nice: i32,
@@ -51,6 +56,7 @@ impl Default for Network {
         Self {
             bind: vec![Ipv4Addr::LOCALHOST.into()],
             advertise: Vec::new(),
+            interfaces: BTreeMap::new(),
             ports: Parsed(PortRange(20_000..=29_999)),
             workers: std::thread::available_parallelism()
                 .map_or(1, NonZeroUsize::get)
@@ -70,6 +76,7 @@ impl Default for Network {
 }
 
 const MAX_WORKERS: usize = 256;
+const MAX_INTERFACES: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -166,6 +173,7 @@ impl Settings {
         keep!(
             network.bind,
             network.advertise,
+            network.interfaces,
             network.ports,
             network.workers,
             network.worker_nice,
@@ -212,26 +220,40 @@ impl Network {
         }
     }
 
-    /// The address to bind for traffic with `remote`.
-    pub fn bind_for(&self, remote: IpAddr) -> Option<IpAddr> {
-        let mut binds = self.bind.iter().map(IpAddr::to_canonical);
-        binds.find(|bind| {
-            bind.is_ipv4() == remote.to_canonical().is_ipv4()
-                || (bind.is_ipv6() && bind.is_unspecified())
-        })
+    /// The interface that `bind` and `advertise` describe.
+    pub fn default_interface(&self) -> Interface<'_> {
+        Interface {
+            id: InterfaceId::default(),
+            name: None,
+            bind: &self.bind,
+            advertise: &self.advertise,
+        }
     }
 
-    /// The address that goes into the SDP for `remote`.
+    /// The default interface, and then the named ones.
+    pub fn all_interfaces(&self) -> impl Iterator<Item = Interface<'_>> {
+        let named = self.interfaces.iter().enumerate();
+        let named = named.map(|(position, (name, settings))| Interface {
+            id: InterfaceId(position + 1),
+            name: Some(name),
+            bind: &settings.bind,
+            advertise: &settings.advertise,
+        });
+        std::iter::once(self.default_interface()).chain(named)
+    }
+
+    pub fn interface(&self, name: Option<&str>) -> Option<Interface<'_>> {
+        self.all_interfaces().find(|it| it.name == name)
+    }
+
+    /// A stored hop whose interface this node lacks is served on the default one, rather than lost.
+    pub fn interface_or_default(&self, name: Option<&str>) -> Interface<'_> {
+        self.interface(name).unwrap_or(self.default_interface())
+    }
+
+    /// The default interface's address in the SDP for `remote`.
     pub fn advertise_to(&self, remote: IpAddr) -> Option<IpAddr> {
-        let same_family = self
-            .advertise
-            .iter()
-            .find(|ip| ip.is_ipv4() == remote.to_canonical().is_ipv4());
-        let bound = self.bind_for(remote).filter(|bind| !bind.is_unspecified());
-        same_family
-            .copied()
-            .or(bound)
-            .or(self.advertise.first().copied())
+        self.default_interface().advertise_to(remote)
     }
 
     pub fn allows(&self, ip: IpAddr) -> bool {
@@ -243,46 +265,15 @@ impl Network {
     }
 
     fn validate(&self) -> Result<(), Error> {
-        for (field, addresses) in [("bind", &self.bind), ("advertise", &self.advertise)] {
-            let ipv4 = addresses
-                .iter()
-                .filter(|ip| ip.to_canonical().is_ipv4())
-                .count();
-            if ipv4 > 1 || addresses.len() - ipv4 > 1 {
-                return Err(Error::invalid(
-                    field,
-                    "give at most one IPv4 and one IPv6 address",
-                ));
-            }
-            if let Some(ip) = addresses
-                .iter()
-                .find(|ip| ip.is_multicast() || (field == "advertise" && ip.is_unspecified()))
-            {
-                return Err(Error::invalid(
-                    field,
-                    format!("{ip} is not the address of a host"),
-                ));
-            }
+        if self.interfaces.len() > MAX_INTERFACES {
+            let rule = format!("give at most {MAX_INTERFACES} interfaces");
+            return Err(Error::invalid("interfaces", rule));
         }
-        if self.bind.is_empty() {
-            return Err(Error::invalid("bind", "give at least one address"));
-        }
-        if self.bind.len() > 1
-            && self
-                .bind
-                .iter()
-                .any(|ip| ip.is_ipv6() && ip.is_unspecified())
-        {
-            return Err(Error::invalid(
-                "bind",
-                "\"::\" serves IPv4 too, so it stands alone",
-            ));
-        }
-        if self.advertise.is_empty() && self.bind.iter().any(IpAddr::is_unspecified) {
-            return Err(Error::invalid(
-                "bind",
-                "a wildcard address needs network.advertise, the address that goes into SDP",
-            ));
+        for interface in self.all_interfaces() {
+            interface.validate().map_err(|error| match interface.name {
+                Some(name) => error.under(["interfaces", name]),
+                None => error,
+            })?;
         }
         within("workers", self.workers, 1..=MAX_WORKERS)?;
         within("worker_nice", self.worker_nice, -20..=0)?;

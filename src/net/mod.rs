@@ -4,6 +4,7 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("mcx-gateway needs Linux: it uses epoll, recvmmsg and sendmmsg");
 
+mod control;
 mod events;
 mod handle;
 mod outbox;
@@ -11,6 +12,7 @@ mod pace;
 mod receive;
 mod send;
 mod socket;
+mod source;
 mod worker;
 
 use std::time::{Instant, SystemTime};

@@ -11,7 +11,7 @@ use std::{
 use arrayvec::ArrayVec;
 use socket2::SockAddr;
 
-use super::Socket;
+use super::{Socket, control::Controls, source::Sources};
 use crate::srtp::MAX_PACKET_LEN;
 
 /// Small enough that the first datagram of a large fan-out does not wait for the rest.
@@ -77,13 +77,13 @@ impl<K: Copy + PartialEq, T: Copy> SendBatch<K, T> {
                 .take(BATCH)
                 .collect();
             match sockets(key) {
-                Some(socket) => send_run(
-                    socket,
-                    &run,
-                    &self.bytes,
-                    socket.segmentation.load(Relaxed),
-                    &mut done,
-                ),
+                Some(socket) => {
+                    let how = How {
+                        segments: socket.segmentation.load(Relaxed),
+                        sources: socket.sources.as_ref().map(|it| it.usable()).unwrap_or_default(),
+                    };
+                    send_run(socket, &run, &self.bytes, how, &mut done);
+                }
                 None => run.iter().for_each(|queued| done(queued.tag, false)),
             }
         }
@@ -91,48 +91,35 @@ impl<K: Copy + PartialEq, T: Copy> SendBatch<K, T> {
     }
 }
 
-/// The control message that has the kernel cut one buffer into datagrams of this size.
-#[repr(C)]
-struct SegmentSize {
-    header: libc::cmsghdr,
-    octets: u16,
-}
-
-impl SegmentSize {
-    fn new(octets: usize) -> Self {
-        // SAFETY: the header holds only integers, for which zero is valid.
-        let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
-        header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
-        (header.cmsg_level, header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
-        Self {
-            header,
-            octets: octets as u16,
-        }
-    }
+/// What is asked of the kernel for a run. Each is given up for a datagram that it refuses.
+#[derive(Clone, Copy)]
+struct How {
+    segments: bool,
+    sources: Sources,
 }
 
 fn send_run<K, T: Copy>(
     socket: &Socket,
     run: &[Queued<K, T>],
     bytes: &[u8],
-    segments: bool,
-    done: &mut impl FnMut(T, bool),
+    how: How,
+    done: &mut dyn FnMut(T, bool),
 ) {
     let joins = |a: &Queued<K, T>, b: &Queued<K, T>| {
-        segments
+        how.segments
             && a.to == b.to
             && a.bytes.len() == b.bytes.len()
             && (1..=MAX_SEGMENT_LEN).contains(&a.bytes.len())
     };
-    let (mut messages, mut names, mut sizes) = (
-        ArrayVec::<_, BATCH>::new(),
-        ArrayVec::<SockAddr, BATCH>::new(),
-        ArrayVec::<_, BATCH>::new(),
-    );
+    let mut messages = ArrayVec::<_, BATCH>::new();
+    let mut names = ArrayVec::<SockAddr, BATCH>::new();
+    let mut controls = ArrayVec::<_, BATCH>::new();
     for message in run.chunk_by(joins) {
+        let first = &message[0];
+        let segment_size = (message.len() > 1).then_some(first.bytes.len() as u16);
         messages.push(message);
-        names.push(socket.destination(message[0].to));
-        sizes.push(SegmentSize::new(message[0].bytes.len()));
+        names.push(socket.destination(first.to));
+        controls.push(Controls::new(how.sources.toward(first.to), segment_size));
     }
     let mut vectors = ArrayVec::<_, BATCH>::new();
     vectors.extend(
@@ -144,7 +131,7 @@ fn send_run<K, T: Copy>(
             }),
     );
     let (mut headers, mut unused) = (ArrayVec::<_, BATCH>::new(), &mut vectors[..]);
-    for ((message, name), size) in messages.iter().zip(&names).zip(&mut sizes) {
+    for ((message, name), controls) in messages.iter().zip(&names).zip(&controls) {
         let own;
         (own, unused) = unused.split_at_mut(message.len());
         // SAFETY: the header holds only integers and raw pointers, for which zero is valid.
@@ -153,17 +140,14 @@ fn send_run<K, T: Copy>(
         header.msg_hdr.msg_namelen = name.len();
         header.msg_hdr.msg_iov = own.as_mut_ptr();
         header.msg_hdr.msg_iovlen = own.len() as _;
-        if own.len() > 1 {
-            header.msg_hdr.msg_control = std::ptr::from_mut(size).cast();
-            header.msg_hdr.msg_controllen = size_of::<SegmentSize>() as _;
-        }
+        controls.attach(&mut header.msg_hdr);
         headers.push(header);
     }
 
     let mut next = 0;
     while let rest @ [_, ..] = &mut headers[next..] {
-        // SAFETY: the headers point into `names`, `vectors`, `sizes` and `bytes`, which outlive the
-        // call and which the kernel only reads. It writes only each header's own `msg_len`.
+        // SAFETY: the headers point into `names`, `vectors`, `controls` and `bytes`, which outlive
+        // the call and which the kernel only reads. It writes only each header's own `msg_len`.
         let sent = unsafe {
             libc::sendmmsg(
                 socket.as_fd().as_raw_fd(),
@@ -186,7 +170,20 @@ fn send_run<K, T: Copy>(
                 continue;
             }
             // Not every route can segment.
-            _ if messages[next].len() > 1 => send_run(socket, messages[next], bytes, false, done),
+            _ if messages[next].len() > 1 => {
+                let how = How { segments: false, ..how };
+                send_run(socket, messages[next], bytes, how, done);
+            }
+            // The advertised address need not be one of this host's.
+            _ if how.sources.toward(messages[next][0].to).is_some() => {
+                let how = How { sources: Sources::default(), ..how };
+                send_run(socket, messages[next], bytes, how, &mut |tag, sent| {
+                    if let (Some(sources), true) = (&socket.sources, sent) {
+                        sources.note_refusal(messages[next][0].to);
+                    }
+                    done(tag, sent);
+                });
+            }
             // One unreachable destination must not hold back the others.
             _ => done(messages[next][0].tag, false),
         }
@@ -198,6 +195,36 @@ fn send_run<K, T: Copy>(
 mod tests {
     use super::*;
     use crate::net::{RecvBatch, SocketOptions};
+
+    #[test]
+    fn a_wildcard_socket_sends_from_the_advertised_address_if_the_host_has_it() {
+        let options = SocketOptions {
+            traffic_class: 0,
+            buffer_bytes: 1 << 20,
+            segmentation: true,
+            coalescing: false,
+        };
+        let to = Socket::bind(([127, 0, 0, 1], 0).into(), &options).unwrap();
+        for wildcard in ["0.0.0.0:0", "[::]:0"] {
+            for (advertised, seen) in [("127.0.0.7", "127.0.0.7"), ("192.0.2.7", "127.0.0.1")] {
+                // A host may have no IPv6 at all.
+                let Ok(mut from) = Socket::bind(wildcard.parse().unwrap(), &options) else {
+                    assert_eq!(wildcard, "[::]:0");
+                    continue;
+                };
+                from.prefer_sources(&[advertised.parse().unwrap()]);
+                let mut batch = SendBatch::default();
+                for len in [40, 40, 7] {
+                    batch.push((), to.local(), (), &[&vec![0; len]]);
+                }
+                batch.flush(|()| Some(&from), |(), sent| assert!(sent));
+                let mut inbox = RecvBatch::default();
+                inbox.receive(&to).unwrap();
+                let sources: Vec<_> = inbox.iter().map(|it| it.source.ip().to_string()).collect();
+                assert_eq!(sources, [seen; 3], "from {wildcard}");
+            }
+        }
+    }
 
     #[test]
     fn segmented_runs_arrive_as_the_datagrams_that_were_queued() {

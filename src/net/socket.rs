@@ -11,6 +11,8 @@ use libc::c_int;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, SockAddr, Type};
 
+use super::source::PreferredSources;
+
 /// The place of the drop counter in what `SO_MEMINFO` returns (`linux/sock_diag.h`).
 const MEMINFO_DROPS: usize = 8;
 
@@ -31,6 +33,7 @@ pub struct Socket {
     inner: socket2::Socket,
     local: SocketAddr,
     pub(super) segmentation: AtomicBool,
+    pub(super) sources: Option<PreferredSources>,
 }
 
 impl Socket {
@@ -50,10 +53,16 @@ impl Socket {
             inner,
             local,
             segmentation: false.into(),
+            sources: None,
         };
         socket.set_option(libc::SO_TIMESTAMPNS, 1)?;
         socket.configure(options)?;
         Ok(socket)
+    }
+
+    /// Has a socket on a wildcard address send from these addresses, where the host has them.
+    pub fn prefer_sources(&mut self, addresses: &[IpAddr]) {
+        self.sources = Some(PreferredSources::new(addresses));
     }
 
     pub fn configure(&self, options: &SocketOptions) -> io::Result<()> {
@@ -174,11 +183,12 @@ impl AsFd for Socket {
     }
 }
 
-/// A v4-mapped address as the IPv4 address that it stands for.
+/// An address as the kernel reports a source: v4-mapped as IPv4, and with a zone only if link-local.
 pub fn canonical(address: SocketAddr) -> SocketAddr {
     match address.ip().to_canonical() {
         ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
-        IpAddr::V6(_) => address,
+        IpAddr::V6(ip) if ip.is_unicast_link_local() || ip.is_multicast() => address,
+        ip @ IpAddr::V6(_) => SocketAddr::new(ip, address.port()),
     }
 }
 

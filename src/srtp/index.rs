@@ -77,6 +77,11 @@ impl SendIndex {
         unpack(self.left.load(SeqCst)).start
     }
 
+    /// Whether `index` is reserved here and has not been drawn, so that no packet of ours has it.
+    pub fn is_undrawn(&self, index: SrtcpIndex) -> bool {
+        unpack(self.left.load(SeqCst)).contains(&index.get())
+    }
+
     /// True for exactly one drawn index in each reservation.
     pub fn signals_refill(&self, drawn: SrtcpIndex) -> bool {
         drawn.get() == self.refill_at.load(SeqCst)

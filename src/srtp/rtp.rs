@@ -21,13 +21,16 @@ pub struct Header {
 }
 
 impl Header {
+    /// Without a CSRC list or an extension.
+    pub const FIXED_LEN: usize = 12;
+
     pub fn parse(packet: &[u8]) -> Result<Self, Error> {
         let Some(&[first @ 0x80..=0xbf, _, high, low, _, _, _, _, a, b, c, d]) =
             packet.first_chunk()
         else {
             return Err(Error::Malformed);
         };
-        let mut len = 12 + 4 * usize::from(first & 0x0f);
+        let mut len = Self::FIXED_LEN + 4 * usize::from(first & 0x0f);
         if first & 0x10 != 0 {
             let Some(&[_, _, high, low]) = packet.get(len..len + 4) else {
                 return Err(Error::Malformed);

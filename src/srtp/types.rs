@@ -45,6 +45,9 @@ pub struct SrtcpIndex(u32);
 impl SrtcpIndex {
     /// How many packets one master key may protect (RFC 7714 10).
     pub const COUNT: u32 = 1 << 31;
+    /// Under an SSRC that both ends send with, the gateway keeps to the indexes from here up. A
+    /// handset counts from 0.
+    pub const FIRST_OF_GATEWAY: u32 = 1 << 24;
 
     pub fn new(index: u32) -> Option<Self> {
         (index < Self::COUNT).then_some(Self(index))

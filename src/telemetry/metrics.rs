@@ -138,6 +138,8 @@ fn record_workers(gateway: &Gateway) {
         DropReason::Replayed,
         DropReason::TooOld,
         DropReason::WrongTalker,
+        DropReason::NoAddress,
+        DropReason::SsrcConflict,
     ];
     family!(
         "mcx_packets_received_total",
@@ -180,6 +182,11 @@ fn record_workers(gateway: &Gateway) {
         "cause",
         RevokeCause::ALL,
         revoked
+    );
+    set_counter(
+        "mcx_keepalives_total",
+        "Datagrams that only hold a NAT binding open: empty, STUN, or RTP without a payload.",
+        sum(&|stats| &stats.keepalives),
     );
     set_counter(
         "mcx_floor_grants_total",

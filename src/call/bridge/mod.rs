@@ -20,7 +20,7 @@ pub use sdes::{SdesKey, Suite};
 use slab::Slab;
 
 use super::{
-    Datagram, DropReason, Lane, MediaPlan, Name, Side, context::Context, hop::Hop, verify::Verifier,
+    Datagram, DropReason, MediaPlan, Name, Side, context::Context, hop::Hop, verify::Verifier,
 };
 use crate::{
     keys::{CsbId, LiveKey, Service},
@@ -156,6 +156,11 @@ impl Bridge {
                 .is_some_and(|realm| realm.name.is_none())
     }
 
+    pub fn is_plain(&self, realm: usize) -> bool {
+        let realm = self.realms.get(realm);
+        realm.is_some_and(|realm| matches!(realm.outlet.protection, Protection::Plain))
+    }
+
     /// Takes note of a verified packet in its clear form.
     pub fn hold(
         &mut self,
@@ -209,14 +214,13 @@ impl Bridge {
         &mut self,
         realm: usize,
         datagram: &Datagram,
-        lane: Lane,
         hop: &mut Hop,
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let Realm {
             reports, outlet, ..
         } = &mut self.realms[realm];
-        reports.receive(&outlet.protection, datagram, lane, hop, context)
+        reports.receive(&outlet.protection, datagram, hop, context)
     }
 
     /// What we have sent upstream for one leg rightly comes back for the others.

@@ -12,7 +12,8 @@ use crate::{
     call::{
         Datagram, DropReason, Lane,
         context::Context,
-        hop::{EMPTY_REPORT, Hop},
+        header_ssrc::EMPTY_REPORT,
+        hop::Hop,
         media_streams::QUIET,
     },
     floor::frame::Compound,
@@ -43,11 +44,10 @@ impl Reports {
         &mut self,
         protection: &Protection,
         datagram: &Datagram,
-        lane: Lane,
         hop: &mut Hop,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        if ![hop.addresses.media(), hop.addresses.floor()].contains(&datagram.source) {
+        if !hop.admits_rtcp(datagram, context) {
             return Err(DropReason::WrongSource);
         }
         let ssrc = rtcp::sender(datagram.bytes).ok_or(DropReason::Malformed)?;
@@ -59,6 +59,14 @@ impl Reports {
         } else {
             Compound::parse(datagram.bytes).map_err(|_| DropReason::Malformed)?;
         }
+        // A console has no floor control, so a `floor` address names its RTCP port.
+        let is_at_floor_port = datagram.port == hop.port(Lane::Floor);
+        let lane = if is_at_floor_port && datagram.port != hop.port(Lane::Media) {
+            Lane::Floor
+        } else {
+            Lane::Report
+        };
+        hop.hear_rtcp(datagram, lane == Lane::Floor, false, context);
         let now = context.now.instant;
         if self.answered.is_none_or(|at| now >= at + ANSWER_INTERVAL) {
             self.answered = Some(now);

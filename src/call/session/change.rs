@@ -7,6 +7,7 @@ use crate::{
         broadcast::Broadcast, checkpoint::Claimant, context::Context, controlling::member,
         hop::Hop, hop_index::HopRef, leg::Leg, routes::Routes, verify::Verifier,
     },
+    floor::server::Compat,
     floor::{
         mcpt::SequenceNumber,
         server::{Server, Standing},
@@ -39,6 +40,11 @@ impl Session {
         }
         self.bridge
             .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.realm)));
+        if let (Some(broadcast), false) = (&mut self.broadcast, self.controlling) {
+            let mut listeners = self.legs.iter().filter(|(_, leg)| leg.listening);
+            let oldest = listeners.find(|(_, leg)| leg.compat == Compat::Release13);
+            broadcast.set_compat(oldest.map_or(Compat::Current, |(_, leg)| leg.compat));
+        }
         if let Some(verifier) = &mut self.verifier {
             verifier.reserve(self.legs.len());
         }

@@ -4,8 +4,11 @@ use super::Session;
 use crate::{
     call::{
         Datagram, DropReason, Lane, Side,
+        addresses::Evidence,
         bridge::{HOME, user_or_nobody},
         context::Context,
+        hop::Hop,
+        keepalive,
         verify::{Arrival, ROSTER_SEARCH, Verified},
     },
     srtp::{Freshness, PacketBuffer, rtp::Header},
@@ -21,42 +24,61 @@ impl Session {
         context: &mut Context,
     ) -> Result<(), DropReason> {
         if lane == Lane::Media {
-            let (header, has_payload) = self.admit_media(leg, side, datagram, context)?;
-            self.active = true;
-            if let Some(hop) = self.legs[leg].hop_mut(side) {
-                hop.diagnosis.accept_voice(header, datagram, self.service);
-            }
-            return if self.controlling {
-                self.distribute_media(leg, header, has_payload, datagram.bytes, context)
-            } else {
-                self.relay_media(leg, side, header, datagram.bytes, context)
-            };
+            return self.receive_media(leg, side, datagram, context);
         }
         if let (Some(bridge), Some(leg)) = (&mut self.bridge, self.legs.get_mut(leg))
             && leg.peer.interworks
         {
-            bridge.receive_report(leg.realm, datagram, lane, &mut leg.peer, context)?;
+            bridge.receive_report(leg.realm, datagram, &mut leg.peer, context)?;
             leg.peer.counters.floor_received += 1;
             leg.peer
                 .diagnosis
                 .accept(datagram.bytes.len(), datagram.arrived);
             return Ok(());
         }
-        let hop = self
-            .legs
-            .get_mut(leg)
-            .and_then(|leg| leg.hop_mut(side))
-            .ok_or(DropReason::WrongSource)?;
+        let hop = self.hop_mut(leg, side)?;
         let mut plain = PacketBuffer::new();
         let compound = hop.open_control(datagram, lane, &mut plain, context)?;
         hop.counters.floor_received += 1;
         hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
         self.active = true;
         if self.controlling {
-            self.arbitrate(leg, lane, compound, context)
+            self.arbitrate(leg, compound, context)
         } else {
-            self.relay_control(leg, side, lane, compound, context)
+            self.relay_control(leg, side, datagram.port, compound, context)
         }
+    }
+
+    /// Takes an empty datagram, a STUN message, or bare RTP where only SRTP is voice.
+    pub fn receive_keepalive(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let verifies = self.verifier.is_some();
+        let hop = self.hop_mut(leg, side)?;
+        let source = datagram.source;
+        if !hop.addresses.is_far_host(source.ip()) {
+            // Before any proof, a far end behind NAT cannot be told from a stranger.
+            if !hop.addresses.may_move() {
+                return Err(DropReason::WrongSource);
+            }
+            context.stats.keepalives.add(1);
+            return Ok(());
+        }
+        // Where media can be authenticated, nothing less moves its address.
+        let may_latch = if verifies && !hop.addresses.trusts_as_first(Lane::Media, source) {
+            hop.addresses.current(Lane::Media) == Some(source)
+        } else {
+            hop.admits_media(source, Evidence::None, context)
+        };
+        if may_latch && datagram.port == hop.port(Lane::Media) {
+            hop.hear_media(source, context);
+        }
+        hop.count_keepalive(datagram, context);
+        Ok(())
     }
 
     pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, datagram: &Datagram) {
@@ -67,26 +89,153 @@ impl Session {
         }
     }
 
+    fn hop_mut(&mut self, leg: usize, side: Side) -> Result<&mut Hop, DropReason> {
+        let hop = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side));
+        hop.ok_or(DropReason::WrongSource)
+    }
+
+    /// Whether the leg's RTP is not encrypted, so that its padding can be read.
+    fn is_plain(&self, leg: usize) -> bool {
+        let realm = self.legs[leg].realm;
+        self.bridge.as_ref().is_some_and(|it| it.is_plain(realm))
+    }
+
+    fn receive_media(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let packet = datagram.bytes;
+        let header = Header::parse(packet)?;
+        let is_bare = keepalive::is_empty_rtp(header, packet);
+        let is_voice = if self.verifier.is_none() {
+            self.admit_opaque(leg, side, datagram, context)?;
+            !is_bare && !keepalive::looks_like_empty_srtp(header, packet)
+        } else if is_bare && (packet.len() == Header::FIXED_LEN || self.is_plain(leg)) {
+            return self.receive_keepalive(leg, side, datagram, context);
+        } else {
+            self.admit_keyed(leg, side, header, datagram, context)?
+        };
+        self.active = true;
+        let service = self.service;
+        let hop = self.hop_mut(leg, side)?;
+        if is_voice {
+            hop.counters.media_received += 1;
+            hop.diagnosis.accept_voice(header, datagram, service);
+        } else {
+            hop.count_keepalive(datagram, context);
+        }
+        match (hop.takes_voice(), is_voice) {
+            (false, true) => Err(DropReason::WrongDirection),
+            (false, false) => Ok(()),
+            _ if self.controlling => self.distribute_media(leg, header, is_voice, packet, context),
+            _ => self.relay_media(leg, side, header, is_voice, packet, context),
+        }
+    }
+
+    fn admit_opaque(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let hop = self.hop_mut(leg, side)?;
+        if !hop.admits_media(datagram.source, Evidence::None, context) {
+            return Err(DropReason::WrongSource);
+        }
+        hop.hear_media(datagram.source, context);
+        Ok(())
+    }
+
+    /// Admits media in a call that holds its keys. Returns whether the packet has a payload.
+    fn admit_keyed(
+        &mut self,
+        leg: usize,
+        side: Side,
+        header: Header,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        let realm = match side {
+            Side::Peer => self.legs[leg].realm,
+            Side::Upstream => HOME,
+        };
+        if let Some(bridge) = &self.bridge {
+            bridge.refuse_reflection(leg, side, realm, header)?;
+        }
+        let hop = self.hop_mut(leg, side)?;
+        if !hop.admits_media(datagram.source, Evidence::OwnVoice, context) {
+            return Err(DropReason::WrongSource);
+        }
+        if hop.interworks {
+            return self.admit_interworking(leg, datagram, context);
+        }
+        let verified = self.verify(leg, side, realm, datagram.bytes, context)?;
+
+        let hop = self.hop_mut(leg, side)?;
+        let evidence = hop.sender.evidence_of(verified.talker);
+        if !hop.admits_media(datagram.source, evidence, context) {
+            return Err(DropReason::WrongSource);
+        }
+        hop.streams.commit(
+            verified.talker,
+            header.ssrc,
+            verified.index,
+            context.moment,
+            context.spare_streams,
+        )?;
+        hop.dirty = true;
+        if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
+            hop.hear_media(datagram.source, context);
+        }
+        if self.bridge.is_some() && (self.controlling || self.legs[leg].realm != HOME) {
+            self.hold_for_bridge(leg, realm, &verified, datagram.bytes)?;
+        }
+        Ok(verified.sealed.payload_len() > 0)
+    }
+
     fn admit_interworking(
         &mut self,
         index: usize,
         datagram: &Datagram,
         context: &mut Context,
-    ) -> Result<(Header, bool), DropReason> {
-        let (leg, bridge) = (
-            &mut self.legs[index],
-            self.bridge.as_mut().ok_or(DropReason::Unexpected)?,
-        );
-        let has_payload = bridge.open(
-            index,
-            leg.realm,
-            leg.user.as_deref(),
-            datagram,
-            &mut leg.peer,
-            context,
-        )?;
-        leg.peer.counters.media_received += 1;
-        Ok((Header::parse(datagram.bytes)?, has_payload))
+    ) -> Result<bool, DropReason> {
+        let leg = &mut self.legs[index];
+        let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
+        let user = leg.user.as_deref();
+        let has_payload = bridge.open(index, leg.realm, user, datagram, &mut leg.peer, context)?;
+        leg.peer.hear_media(datagram.source, context);
+        Ok(has_payload)
+    }
+
+    fn verify(
+        &mut self,
+        leg: usize,
+        side: Side,
+        realm: usize,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> Result<Verified, DropReason> {
+        let verifier = match &mut self.bridge {
+            Some(bridge) if realm != HOME => bridge.verifier(realm),
+            _ => self.verifier.as_deref_mut(),
+        };
+        let verifier = verifier.ok_or(DropReason::Unexpected)?;
+        let hop = self.legs[leg].hop(side).ok_or(DropReason::WrongSource)?;
+        let mut waste = hop.waste;
+        let members = self.legs.iter().take(ROSTER_SEARCH);
+        let mut arrival = Arrival {
+            sender: &hop.sender,
+            streams: &hop.streams,
+            roster: &mut members.map(|(_, leg)| &leg.peer.sender),
+            waste: &mut waste,
+        };
+        let verified = verifier.verify(packet, &mut arrival, context);
+        self.hop_mut(leg, side)?.waste = waste;
+        verified
     }
 
     /// Kept out of line, so that other calls do not pay for its buffers.
@@ -118,100 +267,5 @@ impl Session {
             &copy[..len],
         );
         Ok(())
-    }
-
-    /// Returns the RTP header, and whether a payload follows it.
-    fn admit_media(
-        &mut self,
-        leg: usize,
-        side: Side,
-        datagram: &Datagram,
-        context: &mut Context,
-    ) -> Result<(Header, bool), DropReason> {
-        let (source, now) = (datagram.source, context.moment);
-        let hop = self
-            .legs
-            .get(leg)
-            .and_then(|leg| leg.hop(side))
-            .ok_or(DropReason::WrongSource)?;
-        let realm = if side == Side::Peer {
-            self.legs[leg].realm
-        } else {
-            HOME
-        };
-        if let Some(bridge) = &self.bridge {
-            bridge.refuse_reflection(leg, side, realm, Header::parse(datagram.bytes)?)?;
-        }
-        if hop.interworks && source == hop.addresses.media() {
-            return self.admit_interworking(leg, datagram, context);
-        }
-        let may_move = || match self.verifier {
-            Some(_) => hop.addresses.admits_proof_from(source),
-            None => hop.addresses.admits_unproved_from(source, now),
-        };
-        if source != hop.addresses.media() && !(may_move() && context.limits.allows(source.ip())) {
-            return Err(DropReason::WrongSource);
-        }
-
-        let mut waste = hop.waste;
-        let mut verifier = match &mut self.bridge {
-            Some(bridge) if realm != HOME => bridge.verifier(realm),
-            _ => self.verifier.as_deref_mut(),
-        };
-        let verified = verifier.as_mut().map(|verifier| {
-            let mut roster = self
-                .legs
-                .iter()
-                .take(ROSTER_SEARCH)
-                .map(|(_, leg)| &leg.peer.sender);
-            let mut arrival = Arrival {
-                sender: &hop.sender,
-                streams: &hop.streams,
-                roster: &mut roster,
-                waste: &mut waste,
-            };
-            verifier.verify(datagram.bytes, &mut arrival, context)
-        });
-        let crosses = self.controlling || self.legs[leg].realm != HOME;
-        if let (Some(Ok(verified)), true) = (&verified, crosses && self.bridge.is_some()) {
-            self.hold_for_bridge(leg, realm, verified, datagram.bytes)?;
-        }
-        let hop = self.legs[leg]
-            .hop_mut(side)
-            .ok_or(DropReason::WrongSource)?;
-        hop.waste = waste;
-        let (header, has_payload, proves_address) = match verified.transpose()? {
-            Some(verified) => {
-                let header = verified.sealed.header;
-                hop.streams.commit(
-                    verified.talker,
-                    header.ssrc,
-                    verified.index,
-                    now,
-                    context.spare_streams,
-                )?;
-                hop.dirty = true;
-                // Anyone can echo another member's voice, and it would be fresh on this hop.
-                let is_echo = !hop.sender.is_server
-                    && hop
-                        .sender
-                        .guk_id(verified.talker.key)
-                        .is_some_and(|own| own != verified.talker.csb);
-                (
-                    header,
-                    verified.sealed.payload_len() > 0,
-                    verified.freshness == Freshness::Newest && !is_echo,
-                )
-            }
-            None => {
-                let header = Header::parse(datagram.bytes)?;
-                (header, datagram.bytes.len() > header.len, true)
-            }
-        };
-        hop.counters.media_received += 1;
-        if proves_address {
-            hop.follow(Lane::Media, source, context);
-        }
-        Ok((header, has_payload))
     }
 }

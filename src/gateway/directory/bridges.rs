@@ -49,11 +49,15 @@ impl Directory {
             ),
             (
                 interworks && (leg.peer.floor_key.is_some() || leg.peer.nat),
-                "an interworking leg has no floor_key and no nat",
+                "an interworking leg has no floor_key and no nat; behind NAT, set trust_first_packet",
             ),
             (
                 interworks && (leg.peer.allow_unencrypted || leg.roc.is_some()),
                 "an interworking leg has no allow_unencrypted and no roc",
+            ),
+            (
+                interworks && leg.peer.send_ssrc.is_some(),
+                "an interworking leg gets no control messages, and so has no send_ssrc",
             ),
         ];
         if let Some((_, fault)) = faults.iter().find(|(found, _)| *found) {

@@ -1,15 +1,17 @@
 //! A call and its legs, as they are held and stored.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Instant};
+mod stored;
+
+use std::{collections::BTreeMap, net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr}, sync::Arc, time::Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::ports::Seat;
 use crate::{
-    call::{Name, Port, Side},
+    call::{Lane, Name, Port, Side},
     gateway::{
         settings::Network,
-        spec::{Address, CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
+        spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
     },
     keys::KeySerial,
 };
@@ -29,6 +31,7 @@ pub(super) struct Head {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::Call", into = "stored::Call")]
 pub(super) struct CallRow {
     pub spec: CallSpec,
     pub worker: usize,
@@ -43,20 +46,81 @@ pub(super) struct LegEntry {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::Leg", into = "stored::Leg")]
 pub(super) struct LegRow {
     pub spec: LegSpec,
     /// In the order of [`LegSpec::hops`].
     pub placements: Box<[Placement]>,
+    /// In a controlling call, the leg's own `audio_ssrc` or the one allotted to it.
+    pub audio_ssrc: Option<u32>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Placement {
     pub media: Port,
     pub floor: Port,
+    /// The port of its own for RTCP, if the hop has ever needed one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Port>,
     pub ssrc: u32,
+    /// `None` only in a row of the first release, until the hop is placed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receive_ssrc: Option<u32>,
+    /// The hop has never had a media address, and so keeps its media port to itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_far_end: bool,
+    /// The hop has no media address, and its ports are for IPv6.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ipv6: bool,
     /// The keys that the hop had before its present one, newest first.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub former_keys: Box<[(Name, KeySerial)]>,
+}
+
+impl Placement {
+    /// The port that the hop has for one kind of packet alone.
+    pub fn port(&self, lane: Lane) -> Option<Port> {
+        match lane {
+            Lane::Media => Some(self.media),
+            Lane::Floor => (self.floor != self.media).then_some(self.floor),
+            Lane::Report => self.rtcp,
+        }
+    }
+
+    /// Whether a far end that was given `earlier` would need new signalling.
+    pub fn has_moved_from(&self, earlier: &Self) -> bool {
+        // An answer with no control line gives the offered port up, and that is no move.
+        let declined_floor = earlier.awaits_far_end && self.floor == self.media;
+        self.media != earlier.media
+            || (self.floor != earlier.floor && !declined_floor)
+            || (earlier.rtcp.is_some() && self.rtcp != earlier.rtcp)
+    }
+
+    fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {
+        let interface = network.interface_or_default(hop.interface.as_deref());
+        let advertised = |lane, port: Port| {
+            let ip = interface.advertise_to(far_host(hop, lane, self.ipv6))?;
+            Some(SocketAddr::new(ip, port.0).into())
+        };
+        Some(Local {
+            media: advertised(Lane::Media, self.media)?,
+            floor: advertised(Lane::Floor, self.floor)?,
+            rtcp: self.rtcp.and_then(|port| advertised(Lane::Report, port)),
+            ssrc: self.ssrc,
+            receive_ssrc: self.receive_ssrc.unwrap_or_default(),
+            audio_ssrc,
+        })
+    }
+}
+
+/// The far end's IP address for one kind of packet. Where it has none, an address of the IP
+/// version that the hop's port is for.
+pub(super) fn far_host(hop: &HopSpec, lane: Lane, ipv6: bool) -> IpAddr {
+    match hop.far_end(lane).or(hop.far_end(Lane::Media)) {
+        Some(address) => address.ip(),
+        None if ipv6 => Ipv6Addr::UNSPECIFIED.into(),
+        None => Ipv4Addr::UNSPECIFIED.into(),
+    }
 }
 
 impl Call {
@@ -128,17 +192,8 @@ impl LegRow {
         spec.sdes
             .iter_mut()
             .for_each(|sdes| (sdes.receive, sdes.send) = (None, None));
-        let advertised = |remote: Address, port: Port| {
-            Some(SocketAddr::new(network.advertise_to(remote.get().ip())?, port.0).into())
-        };
         for (hop, placement) in spec.hops_mut().zip(&self.placements) {
-            let addresses = advertised(hop.media, placement.media)
-                .zip(advertised(hop.floor_address(), placement.floor));
-            hop.local = addresses.map(|(media, floor)| Local {
-                media,
-                floor,
-                ssrc: placement.ssrc,
-            });
+            hop.local = placement.local(hop, network, self.audio_ssrc);
         }
         spec
     }

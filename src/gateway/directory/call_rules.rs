@@ -15,7 +15,7 @@ impl Directory {
     pub(super) fn check_call(&self, call: &CallSpec) -> Result<(), Error> {
         self.check_media(call)
             .map_err(|error| error.under(["media"]))?;
-        if call.floor.is_some()
+        if call.has_server_settings()
             && (call.role == RoleSpec::Participating || call.floor_control == Some(false))
         {
             return Err(Error::invalid(
@@ -172,17 +172,13 @@ impl Directory {
                 }
             }
         }
-        // An address that was accepted stays so, or a tighter setting would lock the call.
-        let is_new = |address: &(_, _)| {
-            earlier.is_none_or(|earlier| {
-                ![earlier.media, earlier.floor_address()].contains(&address.1)
-            })
-        };
-        let addresses = [("media", hop.media), ("floor", hop.floor_address())];
-        addresses
-            .into_iter()
-            .filter(is_new)
-            .try_for_each(|(field, address)| self.check_far_end(field, address.get()))
+        if hop.trust_first_packet && hop.floor_key.is_some() {
+            return Err(Error::invalid(
+                "trust_first_packet",
+                "a hop with a floor_key can prove its address; set nat instead",
+            ));
+        }
+        self.check_addresses(hop, earlier)
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     call::{ControlKey, Name, Opener, Sealer, Tenure},
     gateway::{Error, spec::HopSpec},
     keys::{CsId, CsbId, KeySerial, Mki, MkiForm, Purpose, Service},
-    srtp::{Ssrc, StreamLease},
+    srtp::{Ssrc, SsrcUse, StreamLease},
 };
 
 /// A peer that is further behind than this has missed its key changes for good.
@@ -106,7 +106,7 @@ impl Directory {
         key: &HopKey,
         user: Option<&str>,
         far_end_initiates: bool,
-        ssrc: Ssrc,
+        (ssrc, usage): (Ssrc, SsrcUse),
     ) -> ControlKey {
         let (material, service) = (&key.material, facts.service);
         let secret = material.key();
@@ -130,7 +130,7 @@ impl Directory {
             } else {
                 material.rtcp_session(service, inbound, csb)
             },
-            streams: StreamLease::new(self.replay.table(material, service), ssrc),
+            streams: StreamLease::new(self.replay.table(material, service), ssrc, usage),
         };
         ControlKey {
             sealer,

@@ -1,27 +1,33 @@
 //! Seats a call's hops on ports, and tells its worker.
 
+mod audio_ssrcs;
+mod hop_layout;
+
 use std::sync::Arc;
+
+pub(super) use hop_layout::HopLayout;
+use hop_layout::Identifiers;
 
 use super::{
     Directory,
     call_entry::{CallRow, Head, LegEntry, LegRow, Placement},
+    destinations::bind_for,
     hop_keys::HopKey,
     journal::Effect,
-    key_entry::Material,
     plans::CallFacts,
-    ports::{Claim, Class, Seat, Traffic, Wish},
+    ports::{Class, Seat, Traffic, Wish},
 };
 use crate::{
     call::{
-        CallChange, CallCheckpoint, HopPlan, Lane, LegCheckpoint, LegPlan, Name, Path, Selector,
-        Side,
+        CallChange, CallCheckpoint, HopPlan, HopWarning, Lane, Latching, LegCheckpoint, LegPlan,
+        Name, Side,
     },
     gateway::{
         Error,
-        spec::{Address, HopSpec, LegSpec, MbmsLocal},
+        spec::{HopSpec, LegSpec, MbmsLocal, RoleSpec},
     },
     net::Command,
-    srtp::Ssrc,
+    srtp::{Ssrc, SsrcUse},
     store::{Table, Write},
 };
 
@@ -92,9 +98,17 @@ impl Directory {
             .iter()
             .filter(|leg| leg.earlier.is_some())
             .for_each(|leg| self.set_leg(&name, &leg.name, None));
+        let mut audio_ssrcs = match draft.row.spec.role {
+            RoleSpec::Controlling => {
+                let others = self.calls.get(&name).into_iter().flat_map(|it| &it.legs);
+                audio_ssrcs::allot(&draft.legs, others.map(|(name, leg)| (name, &leg.row)))?
+            }
+            RoleSpec::Participating => Vec::new(),
+        }
+        .into_iter();
         let place = |leg: LegDraft| {
             let leg_name = leg.name.clone();
-            self.place_leg(&name, &facts, leg)
+            self.place_leg(&name, &facts, leg, audio_ssrcs.next())
                 .map_err(|error| error.under(["legs", &leg_name]))
         };
         let legs = draft
@@ -116,35 +130,16 @@ impl Directory {
         Ok(())
     }
 
-    /// The classes of a hop's media port and, if it has one, of its floor control port.
-    pub(super) fn classes(
-        &self,
-        worker: usize,
-        hop: &HopSpec,
-    ) -> Result<(Class, Option<Class>), Error> {
-        let class = |field, address: Address, traffic| {
-            Ok::<_, Error>(Class {
-                worker,
-                ip: self.bind_for(field, address.get().ip())?,
-                traffic,
-            })
-        };
-        let floor =
-            (!hop.is_multiplexed()).then(|| class("floor", hop.floor_address(), Traffic::Floor));
-        Ok((
-            class("media", hop.media, Traffic::Media)?,
-            floor.transpose()?,
-        ))
-    }
-
     pub(super) fn broadcast_class(&self, row: &CallRow) -> Result<Option<Class>, Error> {
         let Some(mbms) = &row.spec.mbms else {
             return Ok(None);
         };
-        let ip = self.bind_for("mbms", self.bearer_entry(&mbms.bearer)?.destination())?;
+        let interface = self.settings.network.default_interface();
+        let destination = self.bearer_entry(&mbms.bearer)?.destination();
         Ok(Some(Class {
             worker: row.worker,
-            ip,
+            interface: interface.id,
+            ip: bind_for(interface, "mbms", destination)?,
             traffic: Traffic::Broadcast,
         }))
     }
@@ -185,6 +180,7 @@ impl Directory {
         call: &Name,
         facts: &CallFacts,
         leg: LegDraft,
+        audio_ssrc: Option<u32>,
     ) -> Result<LegPlan, Error> {
         let (mut seats, mut placements, mut plans) = (Vec::new(), Vec::new(), Vec::new());
         let (seen_by_peer, bridge) = self.bridge_plan(facts, &leg.spec)?.unzip();
@@ -196,9 +192,7 @@ impl Directory {
             let earlier = leg.earlier.as_ref().and_then(|row| row.hop(side));
             let placed = self.place_hop(facts, &leg.spec, side, hop, earlier, &mut seats);
             let (placement, plan) = placed.map_err(|error| error.under([side.label()]))?;
-            if earlier.is_some_and(|(_, earlier)| {
-                (earlier.media, earlier.floor) != (placement.media, placement.floor)
-            }) {
+            if earlier.is_some_and(|(_, earlier)| placement.has_moved_from(earlier)) {
                 self.announce(
                     self.notice("hop.moved")
                         .with("call", call)
@@ -206,20 +200,25 @@ impl Directory {
                         .with("hop", side),
                 );
             }
+            if let Some(warning) = plan.warning
+                && earlier.is_none_or(|(earlier, _)| earlier != hop)
+            {
+                tracing::warn!(?call, leg = ?leg.name, hop = side.label(), "{}", warning.view().detail);
+            }
             placements.push(placement);
             plans.push(plan);
         }
-        let addresses = leg
-            .spec
-            .hops()
-            .flat_map(|(_, hop)| [hop.media, hop.floor_address()]);
+        let addresses = leg.spec.hops().flat_map(|(_, hop)| hop.far_ends());
         let targets = addresses
-            .filter_map(|address| self.ports.would_be_ours(address.get()))
+            .filter_map(|(_, address)| self.ports.would_be_ours(address))
             .collect();
-        let (member, listening) = (leg.spec.member(), leg.spec.listening);
+        let mut member = leg.spec.member(audio_ssrc);
+        member.compat = member.compat.or(facts.spec.relay_compat());
+        let listening = leg.spec.listening;
         let row = LegRow {
             spec: leg.spec,
             placements: placements.into(),
+            audio_ssrc,
         };
         if leg.earlier.as_ref() != Some(&row) {
             self.journal.writes.push(Write::new(
@@ -260,118 +259,85 @@ impl Directory {
     ) -> Result<(Placement, HopPlan), Error> {
         let former_keys = self.former_keys(hop, earlier);
         let keys = self.hop_keys(facts, hop, &former_keys)?;
-        let [mut media_claims, mut floor_claims, report_claims] =
-            [Lane::Media, Lane::Floor, Lane::Report].map(|lane| claims(lane, facts, hop, &keys));
-        let (media_class, floor_class) = self.classes(facts.worker, hop)?;
-        if floor_class.is_none() {
-            media_claims.append(&mut floor_claims);
-        }
-        let first_seat = seats.len();
-        let mut choose = |class, claims, earlier| {
-            let seat = self.ports.choose(Wish {
-                class,
-                claims,
-                alone: hop.exclusive,
-                earlier,
-                beside: seats,
-            })?;
-            let port = seat.port;
-            seats.push(seat);
-            Ok::<_, Error>(port)
+        let (ssrc, receive_ssrc) = self.hop_ssrcs(facts, hop, earlier, &keys);
+        let known = Identifiers {
+            media_keys: facts.verified_keys().map(|key| &key.material).collect(),
+            floor_keys: keys.iter().map(|key| &key.material).collect(),
+            receive_ssrc,
         };
-        let earlier = earlier.map(|(_, placement)| placement);
-        let media = choose(
-            media_class,
-            media_claims,
-            earlier.map(|earlier| earlier.media),
-        )?;
-        let floor = floor_class.map_or(Ok(media), |class| {
-            choose(class, floor_claims, earlier.map(|earlier| earlier.floor))
-        })?;
+        let settings = self.settings.clone();
+        let layout = HopLayout::new(hop, earlier, &settings.network);
+        let ports = layout.choose_ports(facts.worker, &known, &mut self.ports, seats)?;
 
-        let claimed = seats[first_seat..]
-            .iter()
-            .flat_map(|seat| seat.claims.iter().map(|claim| (seat.port, claim.selector)));
-        let reports = report_claims
-            .iter()
-            .filter(|_| floor_class.is_some())
-            .map(|claim| (media, claim.selector));
-        let mut selectors = Vec::new();
-        for selector in claimed.chain(reports) {
-            if !selectors.contains(&selector) {
-                selectors.push(selector);
-            }
-        }
-
-        let ssrc = Ssrc(earlier.map_or_else(
-            || self.unused_ssrc(facts.service, &keys),
-            |earlier| earlier.ssrc,
-        ));
+        let latching = layout.latching(&known);
+        let warning = if hop.nat && latching == Latching::Off {
+            Some(HopWarning::NatWithoutProof)
+        } else if !hop.nat && layout.is_confined_to_loopback(&self.ports) {
+            Some(HopWarning::LoopbackOnly)
+        } else {
+            None
+        };
+        let usage = match hop.send_ssrc {
+            Some(_) => SsrcUse::Shared,
+            None => SsrcUse::Own,
+        };
         let sender = self.sender(facts, leg, side, hop);
+        let control_key =
+            |key| self.control_key(facts, key, leg.user(), sender.is_initiator, (ssrc, usage));
         let plan = HopPlan {
             ssrc,
-            media: Path {
-                port: media,
-                remote: hop.media.get(),
-            },
-            floor: Path {
-                port: floor,
-                remote: hop.floor_address().get(),
-            },
-            nat: hop.nat,
+            shares_ssrc: usage == SsrcUse::Shared,
+            media: layout.path(Lane::Media, &ports),
+            rtcp: layout.path(Lane::Report, &ports),
+            floor: layout.path(Lane::Floor, &ports),
+            direction: hop.direction,
+            latching,
+            warning,
             has_floor_control: facts.has_floor_control,
-            keys: keys
-                .iter()
-                .map(|key| self.control_key(facts, key, leg.user(), sender.is_initiator, ssrc))
-                .collect(),
+            keys: keys.iter().map(control_key).collect(),
             allow_unencrypted: hop.allow_unencrypted,
             sender,
-            selectors: selectors[..].into(),
+            selectors: ports.selectors[..].into(),
         };
-        Ok((
-            Placement {
-                media,
-                floor,
-                ssrc: ssrc.0,
-                former_keys,
-            },
-            plan,
-        ))
+        let placement = Placement {
+            media: ports.media,
+            floor: ports.floor,
+            rtcp: ports.rtcp,
+            ssrc: ssrc.0,
+            receive_ssrc: Some(receive_ssrc.0),
+            awaits_far_end: layout.awaits_far_end,
+            ipv6: layout.ipv6,
+            former_keys,
+        };
+        Ok((placement, plan))
+    }
+
+    /// The SSRC that the gateway sends with on a hop, and the one that it asks to receive. They
+    /// always differ, because one key serves both directions.
+    fn hop_ssrcs(
+        &mut self,
+        facts: &CallFacts,
+        hop: &HopSpec,
+        earlier: Option<(&HopSpec, &Placement)>,
+        keys: &[HopKey],
+    ) -> (Ssrc, Ssrc) {
+        let own = match earlier {
+            Some((earlier, placement)) if earlier.send_ssrc.is_none() => Some(placement.ssrc),
+            _ => None,
+        };
+        let ssrc = hop.send_ssrc.or(own);
+        let ssrc = ssrc.unwrap_or_else(|| self.unused_ssrc(facts.service, keys));
+        let mut asked = earlier.and_then(|(_, placement)| placement.receive_ssrc);
+        loop {
+            match asked {
+                Some(asked) if asked != ssrc => return (Ssrc(ssrc), Ssrc(asked)),
+                _ => asked = Some(self.unused_ssrc(facts.service, keys)),
+            }
+        }
     }
 }
 
 /// Handsets take 0 for "none".
 pub(super) fn random_ssrc() -> u32 {
     rand::random_range(1..=u32::MAX)
-}
-
-/// The packets that a hop takes in one lane. A source counts only where it cannot move.
-fn claims(lane: Lane, facts: &CallFacts, hop: &HopSpec, keys: &[HopKey]) -> Vec<Claim> {
-    let materials: Vec<&Material> = match lane {
-        Lane::Media => facts.verified_keys().map(|key| &key.material).collect(),
-        Lane::Floor | Lane::Report => keys.iter().map(|key| &key.material).collect(),
-    };
-    let can_move = hop.nat && !(materials.is_empty() && keys.is_empty());
-    let address = if lane == Lane::Floor {
-        hop.floor_address()
-    } else {
-        hop.media
-    };
-    let source = (!can_move).then(|| address.get());
-    let ssrc = hop.ssrc.filter(|_| lane == Lane::Floor).map(Ssrc);
-    let selector = |key| Selector::new(lane, source, key, ssrc);
-    if materials.is_empty() {
-        return vec![Claim {
-            selector: selector(None),
-            material: 0,
-        }];
-    }
-    let claim = |material: &&Material| {
-        let [a, b, c, d, ..] = material.fingerprint.0;
-        Claim {
-            selector: selector(Some(material.key().id)),
-            material: u32::from_be_bytes([a, b, c, d]),
-        }
-    };
-    materials.iter().map(claim).collect()
 }

@@ -112,6 +112,7 @@ impl Directory {
         Sender {
             is_server: !is_peer || self.hop_purpose(hop) == Some(Purpose::Spk),
             is_initiator: leg.initiator == is_peer,
+            is_private: self.media_purpose(&facts.spec) == Some(Purpose::Pck),
             guk_ids,
             guk_id_enforced: self.enforces_guk_id(&facts.spec, leg),
             start_roc: Roc(leg.roc.unwrap_or(0)),

@@ -6,7 +6,7 @@
 use std::{
     collections::BTreeSet,
     io,
-    net::{IpAddr, SocketAddr, UdpSocket},
+    net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket},
     sync::Arc,
 };
 
@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use super::journal::count;
 use crate::{
     call::{Lane, Port, Selector},
-    gateway::{Error, ErrorKind, settings::Network},
+    gateway::{Error, ErrorKind, settings::{Interface, InterfaceId, Network}},
     net::{Command, Priority, Socket, SocketOptions},
 };
 
@@ -28,6 +28,7 @@ const TOLERATED_ID_CLASHES: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Traffic {
     Media,
+    Rtcp,
     Floor,
     Broadcast,
 }
@@ -36,6 +37,7 @@ pub(super) enum Traffic {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Class {
     pub worker: usize,
+    pub interface: InterfaceId,
     pub ip: IpAddr,
     pub traffic: Traffic,
 }
@@ -64,6 +66,16 @@ pub(super) struct Wish<'a> {
     pub earlier: Option<Port>,
     /// Seats that have been chosen but are not yet taken.
     pub beside: &'a [Seat],
+}
+
+impl Wish<'_> {
+    fn into_seat(self, port: Port) -> Seat {
+        Seat {
+            port,
+            claims: self.claims.into(),
+            alone: self.alone,
+        }
+    }
 }
 
 struct Open {
@@ -120,6 +132,85 @@ impl Ports {
     }
 
     pub fn choose(&mut self, mut wish: Wish) -> Result<Seat, Error> {
+        wish.alone |= self.must_be_alone(&wish);
+        let port = match self.earlier_port(&wish) {
+            Some(port) => port,
+            None => self.any_port(&wish)?,
+        };
+        Ok(wish.into_seat(port))
+    }
+
+    /// Ports for RTP and for RTCP. A hop that gets both anew gets an even port and the next one,
+    /// which is where a far end sends RTCP unless `a=rtcp` says otherwise (RFC 3550 11, RFC 3605).
+    pub fn choose_pair(&mut self, mut media: Wish, mut rtcp: Wish) -> Result<[Seat; 2], Error> {
+        media.alone |= self.must_be_alone(&media);
+        rtcp.alone |= self.must_be_alone(&rtcp);
+        let ports = match self.earlier_port(&media) {
+            Some(port) => [port, self.rtcp_port_beside(port, &rtcp)?],
+            None => match self.vacant_pair(&media, &rtcp, ROVING_PROBES) {
+                Some(ports) => ports,
+                None => self
+                    .open_next([media.class, rtcp.class])
+                    .or_else(|error| self.vacant_pair(&media, &rtcp, usize::MAX).ok_or(error))?,
+            },
+        };
+        Ok([media.into_seat(ports[0]), rtcp.into_seat(ports[1])])
+    }
+
+    fn earlier_port(&self, wish: &Wish) -> Option<Port> {
+        wish.earlier
+            .filter(|&port| self.suits(port, wish, TOLERATED_ID_CLASHES))
+    }
+
+    fn any_port(&mut self, wish: &Wish) -> Result<Port, Error> {
+        let vacancy = |ports: &mut Self, probes| {
+            ports.vacancy(wish.class, probes, |ports, port| ports.suits(port, wish, 0))
+        };
+        if let Some(port) = vacancy(self, ROVING_PROBES) {
+            return Ok(port);
+        }
+        match self.open_next([wish.class]) {
+            Ok([port]) => Ok(port),
+            Err(error) => vacancy(self, usize::MAX).ok_or(error),
+        }
+    }
+
+    /// For a hop that keeps its media port: the RTCP port that it had, the next port, or any.
+    fn rtcp_port_beside(&mut self, media: Port, wish: &Wish) -> Result<Port, Error> {
+        if let Some(port) = self.earlier_port(wish) {
+            return Ok(port);
+        }
+        let next = Port(media.0.wrapping_add(1));
+        if self.suits(next, wish, 0) || (self.is_free(next) && self.open(next, wish.class).is_ok())
+        {
+            return Ok(next);
+        }
+        self.any_port(wish)
+    }
+
+    fn vacant_pair(&mut self, media: &Wish, rtcp: &Wish, probes: usize) -> Option<[Port; 2]> {
+        let odd = self.vacancy(rtcp.class, probes, |ports, port| {
+            let has_room = |even| ports.open.get(&even).is_some_and(|it| ports.has_room(it));
+            let even = Port(port.0 & !1);
+            even != port
+                && has_room(even)
+                && ports.suits(even, media, 0)
+                && ports.suits(port, rtcp, 0)
+        })?;
+        Some([Port(odd.0 & !1), odd])
+    }
+
+    fn has_room(&self, open: &Open) -> bool {
+        open.seats < self.network.hops_per_port
+    }
+
+    fn is_free(&self, port: Port) -> bool {
+        self.network.ports.0.0.contains(&port.0)
+            && !self.open.contains_key(&port)
+            && !self.targeted.contains_key(&port)
+    }
+
+    fn must_be_alone(&self, wish: &Wish) -> bool {
         let takes_all =
             |claim: &Claim| !claim.selector.has_source() && claim.selector.key().is_none();
         // Media behind NAT would have to move if a neighbour came to share its key, as in a regroup.
@@ -132,27 +223,9 @@ impl Ports {
                 .is_none_or(|open| open.seats == 0);
         let can_spare_one =
             has_no_neighbour && 4 * (self.open.len() + 1) <= self.network.ports.0.0.len();
-        wish.alone |= wish
-            .claims
+        wish.claims
             .iter()
-            .any(|claim| takes_all(claim) || (can_spare_one && roams(claim)));
-        let port = match wish
-            .earlier
-            .filter(|&port| self.suits(port, &wish, TOLERATED_ID_CLASHES))
-        {
-            Some(port) => port,
-            None => match self.vacancy(&wish, ROVING_PROBES) {
-                Some(port) => port,
-                None => self
-                    .open_next(wish.class)
-                    .or_else(|error| self.vacancy(&wish, usize::MAX).ok_or(error))?,
-            },
-        };
-        Ok(Seat {
-            port,
-            claims: wish.claims.into(),
-            alone: wish.alone,
-        })
+            .any(|claim| takes_all(claim) || (can_spare_one && roams(claim)))
     }
 
     /// Opens a port that was in use before a restart, if it can still be had.
@@ -203,10 +276,26 @@ impl Ports {
         let is_local = |bind: IpAddr| {
             bind == ip || (bind.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok())
         };
-        (could_be_open
-            && (self.network.advertise.contains(&ip)
-                || self.network.bind_for(ip).is_some_and(is_local)))
-        .then_some(port)
+        let is_on = |interface: Interface| {
+            interface.advertise.contains(&ip) || interface.bind_for(ip).is_some_and(is_local)
+        };
+        (could_be_open && self.network.all_interfaces().any(is_on)).then_some(port)
+    }
+
+    /// Whether `address` is the broadcast address of one of this host's networks.
+    pub fn is_broadcast(&self, address: SocketAddr) -> bool {
+        // Such an address ends in at least two ones. Connecting a UDP socket sends nothing.
+        let could_be = matches!(address.ip(), IpAddr::V4(ip) if ip.to_bits() & 3 == 3);
+        let connect = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.connect(address);
+        self.binds
+            && could_be
+            && connect().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    }
+
+    /// Whether a socket on `bind` is kept by the kernel from reaching `far_end`.
+    pub fn is_confined_to_loopback(&self, bind: IpAddr, far_end: IpAddr) -> bool {
+        let is_local = || self.binds && UdpSocket::bind((far_end, 0)).is_ok();
+        bind.is_loopback() && !far_end.is_loopback() && !is_local()
     }
 
     /// A port in our range is ours unless another program on this host has it.
@@ -358,11 +447,16 @@ impl Ports {
         true
     }
 
-    fn vacancy(&mut self, wish: &Wish, probes: usize) -> Option<Port> {
+    fn vacancy(
+        &mut self,
+        class: Class,
+        probes: usize,
+        suits: impl Fn(&Self, Port) -> bool,
+    ) -> Option<Port> {
         let Vacancies {
             ports,
             last_success,
-        } = self.vacancies.get(&wish.class)?;
+        } = self.vacancies.get(&class)?;
         let start = last_success.unwrap_or(Port(0));
         let roving = ports
             .range(start..)
@@ -372,44 +466,56 @@ impl Ports {
             .iter()
             .take(LOW_PROBES)
             .chain(roving)
-            .find(|&&port| self.suits(port, wish, 0))?;
-        self.vacancies.get_mut(&wish.class)?.last_success = Some(port);
+            .find(|&&port| suits(self, port))?;
+        self.vacancies.get_mut(&class)?.last_success = Some(port);
         Some(port)
     }
 
-    fn open_next(&mut self, class: Class) -> Result<Port, Error> {
+    /// Opens consecutive ports, one for each class. The first is a multiple of their number.
+    fn open_next<const N: usize>(&mut self, classes: [Class; N]) -> Result<[Port; N], Error> {
         let range = self.network.ports.0.0.clone();
         let in_turn = (self.last_opened..=*range.end())
             .skip(1)
             .chain(*range.start()..=self.last_opened);
-        for port in in_turn.map(Port) {
-            if self.open.contains_key(&port) || self.targeted.contains_key(&port) {
+        for first in in_turn.filter(|port| usize::from(*port) % N == 0) {
+            let ports: [Port; N] = std::array::from_fn(|step| Port(first + step as u16));
+            if !ports.iter().all(|&port| self.is_free(port)) {
                 continue;
             }
-            match self.open(port, class) {
+            // A port that is opened in vain stays empty, and is closed with the batch.
+            let mut wanted = ports.into_iter().zip(classes);
+            match wanted.try_for_each(|(port, class)| self.open(port, class)) {
                 Ok(()) => {
-                    self.last_opened = port.0;
-                    return Ok(port);
+                    self.last_opened = ports[N - 1].0;
+                    return Ok(ports);
                 }
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                 Err(error) => {
                     return Err(Error::new(
                         ErrorKind::Unavailable,
-                        format!("cannot open a socket on {}: {error}", class.ip),
+                        format!("cannot open a socket on {}: {error}", classes[0].ip),
                     ));
                 }
             }
         }
         let (first, last) = range.into_inner();
-        Err(Error::new(
-            ErrorKind::NoPorts,
-            format!("no free port: all of network.ports ({first}-{last}) are in use"),
-        ))
+        let cause = match N {
+            1 => format!("no free port: all of network.ports ({first}-{last}) are in use"),
+            _ => format!("no free pair of ports for RTP and RTCP in network.ports ({first}-{last})"),
+        };
+        Err(Error::new(ErrorKind::NoPorts, cause))
     }
 
     fn open(&mut self, port: Port, class: Class) -> io::Result<()> {
         let bind = || {
-            let socket = Socket::bind((class.ip, port.0).into(), &self.options_for(class))?;
+            let mut socket = Socket::bind((class.ip, port.0).into(), &self.options_for(class))?;
+            let interface = self.network.all_interfaces().nth(class.interface.0);
+            if let Some(interface) = interface
+                && class.ip.is_unspecified()
+                && class.traffic != Traffic::Broadcast
+            {
+                socket.prefer_sources(interface.advertise);
+            }
             self.prepare(&socket, class).map(|()| Arc::new(socket))
         };
         let socket = self.binds.then(bind).transpose()?;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::key_entry::Material;
 use crate::{
     keys::{Fingerprint, Service, UnixMillis, decode_hex},
-    srtp::{Spares, SrtcpIndex, Ssrc, StreamMark, StreamTable, WindowSize},
+    srtp::{Spares, SrtcpIndex, Ssrc, SsrcUse, StreamMark, StreamTable, WindowSize},
     store::{self, Contents, Table, Write},
 };
 
@@ -24,14 +24,45 @@ struct Marks {
     /// The key's sending fingerprint.
     key: [u8; 16],
     saved_at: UnixMillis,
-    /// SSRC and newest index. Our own SSRCs have none.
+    /// SSRC and newest index. An SSRC that we send with has an entry without one.
     streams: Box<[(Ssrc, Option<u32>)]>,
+    /// Those of our SSRCs that a far end chose.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    shared: Box<[Ssrc]>,
 }
 
 impl Marks {
+    fn new(key: Fingerprint, marks: &[StreamMark], now: UnixMillis) -> Self {
+        let mut streams = Vec::new();
+        let mut shared = Vec::new();
+        for mark in marks {
+            if mark.usage != SsrcUse::FarEnd {
+                streams.push((mark.ssrc, None));
+            }
+            if let Some(newest) = mark.newest {
+                streams.push((mark.ssrc, Some(newest.get())));
+            }
+            if mark.usage == SsrcUse::Shared {
+                shared.push(mark.ssrc);
+            }
+        }
+        Self {
+            key: key.0,
+            saved_at: now,
+            streams: streams.into(),
+            shared: shared.into(),
+        }
+    }
+
     fn streams(&self) -> Vec<StreamMark> {
+        let shared: HashSet<_> = self.shared.iter().collect();
         let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| StreamMark {
             ssrc,
+            usage: match newest {
+                Some(_) => SsrcUse::FarEnd,
+                None if shared.contains(&ssrc) => SsrcUse::Shared,
+                None => SsrcUse::Own,
+            },
             newest: newest.and_then(SrtcpIndex::new),
         };
         self.streams.iter().map(mark).collect()
@@ -147,15 +178,7 @@ impl ReplayTables {
             let changed = entry.table.take_changed();
             if changed || unused {
                 let marks = entry.table.marks();
-                let streams = marks[marks.len().saturating_sub(most)..]
-                    .iter()
-                    .map(|mark| (mark.ssrc, mark.newest.map(SrtcpIndex::get)))
-                    .collect();
-                let marks = Marks {
-                    key: entry.key.0,
-                    saved_at: now,
-                    streams,
-                };
+                let marks = Marks::new(entry.key, &marks[marks.len().saturating_sub(most)..], now);
                 entry.checkpoints_to_skip = marks.streams.len() / MARKS_PER_CHECKPOINT;
                 writes.extend(changed.then(|| {
                     Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(&marks))

@@ -6,10 +6,10 @@ use super::{
     Directory,
     call_entry::{CallRow, LegRow},
     history::History,
-    placement::{Draft, LegDraft, random_ssrc},
+    placement::{Draft, HopLayout, LegDraft, random_ssrc},
 };
 use crate::{
-    call::{CallCheckpoint, LegCheckpoint, Port},
+    call::{CallCheckpoint, Lane, LegCheckpoint, Port},
     gateway::{Error, ErrorKind},
     store::{Contents, Gap, Ledger, Table, Write},
 };
@@ -101,13 +101,18 @@ impl Directory {
         if let Some((class, local)) = self.broadcast_class(&draft.row)?.zip(draft.row.mbms) {
             self.ports.reopen(Port(local.port), class);
         }
+        let settings = self.settings.clone();
         for row in draft.legs.iter().filter_map(|leg| leg.earlier.as_ref()) {
             for ((_, hop), placement) in row.spec.hops().zip(&row.placements) {
-                let (media, floor) = self.classes(draft.row.worker, hop)?;
-                self.ports.reopen(placement.media, media);
-                floor
-                    .into_iter()
-                    .for_each(|class| self.ports.reopen(placement.floor, class));
+                let layout = HopLayout::new(hop, Some((hop, placement)), &settings.network);
+                if settings.network.interface(hop.interface.as_deref()).is_none() {
+                    tracing::error!(call = ?draft.name, interface = ?hop.interface, "network.interfaces lacks a stored hop's interface; it is served on network.bind, and needs new signalling");
+                }
+                for lane in Lane::ALL {
+                    if let Some(port) = placement.port(lane) {
+                        self.ports.reopen(port, layout.class(draft.row.worker, lane)?);
+                    }
+                }
             }
         }
         Ok(())

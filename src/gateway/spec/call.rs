@@ -1,14 +1,14 @@
 //! The call document. Fields are listed in `docs/api.md`.
 
-use std::{collections::BTreeMap, num::NonZeroU16};
+use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Uri, floor::FloorSpec};
+use super::{Address, Uri, floor::FloorSpec, value::FarAddress};
 use crate::{
-    call::Side,
-    floor::server::{Member, Policy, Urgency},
+    call::{Direction, Lane, Side},
+    floor::server::{Compat, Member, Policy, Urgency},
     gateway::Error,
     keys::{MkiForm, Service},
 };
@@ -81,6 +81,26 @@ impl CallSpec {
     pub fn plans_hops_like(&self, other: &Self) -> bool {
         (self.role, &self.group, self.service, &self.media)
             == (other.role, &other.group, other.service, &other.media)
+            && self.relay_compat() == other.relay_compat()
+    }
+
+    /// The default `compat` of a participating call's legs. A controlling call has it in its policy.
+    pub fn relay_compat(&self) -> Option<Compat> {
+        match self.role {
+            RoleSpec::Participating => self.floor.as_ref()?.compat,
+            RoleSpec::Controlling => None,
+        }
+    }
+
+    /// Whether `floor` has settings that only a floor control server could act on.
+    pub fn has_server_settings(&self) -> bool {
+        self.floor.as_ref().is_some_and(|floor| {
+            let compat_alone = FloorSpec {
+                compat: floor.compat,
+                ..FloorSpec::default()
+            };
+            floor.compat.is_none() || *floor != compat_alone
+        })
     }
 
     /// Drops what only replies carry, so that a reply can be sent back as a request.
@@ -192,9 +212,15 @@ pub struct LegSpec {
     /// The SDP answer carries the grant of that request (`mc_granted`).
     #[serde(default, skip_serializing_if = "is_default")]
     pub granted_in_answer: bool,
-    /// The SSRC of its voice, for Floor Granted and Floor Taken.
+    /// The SSRC of its voice (`a=ssrc`), for Floor Granted and Floor Taken. Without it, the gateway
+    /// allots one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audio_ssrc: Option<u32>,
+    /// `release13` sends it only what a Release 13 client can read. By default, the call's
+    /// `floor.compat`, or else `current`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub compat: Option<Compat>,
     /// The rollover counter at which its streams stand, if packets do not carry it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub roc: Option<u32>,
@@ -230,7 +256,7 @@ impl LegSpec {
         self.user.as_ref().map(|user| &*user.0)
     }
 
-    pub fn member(&self) -> Member {
+    pub fn member(&self, allotted_ssrc: Option<u32>) -> Member {
         Member {
             user: self.user.as_ref().map(|user| user.0.clone()),
             priority: self.priority,
@@ -241,8 +267,8 @@ impl LegSpec {
             dispatcher: self.dispatcher,
             may_raise_urgency: self.emergency_allowed.unwrap_or(true),
             audio_ssrc: self.audio_ssrc.map(crate::floor::frame::Ssrc),
-            allotted_ssrc: None,
-            compat: None,
+            allotted_ssrc: allotted_ssrc.map(crate::floor::frame::Ssrc),
+            compat: self.compat,
             implicit_request: self.implicit_request,
             granted_in_answer: self.granted_in_answer,
             passive: self.is_interworking(),
@@ -259,10 +285,22 @@ impl LegSpec {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a hop's fields")]
 pub struct HopSpec {
-    pub media: Address,
+    /// The far end's RTP address. Absent, `0.0.0.0`, `::` or port 0 when there is no far end yet,
+    /// and on hold: the hop has its ports, and no media is sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media: Option<FarAddress>,
     /// Absent, or equal to `media`, when floor control shares the media port.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub floor: Option<Address>,
+    pub floor: Option<FarAddress>,
+    /// The far end's RTCP address, without rtcp-mux. When absent, reports share the media port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<FarAddress>,
+    /// As in the far end's SDP. Floor control and RTCP go on whatever it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub direction: Direction,
+    /// A name from `[network.interfaces]`. By default, `network.bind`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
     /// The name of a CSK or SPK, or for an off-network peer of a GMK or PCK.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_key: Option<String>,
@@ -272,6 +310,13 @@ pub struct HopSpec {
     /// The far end's addresses may move, on proof.
     #[serde(default)]
     pub nat: bool,
+    /// On a hop without a key, each address moves once, to the first packet that comes from the
+    /// signalled IP address. Nothing proves who sent it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trust_first_packet: bool,
+    /// The far end's `mc_floor_ssrc`: the SSRC that control messages to it must bear.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub send_ssrc: Option<u32>,
     /// The SSRC that the far end sends floor control with, which lets more hops share a port.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ssrc: Option<u32>,
@@ -287,12 +332,24 @@ pub struct HopSpec {
 }
 
 impl HopSpec {
-    pub fn floor_address(&self) -> Address {
-        self.floor.unwrap_or(self.media)
+    /// The address that was given for one kind of packet, which may stand for "none".
+    pub fn given(&self, lane: Lane) -> Option<FarAddress> {
+        match lane {
+            Lane::Media => self.media,
+            Lane::Floor => self.floor,
+            Lane::Report => self.rtcp,
+        }
     }
 
-    pub fn is_multiplexed(&self) -> bool {
-        self.floor_address().get() == self.media.get()
+    /// The host and port that were given for one kind of packet.
+    pub fn far_end(&self, lane: Lane) -> Option<SocketAddr> {
+        self.given(lane)?.get()
+    }
+
+    /// Every host and port that was given, with the name of its field.
+    pub fn far_ends(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        let named = |lane: Lane| Some((lane.label(), self.far_end(lane)?));
+        Lane::ALL.into_iter().filter_map(named)
     }
 }
 
@@ -301,5 +358,15 @@ impl HopSpec {
 pub struct Local {
     pub media: Address,
     pub floor: Address,
+    /// Present if the hop has an RTCP port of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Address>,
+    /// What the gateway sends control messages with: the hop's `send_ssrc`, if it has one.
     pub ssrc: u32,
+    /// The gateway's `mc_floor_ssrc`: what it asks the far end to send control messages with.
+    #[serde(default)]
+    pub receive_ssrc: u32,
+    /// In a controlling call, the SSRC for the leg's voice: `mc_ssrc` in an answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audio_ssrc: Option<u32>,
 }

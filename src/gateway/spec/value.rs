@@ -1,7 +1,7 @@
 //! The scalar values of documents, each checked as it is read.
 
 use std::{
-    fmt, marker::PhantomData, net::SocketAddr, ops::RangeInclusive, str::FromStr, sync::Arc,
+    fmt, marker::PhantomData, net::{Ipv4Addr, Ipv6Addr, SocketAddr}, ops::RangeInclusive, str::FromStr, sync::Arc,
 };
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -172,9 +172,40 @@ impl TryFrom<String> for Address {
         match text.trim().parse::<SocketAddr>() {
             Ok(address) if address.port() == 0 => Err("the port must not be 0"),
             Ok(address) => Ok(Self(address)),
-            Err(_) => Err(
-                "expected an IP address and a port, like \"192.0.2.1:5000\" or \"[2001:db8::1]:5000\"",
-            ),
+            Err(_) => Err(ADDRESS_FORMS),
+        }
+    }
+}
+
+const ADDRESS_FORMS: &str =
+    "expected an IP address and a port, like \"192.0.2.1:5000\" or \"[2001:db8::1]:5000\"";
+
+/// A far end's IP address and port. As in SDP, `0.0.0.0`, `::` or port 0 means that there is none.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String, examples("127.0.0.1:5000"))]
+pub struct FarAddress(pub SocketAddr);
+
+impl FarAddress {
+    pub fn get(self) -> Option<SocketAddr> {
+        let address = canonical(self.0);
+        (address.port() != 0 && !address.ip().is_unspecified()).then_some(address)
+    }
+
+    pub fn is_ipv6(self) -> bool {
+        canonical(self.0).is_ipv6()
+    }
+}
+
+impl TryFrom<String> for FarAddress {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.trim() {
+            // With no far end, a port would mean nothing.
+            "0.0.0.0" => Ok(Self((Ipv4Addr::UNSPECIFIED, 0).into())),
+            "::" | "[::]" => Ok(Self((Ipv6Addr::UNSPECIFIED, 0).into())),
+            text => text.parse().map(Self).map_err(|_| ADDRESS_FORMS),
         }
     }
 }

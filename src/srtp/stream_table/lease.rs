@@ -7,7 +7,7 @@ use std::{
 
 use arrayvec::ArrayVec;
 
-use super::{Slot, SlotId, StreamTable};
+use super::{Slot, SlotId, SsrcUse, StreamTable};
 use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc};
 
 /// Live streams on one hop under one key.
@@ -16,6 +16,9 @@ pub(super) const MAX_STREAMS: usize = 16;
 pub(super) const MAX_REPORT_STREAMS: usize = 12;
 /// At the limit, a stream that has been quiet this long makes room and becomes history.
 pub(super) const QUIET: Duration = Duration::from_secs(30);
+
+/// Under a shared SSRC we stop here, which leaves the far end as many indexes again before ours.
+const MAX_FAR_END_INDEX: u32 = SrtcpIndex::FIRST_OF_GATEWAY / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Traffic {
@@ -36,13 +39,14 @@ struct Held {
 pub struct StreamLease {
     table: Arc<StreamTable>,
     own: Option<SlotId>,
+    own_usage: SsrcUse,
     epoch: Option<Instant>,
     held: ArrayVec<Held, MAX_STREAMS>,
 }
 
 impl StreamLease {
     /// Makes room in the table for one more hop, and registers the SSRC that the hop sends with.
-    pub fn new(table: Arc<StreamTable>, own: Ssrc) -> Self {
+    pub fn new(table: Arc<StreamTable>, own: Ssrc, usage: SsrcUse) -> Self {
         let leases = table.leases.fetch_add(1, SeqCst) + 1;
         table.grow_to(if leases == 1 {
             table.slots_for_one_hop()
@@ -50,15 +54,49 @@ impl StreamLease {
             leases * (MAX_STREAMS + 1)
         });
         let own = table.pin(own).map(|(id, slot)| {
-            slot.mark_own();
+            slot.mark(usage);
             id
         });
         table.changed.store(true, SeqCst);
         Self {
             table,
             own,
+            own_usage: usage,
             epoch: None,
             held: ArrayVec::new(),
+        }
+    }
+
+    /// Takes over the live streams of the same hop's earlier lease on the same table.
+    pub fn inherit(&mut self, earlier: &mut Self) {
+        if Arc::ptr_eq(&self.table, &earlier.table) {
+            std::mem::swap(&mut self.held, &mut earlier.held);
+            self.epoch = earlier.epoch;
+        }
+    }
+
+    /// Whether the hop may send with indexes from `next` up, without meeting the far end's.
+    pub fn may_send_from(&self, next: u32) -> bool {
+        let Some(slot) = self.own.and_then(|id| self.table.slot(id)) else {
+            // With no room in the table, the far end's indexes cannot be watched.
+            return self.own_usage != SsrcUse::Shared;
+        };
+        slot.usage() != SsrcUse::Shared
+            || (next >= SrtcpIndex::FIRST_OF_GATEWAY && slot.end() <= MAX_FAR_END_INDEX)
+    }
+
+    pub fn is_shared(&self, ssrc: Ssrc) -> bool {
+        self.table
+            .find(ssrc)
+            .is_some_and(|(_, slot)| slot.usage() == SsrcUse::Shared)
+    }
+
+    /// Records that the far end has used one of our indexes under a shared SSRC.
+    pub fn contest(&self, ssrc: Ssrc, index: SrtcpIndex) {
+        if let Some((id, slot)) = self.table.pin(ssrc) {
+            slot.close_at(index);
+            self.table.unpin(id);
+            self.table.mark_changed();
         }
     }
 
@@ -67,7 +105,7 @@ impl StreamLease {
         match self.held_slot(ssrc) {
             Some((_, slot)) => slot.check(index),
             // An unpinned window can change hands under us, so it is left to `commit`.
-            None if self.table.find(ssrc).is_some_and(|(_, slot)| slot.is_own()) => {
+            None if self.table.find(ssrc).is_some_and(|(_, slot)| slot.usage() == SsrcUse::Own) => {
                 Err(Error::Reflected)
             }
             None => Ok(()),

@@ -49,8 +49,19 @@ pub struct StreamTable {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StreamMark {
     pub ssrc: Ssrc,
-    /// `None` for an SSRC of our own.
+    pub usage: SsrcUse,
+    /// The newest index that has been accepted.
     pub newest: Option<SrtcpIndex>,
+}
+
+/// Who sends with an SSRC under a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SsrcUse {
+    FarEnd,
+    /// We chose it, so whatever comes in with it is a reflection.
+    Own,
+    /// A far end asked us to send with it, and may do so too. Only the index tells the two apart.
+    Shared,
 }
 
 /// Counted over all segments.
@@ -102,9 +113,9 @@ impl StreamTable {
         self.grow_to(marks.len());
         for mark in marks {
             if let Some((id, slot)) = self.pin(mark.ssrc) {
-                match mark.newest {
-                    Some(newest) => slot.close_at(newest),
-                    None => slot.mark_own(),
+                slot.mark(mark.usage);
+                if let Some(newest) = mark.newest {
+                    slot.close_at(newest);
                 }
                 self.unpin(id);
             }

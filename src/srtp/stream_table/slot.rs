@@ -5,14 +5,15 @@ use std::sync::{
     atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
 };
 
-use super::StreamMark;
+use super::{SsrcUse, StreamMark};
 use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc, WindowSize};
 
 // A slot's state word: the SSRC in the upper half, then these.
 const USED: u64 = 1 << 31;
 const CLAIMING: u64 = 1 << 30;
 const OWN: u64 = 1 << 29;
-const PINS: u64 = OWN - 1;
+const SHARED: u64 = 1 << 28;
+const PINS: u64 = SHARED - 1;
 
 /// Indexes in one window word. Its upper half says which block of indexes the lower half is for.
 const BLOCK: u32 = 32;
@@ -100,7 +101,17 @@ fn label(ssrc: Ssrc) -> u64 {
 }
 
 fn has_label(state: u64, ssrc: Ssrc) -> bool {
-    state & !(CLAIMING | OWN | PINS) == label(ssrc)
+    state & !(CLAIMING | OWN | SHARED | PINS) == label(ssrc)
+}
+
+fn usage(state: u64) -> SsrcUse {
+    if state & SHARED != 0 {
+        SsrcUse::Shared
+    } else if state & OWN != 0 {
+        SsrcUse::Own
+    } else {
+        SsrcUse::FarEnd
+    }
 }
 
 impl<'a> Slot<'a> {
@@ -108,8 +119,13 @@ impl<'a> Slot<'a> {
         has_label(self.head.state.load(SeqCst), ssrc)
     }
 
-    pub fn is_own(self) -> bool {
-        self.head.state.load(SeqCst) & OWN != 0
+    pub fn usage(self) -> SsrcUse {
+        usage(self.head.state.load(SeqCst))
+    }
+
+    /// One more than the newest index accepted.
+    pub fn end(self) -> u32 {
+        self.head.end.load(SeqCst)
     }
 
     /// Lowest goes first: empty slots, then the longest unused. `None` if it may not be taken.
@@ -144,12 +160,18 @@ impl<'a> Slot<'a> {
         self.head.state.fetch_sub(1, SeqCst);
     }
 
-    pub fn mark_own(self) {
-        self.head.state.fetch_or(OWN, SeqCst);
+    /// A use is never taken back: packets that were sent under it can still be replayed.
+    pub fn mark(self, usage: SsrcUse) {
+        let flags = match usage {
+            SsrcUse::FarEnd => 0,
+            SsrcUse::Own => OWN,
+            SsrcUse::Shared => SHARED,
+        };
+        self.head.state.fetch_or(flags, SeqCst);
     }
 
     pub fn check(self, index: SrtcpIndex) -> Result<(), Error> {
-        if self.is_own() {
+        if self.usage() == SsrcUse::Own {
             return Err(Error::Reflected);
         }
         if self.head.end.load(SeqCst).saturating_sub(index.get()) > self.segment.window.get().into()
@@ -205,14 +227,14 @@ impl<'a> Slot<'a> {
         if state & (USED | CLAIMING) != USED || !self.is_for(ssrc) {
             return None;
         }
-        let newest = if state & OWN == 0 {
-            Some(SrtcpIndex::new(end.checked_sub(1)?)?)
-        } else {
-            None
-        };
+        let usage = usage(state);
+        let newest = end.checked_sub(1).and_then(SrtcpIndex::new);
+        if usage == SsrcUse::FarEnd && newest.is_none() {
+            return None;
+        }
         Some((
             self.eviction_order().unwrap_or(u64::MAX),
-            StreamMark { ssrc, newest },
+            StreamMark { ssrc, usage, newest },
         ))
     }
 

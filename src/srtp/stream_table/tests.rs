@@ -16,6 +16,10 @@ fn table() -> Arc<StreamTable> {
     ))
 }
 
+fn own_lease(table: Arc<StreamTable>, ssrc: u32) -> StreamLease {
+    StreamLease::new(table, Ssrc(ssrc), SsrcUse::Own)
+}
+
 fn accept(
     lease: &mut StreamLease,
     ssrc: u32,
@@ -31,7 +35,7 @@ fn accept(
 fn the_window_has_the_configured_width_at_every_alignment() {
     let now = Instant::now();
     for newest in 1000..1033 {
-        let mut lease = StreamLease::new(table(), Ssrc(0));
+        let mut lease = own_lease(table(), 0);
         assert_eq!(accept(&mut lease, 1, newest, now), Ok(Freshness::Newest));
         assert_eq!(accept(&mut lease, 1, newest - 100, now), Err(Error::TooOld));
         assert_eq!(accept(&mut lease, 1, newest - 99, now), Ok(Freshness::Late));
@@ -45,13 +49,13 @@ fn the_window_has_the_configured_width_at_every_alignment() {
 #[test]
 fn an_ended_hop_leaves_its_history_even_across_a_restart() {
     let (table, now) = (table(), Instant::now());
-    accept(&mut StreamLease::new(table.clone(), Ssrc(7)), 1, 40, now).unwrap();
+    accept(&mut own_lease(table.clone(), 7), 1, 40, now).unwrap();
     let restarted = Arc::new(StreamTable::new(
         &Spares::new(WindowSize::MIN),
         &table.marks(),
     ));
     for table in [table, restarted] {
-        let mut next = StreamLease::new(table, Ssrc(8));
+        let mut next = own_lease(table, 8);
         assert_eq!(accept(&mut next, 1, 40, now), Err(Error::Replayed));
         assert_eq!(accept(&mut next, 7, 0, now), Err(Error::Reflected));
         assert_eq!(accept(&mut next, 1, 41, now), Ok(Freshness::Newest));
@@ -61,11 +65,11 @@ fn an_ended_hop_leaves_its_history_even_across_a_restart() {
 #[test]
 fn live_streams_survive_any_amount_of_churn() {
     let (table, now) = (table(), Instant::now());
-    let mut live = StreamLease::new(table.clone(), Ssrc(0));
+    let mut live = own_lease(table.clone(), 0);
     accept(&mut live, 1, 5, now).unwrap();
     for call in 1..5000 {
         accept(
-            &mut StreamLease::new(table.clone(), Ssrc(2 * call)),
+            &mut own_lease(table.clone(), 2 * call),
             2 * call + 1,
             0,
             now,
@@ -79,7 +83,7 @@ fn live_streams_survive_any_amount_of_churn() {
 #[test]
 fn a_hop_stops_at_its_cap_and_reports_leave_room_for_floor_control() {
     let now = Instant::now();
-    let mut lease = StreamLease::new(table(), Ssrc(0));
+    let mut lease = own_lease(table(), 0);
     let first = SrtcpIndex::new(0).unwrap();
     let reports = (1..100).filter(|&ssrc| {
         lease
@@ -100,7 +104,7 @@ fn a_hop_stops_at_its_cap_and_reports_leave_room_for_floor_control() {
 fn ten_thousand_hops_share_one_key() {
     let (table, now) = (table(), Instant::now());
     let mut leases: Vec<_> = (0..10_000)
-        .map(|hop| StreamLease::new(table.clone(), Ssrc(hop)))
+        .map(|hop| own_lease(table.clone(), hop))
         .collect();
     for (lease, ssrc) in leases.iter_mut().zip(100_000..) {
         assert_eq!(accept(lease, ssrc, 0, now), Ok(Freshness::Newest));
@@ -113,7 +117,7 @@ fn racing_workers_accept_each_packet_at_most_once() {
     let (table, now, start) = (table(), Instant::now(), Barrier::new(2));
     let worker = |own| {
         let accepted = (10..1010).flat_map(|ssrc| {
-            let mut lease = StreamLease::new(table.clone(), Ssrc(own));
+            let mut lease = own_lease(table.clone(), own);
             start.wait();
             let indexes: Vec<_> = (0..50)
                 .filter(|&index| accept(&mut lease, ssrc, index, now).is_ok())
@@ -138,10 +142,11 @@ fn racing_workers_accept_each_packet_at_most_once() {
 #[test]
 fn another_nodes_marks_close_a_live_window_and_never_reopen_it() {
     let (table, now) = (table(), Instant::now());
-    let mut lease = StreamLease::new(table.clone(), Ssrc(0));
+    let mut lease = own_lease(table.clone(), 0);
     let absorb = |newest| {
         table.absorb(&[StreamMark {
             ssrc: Ssrc(1),
+            usage: SsrcUse::FarEnd,
             newest: SrtcpIndex::new(newest),
         }])
     };

@@ -219,7 +219,8 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
 
         grant(&mut rig, "b");
         let packet = say(2);
-        for len in 0..packet.len() {
+        // Nothing, and a bare header, are keep-alives.
+        for len in (1..packet.len()).filter(|&len| len != 12) {
             assert!(ends[1].send_media(&mut rig, &packet[..len]).is_err());
         }
         assert!(opens(

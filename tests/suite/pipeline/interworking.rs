@@ -66,7 +66,7 @@ fn srtcp_is_authenticated_once_and_never_taken_unencrypted() {
         let mut cleared = report.clone();
         cleared[report.len() - suite.1.rtcp_auth_tag_len() - 4] &= 0x7f;
         assert_eq!(send(&cleared), Err(Unencrypted));
-        for len in 0..report.len() {
+        for len in 1..report.len() {
             assert!(send(&report[..len]).is_err());
         }
         let answer = only(send(&report));

@@ -185,7 +185,7 @@ fn a_bad_document_names_its_field_and_changes_nothing() {
         ),
         (peer(json!({"clear": true})), "legs.alice.peer.clear"),
         (peer(json!({"media": "127.0.0.1"})), "legs.alice.peer.media"),
-        (peer(json!({"media": null})), "legs.alice.peer.media"),
+        (peer(json!({"rtcp": "127.0.0.1"})), "legs.alice.peer.rtcp"),
     ] {
         assert_eq!(relay.try_update(patch).unwrap_err().field().unwrap(), field);
     }

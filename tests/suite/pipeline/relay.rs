@@ -68,7 +68,7 @@ fn each_bad_packet_has_its_reason_and_harms_nothing() {
     };
     let ours = only(relay.notify()).bytes;
     for (packet, reason) in [
-        (vec![], Malformed),
+        (vec![0], Malformed),
         (b"junk that is no RTP at all".to_vec(), Malformed),
         (vec![0x80; 5000], TooLarge),
         (altered(1, 1), UnknownKey),
@@ -95,7 +95,7 @@ fn each_bad_packet_has_its_reason_and_harms_nothing() {
         ),
         Err(WrongSource)
     );
-    for len in 0..good.len() {
+    for len in 1..good.len() {
         assert!(
             relay
                 .handset
@@ -357,4 +357,28 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
         )
         .unwrap();
     assert_eq!(relay.talk(), Err(KeyInactive));
+}
+
+#[test]
+fn a_release_13_client_is_relayed_only_what_it_can_read() {
+    use mcx_gateway::floor::mcpt::{Field, FloorIndicator, MessageType, RejectCause};
+
+    for patch in [
+        json!({"legs": {"alice": {"compat": "release13"}}}),
+        json!({"floor": {"compat": "release13"}}),
+    ] {
+        let mut relay = Relay::new();
+        relay.update(patch);
+        let fields = [
+            Field::RejectCause(RejectCause { code: 1, phrase: "" }),
+            Field::Indicator(FloorIndicator(0x8000)),
+        ];
+        let sent = only(relay.server.say(&mut relay.rig, MessageType::Deny, &fields));
+        let plain = relay.handset.control.open(&sent.bytes).unwrap();
+        let deny = mcx_gateway::lab::floor_messages(&plain).next().unwrap();
+        assert_eq!(deny.fields().count(), 1);
+        assert!(!deny.reject_cause().unwrap().phrase.is_empty());
+        let unknown = relay.server.say(&mut relay.rig, MessageType::ReleaseMultiTalker, &[]);
+        assert_eq!(unknown, Ok(Vec::new()));
+    }
 }

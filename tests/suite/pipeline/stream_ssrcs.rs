@@ -70,7 +70,7 @@ impl Run<'_> {
     fn send(&mut self, leg: &str, voice: &mut Voice) -> Outcome {
         let hop = self.rig.directory.leg("c", leg).unwrap().peer;
         let (to, packet) = (hop.local.unwrap().media, voice.speak(b"voice").unwrap());
-        deliver(&mut self.rig, to.get(), hop.media.get(), &packet)
+        deliver(&mut self.rig, to.get(), hop.media.unwrap().0, &packet)
     }
 
     /// Alice talks with eight SSRCs, and so gets eight of ours.

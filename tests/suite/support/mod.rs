@@ -1,11 +1,13 @@
 //! What the tests share.
 
+mod group;
 mod live;
 mod process;
 mod simulated;
 
 use std::time::{Duration, Instant};
 
+pub use group::*;
 pub use live::*;
 pub use process::*;
 use serde_json::Value;

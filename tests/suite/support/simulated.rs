@@ -7,7 +7,7 @@ use mcx_gateway::{
     floor::mcpt::{Field, MessageType},
     gateway::{
         Error, Settings,
-        spec::{CallSpec, Local},
+        spec::{Address, CallSpec, Local},
     },
     keys::Purpose,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice, floor_message, floor_messages},
@@ -18,6 +18,9 @@ use super::merge;
 
 pub const ALICE: &str = "sip:alice@example.org";
 pub const GROUP: &str = "sip:fire@example.org";
+
+/// An RTCP receiver report with no blocks. Sealing puts the sender's SSRC in.
+pub const EMPTY_REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
 
 /// What went out, or the one reason under which the packet was counted.
 pub type Outcome = Result<Vec<Sent>, DropReason>;
@@ -96,6 +99,12 @@ impl FarEnd {
     pub fn say(&mut self, rig: &mut Rig, kind: MessageType, fields: &[Field]) -> Outcome {
         let packet = self.seal(kind, fields);
         self.send_control(rig, &packet)
+    }
+
+    /// Sends a protected report from `source` to the gateway's port `to`.
+    pub fn report(&mut self, rig: &mut Rig, source: SocketAddr, to: Address) -> Outcome {
+        let packet = self.control.seal(&EMPTY_REPORT).unwrap();
+        deliver(rig, to.get(), source, &packet)
     }
 
     /// The floor messages among `sent` that are for this end. They must open under its key.
