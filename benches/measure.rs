@@ -87,7 +87,7 @@ fn floor_message() -> f64 {
     let [inbound, outbound] =
         [&csk, &spk].map(|key| SessionKey::for_rtcp(&key.master_key(CsId(6), key.id.into())));
     let mut streams = StreamLease::new(
-        Arc::new(StreamTable::new(&Spares::new(WindowSize::default()), &[])),
+        Arc::new(StreamTable::new(&Spares::new(WindowSize::default()))),
         Ssrc(2),
     );
     let (index, mut handset, now) = (

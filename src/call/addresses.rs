@@ -146,6 +146,12 @@ impl Addresses {
         }
     }
 
+    /// Whether one of the far end's addresses is `source`, or was signalled so.
+    pub fn is_far_end(&self, source: SocketAddr) -> bool {
+        let is_at = |lane| [self.current(lane), self.signalled(lane)].contains(&Some(source));
+        Lane::ALL.into_iter().any(is_at)
+    }
+
     /// Whether `host` is where the far end was signalled, is now, or has proved to be.
     pub fn is_far_host(&self, host: IpAddr) -> bool {
         let is_at = |address: Option<SocketAddr>| address.is_some_and(|it| it.ip() == host);

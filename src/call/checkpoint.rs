@@ -41,6 +41,19 @@ pub struct LegCheckpoint {
     pub(super) upstream: Option<HopCheckpoint>,
 }
 
+impl LegCheckpoint {
+    /// Of a leg that has learnt nothing, and whose peer must not use `key`.
+    pub fn with_retired_key(key: Option<KeySerial>) -> Self {
+        Self {
+            peer: HopCheckpoint {
+                retired_keys: key.into_iter().collect(),
+                ..HopCheckpoint::default()
+            },
+            upstream: None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct HopCheckpoint {

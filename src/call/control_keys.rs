@@ -69,8 +69,17 @@ impl ControlKey {
     }
 }
 
+/// What a hop lets in beside fresh, encrypted packets.
+#[derive(Clone, Copy)]
+pub(super) struct Admission {
+    pub unencrypted: bool,
+    /// Packets of a stream that may have been forgotten.
+    pub doubtful: bool,
+}
+
 pub(super) struct Opened {
-    pub freshness: Freshness,
+    /// It is the newest of its stream, and cannot be a copy of one that has been forgotten.
+    pub proves_source: bool,
     /// This packet ended the use of the former keys.
     pub adopted: bool,
 }
@@ -106,6 +115,25 @@ impl ControlKeys {
 
     pub fn is_clear(&self) -> bool {
         self.keys.is_empty()
+    }
+
+    /// Whether the hop is clear, or has a key that it may use now.
+    pub fn are_usable(&self, now: UnixMillis) -> bool {
+        let is_usable =
+            |key: &ControlKey| key.tenure != Tenure::Retired && key.sealer.live.is_active(now);
+        self.is_clear() || self.keys.iter().any(is_usable)
+    }
+
+    /// The next activation or expiry among the keys.
+    pub fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
+        let changes = self.keys.iter();
+        changes.filter_map(|key| key.sealer.live.next_change(now)).min()
+    }
+
+    /// Whether the named key has had more streams than can be remembered.
+    pub fn have_forgotten(&self) -> bool {
+        let named = self.keys.first();
+        named.is_some_and(|key| key.opener.streams.has_forgotten())
     }
 
     pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
@@ -148,7 +176,7 @@ impl ControlKeys {
     pub fn open(
         &mut self,
         packet: &[u8],
-        allow_unencrypted: bool,
+        admission: Admission,
         plain: &mut PacketBuffer,
         waste: &mut Bucket,
         context: &mut Context,
@@ -159,10 +187,10 @@ impl ControlKeys {
             if key.tenure == Tenure::Retired {
                 continue;
             }
-            match open_with(key, packet, allow_unencrypted, plain, waste, context) {
-                Ok(freshness) => {
+            match open_with(key, packet, admission, plain, waste, context) {
+                Ok(proves_source) => {
                     let adopted = key.tenure == Tenure::Present && self.retire_formers();
-                    return Ok(Opened { freshness, adopted });
+                    return Ok(Opened { proves_source, adopted });
                 }
                 Err(reason) => verdict = verdict.or(reason),
             }
@@ -179,14 +207,15 @@ impl ControlKeys {
     }
 }
 
+/// Returns whether the packet proves its source.
 fn open_with(
     key: &mut ControlKey,
     packet: &[u8],
-    allow_unencrypted: bool,
+    admission: Admission,
     plain: &mut PacketBuffer,
     waste: &mut Bucket,
     context: &mut Context,
-) -> Result<Freshness, DropReason> {
+) -> Result<bool, DropReason> {
     let (live, opener) = (&key.sealer.live, &mut key.opener);
     if Mki::split_last(packet, opener.form).is_none_or(|(_, mki)| mki.key != live.key.id)
         || live.is_withdrawn()
@@ -197,7 +226,7 @@ fn open_with(
     if !live.is_active(context.now.unix_millis()) {
         return Err(DropReason::KeyInactive);
     }
-    if !sealed.encrypted && !allow_unencrypted {
+    if !sealed.encrypted && !admission.unencrypted {
         return Err(DropReason::Unencrypted);
     }
     opener.streams.check(sealed.ssrc, sealed.index)?;
@@ -227,6 +256,10 @@ fn open_with(
         opener.streams.contest(sealed.ssrc, sealed.index);
         return Err(DropReason::SsrcConflict);
     }
+    let is_doubtful = opener.streams.may_be_forgotten(sealed.ssrc);
+    if is_doubtful && !admission.doubtful {
+        return Err(DropReason::WrongSource);
+    }
     let len = rtcp.len();
     plain.truncate(len);
 
@@ -235,7 +268,7 @@ fn open_with(
     } else {
         Traffic::Report
     };
-    Ok(opener
-        .streams
-        .commit(sealed.ssrc, sealed.index, traffic, context.now.instant)?)
+    let now = context.now.instant;
+    let freshness = opener.streams.commit(sealed.ssrc, sealed.index, traffic, now)?;
+    Ok(freshness == Freshness::Newest && !is_doubtful)
 }

@@ -37,6 +37,8 @@ pub enum OrderError {
     NoCall,
     #[error("the call has no leg named {0:?}")]
     NoLeg(Name),
+    #[error("the leg {0:?} is cut off, because it has no usable key")]
+    CutOff(Name),
     #[error("the gateway is not this call's floor control server")]
     NoFloorControl,
     #[error("the call has no MBMS bearer")]
@@ -254,12 +256,12 @@ impl Session {
                 };
             }
         };
-        let id = member(
-            *self
-                .leg_names
-                .get(leg)
-                .ok_or_else(|| OrderError::NoLeg(leg.clone()))?,
-        );
+        let index = self.leg_names.get(leg);
+        let index = *index.ok_or_else(|| OrderError::NoLeg(leg.clone()))?;
+        if self.legs[index].suspended.is_some() {
+            return Err(OrderError::CutOff(leg.clone()));
+        }
+        let id = member(index);
         let now = context.now.instant;
         let obeyed = self.with_floor(context, |server, fanout| match order {
             Order::Grant(_) => server.grant(id, now, fanout),

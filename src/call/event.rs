@@ -38,6 +38,14 @@ pub enum CallEvent {
     KeyAdopted {
         side: Side,
     },
+    /// The hop's last usable key has been revoked or has expired, or its first is not active yet.
+    CutOff {
+        side: Side,
+    },
+    /// A hop that was cut off has a usable key again.
+    Restored {
+        side: Side,
+    },
     /// The far end's indexes under the SSRC that it asked for could meet ours, so no RTCP is sent.
     SsrcConflict {
         side: Side,

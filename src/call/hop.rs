@@ -9,7 +9,7 @@ use super::{
     budget::Bucket,
     checkpoint::HopCheckpoint,
     context::Context,
-    control_keys::ControlKeys,
+    control_keys::{Admission, ControlKeys},
     diagnosis::Diagnosis,
     header_ssrc,
     media_streams::MediaStreams,
@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     floor::frame::{App, Compound},
-    keys::Mki,
-    srtp::{Freshness, PacketBuffer, Ssrc, rtcp},
+    keys::{Mki, UnixMillis},
+    srtp::{PacketBuffer, Ssrc, rtcp},
 };
 
 #[derive(Debug)]
@@ -43,6 +43,8 @@ pub(super) struct Hop {
     pub interworks: bool,
     /// The last RTCP was held back, because the far end might use the same nonce.
     has_ssrc_conflict: bool,
+    /// The hop has no usable key, and carries nothing. Kept so that voice need not look at keys.
+    cut_off: bool,
 }
 
 /// What a plan says about a hop, apart from its addresses and keys.
@@ -54,6 +56,7 @@ struct Settings {
     sends_media: bool,
     takes_voice: bool,
     sends_reports: bool,
+    has_floor_control: bool,
     shares_ssrc: bool,
     allow_unencrypted: bool,
     warning: Option<HopWarning>,
@@ -70,6 +73,7 @@ impl Settings {
             takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
             // RFC 3264 5.1: the direction does not stop RTCP.
             sends_reports: plan.rtcp.remote.is_some(),
+            has_floor_control: plan.has_floor_control,
             shares_ssrc: plan.shares_ssrc,
             allow_unencrypted: plan.allow_unencrypted,
             warning: plan.warning,
@@ -98,6 +102,7 @@ impl Hop {
             dirty: false,
             interworks: false,
             has_ssrc_conflict: false,
+            cut_off: false,
         }
     }
 
@@ -130,6 +135,30 @@ impl Hop {
     /// Whether the far end wants voice now.
     pub fn sends_media(&self) -> bool {
         self.settings.sends_media
+    }
+
+    pub fn has_floor_control(&self) -> bool {
+        self.settings.has_floor_control
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.cut_off
+    }
+
+    /// Cuts the hop off or restores it, as its keys now stand. Returns when to look again.
+    pub fn review_keys(&mut self, context: &mut Context) -> Option<UnixMillis> {
+        let now = context.now.unix_millis();
+        let cut_off = !self.keys.are_usable(now);
+        if std::mem::replace(&mut self.cut_off, cut_off) != cut_off {
+            let side = self.side;
+            let event = if cut_off {
+                CallEvent::CutOff { side }
+            } else {
+                CallEvent::Restored { side }
+            };
+            context.event(Some(&self.leg), event);
+        }
+        self.keys.next_change(now)
     }
 
     /// Whether the far end has said that it may send voice.
@@ -172,12 +201,8 @@ impl Hop {
     /// Whether RTCP from this source is worth opening.
     pub fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
         let source = datagram.source;
-        let is_from = |lane| {
-            self.addresses.current(lane) == Some(source)
-                || self.addresses.signalled(lane) == Some(source)
-        };
         // A selector holds only a digest of an IPv6 address, so the source is checked here too.
-        if Lane::ALL.into_iter().any(is_from) {
+        if self.addresses.is_far_end(source) {
             return true;
         }
         let may_move = if self.keys.is_clear() {
@@ -211,7 +236,7 @@ impl Hop {
             self.open_clear(datagram.bytes, plain)?;
             false
         } else {
-            self.open_protected(datagram.bytes, plain, context)? == Freshness::Newest
+            self.open_protected(datagram, plain, context)?
         };
         let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
         if missed_by_ssrc && !compound.control_messages().all(|it| self.expects(it)) {
@@ -255,7 +280,9 @@ impl Hop {
         let Some(to) = self.addresses.current(Lane::Media) else {
             return;
         };
-        if self.settings.sends_media {
+        if self.settings.sends_media && self.cut_off {
+            context.stats.unsent(DropReason::KeyInactive).add(1);
+        } else if self.settings.sends_media {
             self.counters.media_sent += 1;
             self.diagnosis.bytes_sent += packet.len() as u64;
             let port = self.settings.media_port;
@@ -319,11 +346,14 @@ impl Hop {
 
     pub fn status(&self) -> HopStatus {
         let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
-        let warnings = conflict.into_iter().chain(self.settings.warning);
+        let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
+        let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);
+        let warnings = [conflict, forgotten, self.settings.warning].into_iter().flatten();
         HopStatus {
             media: self.addresses.current(Lane::Media),
             floor: self.addresses.current(Lane::Floor),
             rtcp: self.addresses.current(Lane::Report),
+            cut_off: self.cut_off,
             warnings: warnings.map(HopWarning::view).collect(),
             media_streams: self.streams.iter().count(),
             roc: self
@@ -347,21 +377,25 @@ impl Hop {
             .map_err(|_| DropReason::TooLarge)
     }
 
+    /// Returns whether the packet proves its source.
     fn open_protected(
         &mut self,
-        packet: &[u8],
+        datagram: &Datagram,
         plain: &mut PacketBuffer,
         context: &mut Context,
-    ) -> Result<Freshness, DropReason> {
-        let allow_unencrypted = self.settings.allow_unencrypted;
-        let opened = self
-            .keys
-            .open(packet, allow_unencrypted, plain, &mut self.waste, context)?;
+    ) -> Result<bool, DropReason> {
+        let admission = Admission {
+            unencrypted: self.settings.allow_unencrypted,
+            doubtful: self.addresses.is_far_end(datagram.source)
+                || self.addresses.current(Lane::Floor).is_none(),
+        };
+        let waste = &mut self.waste;
+        let opened = self.keys.open(datagram.bytes, admission, plain, waste, context)?;
         if opened.adopted {
             self.dirty = true;
             context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });
         }
-        Ok(opened.freshness)
+        Ok(opened.proves_source)
     }
 
     /// Whether a control message bears an SSRC by which this hop shares its port.

@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{LegCheckpoint, LegPlan, Name, Side, controlling::Turn, hop::Hop, status::LegStatus};
-use crate::floor::server::Compat;
+use super::{LegCheckpoint, LegPlan, Name, Side, context::Context, controlling::Turn, hop::Hop, status::LegStatus};
+use crate::floor::{
+    frame::Ssrc,
+    mcpt::{self, MessageType},
+    server::{Compat, Member},
+};
 
 #[derive(Debug)]
 pub(super) struct Leg {
@@ -18,6 +22,8 @@ pub(super) struct Leg {
     pub turn: Turn,
     /// Which of the bridge's realms its peer is in.
     pub realm: usize,
+    /// Its place in the floor control server, while its hop is cut off and it has none there.
+    pub suspended: Option<Box<Member>>,
 }
 
 impl Leg {
@@ -36,6 +42,7 @@ impl Leg {
             listening: plan.listening,
             turn: Turn::default(),
             realm: super::bridge::HOME,
+            suspended: None,
         }
     }
 
@@ -51,6 +58,17 @@ impl Leg {
             }
             None => Box::new(Hop::new(self.name.clone(), Side::Upstream, plan, None)),
         });
+    }
+
+    /// Gives up the floor, or the place in the queue, that the controlling server may hold for a
+    /// handset which can no longer do so itself.
+    pub fn release_upstream(&mut self, context: &mut Context) {
+        if let Some(upstream) = &mut self.upstream
+            && upstream.has_floor_control()
+            && let Ok(release) = mcpt::encode(MessageType::Release, false, Ssrc::default(), &[])
+        {
+            upstream.originate(&release, context);
+        }
     }
 
     pub fn hop(&self, side: Side) -> Option<&Hop> {

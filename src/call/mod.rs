@@ -20,6 +20,7 @@ mod header_ssrc;
 mod hop;
 mod hop_index;
 mod keepalive;
+mod key_review;
 mod last_authentic;
 mod leg;
 mod media_streams;

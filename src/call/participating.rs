@@ -67,7 +67,12 @@ impl Session {
         let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
         let has_control = compound.has_control();
         let first_report = compound.reports().next();
-        let rate = Rate::per_second(context.limits.relay_packets_per_s);
+        // Each datagram spends an index of the next hop's key, which all handsets may share.
+        let rate = Rate::per_second(if hop.sender.is_server {
+            context.limits.relay_packets_per_s
+        } else {
+            context.limits.floor_messages_per_s
+        });
         let datagrams = u32::from(has_control) + u32::from(first_report.is_some());
         if !hop.control_allowance.take(rate, datagrams, context.moment) {
             return Err(DropReason::RateLimited);

@@ -193,6 +193,15 @@ impl Pipeline {
         });
     }
 
+    /// To be called when the validity of one of the call's keys has been changed.
+    pub fn review_keys(&mut self, name: &str, now: Now, out: &mut dyn Output) {
+        if let Some(&call) = self.names.get(name) {
+            self.with_call(call, now, None, out, |session, _, context| {
+                session.review_keys(context)
+            });
+        }
+    }
+
     pub fn remove(&mut self, name: &str, now: Now, out: &mut dyn Output) {
         let Some(call) = self.names.remove(name) else {
             return;
@@ -396,6 +405,9 @@ impl Pipeline {
             spare_streams: &mut self.spare_streams,
             last_authentic: &mut self.last_authentic,
         };
+        if session.key_review.is_some_and(|review| review.is_due(now)) {
+            session.review_keys(&mut context);
+        }
         let result = action(session, &mut self.routes, &mut context);
         self.stats
             .queue_depth

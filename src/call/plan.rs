@@ -59,6 +59,8 @@ pub struct CallChange {
     pub plan: Option<CallPlan>,
     pub legs: Vec<LegPlan>,
     pub removed_legs: Vec<Name>,
+    /// Those of `legs` that are now another user's, and so start afresh.
+    pub reassigned_legs: Vec<Name>,
     /// Present when the call was already running before a restart.
     pub resume: Option<CallCheckpoint>,
 }
@@ -69,6 +71,8 @@ pub struct CallPlan {
     pub service: Service,
     /// `None` in opaque mode.
     pub media: Option<MediaPlan>,
+    /// The media keys that a call in opaque mode lists.
+    pub opaque_keys: Box<[Arc<LiveKey>]>,
     pub mbms: Option<MbmsPlan>,
 }
 

@@ -65,6 +65,8 @@ pub struct HopStatus {
     /// Where RTCP reports go now.
     #[schema(value_type = Option<String>)]
     pub rtcp: Option<SocketAddr>,
+    /// The hop has no usable key, so it neither sends nor receives anything.
+    pub cut_off: bool,
     /// What keeps the hop from working as it was asked to.
     pub warnings: Vec<WarningView>,
     /// Streams that have replay state (verify mode).
@@ -94,11 +96,14 @@ pub enum HopWarning {
     NatWithoutProof,
     LoopbackOnly,
     SsrcConflict,
+    TalkerUnchecked,
+    StreamsForgotten,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct WarningView {
-    /// `nat_without_proof`, `loopback_only` or `ssrc_conflict`.
+    /// `nat_without_proof`, `loopback_only`, `ssrc_conflict`, `talker_unchecked` or
+    /// `streams_forgotten`.
     pub code: &'static str,
     pub detail: &'static str,
 }
@@ -117,6 +122,14 @@ impl HopWarning {
             Self::SsrcConflict => (
                 "ssrc_conflict",
                 "no RTCP is sent, because the far end uses send_ssrc itself with indexes that could meet the gateway's; signal another send_ssrc",
+            ),
+            Self::TalkerUnchecked => (
+                "talker_unchecked",
+                "voice under any member's GUK-ID is relayed; give the leg its user",
+            ),
+            Self::StreamsForgotten => (
+                "streams_forgotten",
+                "the key has had more streams than can be remembered, so only control messages with local.receive_ssrc move an address; replace the key",
             ),
         };
         WarningView { code, detail }

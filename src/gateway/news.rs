@@ -79,6 +79,8 @@ fn describe(event: CallEvent, now: Now) -> Notice {
             .with("stream", lane.label())
             .with("address", address),
         CallEvent::KeyAdopted { side } => notice("hop.key_adopted").with("hop", side),
+        CallEvent::CutOff { side } => notice("hop.cut_off").with("hop", side),
+        CallEvent::Restored { side } => notice("hop.restored").with("hop", side),
         CallEvent::SsrcConflict { side } => notice("hop.ssrc_conflict").with("hop", side),
         CallEvent::Mapped(subchannel) => notice("mbms.mapped").with("subchannel", subchannel.media),
         CallEvent::Unmapped(subchannel) => {

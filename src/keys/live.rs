@@ -55,6 +55,13 @@ impl LiveKey {
         UnixMillis(self.activates_at.load(SeqCst))
     }
 
+    /// When the clock alone will next change whether the key is active.
+    pub fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
+        let times = [&self.activates_at, &self.expires_at].map(|at| at.load(SeqCst));
+        let ahead = times.into_iter().filter(|&at| now.0 < at && at < u64::MAX);
+        ahead.min().map(UnixMillis)
+    }
+
     pub fn is_active(&self, now: UnixMillis) -> bool {
         let validity = Validity {
             activates_at: Some(self.activates_at()),

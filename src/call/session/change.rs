@@ -5,13 +5,14 @@ use crate::{
     call::{
         CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side, bridge::HOME,
         broadcast::Broadcast, checkpoint::Claimant, context::Context, controlling::member,
-        hop::Hop, hop_index::HopRef, leg::Leg, routes::Routes, verify::Verifier,
+        hop::Hop, hop_index::HopRef, key_review::{KeyReview, OpaqueKeys}, leg::Leg, routes::Routes, verify::Verifier,
     },
     floor::server::Compat,
     floor::{
         mcpt::SequenceNumber,
-        server::{Server, Standing},
+        server::{Member, Server, Standing},
     },
+    keys::Service,
 };
 
 impl Session {
@@ -23,7 +24,12 @@ impl Session {
         routes: &mut Routes,
         context: &mut Context,
     ) {
-        for name in &change.removed_legs {
+        for name in &change.reassigned_legs {
+            if let (Some(&leg), Service::Mcptt) = (self.leg_names.get(name), self.service) {
+                self.legs[leg].release_upstream(context);
+            }
+        }
+        for name in change.removed_legs.iter().chain(&change.reassigned_legs) {
             self.remove_leg(call, name, routes, context);
         }
         if let Some(plan) = change.plan {
@@ -36,7 +42,8 @@ impl Session {
             }
         }
         for plan in change.legs {
-            self.set_leg(call, plan, routes);
+            let leg = self.set_leg(call, plan, routes);
+            self.review_leg(leg, context);
         }
         self.bridge
             .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.realm)));
@@ -55,6 +62,48 @@ impl Session {
         }
     }
 
+    /// Cuts off the hops that have no usable key, and restores those that have one again.
+    pub fn review_keys(&mut self, context: &mut Context) {
+        self.key_review = None;
+        for leg in 0..self.legs.capacity() {
+            if self.legs.contains(leg) {
+                self.review_leg(leg, context);
+            }
+        }
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| server.settle(now, fanout));
+    }
+
+    fn review_leg(&mut self, index: usize, context: &mut Context) {
+        let leg = &mut self.legs[index];
+        let was_cut_off = leg.peer.is_cut_off();
+        let changes = leg.hops_mut().filter_map(|hop| hop.review_keys(context));
+        if let Some(change) = changes.min() {
+            let review = KeyReview::at(change, context.now);
+            self.key_review = Some(self.key_review.map_or(review, |it| it.earliest(review)));
+        }
+        if leg.peer.is_cut_off() && !was_cut_off && self.service == Service::Mcptt {
+            leg.release_upstream(context);
+        }
+        let Some(server) = &mut self.floor else {
+            return;
+        };
+        if !leg.peer.is_cut_off() {
+            if let Some(suspended) = leg.suspended.take() {
+                server.join(member(index), *suspended);
+            }
+        } else if let Some(participant) = server.member(member(index)) {
+            leg.suspended = Some(Box::new(Member {
+                implicit_request: false,
+                ..participant.clone()
+            }));
+            let now = context.now.instant;
+            self.with_floor(context, |server, fanout| {
+                server.leave(member(index), now, fanout)
+            });
+        }
+    }
+
     pub fn end(&mut self, call: usize, routes: &mut Routes, context: &mut Context) {
         if let Some(mut server) = self.floor.take() {
             server.release();
@@ -69,6 +118,7 @@ impl Session {
 
     fn replan(&mut self, plan: CallPlan, context: &mut Context) {
         self.service = plan.service;
+        self.opaque_keys = OpaqueKeys(plan.opaque_keys);
         let earlier = self.verifier.take().map(|verifier| *verifier);
         self.verifier = plan
             .media
@@ -94,7 +144,8 @@ impl Session {
         }
     }
 
-    fn set_leg(&mut self, call: usize, mut plan: LegPlan, routes: &mut Routes) {
+    /// Returns the leg's place.
+    fn set_leg(&mut self, call: usize, mut plan: LegPlan, routes: &mut Routes) -> usize {
         let (participant, bridged) = (plan.member.clone(), plan.bridge.take());
         let index = match self.leg_names.get(&plan.name) {
             Some(&index) => {
@@ -127,8 +178,15 @@ impl Session {
                 .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
         }
         if let Some(server) = &mut self.floor {
+            // An update is never an implicit request (6.2.1), though the server has lost the member.
+            let is_update = leg.suspended.take().is_some();
+            let participant = Member {
+                implicit_request: participant.implicit_request && !is_update,
+                ..participant
+            };
             server.join(member(index), participant);
         }
+        index
     }
 
     fn remove_leg(&mut self, call: usize, name: &Name, routes: &mut Routes, context: &mut Context) {

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::{
-    CallCheckpoint, Name, broadcast::Broadcast, context::Context, leg::Leg, verify::Verifier,
+    CallCheckpoint, Name, broadcast::Broadcast, context::Context, key_review::{KeyReview, OpaqueKeys}, leg::Leg, verify::Verifier,
 };
 use crate::{floor::server::Server, keys::Service};
 
@@ -28,6 +28,8 @@ pub(super) struct Session {
     /// Something has reached the call since the last report.
     pub may_have_news: bool,
     pub bridge: Option<Box<super::bridge::Bridge>>,
+    opaque_keys: OpaqueKeys,
+    pub key_review: Option<KeyReview>,
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,
@@ -48,14 +50,9 @@ impl Session {
             .floor
             .as_ref()
             .and_then(|server| server.next_deadline());
-        floor
-            .into_iter()
-            .chain(
-                self.broadcast
-                    .as_ref()
-                    .and_then(|broadcast| broadcast.next_deadline()),
-            )
-            .min()
+        let broadcast = self.broadcast.as_ref().and_then(|it| it.next_deadline());
+        let keys = self.key_review.map(|review| review.deadline);
+        [floor, broadcast, keys].into_iter().flatten().min()
     }
 
     pub fn queue_depth(&self) -> usize {

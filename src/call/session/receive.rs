@@ -60,6 +60,9 @@ impl Session {
         let verifies = self.verifier.is_some();
         let hop = self.hop_mut(leg, side)?;
         let source = datagram.source;
+        if hop.is_cut_off() {
+            return Err(DropReason::KeyInactive);
+        }
         if !hop.addresses.is_far_host(source.ip()) {
             // Before any proof, a far end behind NAT cannot be told from a stranger.
             if !hop.addresses.may_move() {
@@ -110,6 +113,10 @@ impl Session {
         let packet = datagram.bytes;
         let header = Header::parse(packet)?;
         let is_bare = keepalive::is_empty_rtp(header, packet);
+        let hop = self.hop_mut(leg, side)?;
+        if hop.is_cut_off() {
+            return Err(DropReason::KeyInactive);
+        }
         let is_voice = if self.verifier.is_none() {
             self.admit_opaque(leg, side, datagram, context)?;
             !is_bare && !keepalive::looks_like_empty_srtp(header, packet)
@@ -142,9 +149,13 @@ impl Session {
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(), DropReason> {
+        let is_forbidden = self.opaque_keys.forbid(datagram.bytes, context.now);
         let hop = self.hop_mut(leg, side)?;
         if !hop.admits_media(datagram.source, Evidence::None, context) {
             return Err(DropReason::WrongSource);
+        }
+        if is_forbidden {
+            return Err(DropReason::KeyInactive);
         }
         hop.hear_media(datagram.source, context);
         Ok(())

@@ -172,6 +172,11 @@ impl Server {
         self.queue.len()
     }
 
+    /// What the member joined with.
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.roster.get(id).map(|seat| &seat.member)
+    }
+
     /// The number in the latest Floor Taken or Floor Idle.
     pub fn sequence(&self) -> SequenceNumber {
         self.sequence

@@ -76,8 +76,12 @@ impl Directory {
         let sends_under_gmk = leg
             .hops()
             .any(|(_, hop)| self.hop_purpose(hop) == Some(Purpose::Gmk));
+        // A relay without the user has always been served, and is only warned about.
+        let needs_talker = call.role == RoleSpec::Controlling
+            && self.verifies_one_talker(call, leg)
+            && !leg.receive_only;
         if leg.user.is_none()
-            && (sends_under_gmk || (self.enforces_guk_id(call, leg) && !leg.receive_only))
+            && (sends_under_gmk || needs_talker)
         {
             return Err(Error::invalid(
                 "user",
@@ -95,10 +99,10 @@ impl Directory {
         Some(self.keys.get(call.media.keys.first()?.as_str())?.purpose())
     }
 
-    /// A partner server, known by its SPK, speaks for many users.
-    pub(super) fn enforces_guk_id(&self, call: &CallSpec, leg: &LegSpec) -> bool {
-        call.role == RoleSpec::Controlling
-            && call.media.mode == MediaMode::Verify
+    /// Whether the leg's peer is one talker, whose GUK-ID can be checked. A server, known by its
+    /// SPK, speaks for many users.
+    pub(super) fn verifies_one_talker(&self, call: &CallSpec, leg: &LegSpec) -> bool {
+        call.media.mode == MediaMode::Verify
             && self.media_purpose(call) == Some(Purpose::Gmk)
             && self.hop_purpose(&leg.peer) != Some(Purpose::Spk)
     }

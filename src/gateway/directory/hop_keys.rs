@@ -5,7 +5,7 @@ use super::{
 };
 use crate::{
     call::{ControlKey, Name, Opener, Sealer, Tenure},
-    gateway::{Error, spec::HopSpec},
+    gateway::{Error, spec::{HopSpec, Uri}},
     keys::{CsId, CsbId, KeySerial, Mki, MkiForm, Purpose, Service},
     srtp::{Ssrc, SsrcUse, StreamLease},
 };
@@ -18,9 +18,19 @@ pub(super) struct HopKey {
     tenure: Tenure,
 }
 
+/// The SSRCs of a hop's control messages.
+#[derive(Clone, Copy)]
+pub(super) struct HopSsrcs {
+    pub send: Ssrc,
+    pub usage: SsrcUse,
+    /// What the far end is asked to send with.
+    pub receive: Ssrc,
+}
+
 impl Directory {
     pub(super) fn former_keys(
         &self,
+        user: Option<&Uri>,
         hop: &HopSpec,
         earlier: Option<(&HopSpec, &Placement)>,
     ) -> Box<[(Name, KeySerial)]> {
@@ -35,7 +45,12 @@ impl Directory {
         let candidates = last
             .into_iter()
             .chain(placement.former_keys.iter().cloned());
+        let is_anothers = |name: &str| {
+            let owner = self.keys.get(name).and_then(|it| it.terms.user.as_ref());
+            owner.is_some_and(|owner| Some(owner) != user)
+        };
         candidates
+            .filter(|(name, _)| !is_anothers(name))
             .filter(|(name, serial)| **name != **present && self.material(name, *serial).is_some())
             .take(MAX_FORMER_KEYS)
             .collect()
@@ -106,7 +121,7 @@ impl Directory {
         key: &HopKey,
         user: Option<&str>,
         far_end_initiates: bool,
-        (ssrc, usage): (Ssrc, SsrcUse),
+        ssrcs: HopSsrcs,
     ) -> ControlKey {
         let (material, service) = (&key.material, facts.service);
         let secret = material.key();
@@ -130,7 +145,7 @@ impl Directory {
             } else {
                 material.rtcp_session(service, inbound, csb)
             },
-            streams: StreamLease::new(self.replay.table(material, service), ssrc, usage),
+            streams: StreamLease::new(self.replay.table(material, service), ssrcs.send, ssrcs.usage).asking_for(ssrcs.receive),
         };
         ControlKey {
             sealer,

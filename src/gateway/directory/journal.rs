@@ -102,7 +102,10 @@ impl Directory {
         {
             match effect {
                 Effect::Validity(key, validity) => key.set_validity(validity),
-                Effect::Withdraw(key) => key.withdraw(),
+                Effect::Withdraw(key) => {
+                    key.withdraw();
+                    self.replay.note_deletion(key.key.sending_fingerprint());
+                }
                 Effect::Command(worker, command) => commands[worker].push(command),
                 Effect::Notice(notice) => notices.push(notice),
                 Effect::Reconfigure => {

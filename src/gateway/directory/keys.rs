@@ -18,6 +18,7 @@ use crate::{
     },
     keys::{CsId, Key, KeySerial, KeyState, Purpose},
     mikey::generate_key,
+    net::Command,
     store::{Table, Write},
 };
 
@@ -126,7 +127,10 @@ impl Directory {
             }
             earlier => (
                 Material::new(key, KeySerial(rand::random())),
-                earlier.and_then(|earlier| self.left_behind(earlier)),
+                // What one user had must not go on serving another.
+                earlier
+                    .filter(|earlier| earlier.terms.user.is_none() || earlier.terms.user == terms.user)
+                    .and_then(|earlier| self.left_behind(earlier)),
             ),
         };
         KeyEntry {
@@ -329,6 +333,9 @@ impl Directory {
                 .filter(is_gone)
                 .map(|old| Effect::Withdraw(old.live.clone())),
         );
+        if earlier.terms.validity() != entry.terms.validity() {
+            self.review_hops_under(name);
+        }
         let narrowed = (
             &earlier.terms.groups,
             &earlier.terms.user,
@@ -538,6 +545,23 @@ impl Directory {
         bearer
             .map(|(name, _)| format!("the bearer {name:?}"))
             .or_else(|| call().map(|(name, _)| format!("the call {name:?}")))
+    }
+
+    /// Has the workers cut off or restore the hops that a key protects.
+    fn review_hops_under(&mut self, key: &str) {
+        if !self.key_uses.contains_key(key) {
+            return;
+        }
+        for (name, call) in &self.calls {
+            let of_legs = call.legs.values().flat_map(|leg| leg.row.key_names());
+            if call.head.key_names().chain(of_legs).any(|used| used == key) {
+                let name = name.clone();
+                let review =
+                    Command::run(move |pipeline, now, out| pipeline.review_keys(&name, now, out));
+                let worker = call.head.row.worker;
+                self.journal.effects.push(Effect::Command(worker, review));
+            }
+        }
     }
 
     /// Plans anew whatever refers to a key, after checking that it still may, if `check`.

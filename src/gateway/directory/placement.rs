@@ -12,7 +12,7 @@ use super::{
     Directory,
     call_entry::{CallRow, Head, LegEntry, LegRow, Placement},
     destinations::bind_for,
-    hop_keys::HopKey,
+    hop_keys::{HopKey, HopSsrcs},
     journal::Effect,
     plans::CallFacts,
     ports::{Class, Seat, Traffic, Wish},
@@ -67,6 +67,17 @@ impl Draft {
 }
 
 impl LegDraft {
+    /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
+    fn is_reassigned(&self) -> bool {
+        self.earlier.as_ref().is_some_and(|earlier| {
+            match (&earlier.spec.user, &self.spec.user) {
+                (Some(former), Some(present)) => former != present,
+                (None, None) => false,
+                _ => earlier.spec.peer.floor_key != self.spec.peer.floor_key,
+            }
+        })
+    }
+
     pub fn unchanged(name: Name, row: LegRow) -> Self {
         Self {
             name,
@@ -98,6 +109,11 @@ impl Directory {
             .iter()
             .filter(|leg| leg.earlier.is_some())
             .for_each(|leg| self.set_leg(&name, &leg.name, None));
+        let mut reassigned_legs = Vec::new();
+        for leg in draft.legs.iter_mut().filter(|leg| leg.is_reassigned()) {
+            self.forget_former_user(&name, leg);
+            reassigned_legs.push(leg.name.clone());
+        }
         let mut audio_ssrcs = match draft.row.spec.role {
             RoleSpec::Controlling => {
                 let others = self.calls.get(&name).into_iter().flat_map(|it| &it.legs);
@@ -121,6 +137,7 @@ impl Directory {
             plan,
             legs,
             removed_legs: draft.removed,
+            reassigned_legs,
             resume: draft.resume,
         };
         self.journal.effects.push(Effect::Command(
@@ -128,6 +145,25 @@ impl Directory {
             Command::run(|pipeline, now, out| pipeline.apply(change, now, out)),
         ));
         Ok(())
+    }
+
+    /// Leaves the leg its ports and SSRCs, and neither the keys nor the addresses that it had.
+    fn forget_former_user(&mut self, call: &str, leg: &mut LegDraft) {
+        if let Some(earlier) = &mut leg.earlier {
+            earlier.spec.peer.floor_key = None;
+            if let Some(peer) = earlier.placements.first_mut() {
+                peer.former_keys = Box::default();
+            }
+        }
+        // What the key's name stood for until just now may be the former user's too.
+        let key = leg.spec.peer.floor_key.as_deref();
+        let replaced = key.and_then(|name| self.keys.get(name)?.previous.as_ref());
+        let retired = replaced.map(|previous| previous.material.live.serial);
+        let checkpoint = LegCheckpoint::with_retired_key(retired);
+        let row = LegRow::name(call, &leg.name);
+        let write = Write::new(Table::LegCheckpoints, row, Some(&checkpoint));
+        self.journal.writes.push(write);
+        leg.resume = Some(checkpoint);
     }
 
     pub(super) fn broadcast_class(&self, row: &CallRow) -> Result<Option<Class>, Error> {
@@ -257,7 +293,7 @@ impl Directory {
         earlier: Option<(&HopSpec, &Placement)>,
         seats: &mut Vec<Seat>,
     ) -> Result<(Placement, HopPlan), Error> {
-        let former_keys = self.former_keys(hop, earlier);
+        let former_keys = self.former_keys(leg.user.as_ref(), hop, earlier);
         let keys = self.hop_keys(facts, hop, &former_keys)?;
         let (ssrc, receive_ssrc) = self.hop_ssrcs(facts, hop, earlier, &keys);
         let known = Identifiers {
@@ -269,11 +305,17 @@ impl Directory {
         let layout = HopLayout::new(hop, earlier, &settings.network);
         let ports = layout.choose_ports(facts.worker, &known, &mut self.ports, seats)?;
 
+        let sender = self.sender(facts, leg, side, hop);
         let latching = layout.latching(&known);
         let warning = if hop.nat && latching == Latching::Off {
             Some(HopWarning::NatWithoutProof)
         } else if !hop.nat && layout.is_confined_to_loopback(&self.ports) {
             Some(HopWarning::LoopbackOnly)
+        } else if side == Side::Peer
+            && !sender.guk_id_enforced
+            && self.verifies_one_talker(&facts.spec, leg)
+        {
+            Some(HopWarning::TalkerUnchecked)
         } else {
             None
         };
@@ -281,9 +323,12 @@ impl Directory {
             Some(_) => SsrcUse::Shared,
             None => SsrcUse::Own,
         };
-        let sender = self.sender(facts, leg, side, hop);
-        let control_key =
-            |key| self.control_key(facts, key, leg.user(), sender.is_initiator, (ssrc, usage));
+        let ssrcs = HopSsrcs {
+            send: ssrc,
+            usage,
+            receive: receive_ssrc,
+        };
+        let control_key = |key| self.control_key(facts, key, leg.user(), sender.is_initiator, ssrcs);
         let plan = HopPlan {
             ssrc,
             shares_ssrc: usage == SsrcUse::Shared,

@@ -89,6 +89,10 @@ impl Directory {
         Ok(CallPlan {
             role,
             service: spec.service,
+            opaque_keys: match media {
+                Some(_) => Box::default(),
+                None => facts.media_keys.iter().map(|key| key.material.live.clone()).collect(),
+            },
             media,
             mbms: self.mbms_plan(row)?,
         })
@@ -114,7 +118,9 @@ impl Directory {
             is_initiator: leg.initiator == is_peer,
             is_private: self.media_purpose(&facts.spec) == Some(Purpose::Pck),
             guk_ids,
-            guk_id_enforced: self.enforces_guk_id(&facts.spec, leg),
+            guk_id_enforced: is_peer
+                && self.verifies_one_talker(&facts.spec, leg)
+                && (leg.user.is_some() || facts.spec.role == RoleSpec::Controlling),
             start_roc: Roc(leg.roc.unwrap_or(0)),
         }
     }

@@ -1,14 +1,16 @@
 //! Each key's SRTCP replay state, which outlives its calls, its name and a restart.
 
+mod marks;
+
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use serde::{Deserialize, Serialize};
+use marks::Marks;
 
 use super::key_entry::Material;
 use crate::{
     keys::{Fingerprint, Service, UnixMillis, decode_hex},
-    srtp::{Spares, SrtcpIndex, Ssrc, SsrcUse, StreamMark, StreamTable, WindowSize},
+    srtp::{MAX_HISTORY, Spares, StreamTable, WindowSize},
     store::{self, Contents, Table, Write},
 };
 
@@ -19,53 +21,23 @@ const MARKS_PER_CHECKPOINT: usize = 20_000;
 /// As many as one row in etcd can hold. The oldest are left out.
 const MAX_SHARED_MARKS: usize = 40_000;
 
-#[derive(Serialize, Deserialize)]
-struct Marks {
-    /// The key's sending fingerprint.
-    key: [u8; 16],
-    saved_at: UnixMillis,
-    /// SSRC and newest index. An SSRC that we send with has an entry without one.
-    streams: Box<[(Ssrc, Option<u32>)]>,
-    /// Those of our SSRCs that a far end chose.
-    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
-    shared: Box<[Ssrc]>,
+/// How near a key is to having more streams than can be remembered.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum HistoryLevel {
+    Ample,
+    NearLimit,
+    Exhausted,
 }
 
-impl Marks {
-    fn new(key: Fingerprint, marks: &[StreamMark], now: UnixMillis) -> Self {
-        let mut streams = Vec::new();
-        let mut shared = Vec::new();
-        for mark in marks {
-            if mark.usage != SsrcUse::FarEnd {
-                streams.push((mark.ssrc, None));
-            }
-            if let Some(newest) = mark.newest {
-                streams.push((mark.ssrc, Some(newest.get())));
-            }
-            if mark.usage == SsrcUse::Shared {
-                shared.push(mark.ssrc);
-            }
+impl HistoryLevel {
+    fn of(table: &StreamTable) -> Self {
+        if table.has_forgotten() {
+            Self::Exhausted
+        } else if table.history_len() >= MAX_HISTORY / 4 * 3 {
+            Self::NearLimit
+        } else {
+            Self::Ample
         }
-        Self {
-            key: key.0,
-            saved_at: now,
-            streams: streams.into(),
-            shared: shared.into(),
-        }
-    }
-
-    fn streams(&self) -> Vec<StreamMark> {
-        let shared: HashSet<_> = self.shared.iter().collect();
-        let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| StreamMark {
-            ssrc,
-            usage: match newest {
-                Some(_) => SsrcUse::FarEnd,
-                None if shared.contains(&ssrc) => SsrcUse::Shared,
-                None => SsrcUse::Own,
-            },
-            newest: newest.and_then(SrtcpIndex::new),
-        };
-        self.streams.iter().map(mark).collect()
     }
 }
 
@@ -73,6 +45,7 @@ struct InUse {
     table: Arc<StreamTable>,
     key: Fingerprint,
     checkpoints_to_skip: usize,
+    announced: HistoryLevel,
     /// Calls have moved here since other nodes' marks were last asked for.
     is_outdated: bool,
 }
@@ -84,6 +57,10 @@ pub(super) struct ReplayTables {
     dormant: HashMap<Fingerprint, Marks>,
     /// In a cluster, the tables that lack other nodes' marks.
     wanted: Option<HashSet<Fingerprint>>,
+    /// By sending fingerprint, the keys that have been deleted since the last [`Self::prune`].
+    deleted: HashSet<Fingerprint>,
+    /// By sending fingerprint, the keys whose level has risen since [`Self::take_levels`].
+    risen: Vec<(Fingerprint, HistoryLevel)>,
 }
 
 impl ReplayTables {
@@ -93,6 +70,8 @@ impl ReplayTables {
             in_use: HashMap::default(),
             dormant: HashMap::default(),
             wanted: None,
+            deleted: HashSet::default(),
+            risen: Vec::new(),
         }
     }
 
@@ -111,10 +90,13 @@ impl ReplayTables {
     pub fn table(&mut self, material: &Material, service: Service) -> Arc<StreamTable> {
         let fingerprint = material.key().receiving_fingerprint(service);
         let wake = || {
-            let marks = self.dormant.remove(&fingerprint);
-            let marks = marks.as_ref().map(Marks::streams).unwrap_or_default();
+            let table = StreamTable::new(&self.spares);
+            if let Some(marks) = self.dormant.remove(&fingerprint) {
+                marks.add_to(&table);
+            }
             InUse {
-                table: Arc::new(StreamTable::new(&self.spares, &marks)),
+                announced: HistoryLevel::of(&table),
+                table: Arc::new(table),
                 key: material.fingerprint,
                 checkpoints_to_skip: 0,
                 is_outdated: true,
@@ -150,9 +132,12 @@ impl ReplayTables {
         };
         let keys: Vec<_> = wanted.iter().copied().collect();
         for (key, rows) in keys.iter().zip(read(&keys)?) {
-            let rows = rows.iter().filter_map(|row| row.decode::<Marks>().ok()?);
-            let marks: Vec<_> = rows.flat_map(|marks| marks.streams()).collect();
-            self.in_use.get(key).inspect(|it| it.table.absorb(&marks));
+            let Some(in_use) = self.in_use.get(key) else {
+                continue;
+            };
+            for marks in rows.iter().filter_map(|row| row.decode::<Marks>().ok()?) {
+                marks.add_to(&in_use.table);
+            }
         }
         wanted.clear();
         Ok(())
@@ -177,9 +162,13 @@ impl ReplayTables {
             }
             let changed = entry.table.take_changed();
             if changed || unused {
-                let marks = entry.table.marks();
-                let marks = Marks::new(entry.key, &marks[marks.len().saturating_sub(most)..], now);
-                entry.checkpoints_to_skip = marks.streams.len() / MARKS_PER_CHECKPOINT;
+                entry.table.make_headroom();
+                let level = HistoryLevel::of(&entry.table);
+                if level > std::mem::replace(&mut entry.announced, level) {
+                    self.risen.push((entry.key, level));
+                }
+                let marks = Marks::of(&entry.table, entry.key, most, now);
+                entry.checkpoints_to_skip = marks.stream_count() / MARKS_PER_CHECKPOINT;
                 writes.extend(changed.then(|| {
                     Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(&marks))
                 }));
@@ -200,7 +189,15 @@ impl ReplayTables {
         }));
     }
 
-    /// Forgets the marks of keys that are long gone.
+    pub fn take_levels(&mut self) -> Vec<(Fingerprint, HistoryLevel)> {
+        std::mem::take(&mut self.risen)
+    }
+
+    pub fn note_deletion(&mut self, key: Fingerprint) {
+        self.deleted.insert(key);
+    }
+
+    /// Dates the marks whose key is not among `keys`, and forgets those whose key is long gone.
     pub fn prune(
         &mut self,
         keys: impl Iterator<Item = Fingerprint>,
@@ -208,13 +205,22 @@ impl ReplayTables {
         writes: &mut Vec<Write>,
     ) {
         let keys: HashSet<_> = keys.collect();
-        let is_stale = |_: &Fingerprint, marks: &mut Marks| {
-            now.0 > marks.saved_at.0 + ORPHAN_MS && !keys.contains(&Fingerprint(marks.key))
-        };
-        writes.extend(
-            self.dormant.extract_if(is_stale).map(|(fingerprint, _)| {
-                Write::delete(Table::ReplayMarks, hex::encode(fingerprint.0))
-            }),
-        );
+        let deleted = std::mem::take(&mut self.deleted);
+        self.dormant.retain(|fingerprint, marks| {
+            let row = || hex::encode(fingerprint.0);
+            let orphaned_at = match marks.orphaned_at {
+                _ if keys.contains(&marks.key()) => None,
+                Some(at) if !deleted.contains(&marks.key()) => Some(at),
+                _ => Some(now),
+            };
+            if orphaned_at.is_some_and(|at| now.0 > at.0 + ORPHAN_MS) {
+                writes.push(Write::delete(Table::ReplayMarks, row()));
+                return false;
+            }
+            if std::mem::replace(&mut marks.orphaned_at, orphaned_at) != orphaned_at {
+                writes.push(Write::new(Table::ReplayMarks, row(), Some(&*marks)));
+            }
+            true
+        });
     }
 }

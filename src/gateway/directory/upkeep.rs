@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Directory, call_entry::LegRow, declared::Kind, journal::Effect, key_entry::KeyEntry};
+use super::{Directory, call_entry::LegRow, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
 use crate::{
     call::CallReport,
+    keys::Purpose,
     store::{IndexNews, Table, Write},
 };
 
@@ -73,6 +74,7 @@ impl Directory {
             self.chores.key_state_moved =
                 self.replay
                     .checkpoint(false, now.unix_millis(), &mut self.journal.writes);
+            self.announce_full_histories();
         }
         if now.instant >= self.chores.expiry_due {
             self.expire_calls();
@@ -123,6 +125,26 @@ impl Directory {
                 self.journal
                     .effects
                     .push(Effect::Notice(self.notice(kind).with("key", name)));
+            }
+        }
+    }
+
+    /// Asks for new keys in place of those that have had nearly too many streams to remember.
+    fn announce_full_histories(&mut self) {
+        for (fingerprint, level) in self.replay.take_levels() {
+            let kind = match level {
+                HistoryLevel::Ample => continue,
+                HistoryLevel::NearLimit => "key.streams_near_limit",
+                HistoryLevel::Exhausted => "key.streams_exhausted",
+            };
+            // An SPK serves every call, and would have to be replaced within hours.
+            let affected = self.keys.iter().filter(|(_, entry)| {
+                entry.current.fingerprint == fingerprint && entry.purpose() != Purpose::Spk
+            });
+            for (name, _) in affected {
+                tracing::warn!(key = ?name, event = kind, "replace this key: beyond its bound, old messages are no longer recognised");
+                let notice = self.notice(kind).with("key", name);
+                self.journal.effects.push(Effect::Notice(notice));
             }
         }
     }

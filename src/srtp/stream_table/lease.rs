@@ -31,6 +31,8 @@ pub enum Traffic {
 struct Held {
     slot: SlotId,
     traffic: Traffic,
+    /// The table had forgotten nothing when the hop first heard it.
+    is_vouched_for: bool,
     /// See [`StreamLease::stamp`].
     heard: u16,
 }
@@ -40,6 +42,10 @@ pub struct StreamLease {
     table: Arc<StreamTable>,
     own: Option<SlotId>,
     own_usage: SsrcUse,
+    /// What the far end was asked to send with. It is new with the hop, so no old packet has it.
+    asked: Option<Ssrc>,
+    /// Keeps that stream from being forgotten between a restart and its next packet.
+    asked_slot: Option<SlotId>,
     epoch: Option<Instant>,
     held: ArrayVec<Held, MAX_STREAMS>,
 }
@@ -53,6 +59,7 @@ impl StreamLease {
         } else {
             leases * (MAX_STREAMS + 1)
         });
+        table.make_headroom();
         let own = table.pin(own).map(|(id, slot)| {
             slot.mark(usage);
             id
@@ -62,9 +69,32 @@ impl StreamLease {
             table,
             own,
             own_usage: usage,
+            asked: None,
+            asked_slot: None,
             epoch: None,
             held: ArrayVec::new(),
         }
+    }
+
+    /// Takes note of the SSRC that the hop has asked its far end to send with.
+    pub fn asking_for(mut self, ssrc: Ssrc) -> Self {
+        self.asked = Some(ssrc);
+        if self.table.find(ssrc).is_some() {
+            self.asked_slot = self.table.pin(ssrc).map(|(id, _)| id);
+        }
+        self
+    }
+
+    pub fn has_forgotten(&self) -> bool {
+        self.table.has_forgotten()
+    }
+
+    /// Whether packets with this SSRC could be copies of ones that the table has forgotten.
+    pub fn may_be_forgotten(&self, ssrc: Ssrc) -> bool {
+        let is_vouched_for = |(position, _): (usize, Slot)| self.held[position].is_vouched_for;
+        self.table.has_forgotten()
+            && self.asked != Some(ssrc)
+            && !self.held_slot(ssrc).is_some_and(is_vouched_for)
     }
 
     /// Takes over the live streams of the same hop's earlier lease on the same table.
@@ -86,9 +116,10 @@ impl StreamLease {
     }
 
     pub fn is_shared(&self, ssrc: Ssrc) -> bool {
-        self.table
-            .find(ssrc)
-            .is_some_and(|(_, slot)| slot.usage() == SsrcUse::Shared)
+        match self.table.find(ssrc) {
+            Some((_, slot)) => slot.usage() == SsrcUse::Shared,
+            None => self.table.recall(ssrc).any(|it| it.usage == SsrcUse::Shared),
+        }
     }
 
     /// Records that the far end has used one of our indexes under a shared SSRC.
@@ -170,6 +201,7 @@ impl StreamLease {
         self.held.push(Held {
             slot: id,
             traffic,
+            is_vouched_for: !self.table.has_forgotten(),
             heard: now,
         });
         Ok(freshness)
@@ -202,6 +234,7 @@ impl Drop for StreamLease {
         for slot in self
             .own
             .into_iter()
+            .chain(self.asked_slot)
             .chain(self.held.iter().map(|held| held.slot))
         {
             self.table.unpin(slot);

@@ -2,9 +2,11 @@
 //!
 //! A CSK or SPK outlives calls and serves hops on several workers at once, so the state belongs
 //! to (key, SSRC) and is shared without a lock. A hop works through a [`StreamLease`], which pins
-//! the slots of its live streams. Unpinned slots are history: they go on refusing replays until
-//! their room is needed. The SSRCs that we send with have slots too, to catch reflections.
+//! the slots of its live streams. Unpinned slots go on refusing replays until their room is
+//! needed, and then move to a compact [`History`]. The SSRCs that we send with have slots too, to
+//! catch reflections.
 
+mod history;
 mod lease;
 mod slot;
 #[cfg(test)]
@@ -13,12 +15,14 @@ mod tests;
 use std::{
     hash::BuildHasher,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst},
     },
 };
 
 use crossbeam_queue::ArrayQueue;
+use history::History;
+pub use history::{HistoryEntry, MAX_HISTORY};
 pub use lease::{StreamLease, Traffic};
 use slot::{Segment, Slot};
 
@@ -26,7 +30,7 @@ use super::{SrtcpIndex, Ssrc, WindowSize};
 
 /// A handset's key rarely sees more: our SSRC, and theirs for floor control and for reports.
 const FIRST_SEGMENT_SLOTS: usize = 4;
-/// A table grows to this size before it forgets any history.
+/// A table grows to this size before it gives a slot to another stream.
 const HISTORY_SLOTS: usize = 64;
 /// As many keys as this can outgrow their tables between two refills.
 const SPARE_SEGMENTS: usize = 256;
@@ -37,6 +41,8 @@ const ATTEMPTS: usize = 16;
 
 pub struct StreamTable {
     first: Segment,
+    /// Most keys never need it.
+    history: OnceLock<Box<History>>,
     spares: Arc<Spares>,
     hasher: foldhash::fast::RandomState,
     leases: AtomicUsize,
@@ -93,19 +99,17 @@ impl Spares {
 }
 
 impl StreamTable {
-    /// `marks` come from [`Self::marks`]: oldest first.
-    pub fn new(spares: &Arc<Spares>, marks: &[StreamMark]) -> Self {
+    pub fn new(spares: &Arc<Spares>) -> Self {
         spares.refill(1);
-        let table = Self {
+        Self {
             first: Segment::new(FIRST_SEGMENT_SLOTS, spares.window),
+            history: OnceLock::new(),
             spares: spares.clone(),
             hasher: Default::default(),
             leases: 0.into(),
             clock: 0.into(),
             changed: false.into(),
-        };
-        table.absorb(marks);
-        table
+        }
     }
 
     /// Takes in marks, oldest first. The table may be in use.
@@ -113,18 +117,65 @@ impl StreamTable {
         self.grow_to(marks.len());
         for mark in marks {
             if let Some((id, slot)) = self.pin(mark.ssrc) {
-                slot.mark(mark.usage);
-                if let Some(newest) = mark.newest {
-                    slot.close_at(newest);
-                }
+                slot.absorb(*mark);
+                self.unpin(id);
+            } else {
+                self.history().remember(*mark);
+            }
+        }
+    }
+
+    /// Takes in what [`Self::history_entries`] and [`Self::has_forgotten`] gave.
+    pub fn absorb_history(&self, entries: &[HistoryEntry], has_forgotten: bool) {
+        if has_forgotten {
+            self.history().mark_overflowed();
+        }
+        if !entries.is_empty() {
+            self.history().absorb(entries);
+        }
+        for mark in entries.iter().filter_map(|entry| entry.mark()) {
+            if let Some((id, slot)) = self.find(mark.ssrc)
+                && slot.pin(mark.ssrc)
+            {
+                slot.absorb(mark);
                 self.unpin(id);
             }
         }
     }
 
+    pub fn history_entries(&self) -> Vec<HistoryEntry> {
+        let history = self.history.get().into_iter();
+        history.flat_map(|history| history.entries()).collect()
+    }
+
+    pub fn history_len(&self) -> usize {
+        self.history.get().map_or(0, |history| history.len())
+    }
+
+    /// Whether a stream that the table does not know may be an old one.
+    pub fn has_forgotten(&self) -> bool {
+        self.history.get().is_some_and(|it| it.has_overflowed())
+    }
+
+    /// Between packets: room in the history for the streams that may lose their slots next.
+    pub fn make_headroom(&self) {
+        if self.capacity() >= HISTORY_SLOTS {
+            self.history().reserve(self.capacity());
+        }
+    }
+
+    fn history(&self) -> &History {
+        self.history.get_or_init(Box::default)
+    }
+
+    fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = StreamMark> {
+        let history = self.history.get().into_iter();
+        history.flat_map(move |history| history.recall(ssrc))
+    }
+
     /// Whether anyone is known to have sent with this SSRC under the key.
     pub fn knows(&self, ssrc: Ssrc) -> bool {
-        self.find(ssrc).is_some()
+        self.find(ssrc).is_some() || self.recall(ssrc).next().is_some()
     }
 
     pub fn mark_changed(&self) {
@@ -242,9 +293,19 @@ impl StreamTable {
                 continue;
             }
             let (_, id, slot) = best?;
+            // Remembered first, so that no other worker finds the stream in neither place.
+            let displaced = slot.aged_mark().map(|(_, mark)| mark);
+            if let Some(mark) = displaced {
+                self.history().remember(mark);
+            }
             let Some(claim) = slot.claim(ssrc) else {
                 continue;
             };
+            if let Some(mark) = claim.displaced()
+                && Some(mark) != displaced
+            {
+                self.history().remember(mark);
+            }
             // Whoever claims second sees the first claim here, so no SSRC ever gets two slots.
             if self
                 .neighbourhood(ssrc)
@@ -252,7 +313,7 @@ impl StreamTable {
             {
                 claim.abandon();
             } else {
-                claim.confirm();
+                claim.confirm(self.recall(ssrc));
                 return Some((id, slot));
             }
         }

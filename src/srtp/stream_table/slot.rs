@@ -78,17 +78,27 @@ pub(super) struct Slot<'a> {
 pub(super) struct Claim<'a> {
     slot: Slot<'a>,
     ssrc: Ssrc,
+    /// The slot's state word before the claim.
+    before: u64,
 }
 
 impl Claim<'_> {
-    /// Leaves the slot with an empty window and one pin.
-    pub fn confirm(self) {
+    /// The stream that had the slot.
+    pub fn displaced(&self) -> Option<StreamMark> {
+        mark(self.before, self.slot.end())
+    }
+
+    /// Leaves the slot with one pin, and a window that refuses only what `known` says.
+    pub fn confirm(self, known: impl Iterator<Item = StreamMark>) {
         self.slot.head.end.store(0, SeqCst);
         self.slot
             .words()
             .iter()
             .for_each(|word| word.store(0, SeqCst));
-        self.slot.head.state.store(label(self.ssrc) | 1, SeqCst);
+        known.for_each(|mark| self.slot.absorb(mark));
+        let usage = self.slot.head.state.load(SeqCst) & (OWN | SHARED);
+        let state = label(self.ssrc) | usage | 1;
+        self.slot.head.state.store(state, SeqCst);
     }
 
     pub fn abandon(self) {
@@ -112,6 +122,17 @@ fn usage(state: u64) -> SsrcUse {
     } else {
         SsrcUse::FarEnd
     }
+}
+
+/// `None` if the slot has nothing worth remembering.
+fn mark(state: u64, end: u32) -> Option<StreamMark> {
+    let mark = StreamMark {
+        ssrc: Ssrc((state >> 32) as u32),
+        usage: usage(state),
+        newest: end.checked_sub(1).and_then(SrtcpIndex::new),
+    };
+    let says_something = mark.usage != SsrcUse::FarEnd || mark.newest.is_some();
+    (state & (USED | CLAIMING) == USED && says_something).then_some(mark)
 }
 
 impl<'a> Slot<'a> {
@@ -147,7 +168,7 @@ impl<'a> Slot<'a> {
             .state
             .fetch_update(SeqCst, SeqCst, take)
             .ok()
-            .map(|_| Claim { slot: self, ssrc })
+            .map(|before| Claim { slot: self, ssrc, before })
     }
 
     pub fn pin(self, ssrc: Ssrc) -> bool {
@@ -168,6 +189,13 @@ impl<'a> Slot<'a> {
             SsrcUse::Shared => SHARED,
         };
         self.head.state.fetch_or(flags, SeqCst);
+    }
+
+    pub fn absorb(self, mark: StreamMark) {
+        self.mark(mark.usage);
+        if let Some(newest) = mark.newest {
+            self.close_at(newest);
+        }
     }
 
     pub fn check(self, index: SrtcpIndex) -> Result<(), Error> {
@@ -221,21 +249,10 @@ impl<'a> Slot<'a> {
 
     pub fn aged_mark(self) -> Option<(u64, StreamMark)> {
         let state = self.head.state.load(SeqCst);
-        let end = self.head.end.load(SeqCst);
-        let ssrc = Ssrc((state >> 32) as u32);
+        let mark = mark(state, self.end())?;
         // The second look catches a slot that changed hands between the two loads.
-        if state & (USED | CLAIMING) != USED || !self.is_for(ssrc) {
-            return None;
-        }
-        let usage = usage(state);
-        let newest = end.checked_sub(1).and_then(SrtcpIndex::new);
-        if usage == SsrcUse::FarEnd && newest.is_none() {
-            return None;
-        }
-        Some((
-            self.eviction_order().unwrap_or(u64::MAX),
-            StreamMark { ssrc, usage, newest },
-        ))
+        self.is_for(mark.ssrc)
+            .then(|| (self.eviction_order().unwrap_or(u64::MAX), mark))
     }
 
     fn words(self) -> &'a [AtomicU64] {

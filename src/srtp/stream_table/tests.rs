@@ -10,10 +10,7 @@ use super::{
 use crate::srtp::{Error, Freshness};
 
 fn table() -> Arc<StreamTable> {
-    Arc::new(StreamTable::new(
-        &Spares::new(WindowSize::new(100).unwrap()),
-        &[],
-    ))
+    Arc::new(StreamTable::new(&Spares::new(WindowSize::new(100).unwrap())))
 }
 
 fn own_lease(table: Arc<StreamTable>, ssrc: u32) -> StreamLease {
@@ -50,10 +47,8 @@ fn the_window_has_the_configured_width_at_every_alignment() {
 fn an_ended_hop_leaves_its_history_even_across_a_restart() {
     let (table, now) = (table(), Instant::now());
     accept(&mut own_lease(table.clone(), 7), 1, 40, now).unwrap();
-    let restarted = Arc::new(StreamTable::new(
-        &Spares::new(WindowSize::MIN),
-        &table.marks(),
-    ));
+    let restarted = Arc::new(StreamTable::new(&Spares::new(WindowSize::MIN)));
+    restarted.absorb(&table.marks());
     for table in [table, restarted] {
         let mut next = own_lease(table, 8);
         assert_eq!(accept(&mut next, 1, 40, now), Err(Error::Replayed));
@@ -78,6 +73,38 @@ fn live_streams_survive_any_amount_of_churn() {
     }
     assert_eq!(accept(&mut live, 1, 5, now), Err(Error::Replayed));
     assert!((HISTORY_SLOTS..2 * HISTORY_SLOTS).contains(&table.capacity()));
+}
+
+#[test]
+fn a_stream_that_loses_its_slot_is_remembered_up_to_the_bound() {
+    let table = table();
+    let now = Instant::now();
+    let call = |table: &Arc<StreamTable>, number: u32| {
+        let mut lease = own_lease(table.clone(), 2 * number);
+        accept(&mut lease, 2 * number + 1, 9, now).unwrap();
+    };
+    let calls = MAX_HISTORY as u32 / 2;
+    (0..calls).for_each(|number| call(&table, number));
+    assert!(!table.has_forgotten());
+
+    let restarted = Arc::new(StreamTable::new(&Spares::new(WindowSize::MIN)));
+    restarted.absorb_history(&table.history_entries(), false);
+    restarted.absorb(&table.marks());
+    for table in [&table, &restarted] {
+        let mut lease = own_lease(table.clone(), u32::MAX);
+        for number in [0, 1, calls / 2, calls - 1] {
+            assert_eq!(accept(&mut lease, 2 * number + 1, 9, now), Err(Error::Replayed));
+            assert_eq!(accept(&mut lease, 2 * number, 0, now), Err(Error::Reflected));
+        }
+        assert_eq!(accept(&mut lease, 1, 10, now), Ok(Freshness::Newest));
+    }
+
+    let mut live = own_lease(table.clone(), u32::MAX).asking_for(Ssrc(u32::MAX - 1));
+    accept(&mut live, 3, 10, now).unwrap();
+    (calls..calls + 100).for_each(|number| call(&table, number));
+    assert!(table.has_forgotten() && table.history_len() == MAX_HISTORY);
+    assert!(live.may_be_forgotten(Ssrc(1 << 30)));
+    assert!(!live.may_be_forgotten(Ssrc(3)) && !live.may_be_forgotten(Ssrc(u32::MAX - 1)));
 }
 
 #[test]

@@ -306,9 +306,9 @@ fn a_console_is_heard_under_the_ssrc_in_floor_taken_when_it_changes_its_own() {
 fn a_console_talks_as_its_present_user_and_gives_way_at_once() {
     let (mut rig, [ours, _], ends) = call(plain());
     update(&mut rig, json!({"floor": {"t3_ms": 3000}}));
-    grant(&mut rig, "b");
     for (sequence, user) in [(1, BOB), (2, "sip:relief@example.org")] {
         update(&mut rig, json!({"legs": {"b": {"user": user}}}));
+        grant(&mut rig, "b");
         assert!(opens(
             &ours,
             user,

@@ -342,7 +342,7 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
     let mut key = relay.gmk.key.clone();
     key.id.0 = 0x0b00_0002;
     relay.voice = Voice::in_group(&key, ALICE);
-    assert_eq!((relay.talk(), key.purpose), (Err(AuthFailed), Purpose::Gmk));
+    assert_eq!((relay.talk(), key.purpose), (Err(WrongTalker), Purpose::Gmk));
     key.tgk = relay
         .gmk
         .key

@@ -19,6 +19,8 @@ use crate::support::*;
 #[test]
 fn forged_ssrcs_and_guk_ids_create_no_state_and_their_work_is_budgeted() {
     let mut relay = Relay::new();
+    // With a user, another GUK-ID would be refused before any work.
+    relay.update(json!({"legs": {"alice": {"user": null}}}));
     relay.talk().unwrap();
     let (mut voice, mut control) = (
         relay.next_packet(),
@@ -78,7 +80,7 @@ fn valid_streams_stop_at_a_cap_and_live_ones_are_never_evicted() {
 }
 
 #[test]
-fn a_week_of_new_ssrcs_leaves_the_state_flat() {
+fn new_ssrcs_leave_the_state_flat_once_the_history_is_full() {
     let mut relay = Relay::new();
     let mut days = |days| {
         for _ in 0..days * 24 * 12 {
@@ -86,10 +88,11 @@ fn a_week_of_new_ssrcs_leaves_the_state_flat() {
                 (Ssrc(rand::random()), Ssrc(rand::random()));
             assert_eq!((relay.talk(), relay.request()), (Ok(()), Ok(())));
             relay.rig.advance(Duration::from_secs(300));
+            relay.rig.notices = Vec::new();
         }
     };
-    days(1);
-    assert_eq!(measure(|| days(7)).bytes_current, 0);
+    days(15);
+    assert_eq!(measure(|| days(3)).bytes_current, 0);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use mcx_gateway::{
     floor::mcpt::MessageType,
     gateway::Error,
     keys::Purpose,
-    lab::{NamedKey, Rig, Voice},
+    lab::{Rig, Voice},
 };
 use serde_json::{Value, json};
 
@@ -14,7 +14,6 @@ use super::{FarEnd, GROUP, Outcome, add_key, merged};
 /// The call `fire` in verify mode. Its legs are `0`, `1` and `2`, with the keys `csk0` and so on.
 pub struct TalkGroup {
     pub rig: Rig,
-    pub gmk: NamedKey,
     pub members: [FarEnd; 3],
     pub voices: [Voice; 3],
     pub document: Value,
@@ -42,7 +41,6 @@ impl TalkGroup {
         let mut group = Self {
             rig,
             voices: [0, 1, 2].map(|member| Voice::in_group(&gmk.key, &member_uri(member))),
-            gmk,
             members,
             document,
         };

@@ -1,0 +1,112 @@
+//! A key's SRTCP replay state, as it is stored and as it is kept while no hop uses the key.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use foldhash::HashSet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::{
+    keys::{Fingerprint, UnixMillis},
+    srtp::{HistoryEntry, SrtcpIndex, Ssrc, SsrcUse, StreamMark, StreamTable},
+};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Marks {
+    /// The key's sending fingerprint.
+    key: [u8; 16],
+    saved_at: UnixMillis,
+    /// SSRC and newest index. An SSRC that we send with has an entry without one.
+    streams: Box<[(Ssrc, Option<u32>)]>,
+    /// Those of our SSRCs that a far end chose.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    shared: Box<[Ssrc]>,
+    #[serde(default, skip_serializing_if = "PackedHistory::is_empty")]
+    history: PackedHistory,
+    /// Some of the key's streams are in neither `streams` nor `history`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_forgotten: bool,
+    /// When the key was first found to be gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub orphaned_at: Option<UnixMillis>,
+}
+
+impl Marks {
+    /// Beyond `most` streams, the oldest are left out.
+    pub fn of(table: &StreamTable, key: Fingerprint, most: usize, now: UnixMillis) -> Self {
+        let marks = table.marks();
+        let left_out = marks.len().saturating_sub(most);
+        let mut streams = Vec::new();
+        let mut shared = Vec::new();
+        for mark in &marks[left_out..] {
+            if mark.usage != SsrcUse::FarEnd {
+                streams.push((mark.ssrc, None));
+            }
+            if let Some(newest) = mark.newest {
+                streams.push((mark.ssrc, Some(newest.get())));
+            }
+            if mark.usage == SsrcUse::Shared {
+                shared.push(mark.ssrc);
+            }
+        }
+        Self {
+            key: key.0,
+            saved_at: now,
+            streams: streams.into(),
+            shared: shared.into(),
+            history: PackedHistory(table.history_entries().into()),
+            has_forgotten: table.has_forgotten() || left_out > 0,
+            orphaned_at: None,
+        }
+    }
+
+    pub fn key(&self) -> Fingerprint {
+        Fingerprint(self.key)
+    }
+
+    pub fn stream_count(&self) -> usize {
+        self.streams.len()
+    }
+
+    pub fn add_to(&self, table: &StreamTable) {
+        let shared: HashSet<_> = self.shared.iter().collect();
+        let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| StreamMark {
+            ssrc,
+            usage: match newest {
+                Some(_) => SsrcUse::FarEnd,
+                None if shared.contains(&ssrc) => SsrcUse::Shared,
+                None => SsrcUse::Own,
+            },
+            newest: newest.and_then(SrtcpIndex::new),
+        };
+        table.absorb_history(&self.history.0, self.has_forgotten);
+        table.absorb(&self.streams.iter().map(mark).collect::<Vec<_>>());
+    }
+}
+
+/// Stored as base64 of eight octets an entry, in network order.
+#[derive(Default)]
+struct PackedHistory(Box<[HistoryEntry]>);
+
+impl PackedHistory {
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl Serialize for PackedHistory {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let octets: Vec<_> = self.0.iter().flat_map(|it| it.0.to_be_bytes()).collect();
+        serializer.serialize_str(&STANDARD.encode(octets))
+    }
+}
+
+impl<'de> Deserialize<'de> for PackedHistory {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let octets = STANDARD.decode(text).map_err(de::Error::custom)?;
+        let (words, []) = octets.as_chunks() else {
+            return Err(de::Error::custom("the last entry is cut short"));
+        };
+        let entry = |&word| HistoryEntry(u64::from_be_bytes(word));
+        Ok(Self(words.iter().map(entry).collect()))
+    }
+}
