@@ -13,6 +13,8 @@ pub(super) struct Outbox {
     stats: Arc<Stats>,
     events: Arc<EventQueue>,
     has_news: bool,
+    /// The batch has RTCP in it.
+    holds_floor: bool,
     pub flushes: u64,
 }
 
@@ -24,6 +26,7 @@ impl Outbox {
             stats,
             events,
             has_news: false,
+            holds_floor: false,
             flushes: 0,
         }
     }
@@ -39,6 +42,7 @@ impl Outbox {
         };
         self.batch
             .flush(|port| self.sockets.get(&port).map(Arc::as_ref), count);
+        self.holds_floor = false;
         self.flushes += 1;
     }
 
@@ -52,6 +56,11 @@ impl Outbox {
 
 impl Output for Outbox {
     fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
+        // A batch leaves socket by socket, and voice must not overtake the Floor Taken that names it.
+        if self.holds_floor && stream == Stream::Media {
+            self.flush();
+        }
+        self.holds_floor |= stream == Stream::Floor;
         self.batch.push(from, to, stream, parts);
         if self.batch.is_full() {
             self.flush();
