@@ -10,6 +10,7 @@ mod ledger;
 mod lineage;
 mod restore_signal;
 mod row;
+pub mod row_name;
 
 pub use database::{FORMAT_VERSION, Store};
 pub use error::Error;

@@ -160,11 +160,6 @@ impl Head {
 }
 
 impl LegRow {
-    /// Names have no slash, so no two legs share a row.
-    pub fn name(call: &str, leg: &str) -> String {
-        format!("{call}/{leg}")
-    }
-
     pub fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
         self.spec
             .hops()

@@ -18,7 +18,7 @@ use crate::{
         spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
     },
     net::Command,
-    store::{Table, Write},
+    store::{row_name, Table, Write},
 };
 
 impl Directory {
@@ -223,7 +223,7 @@ impl Directory {
         legs.iter().for_each(|leg| self.remove_leg(&name, leg));
         self.set_head(&name, None);
         self.journal.writes.extend(
-            [Table::Calls, Table::CallCheckpoints].map(|table| Write::delete(table, &*name)),
+            [Table::Calls, Table::CallCheckpoints].map(|table| Write::delete(table, row_name::of_call(&name))),
         );
         self.announce(self.notice(notice).with("call", &name));
         self.journal.effects.push(Effect::Command(
@@ -237,7 +237,7 @@ impl Directory {
         self.set_leg(call, leg, None);
         self.journal.writes.extend(
             [Table::Legs, Table::LegCheckpoints]
-                .map(|table| Write::delete(table, LegRow::name(call, leg))),
+                .map(|table| Write::delete(table, row_name::of_leg(call, leg))),
         );
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     Directory,
-    call_entry::{CallRow, LegRow},
+    call_entry::CallRow,
     journal::Effect,
     placement::Draft,
     restore::stored_calls,
@@ -13,7 +13,7 @@ use crate::{
     call::Name,
     gateway::{Error, ErrorKind, spec::LegSpec},
     net::Command,
-    store::{Table, Write, cluster::StoredCalls},
+    store::{row_name, Table, Write, cluster::StoredCalls},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -52,7 +52,7 @@ impl Directory {
                 continue;
             }
             let rows = contents.names(Table::Legs);
-            let legs = rows.filter_map(|row| Some(row.split_once('/')?.1.into()));
+            let legs = rows.filter_map(|row| row_name::leg(row).map(Name::from));
             let legs: Vec<_> = legs.collect();
             match stored_calls(&mut contents).map_err(|it| Error::new(ErrorKind::Storage, it)) {
                 Ok(draft) => drafts.extend(draft),
@@ -94,16 +94,17 @@ impl Directory {
 
     /// The rows that make the store agree with the directory about one call or leg.
     pub(in crate::gateway) fn restate(&self, table: Table, name: &str) -> Vec<Write> {
-        let (row, checkpoints) = match name.split_once('/') {
-            Some((call, leg)) => {
-                let leg = self.calls.get(call).and_then(|call| call.legs.get(leg));
+        let call = self.calls.get(row_name::call(name).as_str());
+        let (row, checkpoints) = match row_name::leg(name) {
+            Some(leg) => {
+                let leg = call.and_then(|call| call.legs.get(leg.as_str()));
                 (
                     Write::new(table, name, leg.map(|leg| &leg.row)),
                     Table::LegCheckpoints,
                 )
             }
             None => {
-                let row = self.calls.get(name).map(|call| &call.head.row);
+                let row = call.map(|call| &call.head.row);
                 (Write::new(table, name, row), Table::CallCheckpoints)
             }
         };
@@ -157,7 +158,7 @@ impl Directory {
         // It cannot fail, and names who acts.
         let _ = self.attempt("cluster", |directory| {
             legs.iter().for_each(|leg| directory.remove_leg(call, leg));
-            let head = Write::delete(Table::Calls, &**call);
+            let head = Write::delete(Table::Calls, row_name::of_call(call));
             directory.journal.writes.push(head);
             let notice = directory.notice("call.lost").with("call", call);
             directory.announce(notice.with("cause", error.to_string()));
@@ -168,7 +169,7 @@ impl Directory {
     fn leave_out_broken_legs(&mut self, draft: &mut Draft) {
         let broken = draft.legs.extract_if(.., |leg| self.lacks_key(&leg.spec));
         for leg in broken.collect::<Vec<_>>() {
-            let row = LegRow::name(&draft.name, &leg.name);
+            let row = row_name::of_leg(&draft.name, &leg.name);
             self.journal.writes.push(Write::delete(Table::Legs, row));
             let notice = self.notice("leg.deleted").with("call", &draft.name);
             self.announce(notice.with("leg", leg.name));

@@ -28,7 +28,7 @@ use crate::{
     },
     net::Command,
     srtp::{Ssrc, SsrcUse},
-    store::{Table, Write},
+    store::{row_name, Table, Write},
 };
 
 /// A call as it is to be, with only the legs that need planning.
@@ -160,7 +160,7 @@ impl Directory {
         let replaced = key.and_then(|name| self.keys.get(name)?.previous.as_ref());
         let retired = replaced.map(|previous| previous.material.live.serial);
         let checkpoint = LegCheckpoint::with_retired_key(retired);
-        let row = LegRow::name(call, &leg.name);
+        let row = row_name::of_leg(call, &leg.name);
         let write = Write::new(Table::LegCheckpoints, row, Some(&checkpoint));
         self.journal.writes.push(write);
         leg.resume = Some(checkpoint);
@@ -202,7 +202,7 @@ impl Directory {
         if draft.earlier.as_ref() != Some(&row) {
             self.journal
                 .writes
-                .push(Write::new(Table::Calls, &*draft.name, Some(&row)));
+                .push(Write::new(Table::Calls, row_name::of_call(&draft.name), Some(&row)));
         }
         Ok(Head {
             row,
@@ -259,7 +259,7 @@ impl Directory {
         if leg.earlier.as_ref() != Some(&row) {
             self.journal.writes.push(Write::new(
                 Table::Legs,
-                LegRow::name(call, &leg.name),
+                row_name::of_leg(call, &leg.name),
                 Some(&row),
             ));
         }

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     call::{CallCheckpoint, Lane, LegCheckpoint, Port},
     gateway::{Error, ErrorKind},
-    store::{Contents, Gap, Ledger, Table, Write},
+    store::{row_name, Contents, Gap, Ledger, Table, Write},
 };
 
 fn damaged(cause: String) -> Error {
@@ -91,7 +91,7 @@ impl Directory {
                 .for_each(|placement| placement.ssrc = random_ssrc());
             self.journal.writes.push(Write::new(
                 Table::Legs,
-                LegRow::name(&draft.name, &leg.name),
+                row_name::of_leg(&draft.name, &leg.name),
                 Some(&*row),
             ));
         }
@@ -127,6 +127,7 @@ pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String
     let mut drafts = BTreeMap::new();
     for (name, row) in contents.take::<CallRow>(Table::Calls)? {
         let resume = Some(call_checkpoints.remove(&name).unwrap_or_default());
+        let name = row_name::call(&name);
         drafts.insert(
             name.clone(),
             Draft {
@@ -136,9 +137,7 @@ pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String
         );
     }
     for (name, row) in contents.take::<LegRow>(Table::Legs)? {
-        let owner = name
-            .split_once('/')
-            .and_then(|(call, leg)| Some((drafts.get_mut(call)?, leg)));
+        let owner = drafts.get_mut(&row_name::call(&name)).zip(row_name::leg(&name));
         let (draft, leg) = owner.ok_or_else(|| format!("the leg {name:?} has no call"))?;
         draft.legs.push(LegDraft {
             resume: leg_checkpoints.remove(&name),

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Directory, call_entry::LegRow, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
+use super::{Directory, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
 use crate::{
     call::CallReport,
     keys::Purpose,
-    store::{IndexNews, Table, Write},
+    store::{row_name, IndexNews, Table, Write},
 };
 
 const CALL_SWEEP: Duration = Duration::from_secs(60);
@@ -49,12 +49,12 @@ impl Directory {
                 self.busy.record(&report, self.now.instant);
             }
             let head = report.call.iter().map(|checkpoint| {
-                Write::new(Table::CallCheckpoints, &*report.name, Some(checkpoint))
+                Write::new(Table::CallCheckpoints, row_name::of_call(&report.name), Some(checkpoint))
             });
             let legs = report.legs.iter().map(|(leg, checkpoint)| {
                 Write::new(
                     Table::LegCheckpoints,
-                    LegRow::name(&report.name, leg),
+                    row_name::of_leg(&report.name, leg),
                     Some(checkpoint),
                 )
             });

@@ -14,17 +14,17 @@ use crate::{
     net::canonical,
 };
 
-const MAX_NAME_LEN: usize = 128;
+const MAX_NAME_LEN: usize = 255;
 /// A floor control field has a one-octet length.
 const MAX_URI_LEN: usize = 255;
 
 pub fn check_name(name: &str) -> Result<(), Error> {
     if name.is_empty()
         || name.len() > MAX_NAME_LEN
-        || name.contains(|c: char| c == '/' || c.is_control())
+        || name.contains(char::is_control)
     {
         let rule =
-            format!("a name has 1 to {MAX_NAME_LEN} octets, and no slash or control character");
+            format!("a name has 1 to {MAX_NAME_LEN} octets, and no control character");
         return Err(Error::new(ErrorKind::Invalid, rule));
     }
     Ok(())

@@ -6,7 +6,7 @@ use super::{
     Member,
     layout::{self, Shard},
 };
-use crate::store::{
+use crate::store::{row_name,
     Contents, Error, Table,
     etcd::{BULK_PATIENCE, Read, Row},
 };
@@ -33,13 +33,13 @@ impl Member {
     pub fn load_calls(&mut self, calls: &[String]) -> Result<StoredCalls, Error> {
         let (new, view) = (self.new_shards(), self.cluster.view());
         let located = calls.iter().filter_map(|call| {
-            let shard = view.owner(call)?.shard;
+            let shard = view.owner(&row_name::of_call(call))?.shard;
             new.contains(&shard).then(|| (call, shard.prefix()))
         });
         let located: Vec<_> = located.collect();
         drop(view);
         let reads = located.iter().flat_map(|(call, prefix)| {
-            let key = |table| layout::row_key(prefix, table, call);
+            let key = |table| layout::row_key(prefix, table, &row_name::of_call(call));
             [
                 Read::Row(key(Table::Calls)),
                 Read::Row(key(Table::CallCheckpoints)),
@@ -69,7 +69,7 @@ impl Member {
         let mut calls = BTreeMap::<String, Contents>::new();
         for (table, rows) in contents.0 {
             for row in rows {
-                let call = calls.entry(layout::call_of(&row.0).into()).or_default();
+                let call = calls.entry(row_name::call(&row.0)).or_default();
                 call.0.entry(table).or_default().push(row);
             }
         }

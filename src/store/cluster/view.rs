@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
 use super::layout::{self, Holding, Node, Owner, Shard, Site};
-use crate::store::{Write, etcd::Revision, row::Value};
+use crate::store::{row_name,Write, etcd::Revision, row::Value};
 
 /// A call that a node has not yet reported counts as this many legs.
 const ASSUMED_LEGS: usize = 2;
@@ -77,12 +77,12 @@ impl View {
     }
 
     pub fn has_call(&self, call: &str) -> bool {
-        self.owners.contains_key(call)
+        self.owners.contains_key(&row_name::of_call(call))
     }
 
     /// The holder need not be alive.
     pub fn holder_of_call(&self, call: &str) -> Option<&str> {
-        self.holder_of(self.owners.get(call)?.shard)
+        self.holder_of(self.owners.get(&row_name::of_call(call))?.shard)
     }
 
     /// All calls on a bearer have one holder, so that each subchannel has one sender.
@@ -158,6 +158,7 @@ impl View {
         self.calls.contains_key(&shard)
     }
 
+    /// `call` is the name of the call's row.
     pub(super) fn owner(&self, call: &str) -> Option<&Owner> {
         self.owners.get(call)
     }
@@ -239,7 +240,7 @@ impl View {
     fn set_owner(&mut self, call: &str, owner: Option<Owner>, news: &mut News) {
         if let Some(old) = self.owners.remove(call) {
             if owner.as_ref().is_none_or(|new| new.shard != old.shard) {
-                news.disowned.push(call.into());
+                news.disowned.push(row_name::call(call));
             }
             self.count(&old, -1);
         }
@@ -274,7 +275,7 @@ impl View {
             let is_gained = |shard| new.shards.contains(shard) && !old.shards.contains(shard);
             let gained = self.owners.iter().filter(|(_, it)| is_gained(&it.shard));
             news.moved
-                .extend(gained.map(|(call, _)| (call.clone(), name.to_owned())));
+                .extend(gained.map(|(call, _)| (row_name::call(call), name.to_owned())));
         }
         self.holdings.insert(name.into(), new);
     }
