@@ -40,7 +40,7 @@ ROOT = pathlib.Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures" / RELEASE
 SETTINGS = 'network.ports = "30000-30399"\nnetwork.workers = 1\ncluster.key_file = "cluster.key"\ncluster.lease_s = 4\n'
 OLD_SETTINGS = SETTINGS + 'network.bind = "127.0.0.2"\n'
-NEW_SETTINGS = SETTINGS + 'network.bind = "127.0.0.3"\n'
+NEW_SETTINGS = SETTINGS + 'network.bind = "127.0.0.3"\nnetwork.interfaces.access.bind = "127.0.0.4"\n'
 MAX_NAME = 255
 
 
@@ -65,6 +65,15 @@ CASES = [
     Case("plain", released=True),
     Case("nat", leg={"priority": 5, "queueing": True}, hop={"nat": True, "exclusive": True}, released=True),
     Case("bearer", call={"mbms": {"bearer": "city", "floor_key": "mkfc"}}),
+    Case("send-ssrc", hop={"send_ssrc": 5}),
+    Case("rtcp", hop={"rtcp": "127.0.0.1:9"}),
+    Case("hold", hop={"direction": "inactive"}, hears=False),
+    Case("no-far-end", hop={"media": None}, hears=False),
+    Case("interface", hop={"interface": "access"}),
+    Case("leg-compat", leg={"compat": "release13"}),
+    Case("floor-compat", call={"floor": {"compat": "release13"}}),
+    Case("Zm9v/YmFy+cXV4@sbc.example.org"),
+    Case("n" * MAX_NAME),
 ]
 # Requests to the new node, as method, path and body. The old node must then show the same resource.
 # The key "received" has come in a MIKEY message.

@@ -43,8 +43,12 @@ pub struct Launch {
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("network.bind: this host cannot bind {address}: {source}")]
-    Bind { address: IpAddr, source: io::Error },
+    #[error("{table}.bind: this host cannot bind {address}: {source}")]
+    Bind {
+        table: String,
+        address: IpAddr,
+        source: io::Error,
+    },
     #[error("state.audit_file: cannot open {}: {source}", path.display())]
     Audit { path: PathBuf, source: io::Error },
     #[error(transparent)]
@@ -63,8 +67,14 @@ pub enum StartError {
 impl Launch {
     pub fn start(self) -> Result<Gateway, StartError> {
         let settings = self.settings;
-        for &address in &settings.network.bind {
-            UdpSocket::bind((address, 0)).map_err(|source| StartError::Bind { address, source })?;
+        for interface in settings.network.all_interfaces() {
+            for &address in interface.bind {
+                UdpSocket::bind((address, 0)).map_err(|source| StartError::Bind {
+                    table: interface.table(),
+                    address,
+                    source,
+                })?;
+            }
         }
         if let Err(error) = net::raise_descriptor_limit() {
             tracing::warn!(%error, "cannot raise the limit on open files");

@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// The gateway sends no index below this. Those are left to far ends that share an SSRC with it.
-pub const LOWEST_INDEX: u32 = 1 << 24;
+pub const LOWEST_INDEX: u32 = SrtcpIndex::FIRST_OF_GATEWAY;
 
 /// Between one and two blocks are reserved ahead of use.
 const MIN_BLOCK: u32 = 1 << 16;

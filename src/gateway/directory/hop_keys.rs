@@ -136,6 +136,9 @@ impl Directory {
             secret.cs_id(service, !far_end_initiates),
         );
         let sealer = self.sealer(material, service, outbound, csb, form);
+        if ssrcs.usage == SsrcUse::Shared {
+            self.ledger.note_dictated_ssrc(material.fingerprint);
+        }
         let opener = Opener {
             form,
             cs: inbound,
