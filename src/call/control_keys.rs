@@ -6,7 +6,9 @@ use super::{DropReason, Event, budget::Bucket, context::Context, header_ssrc};
 use crate::{
     floor::frame::Compound,
     keys::{CsId, CsbId, KeySerial, LiveKey, Mki, MkiForm, UnixMillis},
-    srtp::{Freshness, PacketBuffer, SendIndex, SessionKey, SrtcpIndex, StreamLease, Traffic, rtcp},
+    srtp::{
+        Freshness, PacketBuffer, SendIndex, SessionKey, SrtcpIndex, StreamLease, Traffic, rtcp,
+    },
 };
 
 /// Everything needed to send SRTCP under one key.
@@ -127,7 +129,9 @@ impl ControlKeys {
     /// The next activation or expiry among the keys.
     pub fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
         let changes = self.keys.iter();
-        changes.filter_map(|key| key.sealer.live.next_change(now)).min()
+        changes
+            .filter_map(|key| key.sealer.live.next_change(now))
+            .min()
     }
 
     /// Whether the named key has had more streams than can be remembered.
@@ -190,7 +194,10 @@ impl ControlKeys {
             match open_with(key, packet, admission, plain, waste, context) {
                 Ok(proves_source) => {
                     let adopted = key.tenure == Tenure::Present && self.retire_formers();
-                    return Ok(Opened { proves_source, adopted });
+                    return Ok(Opened {
+                        proves_source,
+                        adopted,
+                    });
                 }
                 Err(reason) => verdict = verdict.or(reason),
             }
@@ -269,6 +276,8 @@ fn open_with(
         Traffic::Report
     };
     let now = context.now.instant;
-    let freshness = opener.streams.commit(sealed.ssrc, sealed.index, traffic, now)?;
+    let freshness = opener
+        .streams
+        .commit(sealed.ssrc, sealed.index, traffic, now)?;
     Ok(freshness == Freshness::Newest && !is_doubtful)
 }

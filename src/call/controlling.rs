@@ -140,15 +140,16 @@ impl Session {
             };
         }
 
-        let on_bearer = is_voice && self.broadcast.as_mut().is_some_and(|broadcast| {
-            let own = self
-                .bridge
-                .as_mut()
-                .map_or(Ok(packet), |bridge| bridge.copy_for(HOME, packet, context));
-            own.is_ok_and(|own| {
-                broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
-            })
-        });
+        let on_bearer = is_voice
+            && self.broadcast.as_mut().is_some_and(|broadcast| {
+                let own = self
+                    .bridge
+                    .as_mut()
+                    .map_or(Ok(packet), |bridge| bridge.copy_for(HOME, packet, context));
+                own.is_ok_and(|own| {
+                    broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
+                })
+            });
         for (index, leg) in &mut self.legs {
             let wanted = self
                 .floor
@@ -215,12 +216,7 @@ impl Session {
 
     /// A talker's reports go to everyone and a listener's to the talkers. All to all would grow
     /// with the square of the group.
-    fn pass_report(
-        &mut self,
-        from: usize,
-        compound: Compound,
-        context: &mut Context,
-    ) {
+    fn pass_report(&mut self, from: usize, compound: Compound, context: &mut Context) {
         let talks = |leg| {
             self.floor
                 .as_ref()
@@ -231,9 +227,9 @@ impl Session {
             .iter_mut()
             .filter(|&(to, _)| to != from && (talks(from) || talks(to)))
         {
-            if let Err(reason) =
-                leg.peer
-                    .send_control(compound.reports(), Lane::Report, context)
+            if let Err(reason) = leg
+                .peer
+                .send_control(compound.reports(), Lane::Report, context)
             {
                 context.stats.unsent(reason).add(1);
             }

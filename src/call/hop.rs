@@ -193,7 +193,8 @@ impl Hop {
     /// Whether a media packet from `source` is taken as the far end's.
     #[inline]
     pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, context: &Context) -> bool {
-        self.addresses.admits_media(source, evidence, context.moment)
+        self.addresses
+            .admits_media(source, evidence, context.moment)
             && (self.addresses.current(Lane::Media) == Some(source)
                 || context.limits.allows(source.ip()))
     }
@@ -348,7 +349,9 @@ impl Hop {
         let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
         let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
         let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);
-        let warnings = [conflict, forgotten, self.settings.warning].into_iter().flatten();
+        let warnings = [conflict, forgotten, self.settings.warning]
+            .into_iter()
+            .flatten();
         HopStatus {
             media: self.addresses.current(Lane::Media),
             floor: self.addresses.current(Lane::Floor),
@@ -390,7 +393,9 @@ impl Hop {
                 || self.addresses.current(Lane::Floor).is_none(),
         };
         let waste = &mut self.waste;
-        let opened = self.keys.open(datagram.bytes, admission, plain, waste, context)?;
+        let opened = self
+            .keys
+            .open(datagram.bytes, admission, plain, waste, context)?;
         if opened.adopted {
             self.dirty = true;
             context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });

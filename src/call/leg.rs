@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{LegCheckpoint, LegPlan, Name, Side, context::Context, controlling::Turn, hop::Hop, status::LegStatus};
+use super::{
+    LegCheckpoint, LegPlan, Name, Side, context::Context, controlling::Turn, hop::Hop,
+    status::LegStatus,
+};
 use crate::floor::{
     frame::Ssrc,
     mcpt::{self, MessageType},

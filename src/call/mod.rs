@@ -43,8 +43,8 @@ pub use controlling::{Order, OrderError};
 pub use event::{CallEvent, Event};
 pub use pipeline::Pipeline;
 pub use plan::{
-    BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey, MediaPlan, Name, Path,
-    Port, Role, Sender, Side,
+    BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
+    MediaPlan, Name, Path, Port, Role, Sender, Side,
 };
 pub use selector::{Lane, Selector};
 pub use stats::{Counter, DropReason, Stats, Stream};

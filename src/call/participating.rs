@@ -1,7 +1,8 @@
 //! The participating function: relays each leg between its two hops (TS 24.380 6.4).
 
 use super::{
-    DropReason, Lane, Port, Side, bridge::HOME, budget::Rate, context::Context, header_ssrc::starts_with_app, session::Session,
+    DropReason, Lane, Port, Side, bridge::HOME, budget::Rate, context::Context,
+    header_ssrc::starts_with_app, session::Session,
 };
 use crate::{
     floor::{

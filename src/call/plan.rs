@@ -9,7 +9,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector, addresses::Evidence, media_streams::Talker};
+use super::{
+    CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector, addresses::Evidence,
+    media_streams::Talker,
+};
 use crate::{
     floor::{
         mcmc::{MediaLines, Tmgi},

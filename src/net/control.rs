@@ -65,7 +65,13 @@ impl Controls {
                     ipi6_ifindex: 0,
                 };
                 let source = Message::new(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info);
-                return Self::Ipv6(Both { source, segment_size }, parts);
+                return Self::Ipv6(
+                    Both {
+                        source,
+                        segment_size,
+                    },
+                    parts,
+                );
             }
             Some(IpAddr::V4(ip)) => ip.octets(),
             None => [0; 4],
@@ -78,7 +84,13 @@ impl Controls {
             ipi_addr: libc::in_addr { s_addr: 0 },
         };
         let source = Message::new(libc::IPPROTO_IP, libc::IP_PKTINFO, info);
-        Self::Ipv4(Both { source, segment_size }, parts)
+        Self::Ipv4(
+            Both {
+                source,
+                segment_size,
+            },
+            parts,
+        )
     }
 
     /// Points `header` at these messages, which must then stay where they are until it is sent.

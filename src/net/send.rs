@@ -80,7 +80,11 @@ impl<K: Copy + PartialEq, T: Copy> SendBatch<K, T> {
                 Some(socket) => {
                     let how = How {
                         segments: socket.segmentation.load(Relaxed),
-                        sources: socket.sources.as_ref().map(|it| it.usable()).unwrap_or_default(),
+                        sources: socket
+                            .sources
+                            .as_ref()
+                            .map(|it| it.usable())
+                            .unwrap_or_default(),
                     };
                     send_run(socket, &run, &self.bytes, how, &mut done);
                 }
@@ -171,12 +175,18 @@ fn send_run<K, T: Copy>(
             }
             // Not every route can segment.
             _ if messages[next].len() > 1 => {
-                let how = How { segments: false, ..how };
+                let how = How {
+                    segments: false,
+                    ..how
+                };
                 send_run(socket, messages[next], bytes, how, done);
             }
             // The advertised address need not be one of this host's.
             _ if how.sources.toward(messages[next][0].to).is_some() => {
-                let how = How { sources: Sources::default(), ..how };
+                let how = How {
+                    sources: Sources::default(),
+                    ..how
+                };
                 send_run(socket, messages[next], bytes, how, &mut |tag, sent| {
                     if let (Some(sources), true) = (&socket.sources, sent) {
                         sources.note_refusal(messages[next][0].to);

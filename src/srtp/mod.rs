@@ -17,5 +17,7 @@ pub use index::{IndexError, SendIndex};
 pub use replay::{Freshness, ReplayWindow, WindowSize};
 pub use session::SessionKey;
 pub use shuffle::Shuffle;
-pub use stream_table::{HistoryEntry, MAX_HISTORY, Spares, SsrcUse, StreamLease, StreamMark, StreamTable, Traffic};
+pub use stream_table::{
+    HistoryEntry, MAX_HISTORY, Spares, SsrcUse, StreamLease, StreamMark, StreamTable, Traffic,
+};
 pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};

@@ -10,10 +10,7 @@ use super::{
 };
 use crate::{
     call::{
-        Datagram, DropReason, Lane,
-        context::Context,
-        header_ssrc::EMPTY_REPORT,
-        hop::Hop,
+        Datagram, DropReason, Lane, context::Context, header_ssrc::EMPTY_REPORT, hop::Hop,
         media_streams::QUIET,
     },
     floor::frame::Compound,

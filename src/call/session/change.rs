@@ -3,9 +3,18 @@
 use super::Session;
 use crate::{
     call::{
-        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side, bridge::HOME,
-        broadcast::Broadcast, checkpoint::Claimant, context::Context, controlling::member,
-        hop::Hop, hop_index::HopRef, key_review::{KeyReview, OpaqueKeys}, leg::Leg, routes::Routes, verify::Verifier,
+        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
+        bridge::HOME,
+        broadcast::Broadcast,
+        checkpoint::Claimant,
+        context::Context,
+        controlling::member,
+        hop::Hop,
+        hop_index::HopRef,
+        key_review::{KeyReview, OpaqueKeys},
+        leg::Leg,
+        routes::Routes,
+        verify::Verifier,
     },
     floor::server::Compat,
     floor::{

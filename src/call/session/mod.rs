@@ -11,7 +11,12 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::{
-    CallCheckpoint, Name, broadcast::Broadcast, context::Context, key_review::{KeyReview, OpaqueKeys}, leg::Leg, verify::Verifier,
+    CallCheckpoint, Name,
+    broadcast::Broadcast,
+    context::Context,
+    key_review::{KeyReview, OpaqueKeys},
+    leg::Leg,
+    verify::Verifier,
 };
 use crate::{floor::server::Server, keys::Service};
 

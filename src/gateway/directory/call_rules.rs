@@ -80,9 +80,7 @@ impl Directory {
         let needs_talker = call.role == RoleSpec::Controlling
             && self.verifies_one_talker(call, leg)
             && !leg.receive_only;
-        if leg.user.is_none()
-            && (sends_under_gmk || needs_talker)
-        {
+        if leg.user.is_none() && (sends_under_gmk || needs_talker) {
             return Err(Error::invalid(
                 "user",
                 "needed to work out this leg's GUK-ID",

@@ -18,7 +18,7 @@ use crate::{
         spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
     },
     net::Command,
-    store::{row_name, Table, Write},
+    store::{Table, Write, row_name},
 };
 
 impl Directory {
@@ -223,7 +223,8 @@ impl Directory {
         legs.iter().for_each(|leg| self.remove_leg(&name, leg));
         self.set_head(&name, None);
         self.journal.writes.extend(
-            [Table::Calls, Table::CallCheckpoints].map(|table| Write::delete(table, row_name::of_call(&name))),
+            [Table::Calls, Table::CallCheckpoints]
+                .map(|table| Write::delete(table, row_name::of_call(&name))),
         );
         self.announce(self.notice(notice).with("call", &name));
         self.journal.effects.push(Effect::Command(

@@ -3,9 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::Directory;
-use crate::{
-    gateway::{Error, settings::Interface, spec::HopSpec},
-};
+use crate::gateway::{Error, settings::Interface, spec::HopSpec};
 
 impl Directory {
     /// Refuses the addresses of a hop that would not work in both directions.
@@ -21,7 +19,8 @@ impl Directory {
         if earlier.is_none() && interface.name != hop.interface.as_deref() {
             let name = hop.interface.as_deref().unwrap_or_default();
             let known: Vec<_> = network.interfaces.keys().collect();
-            let cause = format!("there is no {name:?} among network.interfaces, which has {known:?}");
+            let cause =
+                format!("there is no {name:?} among network.interfaces, which has {known:?}");
             return Err(Error::invalid("interface", cause));
         }
         for (field, address) in hop.far_ends() {

@@ -5,7 +5,10 @@ use super::{
 };
 use crate::{
     call::{ControlKey, Name, Opener, Sealer, Tenure},
-    gateway::{Error, spec::{HopSpec, Uri}},
+    gateway::{
+        Error,
+        spec::{HopSpec, Uri},
+    },
     keys::{CsId, CsbId, KeySerial, Mki, MkiForm, Purpose, Service},
     srtp::{Ssrc, SsrcUse, StreamLease},
 };
@@ -148,7 +151,12 @@ impl Directory {
             } else {
                 material.rtcp_session(service, inbound, csb)
             },
-            streams: StreamLease::new(self.replay.table(material, service), ssrcs.send, ssrcs.usage).asking_for(ssrcs.receive),
+            streams: StreamLease::new(
+                self.replay.table(material, service),
+                ssrcs.send,
+                ssrcs.usage,
+            )
+            .asking_for(ssrcs.receive),
         };
         ControlKey {
             sealer,

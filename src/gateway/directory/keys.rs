@@ -129,7 +129,9 @@ impl Directory {
                 Material::new(key, KeySerial(rand::random())),
                 // What one user had must not go on serving another.
                 earlier
-                    .filter(|earlier| earlier.terms.user.is_none() || earlier.terms.user == terms.user)
+                    .filter(|earlier| {
+                        earlier.terms.user.is_none() || earlier.terms.user == terms.user
+                    })
                     .and_then(|earlier| self.left_behind(earlier)),
             ),
         };

@@ -3,17 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Directory,
-    call_entry::CallRow,
-    journal::Effect,
-    placement::Draft,
-    restore::stored_calls,
+    Directory, call_entry::CallRow, journal::Effect, placement::Draft, restore::stored_calls,
 };
 use crate::{
     call::Name,
     gateway::{Error, ErrorKind, spec::LegSpec},
     net::Command,
-    store::{row_name, Table, Write, cluster::StoredCalls},
+    store::{Table, Write, cluster::StoredCalls, row_name},
 };
 
 #[derive(Clone, Copy, PartialEq)]

@@ -28,7 +28,7 @@ use crate::{
     },
     net::Command,
     srtp::{Ssrc, SsrcUse},
-    store::{row_name, Table, Write},
+    store::{Table, Write, row_name},
 };
 
 /// A call as it is to be, with only the legs that need planning.
@@ -69,13 +69,13 @@ impl Draft {
 impl LegDraft {
     /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
     fn is_reassigned(&self) -> bool {
-        self.earlier.as_ref().is_some_and(|earlier| {
-            match (&earlier.spec.user, &self.spec.user) {
+        self.earlier
+            .as_ref()
+            .is_some_and(|earlier| match (&earlier.spec.user, &self.spec.user) {
                 (Some(former), Some(present)) => former != present,
                 (None, None) => false,
                 _ => earlier.spec.peer.floor_key != self.spec.peer.floor_key,
-            }
-        })
+            })
     }
 
     pub fn unchanged(name: Name, row: LegRow) -> Self {
@@ -200,9 +200,11 @@ impl Directory {
             ssrc: row.mbms.map_or_else(random_ssrc, |local| local.ssrc),
         });
         if draft.earlier.as_ref() != Some(&row) {
-            self.journal
-                .writes
-                .push(Write::new(Table::Calls, row_name::of_call(&draft.name), Some(&row)));
+            self.journal.writes.push(Write::new(
+                Table::Calls,
+                row_name::of_call(&draft.name),
+                Some(&row),
+            ));
         }
         Ok(Head {
             row,
@@ -328,7 +330,8 @@ impl Directory {
             usage,
             receive: receive_ssrc,
         };
-        let control_key = |key| self.control_key(facts, key, leg.user(), sender.is_initiator, ssrcs);
+        let control_key =
+            |key| self.control_key(facts, key, leg.user(), sender.is_initiator, ssrcs);
         let plan = HopPlan {
             ssrc,
             shares_ssrc: usage == SsrcUse::Shared,

@@ -91,7 +91,11 @@ impl Directory {
             service: spec.service,
             opaque_keys: match media {
                 Some(_) => Box::default(),
-                None => facts.media_keys.iter().map(|key| key.material.live.clone()).collect(),
+                None => facts
+                    .media_keys
+                    .iter()
+                    .map(|key| key.material.live.clone())
+                    .collect(),
             },
             media,
             mbms: self.mbms_plan(row)?,

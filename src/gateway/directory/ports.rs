@@ -15,7 +15,10 @@ use foldhash::HashMap;
 use super::journal::count;
 use crate::{
     call::{Lane, Port, Selector},
-    gateway::{Error, ErrorKind, settings::{Interface, InterfaceId, Network}},
+    gateway::{
+        Error, ErrorKind,
+        settings::{Interface, InterfaceId, Network},
+    },
     net::{Command, Priority, Socket, SocketOptions},
 };
 
@@ -501,7 +504,9 @@ impl Ports {
         let (first, last) = range.into_inner();
         let cause = match N {
             1 => format!("no free port: all of network.ports ({first}-{last}) are in use"),
-            _ => format!("no free pair of ports for RTP and RTCP in network.ports ({first}-{last})"),
+            _ => {
+                format!("no free pair of ports for RTP and RTCP in network.ports ({first}-{last})")
+            }
         };
         Err(Error::new(ErrorKind::NoPorts, cause))
     }

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     call::{CallCheckpoint, Lane, LegCheckpoint, Port},
     gateway::{Error, ErrorKind},
-    store::{row_name, Contents, Gap, Ledger, Table, Write},
+    store::{Contents, Gap, Ledger, Table, Write, row_name},
 };
 
 fn damaged(cause: String) -> Error {
@@ -105,12 +105,17 @@ impl Directory {
         for row in draft.legs.iter().filter_map(|leg| leg.earlier.as_ref()) {
             for ((_, hop), placement) in row.spec.hops().zip(&row.placements) {
                 let layout = HopLayout::new(hop, Some((hop, placement)), &settings.network);
-                if settings.network.interface(hop.interface.as_deref()).is_none() {
+                if settings
+                    .network
+                    .interface(hop.interface.as_deref())
+                    .is_none()
+                {
                     tracing::error!(call = ?draft.name, interface = ?hop.interface, "network.interfaces lacks a stored hop's interface; it is served on network.bind, and needs new signalling");
                 }
                 for lane in Lane::ALL {
                     if let Some(port) = placement.port(lane) {
-                        self.ports.reopen(port, layout.class(draft.row.worker, lane)?);
+                        self.ports
+                            .reopen(port, layout.class(draft.row.worker, lane)?);
                     }
                 }
             }
@@ -137,7 +142,9 @@ pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String
         );
     }
     for (name, row) in contents.take::<LegRow>(Table::Legs)? {
-        let owner = drafts.get_mut(&row_name::call(&name)).zip(row_name::leg(&name));
+        let owner = drafts
+            .get_mut(&row_name::call(&name))
+            .zip(row_name::leg(&name));
         let (draft, leg) = owner.ok_or_else(|| format!("the leg {name:?} has no call"))?;
         draft.legs.push(LegDraft {
             resume: leg_checkpoints.remove(&name),

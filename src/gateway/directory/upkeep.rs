@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Directory, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
+use super::{
+    Directory, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel,
+};
 use crate::{
     call::CallReport,
     keys::Purpose,
-    store::{row_name, IndexNews, Table, Write},
+    store::{IndexNews, Table, Write, row_name},
 };
 
 const CALL_SWEEP: Duration = Duration::from_secs(60);
@@ -49,7 +51,11 @@ impl Directory {
                 self.busy.record(&report, self.now.instant);
             }
             let head = report.call.iter().map(|checkpoint| {
-                Write::new(Table::CallCheckpoints, row_name::of_call(&report.name), Some(checkpoint))
+                Write::new(
+                    Table::CallCheckpoints,
+                    row_name::of_call(&report.name),
+                    Some(checkpoint),
+                )
             });
             let legs = report.legs.iter().map(|(leg, checkpoint)| {
                 Write::new(

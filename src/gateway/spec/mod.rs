@@ -18,7 +18,9 @@ pub use key::{
 };
 pub use patch::{Edit, MergePatch};
 use serde::de::DeserializeOwned;
-pub use value::{Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within};
+pub use value::{
+    Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within,
+};
 
 use super::{Error, ErrorKind};
 

@@ -1,7 +1,12 @@
 //! The scalar values of documents, each checked as it is read.
 
 use std::{
-    fmt, marker::PhantomData, net::{Ipv4Addr, Ipv6Addr, SocketAddr}, ops::RangeInclusive, str::FromStr, sync::Arc,
+    fmt,
+    marker::PhantomData,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    ops::RangeInclusive,
+    str::FromStr,
+    sync::Arc,
 };
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -19,12 +24,8 @@ const MAX_NAME_LEN: usize = 255;
 const MAX_URI_LEN: usize = 255;
 
 pub fn check_name(name: &str) -> Result<(), Error> {
-    if name.is_empty()
-        || name.len() > MAX_NAME_LEN
-        || name.contains(char::is_control)
-    {
-        let rule =
-            format!("a name has 1 to {MAX_NAME_LEN} octets, and no control character");
+    if name.is_empty() || name.len() > MAX_NAME_LEN || name.contains(char::is_control) {
+        let rule = format!("a name has 1 to {MAX_NAME_LEN} octets, and no control character");
         return Err(Error::new(ErrorKind::Invalid, rule));
     }
     Ok(())

@@ -45,7 +45,11 @@ impl HistoryEntry {
             fact => (SsrcUse::FarEnd, SrtcpIndex::new(fact.checked_sub(INDEX)?)),
         };
         let ssrc = Ssrc((self.0 >> 32) as u32);
-        Some(StreamMark { ssrc, usage, newest })
+        Some(StreamMark {
+            ssrc,
+            usage,
+            newest,
+        })
     }
 
     /// Equal for two entries of which the greater says all that the lesser does.
@@ -119,7 +123,11 @@ impl History {
     }
 
     /// Raises the entry in `cell`, or adds one.
-    fn store<'a>(&'a self, cell: Option<&'a AtomicU64>, entry: HistoryEntry) -> Option<&'a AtomicU64> {
+    fn store<'a>(
+        &'a self,
+        cell: Option<&'a AtomicU64>,
+        entry: HistoryEntry,
+    ) -> Option<&'a AtomicU64> {
         let add = |len| (len < MAX_HISTORY).then_some(len + 1);
         let cell = cell.or_else(|| self.cell(self.len.fetch_update(SeqCst, SeqCst, add).ok()?));
         match cell {

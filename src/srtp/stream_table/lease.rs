@@ -118,7 +118,10 @@ impl StreamLease {
     pub fn is_shared(&self, ssrc: Ssrc) -> bool {
         match self.table.find(ssrc) {
             Some((_, slot)) => slot.usage() == SsrcUse::Shared,
-            None => self.table.recall(ssrc).any(|it| it.usage == SsrcUse::Shared),
+            None => self
+                .table
+                .recall(ssrc)
+                .any(|it| it.usage == SsrcUse::Shared),
         }
     }
 
@@ -136,7 +139,11 @@ impl StreamLease {
         match self.held_slot(ssrc) {
             Some((_, slot)) => slot.check(index),
             // An unpinned window can change hands under us, so it is left to `commit`.
-            None if self.table.find(ssrc).is_some_and(|(_, slot)| slot.usage() == SsrcUse::Own) => {
+            None if self
+                .table
+                .find(ssrc)
+                .is_some_and(|(_, slot)| slot.usage() == SsrcUse::Own) =>
+            {
                 Err(Error::Reflected)
             }
             None => Ok(()),

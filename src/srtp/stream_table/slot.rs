@@ -168,7 +168,11 @@ impl<'a> Slot<'a> {
             .state
             .fetch_update(SeqCst, SeqCst, take)
             .ok()
-            .map(|before| Claim { slot: self, ssrc, before })
+            .map(|before| Claim {
+                slot: self,
+                ssrc,
+                before,
+            })
     }
 
     pub fn pin(self, ssrc: Ssrc) -> bool {

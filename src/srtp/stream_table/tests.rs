@@ -10,7 +10,9 @@ use super::{
 use crate::srtp::{Error, Freshness};
 
 fn table() -> Arc<StreamTable> {
-    Arc::new(StreamTable::new(&Spares::new(WindowSize::new(100).unwrap())))
+    Arc::new(StreamTable::new(&Spares::new(
+        WindowSize::new(100).unwrap(),
+    )))
 }
 
 fn own_lease(table: Arc<StreamTable>, ssrc: u32) -> StreamLease {
@@ -93,8 +95,14 @@ fn a_stream_that_loses_its_slot_is_remembered_up_to_the_bound() {
     for table in [&table, &restarted] {
         let mut lease = own_lease(table.clone(), u32::MAX);
         for number in [0, 1, calls / 2, calls - 1] {
-            assert_eq!(accept(&mut lease, 2 * number + 1, 9, now), Err(Error::Replayed));
-            assert_eq!(accept(&mut lease, 2 * number, 0, now), Err(Error::Reflected));
+            assert_eq!(
+                accept(&mut lease, 2 * number + 1, 9, now),
+                Err(Error::Replayed)
+            );
+            assert_eq!(
+                accept(&mut lease, 2 * number, 0, now),
+                Err(Error::Reflected)
+            );
         }
         assert_eq!(accept(&mut lease, 1, 10, now), Ok(Freshness::Newest));
     }

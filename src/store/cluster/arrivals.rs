@@ -6,9 +6,10 @@ use super::{
     Member,
     layout::{self, Shard},
 };
-use crate::store::{row_name,
+use crate::store::{
     Contents, Error, Table,
     etcd::{BULK_PATIENCE, Read, Row},
+    row_name,
 };
 
 /// Each call's name and rows.

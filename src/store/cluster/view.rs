@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
 use super::layout::{self, Holding, Node, Owner, Shard, Site};
-use crate::store::{row_name,Write, etcd::Revision, row::Value};
+use crate::store::{Write, etcd::Revision, row::Value, row_name};
 
 /// A call that a node has not yet reported counts as this many legs.
 const ASSUMED_LEGS: usize = 2;

@@ -100,7 +100,15 @@ fn nothing_is_sent_once_the_two_ranges_of_indexes_could_meet() {
         let _ = report_at(&mut relay, theirs(ours));
         assert_eq!(relay.notify(), Err(SsrcConflict));
         assert_eq!(relay.notify(), Err(SsrcConflict));
-        let is_conflict = |event: &&Event| matches!(event, Event::Call { event: CallEvent::SsrcConflict { .. }, .. });
+        let is_conflict = |event: &&Event| {
+            matches!(
+                event,
+                Event::Call {
+                    event: CallEvent::SsrcConflict { .. },
+                    ..
+                }
+            )
+        };
         assert_eq!(relay.rig.out.events.iter().filter(is_conflict).count(), 1);
         let status = relay.rig.pipeline.leg_status("fire", "alice").unwrap();
         assert_eq!(status.peer.warnings[0].code, "ssrc_conflict");
@@ -144,8 +152,13 @@ fn hops_to_one_server_share_a_floor_port_by_the_ssrc_that_each_asked_for() {
     assert_eq!(relay.notify(), Err(WrongSsrc));
     let mut late = floor_message(Granted, &[]);
     late[4..8].copy_from_slice(&local("bob").receive_ssrc.to_be_bytes());
-    let compound = relay.server.control.seal(&[&EMPTY_REPORT[..], &late].concat());
-    let outcome = relay.server.send_control(&mut relay.rig, &compound.unwrap());
+    let compound = relay
+        .server
+        .control
+        .seal(&[&EMPTY_REPORT[..], &late].concat());
+    let outcome = relay
+        .server
+        .send_control(&mut relay.rig, &compound.unwrap());
     assert_eq!(outcome, Err(WrongSsrc));
 }
 

@@ -57,7 +57,11 @@ fn the_direction_stops_voice_and_not_floor_control() {
     ] {
         let mut relay = Relay::new();
         relay.update_peer(json!({"direction": direction}));
-        let expected = if is_heard { Ok(()) } else { Err(WrongDirection) };
+        let expected = if is_heard {
+            Ok(())
+        } else {
+            Err(WrongDirection)
+        };
         assert_eq!(relay.talk(), expected, "{direction}");
         let packet = relay.next_packet();
         assert_eq!(relay.downlink(&packet).unwrap().len(), usize::from(hears));
@@ -72,12 +76,22 @@ fn a_grant_that_overtakes_the_answer_is_relayed_and_can_be_acknowledged() {
     relay.rig.change(|it| it.delete_call("fire")).unwrap();
     relay.update(json!({"legs": {"alice": {"upstream": {"media": null, "floor": null}}}}));
     let offered = relay.server.local.unwrap();
-    assert_eq!(offered.rtcp.unwrap().get().port(), offered.media.get().port() + 1);
+    assert_eq!(
+        offered.rtcp.unwrap().get().port(),
+        offered.media.get().port() + 1
+    );
     assert_eq!(relay.request(), Err(NoAddress));
     let packet = relay.next_packet();
     assert_eq!(relay.uplink(&packet), Ok(Vec::new()));
 
-    let sent = relay.server.say(&mut relay.rig, Granted, &[Field::Duration(30), Field::Priority(1)]).unwrap();
+    let sent = relay
+        .server
+        .say(
+            &mut relay.rig,
+            Granted,
+            &[Field::Duration(30), Field::Priority(1)],
+        )
+        .unwrap();
     assert_eq!(relay.handset.reads(&sent), [Granted]);
     assert_eq!(relay.request(), Ok(()));
 
@@ -121,8 +135,16 @@ fn each_hop_is_on_the_interface_that_it_names() {
     assert_eq!(relay.talk(), Ok(()));
 
     for (patch, field, cause) in [
-        (json!({"interface": "dmz"}), "interface", "[\"access\", \"core\"]"),
-        (json!({"media": "[::1]:5000"}), "media", "network.interfaces.access.bind has no IPv6"),
+        (
+            json!({"interface": "dmz"}),
+            "interface",
+            "[\"access\", \"core\"]",
+        ),
+        (
+            json!({"media": "[::1]:5000"}),
+            "media",
+            "network.interfaces.access.bind has no IPv6",
+        ),
     ] {
         let error = relay.try_update(json!({"legs": {"alice": {"peer": patch}}}));
         let error = error.unwrap_err();
@@ -142,7 +164,10 @@ fn an_address_works_in_both_directions_or_is_refused() {
         error.detail
     };
     assert!(refusal(&settings, "[2001:db8::7]:5000").contains("advertise has no IPv6"));
-    settings.network.advertise.push("2001:db8::1".parse().unwrap());
+    settings
+        .network
+        .advertise
+        .push("2001:db8::1".parse().unwrap());
     assert!(refusal(&settings, "[fe80::7]:5000").contains("link-local"));
 
     for (given, seen) in [

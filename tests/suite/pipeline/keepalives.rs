@@ -56,7 +56,10 @@ fn in_verify_mode_only_the_members_own_authentic_packet_opens_it() {
         assert_eq!(group.status(1).media, Some(at(5010)));
     }
     let own = protected(&mut group.voices[1]);
-    assert_eq!(group.members[1].send_media(&mut group.rig, &own), Ok(vec![]));
+    assert_eq!(
+        group.members[1].send_media(&mut group.rig, &own),
+        Ok(vec![])
+    );
     assert_eq!(group.status(1).media, Some(public(9000)));
 }
 
@@ -90,7 +93,9 @@ fn a_talkers_keepalives_do_not_hold_the_floor() {
         for _ in 0..5 {
             group.rig.advance(Duration::from_secs(1));
             let packet = protected(&mut group.voices[0]);
-            group.members[0].send_media(&mut group.rig, &packet).unwrap();
+            group.members[0]
+                .send_media(&mut group.rig, &packet)
+                .unwrap();
         }
         assert!(group.talkers().is_empty(), "{mode}");
     }

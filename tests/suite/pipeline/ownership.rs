@@ -22,10 +22,20 @@ fn nothing_of_the_former_user_survives_when_a_leg_changes_hands() {
     let ports = group.members[0].local.unwrap().media;
     add_key(&mut group.rig, "dave", Purpose::Csk);
     add_key(&mut group.rig, "erin", Purpose::Csk);
-    group.update(json!({"legs": {"1": {"user": "sip:erin@example.org", "peer": {"floor_key": "erin"}}}}));
+    group.update(
+        json!({"legs": {"1": {"user": "sip:erin@example.org", "peer": {"floor_key": "erin"}}}}),
+    );
     group.update(json!({"legs": {"0": {"user": DAVE, "peer": {"floor_key": "dave"}}}}));
     assert_eq!(group.talkers(), ["2"]);
-    assert!(group.rig.pipeline.floor_status("fire").unwrap().queue.is_empty());
+    assert!(
+        group
+            .rig
+            .pipeline
+            .floor_status("fire")
+            .unwrap()
+            .queue
+            .is_empty()
+    );
     assert_eq!(group.status(0).floor, Some(at(5002)));
     assert_eq!(group.members[0].local.unwrap().media, ports);
     for member in 0..2 {
@@ -36,7 +46,10 @@ fn nothing_of_the_former_user_survives_when_a_leg_changes_hands() {
 #[test]
 fn a_key_name_that_changes_hands_leaves_the_former_material_behind() {
     let mut group = TalkGroup::new(json!({}));
-    group.rig.add_key(&NamedKey::generate("csk0", Purpose::Csk)).unwrap();
+    group
+        .rig
+        .add_key(&NamedKey::generate("csk0", Purpose::Csk))
+        .unwrap();
     group.update(json!({"legs": {"0": {"user": DAVE}}}));
     assert_eq!(group.say(0, Request), Err(UnknownKey));
     group.update(json!({"legs": {"0": {"priority": 2}}}));

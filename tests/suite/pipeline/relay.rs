@@ -342,7 +342,10 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
     let mut key = relay.gmk.key.clone();
     key.id.0 = 0x0b00_0002;
     relay.voice = Voice::in_group(&key, ALICE);
-    assert_eq!((relay.talk(), key.purpose), (Err(WrongTalker), Purpose::Gmk));
+    assert_eq!(
+        (relay.talk(), key.purpose),
+        (Err(WrongTalker), Purpose::Gmk)
+    );
     key.tgk = relay
         .gmk
         .key
@@ -370,7 +373,10 @@ fn a_release_13_client_is_relayed_only_what_it_can_read() {
         let mut relay = Relay::new();
         relay.update(patch);
         let fields = [
-            Field::RejectCause(RejectCause { code: 1, phrase: "" }),
+            Field::RejectCause(RejectCause {
+                code: 1,
+                phrase: "",
+            }),
             Field::Indicator(FloorIndicator(0x8000)),
         ];
         let sent = only(relay.server.say(&mut relay.rig, MessageType::Deny, &fields));
@@ -378,7 +384,9 @@ fn a_release_13_client_is_relayed_only_what_it_can_read() {
         let deny = mcx_gateway::lab::floor_messages(&plain).next().unwrap();
         assert_eq!(deny.fields().count(), 1);
         assert!(!deny.reject_cause().unwrap().phrase.is_empty());
-        let unknown = relay.server.say(&mut relay.rig, MessageType::ReleaseMultiTalker, &[]);
+        let unknown = relay
+            .server
+            .say(&mut relay.rig, MessageType::ReleaseMultiTalker, &[]);
         assert_eq!(unknown, Ok(Vec::new()));
     }
 }

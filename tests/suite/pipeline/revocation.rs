@@ -15,7 +15,8 @@ use crate::support::*;
 const MODES: [&str; 2] = ["verify", "opaque"];
 
 fn change(rig: &mut Rig, key: &NamedKey, terms: Value) {
-    rig.put_key(&key.name, &merged(key.document(), terms)).unwrap();
+    rig.put_key(&key.name, &merged(key.document(), terms))
+        .unwrap();
 }
 
 fn in_seconds(rig: &Rig, seconds: u64) -> u64 {
@@ -51,7 +52,10 @@ fn a_handset_with_a_revoked_csk_neither_hears_nor_is_heard() {
         assert_eq!(group.talk(0), Ok(vec![2]));
         change(&mut group.rig, &stolen, json!({}));
         assert_eq!(group.talk(0), Ok(vec![1, 2]));
-        assert_eq!(cut_offs(&group.rig), [("1".into(), true), ("1".into(), false)]);
+        assert_eq!(
+            cut_offs(&group.rig),
+            [("1".into(), true), ("1".into(), false)]
+        );
     }
 }
 
@@ -66,9 +70,19 @@ fn a_cut_off_member_loses_the_floor_and_its_place_in_the_queue() {
         change(&mut group.rig, &key, json!({"revoked": true}));
     }
     assert_eq!(group.talkers(), ["2"]);
-    assert!(group.rig.pipeline.floor_status("fire").unwrap().queue.is_empty());
+    assert!(
+        group
+            .rig
+            .pipeline
+            .floor_status("fire")
+            .unwrap()
+            .queue
+            .is_empty()
+    );
     let rig = &mut group.rig;
-    let granted = rig.pipeline.order("fire", &Order::Grant("1".into()), rig.now, &mut rig.out);
+    let granted = rig
+        .pipeline
+        .order("fire", &Order::Grant("1".into()), rig.now, &mut rig.out);
     assert!(matches!(granted, Err(OrderError::CutOff(_))));
 
     // With a new key it is told who talks, and may ask again.

@@ -31,9 +31,7 @@ impl TalkGroup {
             let key = add_key(&mut rig, &format!("csk{member}"), Purpose::Csk);
             FarEnd::new(5000 + 10 * member, &key)
         });
-        let leg = |member: usize| {
-            json!({"user": member_uri(member), "queueing": true, "peer": members[member].hop()})
-        };
+        let leg = |member: usize| json!({"user": member_uri(member), "queueing": true, "peer": members[member].hop()});
         let document = json!({
             "role": "controlling", "group": GROUP, "media": {"mode": "verify", "keys": ["gmk"]},
             "legs": {"0": leg(0), "1": leg(1), "2": leg(2)},

@@ -4,7 +4,10 @@
 //! the call. So `spec` has only that release's fields, and later ones are stored beside it, where
 //! such a node passes them over.
 
-use std::{mem::take, net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr}};
+use std::{
+    mem::take,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+};
 
 use serde::{Deserialize, Serialize};
 

@@ -3,7 +3,10 @@
 use foldhash::{HashMap, HashSet};
 
 use super::{LegDraft, random_ssrc};
-use crate::{call::Name, gateway::{Error, directory::call_entry::LegRow}};
+use crate::{
+    call::Name,
+    gateway::{Error, directory::call_entry::LegRow},
+};
 
 /// The audio SSRC of each leg in `drafts`. `others` are the call's legs that stay as they are.
 pub(super) fn allot<'a>(
