@@ -23,6 +23,7 @@ from lib.gateway import Gateway, Refused, check
 from lib.mcptt import FarEnd, floor_message, rtp
 
 SO_RCVBUFFORCE, SO_MEMINFO, DROPS = 33, 55, 8
+SEND_SSRC = 3000000001
 SETTINGS = f"""network.bind = "127.{random.randrange(1, 255)}.{random.randrange(255)}.1"
 network.workers = 2
 state.audit_file = "/dev/null"
@@ -75,6 +76,8 @@ def record(sink, nonce_of, done, results):
                 break
             continue
         key, nonce = nonce_of(packet)
+        if packet[4:8] == struct.pack("!I", SEND_SSRC) and nonce_of is control_nonce:
+            seen["send_ssrc"].add((key, nonce))
         if nonce in seen[key]:
             repeats.append(packet.hex())
         seen[key].add(nonce)
@@ -89,7 +92,9 @@ class Sink(FarEnd):
         self.key, self.media, self.floor, self.ssrc = key, sink, sink, ssrc
 
     def hop(self):
-        return {**super().hop(), "media": f"127.0.0.2:{1000 + self.ssrc}", "ssrc": self.ssrc}
+        # Half of them ask for one and the same SSRC, under which only the index keeps nonces apart.
+        asked = {"send_ssrc": SEND_SSRC} if self.ssrc % 2 else {}
+        return {**super().hop(), "media": f"127.0.0.2:{1000 + self.ssrc}", "ssrc": self.ssrc, **asked}
 
 
 def set_up(gateway, sink):
@@ -180,6 +185,10 @@ def kill_under_load(kills):
             lost += lost_changes(gateway, known)
     stop.set()
     seen, repeats, missed = control.finish()
+    dictated = seen.pop("send_ssrc", set())
+    # Each start skips ahead, so the runs show as distant groups of indexes.
+    runs = len({(key, index >> 16) for key, index in dictated})
+    check("packets under send_ssrc came from most runs, none with an index below 2^24", (runs > kills, min(index & 0x7FFFFFFF for _, index in dictated) >= 1 << 24), (True, True))
     print(f"{kills} kills under load, {changes} acknowledged changes, {sum(map(len, seen.values()))} packets")
     check("the recorder saw all four keys and missed nothing", (len(seen), missed), (4, 0))
     check("no index came twice under one key", repeats, [])

@@ -70,6 +70,38 @@ def relay(gateway):
     check("a sender report", at_server.unprotect(server.media.recv(2048))[8:], report)
 
 
+class Release18End(FarEnd):
+    """It has an RTCP socket, and asks for the SSRC that its own reports bear."""
+
+    def __init__(self, key, wanted):
+        super().__init__(key)
+        self.rtcp, self.wanted = mcptt.udp(), wanted
+
+    def hop(self):
+        return {**super().hop(), "rtcp": mcptt.text_of(self.rtcp.getsockname()), "send_ssrc": self.wanted}
+
+
+def release_18(gateway):
+    csk, spk = gateway.key("csk-18", mcptt.CSK), gateway.key("spk-18", mcptt.SPK)
+    handset, server = Release18End(csk, 3000000001), Release18End(spk, 3000000002)
+    # libsrtp keeps one replay window for an SSRC, so it would refuse an index that came again in the second call.
+    at_handset, at_server = Endpoint(csk.master(6)), Endpoint(spk.master(6))
+    for call in ("first", "second"):
+        gateway.call(call, {"alice": {"peer": handset, "upstream": server}}, role="participating", group=GROUP)
+        media, rtcp = (mcptt.address_of(handset.local[line])[1] for line in ("media", "rtcp"))
+        check(f"{call} call: an even port, and the next for RTCP", (media % 2, rtcp - media), (0, 1))
+        check(f"{call} call: each side gets the SSRC that it asked for", [end.local["ssrc"] for end in (handset, server)], [3000000001, 3000000002])
+        request = floor_message(mcptt.REQUEST, handset.local["receive_ssrc"], (0, b"\5\0"))
+        granted = floor_message(mcptt.GRANTED, server.local["receive_ssrc"], (1, b"\0\x1e"))
+        check(f"{call} call: Floor Request", pass_floor(handset, at_handset, server, at_server, request), True)
+        check(f"{call} call: Floor Granted", pass_floor(server, at_server, handset, at_handset, granted), True)
+        for sender, sending, receiver, receiving in (handset, at_handset, server, at_server), (server, at_server, handset, at_handset):
+            report = struct.pack("!BBHI20x", 0x80, 200, 6, sender.wanted)
+            sender.send("rtcp", sending.protect(report))
+            check(f"{call} call: a report between the RTCP ports", receiving.unprotect(receiver.rtcp.recv(2048))[8:], report)
+        gateway.request("DELETE", f"/v1/calls/{call}")
+
+
 def arbitrate(gateway):
     ends = [FarEnd(gateway.key(f"member{number}", mcptt.CSK)) for number in range(3)]
     sessions = [Endpoint(end.key.master(6)) for end in ends]
@@ -122,6 +154,7 @@ def broadcast(gateway, name, control, subchannel, source):
 
 with Gateway() as running:
     relay(running)
+    release_18(running)
     arbitrate(running)
     broadcast(running, "ipv4", "239.1.1.1:5000", "239.1.1.2:5002", "192.0.2.1")
     broadcast(running, "ipv6", "[ff3e::1]:5000", "[ff3e::2]:5002", "2001:db8::1")

@@ -12,7 +12,7 @@ use std::io;
 
 pub use domain::{LabDomain, LabUser, await_provisioning};
 pub use local::LocalGateway;
-pub use party::{ControlEnd, NamedKey, Voice, floor_message, floor_messages};
+pub use party::{ControlEnd, EMPTY_REPORT, NamedKey, Voice, floor_message, floor_messages};
 pub use rig::{Recorder, Rig, Sent};
 pub use station::{Line, Station};
 

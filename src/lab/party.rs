@@ -14,6 +14,8 @@ use crate::{
     },
 };
 
+/// An RTCP receiver report with no blocks. Sealing puts the sender's SSRC in.
+pub const EMPTY_REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
 /// A dynamic payload type, as AMR-WB has.
 const PAYLOAD_TYPE: u8 = 96;
 /// 20 ms at 16 kHz.

@@ -6,12 +6,14 @@ use std::{
     time::Duration,
 };
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{ControlEnd, Error, NamedKey, floor_message, floor_messages};
 use crate::{
     floor::mcpt::{Field, MessageType},
-    srtp::{MAX_PACKET_LEN, PacketBuffer},
+    gateway::spec::Local,
+    srtp::{MAX_PACKET_LEN, PacketBuffer, Ssrc, rtcp},
 };
 
 /// Only a failure waits this long.
@@ -62,11 +64,22 @@ impl Line {
     }
 }
 
+/// What a client of Release 18 or later has beside an older one.
+#[derive(Debug)]
+pub struct Release18 {
+    pub rtcp: Line,
+    /// Its `mc_floor_ssrc`. It takes no control message with another SSRC.
+    pub wanted_ssrc: Ssrc,
+    /// What a controlling function has told it to talk under.
+    pub audio_ssrc: Option<Ssrc>,
+}
+
 #[derive(Debug)]
 pub struct Station {
     pub media: Line,
     pub floor: Line,
     pub control: ControlEnd,
+    pub release18: Option<Release18>,
     key_name: String,
 }
 
@@ -80,22 +93,47 @@ impl Station {
             media: Line::on(ip)?,
             floor: Line::on(ip)?,
             control: ControlEnd::new(&key.key),
+            release18: None,
             key_name: key.name.clone(),
         })
     }
 
+    /// Makes it a client of Release 18.
+    pub fn upgrade(&mut self) -> io::Result<()> {
+        self.release18 = Some(Release18 {
+            rtcp: Line::on(self.media.address.ip())?,
+            wanted_ssrc: Ssrc(rand::random()),
+            audio_ssrc: None,
+        });
+        Ok(())
+    }
+
+    /// The socket on which it sends and receives reports.
+    pub fn rtcp(&self) -> &Line {
+        self.release18.as_ref().map_or(&self.media, |it| &it.rtcp)
+    }
+
     /// Its hop in a call's document.
     pub fn hop(&self) -> Value {
-        json!({"media": self.media.address, "floor": self.floor.address, "floor_key": self.key_name})
+        let mut hop = json!({"media": self.media.address, "floor": self.floor.address, "floor_key": self.key_name});
+        if let Some(release18) = &self.release18 {
+            hop["rtcp"] = json!(release18.rtcp.address);
+            hop["send_ssrc"] = json!(release18.wanted_ssrc);
+        }
+        hop
     }
 
     /// Takes the gateway's addresses from its hop in a reply.
     pub fn connect(&mut self, hop: &Value) -> Result<(), Error> {
-        let address = |name: &str| hop["local"][name].as_str()?.parse().ok();
-        let addresses = address("media")
-            .zip(address("floor"))
-            .ok_or_else(|| Error::Unexpected(format!("a hop has no local addresses: {hop}")))?;
-        (self.media.gateway, self.floor.gateway) = addresses;
+        let local = Local::deserialize(&hop["local"])
+            .map_err(|_| Error::Unexpected(format!("a hop has no local addresses: {hop}")))?;
+        self.media.gateway = local.media.get();
+        self.floor.gateway = local.floor.get();
+        if let Some(release18) = &mut self.release18 {
+            release18.rtcp.gateway = local.rtcp.unwrap_or(local.media).get();
+            release18.audio_ssrc = local.audio_ssrc.map(Ssrc);
+            self.control.ssrc = Ssrc(local.receive_ssrc);
+        }
         Ok(())
     }
 
@@ -114,6 +152,12 @@ impl Station {
                 .receive()
                 .map_err(|error| Error::Unexpected(format!("waiting for {kind}: {error}")))?;
             let plain = self.control.open(&packet)?;
+            if let Some(release18) = &self.release18
+                && rtcp::sender(&plain) != Some(release18.wanted_ssrc)
+            {
+                let cause = "a control message has another SSRC than was asked for";
+                return Err(Error::Unexpected(cause.into()));
+            }
             if floor_messages(&plain).any(|message| message.kind == kind) {
                 return Ok((packet, plain));
             }

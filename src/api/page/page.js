@@ -76,14 +76,18 @@ const CALLS = {
 const HOPS = {
   Leg: hop => Object.assign(element("b", "", hop.leg), { title: hop.user ?? "" }),
   Hop: hop => hop.listening ? "peer, on MBMS" : hop.hop,
-  Address: hop => Object.assign(element("span", "", hop.media), { title: `Floor control: ${hop.floor}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
-  Key: hop => hop.floor_key ?? tag("amber", "clear"),
+  Address: hop => Object.assign(element("span", "", hop.media ?? "none"), { title: `RTCP: ${hop.rtcp ?? "none"}\nFloor control: ${hop.floor ?? "none"}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
+  Key: hop => hop.cut_off ? tag("red", `${hop.floor_key}: cut off`) : hop.floor_key ?? tag("amber", "clear"),
   "Voice in / out": ({ packets }) => `${figure(packets.media_received)} / ${figure(packets.media_sent)}`,
   "Floor in / out": ({ packets }) => `${figure(packets.floor_received)} / ${figure(packets.floor_sent)}`,
   Lost: hop => hop.lost ? tag("amber", figure(hop.lost)) : "0",
   Jitter: hop => `${hop.jitter_ms.toFixed(1)} ms`,
   Heard: hop => hop.last_packet_at_ms ? `${span(Date.now() - hop.last_packet_at_ms)} ago` : faint("never"),
-  Drops: hop => Object.entries(hop.drops).map(([reason, drops]) => tag("red", `${reason} ${figure(drops)}`)),
+  Drops: hop => [
+    // A node of the first release sends no warnings.
+    ...(hop.warnings ?? []).map(({ code, detail }) => Object.assign(tag("amber", code), { title: detail })),
+    ...Object.entries(hop.drops).map(([reason, drops]) => tag("red", `${reason} ${figure(drops)}`)),
+  ],
   "Last refused": hop => [hop.last_refused_mki && `MKI ${hop.last_refused_mki}`, hop.last_wrong_source && `from ${hop.last_wrong_source}`].filter(Boolean).join(", "),
 };
 const KEYS = {

@@ -191,7 +191,19 @@ fn write_hops(mut page: Value, out: &mut dyn Write) -> io::Result<()> {
         REFUSALS,
         hops.iter().filter(|hop| hop["packets"]["dropped"] != 0),
         out,
-    )
+    )?;
+    hops.iter().try_for_each(|hop| write_warnings(hop, out))
+}
+
+fn write_warnings(hop: &Value, out: &mut dyn Write) -> io::Result<()> {
+    let cut_off = (hop["cut_off"] == true).then_some("cut off, because it has no usable key");
+    let details = list(&hop["warnings"]).iter();
+    let details = details.filter_map(|warning| warning["detail"].as_str());
+    let side = hop["hop"].as_str().unwrap_or_default().escape_debug();
+    for detail in cut_off.into_iter().chain(details) {
+        writeln!(out, "{} {side}: {}", hop["leg"], detail.escape_debug())?;
+    }
+    Ok(())
 }
 
 fn write_more(page: &Value, out: &mut dyn Write) -> io::Result<()> {

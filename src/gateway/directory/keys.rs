@@ -335,7 +335,7 @@ impl Directory {
                 .filter(is_gone)
                 .map(|old| Effect::Withdraw(old.live.clone())),
         );
-        if earlier.terms.validity() != entry.terms.validity() {
+        if earlier.validity() != entry.validity() {
             self.review_hops_under(name);
         }
         let narrowed = (

@@ -8,7 +8,7 @@ use super::stage::{Actor, Stage};
 use crate::{
     floor::mcpt::{Field, FloorIndicator, MessageType::*},
     keys::Purpose,
-    lab::{Error, NamedKey, Station, Voice},
+    lab::{Error, NamedKey, Station},
 };
 
 const CROWD: usize = 200;
@@ -16,7 +16,7 @@ const CROWD: usize = 200;
 pub fn play(stage: &mut Stage) -> Result<(), Error> {
     stage.scene("The gateway as floor control server: two members contend for the floor")?;
     let gmk = stage.key("rail-gmk", Purpose::Gmk)?;
-    let mut driver = Actor::new("driver", stage.key("driver-csk", Purpose::Csk)?)?;
+    let mut driver = Actor::of_release18("driver", stage.key("driver-csk", Purpose::Csk)?)?;
     let mut guard = Actor::new("guard", stage.key("guard-csk", Purpose::Csk)?)?;
     let mut signaller = Actor::new("signaller", stage.key("signaller-csk", Purpose::Csk)?)?;
     // The guard must keep the floor while the crowd joins, however slow the disk is.
@@ -32,7 +32,7 @@ pub fn play(stage: &mut Stage) -> Result<(), Error> {
         )?;
     }
     let [mut drivers_voice, mut guards_voice, mut signallers_voice] =
-        [&driver, &guard, &signaller].map(|member| Voice::in_group(&gmk.key, &member.user()));
+        [&driver, &guard, &signaller].map(|member| member.voice(&gmk));
 
     stage.say(&mut driver, Request, &[])?;
     stage.expect(&driver, Granted)?;

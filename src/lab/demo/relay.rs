@@ -9,7 +9,7 @@ use crate::{
         mcpt::{Field, MessageType::*, SequenceNumber},
     },
     keys::Purpose,
-    lab::{ControlEnd, Error, Line, NamedKey, Voice},
+    lab::{ControlEnd, Error, Line, NamedKey},
 };
 
 /// The inner IPv4 and UDP headers of MB2-U.
@@ -25,10 +25,10 @@ pub fn play(stage: &mut Stage) -> Result<(), Error> {
         stage.key("city-mscck", Purpose::Mscck)?,
         stage.key("fire-mkfc", Purpose::Mkfc)?,
     );
-    let mut alice = Actor::new("alice", stage.key("alice-csk", Purpose::Csk)?)?;
+    let mut alice = Actor::of_release18("alice", stage.key("alice-csk", Purpose::Csk)?)?;
     let mut bob = Actor::new("bob", stage.key("bob-csk", Purpose::Csk)?)?;
     let (mut alices_server, mut bobs_server) = (
-        Actor::new("server", spk.clone())?,
+        Actor::of_release18("server", spk.clone())?,
         Actor::new("server", spk)?,
     );
     let bm_sc = Line::new()?;
@@ -71,9 +71,10 @@ pub fn play(stage: &mut Stage) -> Result<(), Error> {
         &[Field::Duration(30), Field::Priority(5)],
     )?;
     stage.expect(&alice, Granted)?;
-    let mut voice = Voice::in_group(&gmk.key, &alice.user());
+    let mut voice = alice.voice(&gmk);
     let spoken = stage.speak(&alice, &mut voice, "Engine 4 is on scene")?;
     stage.listen(&alices_server, &voice, &spoken)?;
+    stage.report(&mut alice, &alices_server)?;
 
     stage.scene("Bad packets are refused, counted, and harm nothing")?;
     let mut forged = voice.clone().speak(b"Engine 4, stand down")?;

@@ -10,7 +10,7 @@ use crate::{
     client::Client,
     floor::mcpt::{Field, MessageType},
     keys::Purpose,
-    lab::{Error, Line, NamedKey, Station, Voice, floor_messages},
+    lab::{EMPTY_REPORT, Error, Line, NamedKey, Station, Voice, floor_messages},
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -35,6 +35,21 @@ impl Actor {
             station: Station::new(&key)?,
             key,
         })
+    }
+
+    /// One that negotiates its SSRCs and has an RTCP port.
+    pub fn of_release18(name: &'static str, key: NamedKey) -> Result<Self, Error> {
+        let mut actor = Self::new(name, key)?;
+        actor.station.upgrade()?;
+        Ok(actor)
+    }
+
+    /// Its voice in a group, under the SSRC that it has been given, if any.
+    pub fn voice(&self, gmk: &NamedKey) -> Voice {
+        let mut voice = Voice::in_group(&gmk.key, &self.user());
+        let given = self.station.release18.as_ref().and_then(|it| it.audio_ssrc);
+        voice.ssrc = given.unwrap_or(voice.ssrc);
+        voice
     }
 
     pub fn user(&self) -> String {
@@ -105,6 +120,19 @@ impl<'a> Stage<'a> {
             ),
         )?;
         Ok(packet)
+    }
+
+    /// Sends a report from one RTCP socket, and expects it at the other.
+    pub fn report(&mut self, from: &mut Actor, to: &Actor) -> Result<(), Error> {
+        let packet = from.station.control.seal(&EMPTY_REPORT)?;
+        let line = from.station.rtcp();
+        line.send(&packet)?;
+        self.tell(
+            from.name,
+            format_args!("sends an RTCP report to {}", line.gateway),
+        )?;
+        to.station.control.open(&to.station.rtcp().receive()?)?;
+        self.tell(to.name, format_args!("reads the report  [{}]", to.key.name))
     }
 
     /// Expects the very octets of `sent`.

@@ -28,6 +28,17 @@ pub enum Mode {
     Opaque,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Clients {
+    /// They choose their own SSRCs, and have no RTCP port
+    Older,
+    /// They negotiate mc_floor_ssrc, talk under the SSRC that they are given, and send a report
+    /// from an RTCP port after each burst
+    Release18,
+    /// Every other call has each kind
+    Mixed,
+}
+
 /// The values are the talking end's place in a participating call.
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Direction {
@@ -48,6 +59,9 @@ pub struct Args {
     /// Whether the gateway authenticates voice
     #[arg(long, value_enum, default_value = "verify")]
     pub mode: Mode,
+    /// How the simulated handsets and servers behave
+    #[arg(long, value_enum, default_value = "older")]
+    pub clients: Clients,
     /// Calls to set up
     #[arg(long, default_value = "100", value_parser = count(1, 1_000_000))]
     pub calls: usize,
@@ -117,6 +131,19 @@ pub struct Args {
 }
 
 impl Args {
+    pub fn is_release18(&self, call: usize) -> bool {
+        self.clients == Clients::Release18 || (self.clients == Clients::Mixed && call % 2 == 1)
+    }
+
+    /// Of one thread: those for media, as many for RTCP if any client needs them, and one for
+    /// floor control.
+    pub fn socket_count(&self) -> usize {
+        match self.clients {
+            Clients::Older => self.sockets + 1,
+            Clients::Release18 | Clients::Mixed => 2 * self.sockets + 1,
+        }
+    }
+
     pub(super) fn validate(&self) -> Result<(), Error> {
         if self.direction.is_some() && self.role == Role::Controlling {
             return Err(Error::Input(

@@ -75,7 +75,7 @@ impl<'a> Fleet<'a> {
         Ok(Self {
             args,
             sockets: (0..args.threads)
-                .map(|_| (0..=args.sockets).map(bind).collect())
+                .map(|_| (0..args.socket_count()).map(bind).collect())
                 .collect::<Result<_, _>>()?,
             spk: NamedKey::generate(format!("{prefix}-spk"), Purpose::Spk),
             keys: (0..args.calls).map(keys_of).collect(),
@@ -154,7 +154,11 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// The SSRC of a hop's floor control, and of its voice. No two hops of a run have the same.
+    fn rtcp_socket_of(&self, call: usize, hop: usize) -> usize {
+        self.args.sockets + self.socket_of(call, hop)
+    }
+
+    /// The SSRC that a far end sends with, or in Release 18 asks to receive. No two hops of a run have the same.
     fn ssrc_of(&self, call: usize, hop: usize) -> Ssrc {
         Ssrc(1 + (call * self.args.hops_per_call() + hop) as u32)
     }
@@ -170,11 +174,18 @@ impl<'a> Fleet<'a> {
     fn document(&self, call: usize) -> Value {
         let sockets = &self.sockets[call % self.args.threads];
         let hop = |hop| {
-            let (media, floor) = (
-                sockets[self.socket_of(call, hop)].local(),
-                sockets[self.args.sockets].local(),
-            );
-            json!({"media": media, "floor": floor, "floor_key": self.key_of(call, hop).name, "ssrc": self.ssrc_of(call, hop)})
+            let mut document = json!({
+                "media": sockets[self.socket_of(call, hop)].local(),
+                "floor": sockets[self.args.socket_count() - 1].local(),
+                "floor_key": self.key_of(call, hop).name,
+            });
+            if self.args.is_release18(call) {
+                document["send_ssrc"] = json!(self.ssrc_of(call, hop));
+                document["rtcp"] = json!(sockets[self.rtcp_socket_of(call, hop)].local());
+            } else {
+                document["ssrc"] = json!(self.ssrc_of(call, hop));
+            }
+            document
         };
         let legs: Map<_, _> = match self.args.role {
             Role::Participating => [(
@@ -222,8 +233,16 @@ impl<'a> Fleet<'a> {
                 Voice::in_group(&self.keys[call][0].key, &Self::user_of(call, hop)),
             );
             (control.ssrc, voice.ssrc) = (self.ssrc_of(call, hop), self.ssrc_of(call, hop));
-            let gateway_ssrc = Ssrc(local["ssrc"].as_u64()?.try_into().ok()?);
+            let ssrc = |name: &str| Some(Ssrc(local[name].as_u64()?.try_into().ok()?));
+            let gateway_ssrc = ssrc("ssrc")?;
+            let mut rtcp = None;
+            if self.args.is_release18(call) {
+                control.ssrc = ssrc("receive_ssrc")?;
+                voice.ssrc = ssrc("audio_ssrc").unwrap_or(voice.ssrc);
+                rtcp = Some((self.rtcp_socket_of(call, hop), address("rtcp")?));
+            }
             Some(End {
+                rtcp,
                 socket: self.socket_of(call, hop),
                 media: address("media")?,
                 floor: address("floor")?,

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     floor::mcpt::{Field, FloorIndicator, MessageType},
-    lab::{Error, floor_message, floor_messages},
+    lab::{EMPTY_REPORT, Error, floor_message, floor_messages},
     net,
 };
 
@@ -75,6 +75,11 @@ impl FloorPlay {
         tally: &mut Tally,
     ) -> Result<(), Error> {
         call.floor.bursts += 1;
+        if let Some(end) = call.floor.talker.map(|talker| &mut call.ends[talker])
+            && let Some((socket, to)) = end.rtcp
+        {
+            wire.send(socket, to, &end.control.seal(&EMPTY_REPORT)?);
+        }
         match (self.role, call.floor.talker) {
             _ if self.silent => Ok(()),
             (Role::Participating, _) => {

@@ -24,7 +24,7 @@ use crate::{
     keys::KeyId,
     lab::{ControlEnd, Error, Voice},
     net::{self, Received, RecvBatch, SendBatch, Socket},
-    srtp::{PacketBuffer, Ssrc, rtcp, rtp::Header},
+    srtp::{PacketBuffer, Ssrc, rtcp, rtp},
 };
 
 /// When behind, reading gets its turn after this many packets.
@@ -46,6 +46,8 @@ pub struct End {
     /// The gateway's addresses.
     pub media: SocketAddr,
     pub floor: SocketAddr,
+    /// Its RTCP socket and the gateway's RTCP address, if it has them.
+    pub rtcp: Option<(usize, SocketAddr)>,
     pub gateway_ssrc: Ssrc,
     pub control: ControlEnd,
     pub voice: Voice,
@@ -116,8 +118,8 @@ impl Wire {
 
 pub struct Generator {
     calls: Vec<Call>,
-    /// Call and end, by the SSRC of the end's voice.
-    talkers: HashMap<Ssrc, (usize, usize)>,
+    /// Call and end, by the SSRC and the key of the end's voice.
+    talkers: HashMap<(Ssrc, KeyId), (usize, usize)>,
     /// The same, by the gateway's SSRC and the key.
     hops: HashMap<(Ssrc, KeyId), (usize, usize)>,
     wire: Wire,
@@ -142,7 +144,9 @@ impl Generator {
                 })
         };
         Self {
-            talkers: ends().map(|(end, place)| (end.voice.ssrc, place)).collect(),
+            talkers: ends()
+                .map(|(end, place)| ((end.voice.ssrc, end.voice.mki.key), place))
+                .collect(),
             hops: ends()
                 .map(|(end, place)| ((end.gateway_ssrc, end.control.mki.key), place))
                 .collect(),
@@ -345,7 +349,8 @@ impl Generator {
 
     /// `None` unless the packet opens under its talker's key.
     fn planned_time_of(&self, packet: &[u8]) -> Option<Duration> {
-        let &(call, end) = self.talkers.get(&Header::parse(packet).ok()?.ssrc)?;
+        let sealed = rtp::Sealed::parse(packet, rtp::Layout::GROUP).ok()?;
+        let &(call, end) = self.talkers.get(&(sealed.header.ssrc, sealed.mki.key))?;
         let mut copy = PacketBuffer::new();
         copy.try_extend_from_slice(packet).ok()?;
         let payload = self.calls[call].ends[end].voice.hear(&mut copy).ok()?;

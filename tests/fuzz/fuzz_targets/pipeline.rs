@@ -1,6 +1,7 @@
 //! Sequences of changes, orders, time and authentic packets. No SRTCP index may leave twice under
 //! one key, no nonce of voice that the gateway protects may serve two packets, and no control
-//! packet may be accepted twice.
+//! packet may be accepted twice. Under an SSRC that a far end has asked for, the gateway may use no
+//! index that the far end has, and takes none of its own packets back.
 #![no_main]
 
 #[path = "pipeline/console.rs"]
@@ -89,6 +90,15 @@ enum Step {
         end: u8,
     },
     Replay,
+    /// The far end's last packet from the gateway goes back to it.
+    Reflect,
+    /// A far end takes up the SSRC that it asks for, or the one that it was asked for.
+    Negotiate {
+        from: Place,
+        uses_own: bool,
+        /// Its index jumps to this far from the gateway's last.
+        step: Option<i8>,
+    },
     Order {
         call: bool,
         end: u8,
@@ -120,8 +130,19 @@ struct World {
     spoken: Vec<u8>,
     last_accepted: Option<(SocketAddr, SocketAddr, Vec<u8>)>,
     trailers: HashSet<[u8; 8]>,
+    /// The gateway's last protected RTCP, its port and its destination.
+    last_sent: Option<Sent>,
+    /// SSRC and trailer of what far ends have had accepted, or been told was a conflict.
+    far_nonces: HashSet<([u8; 4], [u8; 8])>,
     /// By SSRC, sequence number, and MKI with ROC.
     group_voice: HashMap<(u32, u16, [u8; 12]), Vec<u8>>,
+}
+
+/// What every far end with `send_ssrc` asks for, in every call.
+const SEND_SSRC: u32 = 7;
+
+fn nonce(packet: &[u8]) -> Option<([u8; 4], [u8; 8])> {
+    Some((*packet.get(4..)?.first_chunk()?, *packet.last_chunk()?))
 }
 
 fn address(site: usize, end: usize, floor: bool) -> SocketAddr {
@@ -160,6 +181,8 @@ impl World {
             spoken: Vec::new(),
             last_accepted: None,
             trailers: HashSet::new(),
+            last_sent: None,
+            far_nonces: HashSet::new(),
             group_voice: HashMap::new(),
         }
     }
@@ -172,6 +195,15 @@ impl World {
             let keyed = |site, end, key: usize| {
                 let mut hop = hop(site, end);
                 (hop["floor_key"], hop["nat"]) = (key.to_string().into(), flag(2).into());
+                if option(11 + site as u8) {
+                    hop["send_ssrc"] = SEND_SSRC.into();
+                }
+                if option(13) && end % 2 == 0 {
+                    hop["rtcp"] = json!(SocketAddr::from(([127, 0, 0, 2], address(site, end, false).port())));
+                }
+                if option(14) && end == 1 {
+                    hop["direction"] = "inactive".into();
+                }
                 hop
             };
             let mut leg = json!({
@@ -221,7 +253,7 @@ impl World {
     }
 
     fn console_of(&mut self, place: Place) -> Option<&mut Console> {
-        self.console(self.leg(place)?.peer.media.get())
+        self.console(self.leg(place)?.peer.media?.get()?)
     }
 
     fn send(&mut self, from: Place, is_control: bool, packet: &[u8]) {
@@ -237,16 +269,28 @@ impl World {
         };
         let local = hop.local.unwrap();
         let (to, mut source) = if is_control {
-            (local.floor.get(), hop.floor_address().get())
+            (local.floor.get(), hop.floor.unwrap().0)
         } else {
-            (local.media.get(), hop.media.get())
+            (local.media.get(), hop.media.unwrap().0)
         };
         source.set_port(source.port() + 1000 * u16::from(from.moved));
         self.spoken = packet.to_vec();
         // An interworking leg's replay state ends with the leg, and a plain one has none.
         let is_remembered = is_control && hop.floor_key.is_some();
-        if self.deliver(to, source, packet) && is_remembered && rtcp::is_rtcp(packet) {
-            self.last_accepted = Some((to, source, packet.to_vec()));
+        let counts = |rig: &Rig| {
+            let conflicts = rig.stats.dropped(DropReason::SsrcConflict).get();
+            (conflicts, rig.stats.received(Stream::Floor).get())
+        };
+        let before = counts(&self.rig);
+        let is_accepted = self.deliver(to, source, packet);
+        let after = counts(&self.rig);
+        if is_remembered && after.1 > before.1 {
+            if is_accepted {
+                self.last_accepted = Some((to, source, packet.to_vec()));
+            }
+            if is_accepted || after.0 > before.0 {
+                self.far_nonces.extend(nonce(packet));
+            }
         }
     }
 
@@ -387,6 +431,30 @@ impl World {
                     assert!(!self.deliver(to, source, &packet));
                 }
             }
+            Step::Reflect => {
+                if let Some(sent) = self.last_sent.clone() {
+                    let to = ([127, 0, 0, 1], sent.from.0).into();
+                    let voice = |rig: &Rig| rig.stats.received(Stream::Media).get();
+                    let before = voice(&self.rig);
+                    self.spoken = sent.bytes.clone();
+                    // Opaque mode cannot tell it from voice, once the hop has an RTCP port and another key.
+                    assert!(!self.deliver(to, sent.to, &sent.bytes) || voice(&self.rig) > before);
+                }
+            }
+            Step::Negotiate { from, uses_own, step } => {
+                let leg = self.leg(from);
+                let hop = leg.and_then(|leg| if from.upstream { leg.upstream.map(|hop| *hop) } else { Some(leg.peer) });
+                let end = if from.upstream { ENDS } else { from.end as usize % ENDS };
+                let control = &mut self.controls[end];
+                if let Some(local) = hop.and_then(|hop| hop.local) {
+                    control.ssrc.0 = if uses_own { SEND_SSRC } else { local.receive_ssrc };
+                }
+                let last = self.last_sent.as_ref().and_then(|sent| control.trailer(&sent.bytes).ok());
+                if let Some((last, step)) = last.zip(step) {
+                    let near = last.index.get().saturating_add_signed(step.into());
+                    control.next_index = control.next_index.max(near);
+                }
+            }
             Step::Order { call, end, kind } => {
                 let (call, leg) = (call.to_string(), (end as usize % ENDS).to_string().into());
                 let _ = self.rig.change(|directory| {
@@ -423,7 +491,11 @@ impl World {
         match sent.stream {
             _ if site_and_end(sent.to).0 == PLAIN => {}
             Stream::Floor | Stream::MbmsFloor | Stream::MbmsControl => {
-                assert!(self.trailers.insert(*sent.bytes.last_chunk().unwrap()))
+                assert!(self.trailers.insert(*sent.bytes.last_chunk().unwrap()));
+                assert!(!self.far_nonces.contains(&nonce(&sent.bytes).unwrap()));
+                if sent.stream == Stream::Floor {
+                    self.last_sent = Some(sent.clone());
+                }
             }
             Stream::Media => self.check_group_voice(&sent.bytes),
             Stream::MbmsMedia => self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1),
@@ -447,7 +519,7 @@ impl World {
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<Step>| {
     let mut world = World::new();
-    world.put(false, 0b100, [(0b1001, Kind::Ordinary); ENDS]);
+    world.put(false, 0b100 | 1 << 11, [(0b1001, Kind::Ordinary); ENDS]);
     // Without floor control, so that voice crosses from the first step on.
     let kinds = [Kind::Ordinary, Kind::Bridged, Kind::Sdes(0), Kind::Sdes(2)];
     world.put(true, 1 << 10, kinds.map(|kind| (1, kind)));

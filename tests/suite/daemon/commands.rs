@@ -86,7 +86,7 @@ fn load_checks_both_roles_and_cleans_up() {
     let (_process, api) = Process::start("");
     for (role, copies) in [("participating", 1), ("controlling", 3)] {
         let flags = format!(
-            "load --url {} --token {TOKEN} --role {role} --calls 4 --members 4 --duration 1 --burst 0.2 --bad-rate 50 --json",
+            "load --url {} --token {TOKEN} --role {role} --clients mixed --calls 4 --members 4 --duration 1 --burst 0.2 --bad-rate 50 --json",
             api.url()
         );
         let (code, report, said) = run(&flags.split(' ').collect::<Vec<_>>());

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+pub use mcx_gateway::lab::EMPTY_REPORT;
 use mcx_gateway::{
     call::DropReason,
     floor::mcpt::{Field, MessageType},
@@ -18,9 +19,6 @@ use super::merge;
 
 pub const ALICE: &str = "sip:alice@example.org";
 pub const GROUP: &str = "sip:fire@example.org";
-
-/// An RTCP receiver report with no blocks. Sealing puts the sender's SSRC in.
-pub const EMPTY_REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
 
 /// What went out, or the one reason under which the packet was counted.
 pub type Outcome = Result<Vec<Sent>, DropReason>;
