@@ -44,9 +44,6 @@ pub struct Dispatch {
     /// For the key parameters.
     #[serde(default)]
     text: String,
-    /// The key is revoked, and the messages are to tell its holders so.
-    #[serde(default)]
-    revocation: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -121,9 +118,8 @@ impl KeyTransport {
         let turns = request.to.chunks(RECIPIENTS_PER_TURN);
         let place = self.queue.enter(turns.len() as u32)?;
         let (name, to) = (request.key.clone(), request.to.clone());
-        let revocation = request.revocation;
         let (key, terms) = gateway
-            .read(move |directory| directory.export_key(&name, &to, revocation))
+            .read(move |directory| directory.export_key(&name, &to))
             .await?;
         let parcel = Arc::new(Parcel {
             from,
@@ -140,7 +136,7 @@ impl KeyTransport {
         }
         let noted = gateway.change(actor, move |directory| {
             // Wrapping takes seconds, in which the key may have been revoked or replaced.
-            let (key, present) = directory.export_key(&request.key, &request.to, revocation)?;
+            let (key, present) = directory.export_key(&request.key, &request.to)?;
             if key != parcel.key || present.revoked != terms.revoked {
                 let cause = "the key changed while it was being wrapped; send it again";
                 return Err(Error::new(ErrorKind::Conflict, cause).under(["key"]));

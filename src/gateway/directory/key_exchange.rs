@@ -111,12 +111,12 @@ impl Directory {
         Ok(put)
     }
 
-    /// A key that is to be wrapped for `recipients`. With `revocation` it must be a revoked one.
+    /// A key that is to be wrapped for `recipients`. A revoked one is how its holders are told so
+    /// (TS 33.180 E.6.9).
     pub fn export_key(
         &self,
         name: &str,
         recipients: &[String],
-        revocation: bool,
     ) -> Result<(Key, Terms), Error> {
         use Purpose::*;
         let entry = self
@@ -140,7 +140,6 @@ impl Directory {
             )
             .under(["to"]));
         }
-        self.require_sendable(&entry, revocation)?;
         Ok((entry.current.key().clone(), entry.terms.clone()))
     }
 
@@ -244,24 +243,6 @@ impl Directory {
         })?;
         xpk.decrypt_key(seed.xml.as_bytes())
             .map_err(|error| Error::from(error).under(["xml"]))
-    }
-
-    /// A revocation travels with the key itself (TS 33.180 E.6.9), so it is sent only on purpose, or
-    /// to pass on one that was received.
-    fn require_sendable(&self, entry: &KeyEntry, revocation: bool) -> Result<(), Error> {
-        let passes_on =
-            entry.terms.received.is_some() && !self.history.is_revoked(entry.current.key());
-        let (field, cause) = match entry.validity().state(self.now.unix_millis()) {
-            KeyState::Revoked if revocation || passes_on => return Ok(()),
-            KeyState::Revoked => (
-                "key",
-                "the key is revoked; set `revocation` to tell its holders so",
-            ),
-            _ if revocation => ("revocation", "the key is not revoked; revoke it first"),
-            KeyState::Expired => ("key", "the key is expired"),
-            KeyState::Pending | KeyState::Active => return Ok(()),
-        };
-        Err(Error::new(ErrorKind::Conflict, cause).under([field]))
     }
 
     fn require_active(&self, entry: &KeyEntry) -> Result<(), Error> {

@@ -64,7 +64,7 @@ fn old_messages_stay_refused_after_replacement_deletion_and_a_crash() {
 }
 
 #[test]
-fn an_unusable_key_is_sent_only_as_a_revocation_and_protects_no_xml() {
+fn an_unusable_key_protects_no_xml_and_yields_no_seed_but_can_announce_its_revocation() {
     let (home, alice, _process, api) = start();
     receive(
         &api,
@@ -79,12 +79,7 @@ fn an_unusable_key_is_sent_only_as_a_revocation_and_protects_no_xml() {
         &json!({"id": "0b000002", "regroup": regroup}),
     )
     .unwrap();
-    let send = |revocation| {
-        api.post(
-            "/v1/mikey/send",
-            &json!({"key": "gmk", "to": ALICE, "revocation": revocation}),
-        )
-    };
+    let send = || api.post("/v1/mikey/send", &json!({"key": "gmk", "to": ALICE}));
     let member = json!({"key": "csk", "user": ALICE});
     let seed = || api.post("/v1/keys/rgk/seed", &json!({"members": [member]}));
     let encrypt = || {
@@ -93,8 +88,7 @@ fn an_unusable_key_is_sent_only_as_a_revocation_and_protects_no_xml() {
             &merged(member.clone(), json!({"material": "07".repeat(16)})),
         )
     };
-    send(false).and(seed()).and(encrypt()).unwrap();
-    assert_eq!(refusal(send(true)).1["field"], "revocation");
+    send().and(seed()).and(encrypt()).unwrap();
 
     let endings = [
         json!({"expires_at": 1}),
@@ -108,8 +102,8 @@ fn an_unusable_key_is_sent_only_as_a_revocation_and_protects_no_xml() {
         .unwrap();
     for ending in &endings {
         api.patch("/v1/keys/gmk", ending).unwrap();
-        assert_eq!([refusal(seed()).0, refusal(send(false)).0], [409; 2]);
+        assert_eq!(refusal(seed()).0, 409);
     }
-    let opened = alice.open(&send(true).unwrap()).unwrap().unwrap();
+    let opened = alice.open(&send().unwrap()).unwrap().unwrap();
     assert!(opened.parameters.validity.revoked);
 }
