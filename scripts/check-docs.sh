@@ -9,6 +9,7 @@ docs=$(realpath docs)
 work=$(mktemp -d)
 cd "$work"
 export PATH=${gateway%/*}:$PATH TOKEN=manual
+: >log
 MCX_API_LISTEN=127.0.0.1:0 MCX_API_TOKEN=$TOKEN MCX_STATE_DIR=state "$gateway" run 2>log &
 daemon=$!
 trap 'kill -INT "$daemon"; wait "$daemon"; rm -rf "$work"' EXIT

@@ -113,11 +113,7 @@ impl Directory {
 
     /// A key that is to be wrapped for `recipients`. A revoked one is how its holders are told so
     /// (TS 33.180 E.6.9).
-    pub fn export_key(
-        &self,
-        name: &str,
-        recipients: &[String],
-    ) -> Result<(Key, Terms), Error> {
+    pub fn export_key(&self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
         use Purpose::*;
         let entry = self
             .key_for("key", name, &[Gmk, Pck, Csk, Mkfc, Mscck, Musik])?

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::{BearerOf, Member, layout};
-use crate::store::{Contents, Error, Ledger, Table, Write, etcd::MAX_GUARDS, row::Scope};
+use crate::keys::UnixMillis;
+use crate::store::{
+    Contents, Error, Ledger, Table, Write, etcd::MAX_GUARDS, row::Scope, row::Value,
+};
 
 /// A call may need a guard for its name and one for its bearer.
 const GROUPS_PER_COMMIT: usize = MAX_GUARDS / 2 - 1;
@@ -34,7 +37,15 @@ impl Member {
                 let (group, value) = ((of_call, group.to_owned()), Some(value));
                 let write = Write { table, name, value };
                 let stored = present.get(&(table, write.name.clone()));
-                if stored != Some(&write.value) {
+                if matches!(table, Table::KeyHistory | Table::RecentMessages) {
+                    // Such a row is a time, and the later one refuses all that the earlier does.
+                    let time = |value: &Option<Value>| {
+                        serde_json::from_slice::<UnixMillis>(value.as_ref()?).ok()
+                    };
+                    if stored.and_then(time) < time(&write.value) {
+                        groups.entry(group).or_default().push(write);
+                    }
+                } else if stored != Some(&write.value) {
                     if stored.is_some_and(Option::is_some) || self.is_foreign(&write, bearer_of) {
                         return Err(Error::Clash(format!("{}.{}", table.label(), write.name)));
                     }
