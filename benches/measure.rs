@@ -89,6 +89,7 @@ fn floor_message() -> f64 {
     let mut streams = StreamLease::new(
         Arc::new(StreamTable::new(&Spares::new(WindowSize::default()))),
         Ssrc(2),
+        mcx_gateway::srtp::SsrcUse::Own,
     );
     let (index, mut handset, now) = (
         SendIndex::starting_at(0),

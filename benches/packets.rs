@@ -202,7 +202,7 @@ fn downlink(criterion: &mut Criterion) {
             for (hop, bytes) in hops.iter().zip(packets.iter().cycle()) {
                 let datagram = Datagram {
                     port: Port(hop.local.unwrap().media.get().port()),
-                    source: hop.media.get(),
+                    source: hop.media.unwrap().0,
                     arrived: rig.now.wall,
                     bytes,
                 };
