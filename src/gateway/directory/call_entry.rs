@@ -71,6 +71,9 @@ pub(super) struct Placement {
     /// `None` only in a row of the first release, until the hop is placed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub receive_ssrc: Option<u32>,
+    /// No `ssrc` was given, and the hop shares its floor control port by `receive_ssrc`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_receive_ssrc: bool,
     /// The hop has never had a media address, and so keeps its media port to itself.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub awaits_far_end: bool,

@@ -353,6 +353,7 @@ impl Directory {
             rtcp: ports.rtcp,
             ssrc: ssrc.0,
             receive_ssrc: Some(receive_ssrc.0),
+            by_receive_ssrc: layout.is_by_receive_ssrc(&known),
             awaits_far_end: layout.awaits_far_end,
             ipv6: layout.ipv6,
             former_keys,

@@ -141,7 +141,7 @@ impl HopAdditions {
                 .then(|| placeholder(hop, Lane::Floor, PLACEHOLDER_PORT + 1));
             hop.media = Some(placeholder(hop, Lane::Media, PLACEHOLDER_PORT));
         }
-        let ssrc_is_implied = hop.ssrc.is_none() && hop.send_ssrc.is_some();
+        let ssrc_is_implied = placement.by_receive_ssrc;
         if ssrc_is_implied {
             hop.ssrc = placement.receive_ssrc;
         }

@@ -266,16 +266,21 @@ impl<'a> HopLayout<'a> {
         }
     }
 
-    /// The SSRCs by which the hop shares its floor control port. Empty if it takes any.
-    fn floor_ssrcs(&self, known: &Identifiers) -> Vec<Ssrc> {
+    /// See [`Placement`].
+    pub(super) fn is_by_receive_ssrc(&self, known: &Identifiers) -> bool {
         // A handset's key names it well enough, and a server's names all hops to that server.
         let is_server = |key: &&Material| key.key().purpose == Purpose::Spk;
-        let multiplexes =
-            self.hop.send_ssrc.is_some() && known.floor_keys.first().is_some_and(is_server);
+        self.hop.ssrc.is_none()
+            && self.hop.send_ssrc.is_some()
+            && known.floor_keys.first().is_some_and(is_server)
+    }
+
+    /// The SSRCs by which the hop shares its floor control port. Empty if it takes any.
+    fn floor_ssrcs(&self, known: &Identifiers) -> Vec<Ssrc> {
         match self.hop.ssrc.map(Ssrc) {
             Some(ssrc) if ssrc != known.receive_ssrc => vec![ssrc, known.receive_ssrc],
             Some(ssrc) => vec![ssrc],
-            None if multiplexes => vec![known.receive_ssrc],
+            None if self.is_by_receive_ssrc(known) => vec![known.receive_ssrc],
             None => Vec::new(),
         }
     }
