@@ -22,13 +22,13 @@ pub(super) const UNKNOWN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSP
 struct Remote {
     signalled: SocketAddr,
     current: SocketAddr,
-    /// No packet has come from `current` yet.
+    /// No packet of its own kind has come from `current` yet.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     unconfirmed: bool,
 }
 
 impl Remote {
-    /// A latched address holds until another one is signalled, and so through a hold.
+    /// A latched address holds until another one is signalled.
     fn new(path: Path, earlier: Option<Self>) -> Self {
         match earlier {
             Some(earlier) if path.remote.is_none_or(|it| it == earlier.signalled) => earlier,
@@ -70,6 +70,8 @@ pub(super) struct Addresses {
     media: SocketAddr,
     floor: SocketAddr,
     rtcp: SocketAddr,
+    /// See [`Self::second_media`].
+    has_second_media: bool,
     /// Only a hop that latches has it.
     roaming: Option<Box<Roaming>>,
 }
@@ -104,6 +106,7 @@ impl Addresses {
             media: plan.media.remote.unwrap_or(UNKNOWN),
             floor: plan.floor.remote.unwrap_or(UNKNOWN),
             rtcp: plan.rtcp.remote.unwrap_or(UNKNOWN),
+            has_second_media: false,
             roaming: latches.then(|| Box::new(Roaming::new(plan, earlier))),
         };
         addresses.roam(|_| {});
@@ -143,6 +146,17 @@ impl Addresses {
         match &self.roaming {
             Some(roaming) => known(roaming.remote(lane).signalled),
             None => self.current(lane),
+        }
+    }
+
+    /// The signalled media address, while only a report from another port of that host speaks
+    /// against it. That is a NAT or an RTCP socket, and sending to both is right either way.
+    #[inline]
+    pub fn second_media(&self) -> Option<SocketAddr> {
+        if self.has_second_media {
+            self.signalled(Lane::Media)
+        } else {
+            None
         }
     }
 
@@ -205,6 +219,10 @@ impl Addresses {
             self.media = roaming.latch.media.current;
             self.floor = roaming.latch.floor.current;
             self.rtcp = roaming.remote(Lane::Report).current;
+            let media = roaming.latch.media;
+            self.has_second_media = media.unconfirmed
+                && media.current != media.signalled
+                && media.current.ip() == media.signalled.ip();
         }
     }
 }
@@ -218,11 +236,7 @@ impl Roaming {
         let floor = Remote::new(plan.floor, earlier.map(|latch| latch.floor));
         let same_floor = earlier.filter(|latch| latch.floor == floor);
         let multiplexed = plan.floor.port == plan.media.port;
-        let media = if multiplexed {
-            floor
-        } else {
-            Remote::new(plan.media, earlier.map(|latch| latch.media))
-        };
+        let media = Remote::new(plan.media, earlier.map(|latch| latch.media));
         let has_rtcp_port = plan.rtcp.port != plan.media.port;
         let earlier_rtcp = earlier.and_then(|latch| latch.rtcp);
         let rtcp = if has_rtcp_port {
@@ -315,6 +329,7 @@ impl Roaming {
         // Reports that came from the media socket move with it.
         if let Some(rtcp) = &mut latch.rtcp
             && !self.has_rtcp_port
+            && !latch.media.unconfirmed
             && rtcp.current == latch.media.current
         {
             rtcp.current = source;
@@ -330,11 +345,17 @@ impl Roaming {
     }
 
     fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
-        if self.report_opens_media(source, now) {
-            if source != self.latch.media.current || self.latch.proved.is_none() {
+        if source == self.latch.media.current || self.report_opens_media(source, now) {
+            self.media_heard = now;
+            if source != self.latch.media.current {
                 self.latch.proved = Some(source.ip());
+                self.latch.media_lags = false;
+                self.latch.media.current = source;
+                // It may have come from the RTCP socket, so RTP can still take the address.
+                self.latch.media.unconfirmed = true;
             }
-            self.hear_media(source, now);
+            self.latch.proved.get_or_insert(source.ip());
+            self.latch.media.unconfirmed &= source != self.latch.media.signalled;
         }
         if !self.has_rtcp_port {
             self.hear_report(source);
@@ -346,22 +367,22 @@ impl Roaming {
     fn report_opens_media(&self, source: SocketAddr, now: Moment) -> bool {
         let media = self.latch.media;
         let rtcp = self.remote(Lane::Report);
-        if source == media.current {
-            return true;
-        }
         // RFC 3550 11: RTCP is on the port after RTP's.
         let is_next_port = source.ip() == media.signalled.ip()
             && Some(source.port()) == media.signalled.port().checked_add(1);
         if self.trusts_first_packet || is_next_port || source == rtcp.current {
             return false;
         }
-        if media.unconfirmed || self.multiplexed {
-            return media.unconfirmed;
+        if media.unconfirmed && [source, media.current].contains(&media.signalled) {
+            return true;
+        }
+        if self.multiplexed && !media.unconfirmed {
+            return false;
         }
         let has_left_host = self.latch.media_lags
             && self.latch.proved == Some(source.ip())
             && media.current.ip() != source.ip();
-        let reports_shared_the_socket = !rtcp.unconfirmed && rtcp.current == media.current;
-        has_left_host || (reports_shared_the_socket && self.media_is_silent(now))
+        let had_reports = media.unconfirmed || (!rtcp.unconfirmed && rtcp.current == media.current);
+        has_left_host || (had_reports && self.media_is_silent(now))
     }
 }

@@ -69,10 +69,10 @@ impl Settings {
             media_port: plan.media.port,
             rtcp_port: plan.rtcp.port,
             floor_port: plan.floor.port,
-            sends_media: far_end_receives && plan.media.remote.is_some(),
+            sends_media: far_end_receives && !plan.on_hold,
             takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
             // RFC 3264 5.1: the direction does not stop RTCP.
-            sends_reports: plan.rtcp.remote.is_some(),
+            sends_reports: plan.rtcp.remote.is_some() && !plan.on_hold,
             has_floor_control: plan.has_floor_control,
             shares_ssrc: plan.shares_ssrc,
             allow_unencrypted: plan.allow_unencrypted,
@@ -288,6 +288,9 @@ impl Hop {
             self.diagnosis.bytes_sent += packet.len() as u64;
             let port = self.settings.media_port;
             context.out.send(port, to, Stream::Media, &[packet]);
+            if let Some(second) = self.addresses.second_media() {
+                context.out.send(port, second, Stream::Media, &[packet]);
+            }
         }
     }
 

@@ -147,6 +147,8 @@ pub struct HopPlan {
     /// On the port of `media` when floor control shares it.
     pub floor: Path,
     pub direction: Direction,
+    /// The far end has given no media address. The paths have those that it had before, if any.
+    pub on_hold: bool,
     pub latching: Latching,
     pub warning: Option<super::HopWarning>,
     /// Whether floor control decides where media may move to.
@@ -161,7 +163,7 @@ pub struct HopPlan {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     pub port: Port,
-    /// `None` before the far end is known, and on hold.
+    /// `None` before the far end is known.
     pub remote: Option<SocketAddr>,
 }
 

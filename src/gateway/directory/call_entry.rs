@@ -77,12 +77,40 @@ pub(super) struct Placement {
     /// The hop has never had a media address, and so keeps its media port to itself.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub awaits_far_end: bool,
+    /// On hold, the addresses that the hop had. It keeps its place on its ports by them, and floor
+    /// control goes on there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held: Option<Box<FarEnds>>,
     /// The hop has no media address, and its ports are for IPv6.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ipv6: bool,
     /// The keys that the hop had before its present one, newest first.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub former_keys: Box<[(Name, KeySerial)]>,
+}
+
+/// A hop's far end for each kind of packet.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct FarEnds {
+    pub media: Option<SocketAddr>,
+    pub floor: Option<SocketAddr>,
+    pub rtcp: Option<SocketAddr>,
+}
+
+impl FarEnds {
+    /// Those that are given. On hold, `earlier` stand in for the others.
+    pub fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
+        let given = |lane| hop.far_end(lane);
+        let kept = match given(Lane::Media) {
+            Some(_) => Self::default(),
+            None => earlier.unwrap_or_default(),
+        };
+        Self {
+            media: given(Lane::Media).or(kept.media),
+            floor: given(Lane::Floor).or(kept.floor),
+            rtcp: given(Lane::Report).or(kept.rtcp),
+        }
+    }
 }
 
 impl Placement {
@@ -102,6 +130,7 @@ impl Placement {
         self.media != earlier.media
             || (self.floor != earlier.floor && !declined_floor)
             || (earlier.rtcp.is_some() && self.rtcp != earlier.rtcp)
+            || (earlier.receive_ssrc.is_some() && self.receive_ssrc != earlier.receive_ssrc)
     }
 
     fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {

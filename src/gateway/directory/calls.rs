@@ -236,6 +236,7 @@ impl Directory {
 
     pub(super) fn remove_leg(&mut self, call: &Name, leg: &Name) {
         self.set_leg(call, leg, None);
+        self.save_new_ssrcs();
         self.journal.writes.extend(
             [Table::Legs, Table::LegCheckpoints]
                 .map(|table| Write::delete(table, row_name::of_leg(call, leg))),

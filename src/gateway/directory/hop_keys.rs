@@ -118,6 +118,15 @@ impl Directory {
         }
     }
 
+    /// See [`super::replay::ReplayTables::save_new_ssrcs`].
+    pub(super) fn save_new_ssrcs(&mut self) {
+        // A cluster stores marks only with its checkpoints.
+        if self.cluster.is_none() {
+            let now = self.now.unix_millis();
+            self.replay.save_new_ssrcs(now, &mut self.journal.writes);
+        }
+    }
+
     pub(super) fn control_key(
         &mut self,
         facts: &CallFacts,

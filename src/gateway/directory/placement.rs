@@ -150,9 +150,14 @@ impl Directory {
     /// Leaves the leg its ports and SSRCs, and neither the keys nor the addresses that it had.
     fn forget_former_user(&mut self, call: &str, leg: &mut LegDraft) {
         if let Some(earlier) = &mut leg.earlier {
-            earlier.spec.peer.floor_key = None;
+            let hop = &mut earlier.spec.peer;
+            hop.floor_key = None;
+            hop.media = None;
+            hop.floor = None;
+            hop.rtcp = None;
             if let Some(peer) = earlier.placements.first_mut() {
                 peer.former_keys = Box::default();
+                peer.held = None;
             }
         }
         // What the key's name stood for until just now may be the former user's too.
@@ -237,6 +242,9 @@ impl Directory {
                         .with("leg", &leg.name)
                         .with("hop", side),
                 );
+            }
+            if earlier.is_some_and(|(_, earlier)| earlier.ssrc != placement.ssrc) {
+                self.save_new_ssrcs();
             }
             if let Some(warning) = plan.warning
                 && earlier.is_none_or(|(earlier, _)| earlier != hop)
@@ -339,6 +347,7 @@ impl Directory {
             rtcp: layout.path(Lane::Report, &ports),
             floor: layout.path(Lane::Floor, &ports),
             direction: hop.direction,
+            on_hold: layout.is_on_hold(),
             latching,
             warning,
             has_floor_control: facts.has_floor_control,
@@ -355,6 +364,7 @@ impl Directory {
             receive_ssrc: Some(receive_ssrc.0),
             by_receive_ssrc: layout.is_by_receive_ssrc(&known),
             awaits_far_end: layout.awaits_far_end,
+            held: layout.held(),
             ipv6: layout.ipv6,
             former_keys,
         };

@@ -18,6 +18,8 @@ use crate::{
 const ORPHAN_MS: u64 = 24 * 60 * 60 * 1000;
 /// A table sits out one checkpoint for each this many streams, which bounds the rate of writing.
 const MARKS_PER_CHECKPOINT: usize = 20_000;
+/// A larger table, as a busy SPK has, would make each change too slow, and waits for a checkpoint.
+const MAX_SLOTS_SAVED_AT_ONCE: usize = 1024;
 /// As many as one row in etcd can hold. The oldest are left out.
 const MAX_SHARED_MARKS: usize = 40_000;
 
@@ -57,6 +59,8 @@ pub(super) struct ReplayTables {
     dormant: HashMap<Fingerprint, Marks>,
     /// In a cluster, the tables that lack other nodes' marks.
     wanted: Option<HashSet<Fingerprint>>,
+    /// The tables that hops have been planned on since the last checkpoint.
+    unsaved: HashSet<Fingerprint>,
     /// By sending fingerprint, the keys that have been deleted since the last [`Self::prune`].
     deleted: HashSet<Fingerprint>,
     /// By sending fingerprint, the keys whose level has risen since [`Self::take_levels`].
@@ -70,6 +74,7 @@ impl ReplayTables {
             in_use: HashMap::default(),
             dormant: HashMap::default(),
             wanted: None,
+            unsaved: HashSet::default(),
             deleted: HashSet::default(),
             risen: Vec::new(),
         }
@@ -108,7 +113,22 @@ impl ReplayTables {
         {
             wanted.insert(fingerprint);
         }
+        self.unsaved.insert(fingerprint);
         entry.table.clone()
+    }
+
+    /// For a change that takes an SSRC of ours out of a leg's row. If no checkpoint had it yet, a
+    /// crash would forget it, and our own packets could be sent back to us.
+    pub fn save_new_ssrcs(&mut self, now: UnixMillis, writes: &mut Vec<Write>) {
+        for fingerprint in self.unsaved.drain() {
+            if let Some(entry) = self.in_use.get(&fingerprint)
+                && entry.table.capacity() <= MAX_SLOTS_SAVED_AT_ONCE
+            {
+                let marks = Marks::of(&entry.table, entry.key, usize::MAX, now);
+                let row = hex::encode(fingerprint.0);
+                writes.push(Write::new(Table::ReplayMarks, row, Some(&marks)));
+            }
+        }
     }
 
     /// From now on, a table that is taken up waits for [`Self::absorb`].
@@ -147,6 +167,7 @@ impl ReplayTables {
     /// any was put off, which only happens unless `all`.
     pub fn checkpoint(&mut self, all: bool, now: UnixMillis, writes: &mut Vec<Write>) -> bool {
         self.spares.refill(self.in_use.len());
+        self.unsaved = HashSet::default();
         let most = self
             .wanted
             .as_ref()

@@ -256,6 +256,11 @@ impl LegSpec {
         self.user.as_ref().map(|user| &*user.0)
     }
 
+    /// Handsets take 0 for "none", and so does this.
+    pub fn signalled_ssrc(&self) -> Option<u32> {
+        self.audio_ssrc.filter(|&ssrc| ssrc != 0)
+    }
+
     pub fn member(&self, allotted_ssrc: Option<u32>) -> Member {
         Member {
             user: self.user.as_ref().map(|user| user.0.clone()),
@@ -266,7 +271,7 @@ impl LegSpec {
             originator: self.initiator,
             dispatcher: self.dispatcher,
             may_raise_urgency: self.emergency_allowed.unwrap_or(true),
-            audio_ssrc: self.audio_ssrc.map(crate::floor::frame::Ssrc),
+            audio_ssrc: self.signalled_ssrc().map(crate::floor::frame::Ssrc),
             allotted_ssrc: allotted_ssrc.map(crate::floor::frame::Ssrc),
             compat: self.compat,
             implicit_request: self.implicit_request,

@@ -52,6 +52,8 @@ fn each_direction_bears_the_ssrc_that_its_receiver_named() {
     let changed = relay.handset.local.unwrap();
     assert_eq!(changed.ssrc, local.receive_ssrc);
     assert_ne!(changed.receive_ssrc, changed.ssrc);
+    let mut notices = relay.rig.notices.iter();
+    assert!(notices.any(|it| json!(it)["type"] == "hop.moved"));
 }
 
 #[test]
@@ -178,4 +180,41 @@ fn each_member_of_a_controlling_call_has_an_audio_ssrc_of_its_own() {
         .unwrap_err();
     assert_eq!(error.field().unwrap(), "legs.2.audio_ssrc");
     assert_eq!(Relay::new().handset.local.unwrap().audio_ssrc, None);
+}
+
+#[test]
+fn offers_with_a_provisional_send_ssrc_share_a_floor_port_before_and_after_the_answer() {
+    let mut relay = Relay::new();
+    let offer = json!({"floor_key": "spk", "send_ssrc": 1});
+    let leg = |port: u16| json!({"peer": {"media": at(port), "clear": true}, "upstream": offer});
+    let offers = relay.update(json!({"legs": {"bob": leg(5010), "carol": leg(5020)}}));
+    let answer =
+        |ssrc: u32| json!({"upstream": {"media": at(6100), "floor": at(6102), "send_ssrc": ssrc}});
+    let answers = relay.update(json!({"legs": {"bob": answer(8), "carol": answer(9)}}));
+    let ports = [&offers, &answers].map(|call| {
+        ["bob", "carol"].map(|leg| {
+            call.legs[leg]
+                .upstream
+                .as_ref()
+                .unwrap()
+                .local
+                .unwrap()
+                .floor
+        })
+    });
+    assert_eq!(ports, [[ports[0][0]; 2]; 2]);
+}
+
+#[test]
+fn an_ssrc_that_leaves_a_legs_row_is_stored_with_that_very_change() {
+    let mut relay = Relay::new();
+    relay.rig.change(|it| it.delete_call("fire")).unwrap();
+    relay.update_peer(json!({"send_ssrc": ASKED}));
+    relay.rig.directory.delete_call("fire").unwrap();
+    let writes = relay.rig.directory.take_writes();
+    let marks = writes
+        .iter()
+        .filter(|it| it.table() == mcx_gateway::store::Table::ReplayMarks);
+    let mut marks = marks.map(|it| it.decode::<serde_json::Value>().unwrap().unwrap());
+    assert!(marks.any(|row| row["shared"] == json!([ASKED])));
 }

@@ -190,3 +190,32 @@ fn a_hop_on_another_host_is_called_out_while_the_gateway_is_on_loopback() {
     group.update_peer(1, json!({"media": "192.0.2.7:5000"}));
     assert_eq!(group.status(1).warnings[0].code, "loopback_only");
 }
+
+#[test]
+fn a_hold_of_the_whole_session_keeps_floor_control_and_the_place_on_shared_ports() {
+    for floor in [json!("0.0.0.0:6002"), json!(null)] {
+        let mut relay = Relay::new();
+        let leg = |port: u16, media: u16, floor: u16| {
+            let server = json!({"media": at(media), "floor": at(floor), "floor_key": "spk"});
+            json!({"peer": {"media": at(port), "clear": true}, "upstream": server})
+        };
+        relay.update(json!({"legs": {"bob": leg(5010, 6010, 6012)}}));
+        let local = relay.server.local;
+        let hold = json!({"media": "0.0.0.0:6000", "floor": floor});
+        relay.update(json!({"legs": {"alice": {"upstream": hold}}}));
+        relay.update(json!({"legs": {"carol": leg(5020, 6000, 6002)}}));
+        assert_eq!(relay.server.local, local);
+        assert_eq!(relay.request(), Ok(()));
+        relay.update(json!({"legs": {"alice": {"upstream": relay.server.hop()}}}));
+        assert_eq!(relay.server.local, local);
+    }
+}
+
+#[test]
+fn floor_control_that_shares_the_media_port_goes_on_during_a_hold() {
+    let mut group = TalkGroup::new(json!({"legs": {"1": {"peer": {"floor": null}}}}));
+    group.members[1].floor = group.members[1].media;
+    group.update_peer(1, json!({"media": "0.0.0.0:5010"}));
+    let sent = group.say(0, Request).unwrap();
+    assert_eq!(group.members[1].reads(&sent), [Taken]);
+}

@@ -167,3 +167,43 @@ fn a_report_at_the_rtcp_port_moves_only_the_rtcp_address() {
         [at(5010), public(9001), at(5012)].map(Some)
     );
 }
+
+#[test]
+fn a_listener_at_its_signalled_address_goes_on_hearing_after_a_report_from_another_port() {
+    let mut group = group_with_nat();
+    report_to_media_port(&mut group, at(9001));
+    assert_eq!(group.talk(0), Ok(vec![1, 2]));
+    report_to_media_port(&mut group, at(5010));
+    report_to_media_port(&mut group, at(9001));
+    assert_eq!(group.status(1).media, Some(at(5010)));
+}
+
+#[test]
+fn rtp_takes_the_media_address_from_a_report_that_came_first() {
+    for mode in ["opaque", "verify"] {
+        let nat = json!({"media": {"mode": mode}, "legs": {"1": {"peer": {"nat": true}}}});
+        let mut group = TalkGroup::new(nat);
+        group.members[1].media = public(9000);
+        group.members[1].floor = public(9002);
+        group.say(1, Request).unwrap();
+        report_to_media_port(&mut group, public(9100));
+        assert_eq!(group.talk(1), Ok(vec![0, 2]), "{mode}");
+        report_to_media_port(&mut group, public(9100));
+        let status = group.status(1);
+        assert_eq!(
+            [status.media, status.rtcp],
+            [9000, 9100].map(public).map(Some)
+        );
+    }
+}
+
+#[test]
+fn a_report_opens_only_the_media_address_where_floor_control_shares_the_port() {
+    let mut group = TalkGroup::new(json!({"legs": {"1": {"peer": {"nat": true, "floor": null}}}}));
+    report_to_media_port(&mut group, public(9000));
+    let status = group.status(1);
+    assert_eq!(
+        [status.media, status.floor],
+        [public(9000), at(5010)].map(Some)
+    );
+}

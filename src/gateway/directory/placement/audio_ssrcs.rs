@@ -30,7 +30,7 @@ pub(super) fn allot<'a>(
     let others = others.map(|(name, row)| (name, &row.spec, row.audio_ssrc));
     let staying = drafts.iter().map(|it| (&it.name, &it.spec, kept(it)));
     for (name, spec, ssrc) in others.chain(staying) {
-        match (spec.audio_ssrc, ssrc) {
+        match (spec.signalled_ssrc(), ssrc) {
             (Some(own), _) => _ = signalled.insert(own),
             (None, Some(ssrc)) => _ = allotted.insert(ssrc, name),
             (None, None) => {}
@@ -38,7 +38,7 @@ pub(super) fn allot<'a>(
     }
     let mut ssrcs = Vec::with_capacity(drafts.len());
     for draft in drafts {
-        let ssrc = match kept(draft).or(draft.spec.audio_ssrc) {
+        let ssrc = match kept(draft).or(draft.spec.signalled_ssrc()) {
             Some(ssrc) => ssrc,
             None => loop {
                 let ssrc = random_ssrc();

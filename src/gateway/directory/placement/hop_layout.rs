@@ -7,7 +7,7 @@ use crate::{
     gateway::{
         Error,
         directory::{
-            call_entry::{Placement, far_host},
+            call_entry::{FarEnds, Placement, far_host},
             destinations::bind_for,
             key_entry::Material,
             ports::{Claim, Class, Ports, Seat, Traffic, Wish},
@@ -24,6 +24,7 @@ pub(in crate::gateway::directory) struct HopLayout<'a> {
     hop: &'a HopSpec,
     earlier: Option<&'a Placement>,
     interface: Interface<'a>,
+    far_ends: FarEnds,
     has_floor_port: bool,
     has_rtcp_port: bool,
     /// See [`Placement`].
@@ -56,21 +57,39 @@ impl<'a> HopLayout<'a> {
     ) -> Self {
         let interface = network.interface_or_default(hop.interface.as_deref());
         let placement = earlier.map(|(_, placement)| placement);
-        let media = hop.far_end(Lane::Media);
-        let awaits_far_end = media.is_none() && placement.is_none_or(|it| it.awaits_far_end);
-        let rtcp = hop.far_end(Lane::Report);
+        let had =
+            earlier.map(|(hop, placement)| FarEnds::of(hop, placement.held.as_deref().copied()));
+        let far_ends = FarEnds::of(hop, had);
+        let FarEnds { media, floor, rtcp } = far_ends;
+        let is_given = hop.far_end(Lane::Media).is_some();
+        let awaits_far_end = !is_given && placement.is_none_or(|it| it.awaits_far_end);
+        let has_floor_port = match floor {
+            Some(_) => floor != media,
+            None if is_given => hop.floor.is_some(),
+            None => placement.is_none_or(|it| it.floor != it.media),
+        };
         Self {
             hop,
             earlier: placement,
             interface,
-            has_floor_port: has_floor_port(hop, earlier),
+            far_ends,
+            has_floor_port,
             // Once offered, the port stays, so that an answer changes nothing of `local`.
             has_rtcp_port: awaits_far_end
                 || (rtcp.is_some() && rtcp != media)
                 || placement.is_some_and(|it| it.rtcp.is_some()),
             awaits_far_end,
-            ipv6: media.is_none() && wants_ipv6(hop, earlier, interface),
+            ipv6: !is_given && wants_ipv6(hop, earlier, interface),
         }
+    }
+
+    pub fn is_on_hold(&self) -> bool {
+        self.hop.far_end(Lane::Media).is_none()
+    }
+
+    /// See [`Placement`].
+    pub fn held(&self) -> Option<Box<FarEnds>> {
+        (self.is_on_hold() && !self.awaits_far_end).then(|| Box::new(self.far_ends))
     }
 
     /// The class of the port that serves one kind of packet.
@@ -286,12 +305,10 @@ impl<'a> HopLayout<'a> {
     }
 
     fn remote(&self, lane: Lane) -> Option<SocketAddr> {
-        let media = self.hop.far_end(Lane::Media);
         match lane {
-            Lane::Floor if self.has_floor_port => self.hop.far_end(lane),
-            Lane::Report if self.uses_rtcp_port() => self.hop.far_end(lane),
-            Lane::Floor => self.hop.far_end(lane).or(media),
-            Lane::Media | Lane::Report => media,
+            Lane::Floor if self.has_floor_port => self.far_ends.floor,
+            Lane::Report if self.uses_rtcp_port() => self.far_ends.rtcp,
+            _ => self.far_ends.media,
         }
     }
 
@@ -301,9 +318,9 @@ impl<'a> HopLayout<'a> {
 
     /// False for a hop that was offered an RTCP port and then answered with rtcp-mux.
     fn uses_rtcp_port(&self) -> bool {
-        let media = self.hop.far_end(Lane::Media);
-        let rtcp = self.hop.far_end(Lane::Report);
-        self.has_rtcp_port && (media.is_none() || (self.hop.rtcp.is_some() && rtcp != media))
+        let FarEnds { media, rtcp, .. } = self.far_ends;
+        let is_named = rtcp.is_some() || (self.hop.rtcp.is_some() && !self.is_on_hold());
+        self.has_rtcp_port && (media.is_none() || (is_named && rtcp != media))
     }
 }
 
@@ -312,21 +329,6 @@ enum Source {
     Nowhere,
     Anywhere,
     Only(SocketAddr),
-}
-
-fn has_floor_port(hop: &HopSpec, earlier: Option<(&HopSpec, &Placement)>) -> bool {
-    let floor = hop.far_end(Lane::Floor);
-    if let Some(media) = hop.far_end(Lane::Media) {
-        return hop.floor.is_some() && floor != Some(media);
-    }
-    // On hold, a hop that shared its media port goes on so, unless floor control has moved.
-    let Some((earlier, placement)) = earlier else {
-        return true;
-    };
-    let shared = earlier
-        .far_end(Lane::Floor)
-        .or(earlier.far_end(Lane::Media));
-    placement.floor != placement.media || (floor.is_some() && floor != shared)
 }
 
 /// The IP version of a hop with no media address: as it was, as given, or as the interface has it.
