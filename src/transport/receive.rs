@@ -31,7 +31,7 @@ pub struct Receive {
 }
 
 pub enum Receipt {
-    Installed(Put<KeyView>),
+    Installed(Box<Put<KeyView>>),
     /// A KMS Redirect Response, for the sender.
     Redirected(String),
 }
@@ -101,7 +101,7 @@ impl KeyTransport {
                 directory.receive_key(&name, spec, tag, replays)
             })
             .await
-            .map(Receipt::Installed)
+            .map(|key| Receipt::Installed(Box::new(key)))
     }
 
     /// The inner error is a redirect.

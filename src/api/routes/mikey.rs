@@ -32,7 +32,7 @@ pub async fn receive(
         .receive(&api.gateway, actor, request)
         .await?
     {
-        Receipt::Installed(key) => Ok(key),
+        Receipt::Installed(key) => Ok(*key),
         Receipt::Redirected(xml) => Err(Problem::new(
             StatusCode::CONFLICT,
             "kms_redirect",

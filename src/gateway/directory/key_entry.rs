@@ -11,6 +11,7 @@ use crate::{
         UnixMillis, Validity,
     },
     srtp::SessionKey,
+    store::{IndexesLeft, Ledger},
 };
 
 /// How long replaced material stays acceptable once its successor is active.
@@ -121,8 +122,9 @@ impl KeyEntry {
         .min()
     }
 
-    pub fn view(&self, name: &str, now: UnixMillis) -> KeyView {
+    pub fn view(&self, name: &str, ledger: &Ledger, now: UnixMillis) -> KeyView {
         let key = self.current.key();
+        let left = ledger.left(self.current.fingerprint, now);
         KeyView {
             name: name.to_owned(),
             id: key.id.to_string(),
@@ -135,6 +137,8 @@ impl KeyEntry {
             }),
             gmk_expires_at: self.gmk_expires_at().map(Timestamp),
             state: self.validity().state(now),
+            indexes_left: left.map(|left| left.count),
+            indexes_left_s: left.and_then(IndexesLeft::seconds),
         }
     }
 }

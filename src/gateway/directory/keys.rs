@@ -39,14 +39,15 @@ const FIXED_FIELDS: [&str; 11] = [
 
 impl Directory {
     pub fn key(&self, name: &str) -> Result<KeyView, Error> {
-        Ok(self.key_entry(name)?.1.view(name, self.now.unix_millis()))
+        let (_, entry) = self.key_entry(name)?;
+        Ok(entry.view(name, &self.ledger, self.now.unix_millis()))
     }
 
     pub fn keys(&self, query: &PageQuery) -> Result<Page<KeyView>, Error> {
         query.of(
             &self.keys,
             |_| 1,
-            |name, entry| entry.view(name, self.now.unix_millis()),
+            |name, entry| entry.view(name, &self.ledger, self.now.unix_millis()),
         )
     }
 
@@ -73,6 +74,8 @@ impl Directory {
     /// Changes a key's terms, and keeps its material and its origin.
     pub fn patch_key(&mut self, name: &str, mut patch: MergePatch) -> Result<KeyView, Error> {
         let entry = self.key_entry(name)?.1.clone();
+        // These move by themselves, so a view that is sent back cannot be expected to match.
+        patch.discard(&["indexes_left", "indexes_left_s"]);
         patch.drop_unchanged(&FIXED_FIELDS, &self.key(name)?)?;
         if let Some(field) = FIXED_FIELDS.into_iter().find(|field| patch.has(field)) {
             return Err(Error::invalid(

@@ -186,4 +186,10 @@ pub struct KeyView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gmk_expires_at: Option<Timestamp>,
     pub state: KeyState,
+    /// How many more SRTCP packets it can protect. Absent until the gateway has sent under it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub indexes_left: Option<u32>,
+    /// How many seconds those last at the present rate. Absent while none is being spent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub indexes_left_s: Option<u64>,
 }

@@ -48,6 +48,15 @@ impl MergePatch {
         Ok(edits)
     }
 
+    /// Leaves out `fields`, whatever they hold.
+    pub fn discard(&mut self, fields: &[&str]) {
+        for field in fields {
+            if let Some(mut value) = self.0.0.remove(*field) {
+                wipe(&mut value);
+            }
+        }
+    }
+
     /// Leaves out those of `fields` that would not change `document`.
     pub fn drop_unchanged(
         &mut self,

@@ -193,6 +193,24 @@ fn the_metrics_show_the_least_indexes_and_time_left() {
 }
 
 #[test]
+fn a_key_shows_its_indexes_left_and_an_outdated_view_still_patches_it() {
+    let (_process, api) = Process::start("");
+    let mut call = LiveCall::new(&api, "fire");
+    let mut idle = api.get(&call.csk.path()).unwrap();
+    assert!(idle["indexes_left"].is_u64() && idle.get("indexes_left_s").is_none());
+
+    let last = (0..20).map(|_| call.notify()).last().unwrap();
+    let left = (1 << 31) - 1 - u64::from(last.index.get());
+    let busy = api.get(&call.csk.path()).unwrap();
+    assert_eq!(busy["indexes_left"], left);
+    assert!(busy["indexes_left_s"].as_u64().unwrap() >= left / 2);
+
+    idle["revoked"] = true.into();
+    let patched = api.patch(&call.csk.path(), &idle).unwrap();
+    assert_eq!(patched["state"], "revoked");
+}
+
+#[test]
 fn a_store_that_cannot_be_used_stops_the_start_and_stays_as_it_is() {
     let (mut process, api) = Process::start("");
     let call = LiveCall::new(&api, "fire");
