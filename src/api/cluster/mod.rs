@@ -72,6 +72,12 @@ pub(super) async fn route(
     let Some(peers) = api.peers.as_deref().filter(|_| !is_own_affair) else {
         return Ok(next.run(request).await);
     };
+    // No other node is concerned, and the XML queue must admit a request before its body is read.
+    if request.uri().path().starts_with("/v1/xml/") {
+        // Without etcd, it is served from what is known.
+        let _ = peers.catch_up().await;
+        return Ok(next.run(request).await);
+    }
     let (mut parts, body) = request.into_parts();
     let Ok(Actor(client)) = Actor::from_request_parts(&mut parts, &api).await;
     let errand = Errand {
