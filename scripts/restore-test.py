@@ -9,6 +9,7 @@ Needs root. Debian packages: etcd-client etcd-server gcc iproute2 libsrtp2-dev
 """
 
 import argparse
+import contextlib
 import random
 import shutil
 import struct
@@ -20,14 +21,15 @@ from lib.libsrtp import Endpoint
 from lib.mcptt import FarEnd, floor_message
 from lib.namespaces import returning_home
 
+DICTATED_SSRC = 0x1234
 LOST_WRITES = "etcd has lost writes"
 
 
 class Call:
     """A relayed call. The server's messages reach the handset under its CSK, and libsrtp opens them."""
 
-    def __init__(self, node, name):
-        self.name = name
+    def __init__(self, node, name, **peer_fields):
+        self.name, self.peer_fields = name, peer_fields
         self.handset = FarEnd(node.key(f"{name}-csk", mcptt.CSK))
         self.server = FarEnd(node.key(f"{name}-spk", mcptt.SPK))
         self.handset.floor.settimeout(0.5)
@@ -37,7 +39,8 @@ class Call:
     def put(self, node):
         for end in self.handset, self.server:
             node.request("PUT", f"/v1/keys/{end.key.name}", end.key.document())
-        node.call(self.name, {"alice": {"peer": self.handset, "upstream": self.server}}, role="participating")
+        leg = {"peer": {**self.handset.hop(), **self.peer_fields}, "upstream": self.server.hop()}
+        node.request("PUT", f"/v1/calls/{self.name}", {"role": "participating", "legs": {"alice": leg}})
 
     def replace_key(self, node):
         self.handset.key = node.key(self.handset.key.name, mcptt.CSK)
@@ -63,13 +66,13 @@ def folder_of(node):
     return node.network.folder / node.name
 
 
-def outlive_a_backup(network, name):
+def outlive_a_backup(network, name, **peer_fields):
     """Returns a stopped gateway, its backup, and a call from before and one from after the backup."""
     node = Node.on_loopback(network, name, etcd=None).start()
-    old = Call(node, "old")
+    old = Call(node, "old", **peer_fields)
     node.kill()
     backup = {file: file.read_bytes() for file in folder_of(node).iterdir() if file.name != "lock"}
-    new = Call(node.start(), "new")
+    new = Call(node.start(), "new", **peer_fields)
     node.kill()
     node.start()
     for call in old, new:
@@ -111,11 +114,11 @@ def files(network):
     check("a replaced key starts at 2^24 or above", old.sample(node)[1] >= 1 << 24, True)
 
 
-def outlive_a_snapshot(network, etcd, name):
+def outlive_a_snapshot(network, etcd, name, **peer_fields):
     """Returns two nodes and a call. It was on the first in the snapshot, and has moved to the second."""
     settings = f'cluster.prefix = "/mcx-gateway/{name}/"\nnetwork.workers = 1\n'
     first, second = (Node.on_loopback(network, f"{name}-{n}", f'{settings}network.ports = "30{n}00-30{n}99"').start() for n in (1, 2))
-    call = Call(first, "call")
+    call = Call(first, "call", **peer_fields)
     call.sample(first)
     etcd.save()
     first.drain()
@@ -164,7 +167,37 @@ def procedure(network):
     check("a replaced key starts at 2^24 or above", call.sample(holder)[1] >= 1 << 24, True)
 
 
-PARTS = files, running, stopped, procedure
+def check_stops_until_replaced(what, node, call):
+    def is_refused():
+        with contextlib.suppress(TimeoutError):
+            raise SystemExit(f"FAILED: {what}: sent {call.relay(node)} under a key in doubt")
+        return node.metrics()['mcx_packets_dropped_total{reason="no_index"}']
+
+    wait_for("a message to be refused", is_refused)
+    wait_for("the log to say why", lambda: "replace this key" in node.log.read_text())
+    call.replace_key(node)
+    check(f"{what}: a dictated SSRC stops its key until that is replaced", call.sample(node)[0], DICTATED_SSRC)
+
+
+def dictated(network):
+    node, backup, old, new = outlive_a_backup(network, "dictated", send_ssrc=DICTATED_SSRC)
+    put_back(backup, unseen=True)
+    (folder_of(node) / "restored").touch()
+    new.put(node.start())
+    node.kill()
+    check_stops_until_replaced("a state folder", node.start(), old)
+    check("a later key that is put again goes on upward", new.sample(node)[1] > new.last[1], True)
+    node.kill()
+
+    etcd = Etcd(network, ["127.0.0.1"])
+    _, node, call = outlive_a_snapshot(network, etcd, "dictated", send_ssrc=DICTATED_SSRC)
+    node.kill()
+    etcd.restore(bump=True)
+    (folder_of(node) / "restored").touch()
+    check_stops_until_replaced("etcd", node.start(), call)
+
+
+PARTS = files, running, stopped, procedure, dictated
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
 print("etcdutl:", shutil.which("etcdutl") or "none, so its flags are reproduced")
