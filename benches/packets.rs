@@ -4,11 +4,11 @@ use std::{hint::black_box, net::SocketAddr};
 
 use criterion::{BatchSize, BenchmarkId, Criterion, criterion_group, criterion_main};
 use mcx_gateway::{
-    call::{Datagram, DropReason, Event, Output, Port, Stream},
+    control::{Settings, spec::Address},
     floor::mcpt::MessageType,
-    gateway::{Settings, spec::Address},
     keys::{CsId, Purpose},
     lab::{ControlEnd, NamedKey, Rig, Voice, floor_message},
+    media::{Datagram, DropReason, Event, Output, Port, Stream},
     srtp::{SessionKey, rtp::Layout},
 };
 use serde_json::json;

@@ -5,21 +5,23 @@
 #[doc(hidden)]
 pub mod api;
 #[doc(hidden)]
-pub mod call;
-#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod client;
 #[doc(hidden)]
+pub mod cluster;
+#[doc(hidden)]
 pub mod config;
+#[doc(hidden)]
+pub mod control;
 #[doc(hidden)]
 pub mod daemon;
 #[doc(hidden)]
 pub mod floor;
 #[doc(hidden)]
-pub mod gateway;
-#[doc(hidden)]
 pub mod inspect;
+#[doc(hidden)]
+pub mod key_distribution;
 #[doc(hidden)]
 pub mod keys;
 #[doc(hidden)]
@@ -28,6 +30,8 @@ pub mod kms;
 pub mod lab;
 #[doc(hidden)]
 pub mod mbms;
+#[doc(hidden)]
+pub mod media;
 #[doc(hidden)]
 pub mod mikey;
 #[doc(hidden)]
@@ -43,8 +47,6 @@ pub mod telemetry;
 pub mod text;
 #[doc(hidden)]
 pub mod tls;
-#[doc(hidden)]
-pub mod transport;
 #[doc(hidden)]
 pub mod xmlsec;
 

@@ -13,12 +13,12 @@ use zeroize::Zeroizing;
 
 use super::{
     Api,
-    cluster::{CLIENT_HEADER, Relayed},
+    forward::{CLIENT_HEADER, Relayed},
     problem::Problem,
     server::Client,
 };
 use crate::{
-    gateway::{Directory, Error, ErrorKind, Resource, spec},
+    control::{Directory, Error, ErrorKind, Resource, spec},
     text,
 };
 

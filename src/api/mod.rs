@@ -1,8 +1,8 @@
 //! The HTTP API.
 
-mod cluster;
-mod door;
+mod auth;
 mod extract;
+mod forward;
 mod openapi;
 mod problem;
 mod routes;
@@ -11,14 +11,14 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use cluster::Peers;
-pub use door::Door;
+pub use auth::Door;
+pub use forward::Peers;
 pub use routes::{api_router, metrics_router};
 pub use server::serve;
 pub use settings::{ApiSettings, Token};
 use tokio::sync::{Semaphore, watch};
 
-use crate::{gateway::Gateway, telemetry::Metrics, transport::KeyTransport};
+use crate::{control::Gateway, key_distribution::KeyTransport, telemetry::Metrics};
 
 const MAX_EVENT_SUBSCRIBERS: usize = 64;
 

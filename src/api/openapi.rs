@@ -11,7 +11,7 @@ use utoipa::{
 
 use super::{
     problem::Problem,
-    routes::{bearers, calls, events, floor, keys, mikey, nodes, page, service, xml},
+    routes::{bearers, calls, events, floor, keys, mikey, nodes, service, status_page, xml},
 };
 
 const PROBLEM_TYPE: &str = "application/problem+json";
@@ -26,7 +26,7 @@ const PROBLEM_TYPE: &str = "application/problem+json";
         floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
         mikey::receive, mikey::send, mikey::redirect, mikey::status,
         xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
-        events::stream, page::overview, page::hops, nodes::list,
+        events::stream, status_page::overview, status_page::hops, nodes::list,
         service::health, service::readiness, service::metrics, service::openapi, service::drain,
     ),
     components(schemas(Problem)),

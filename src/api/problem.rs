@@ -8,7 +8,7 @@ use axum::{
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::gateway::{Error, ErrorKind};
+use crate::control::{Error, ErrorKind};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Problem {

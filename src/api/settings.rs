@@ -11,7 +11,7 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::gateway::{
+use crate::control::{
     Error,
     spec::{Parsed, within},
 };

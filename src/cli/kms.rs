@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::{Failure, mikey::read};
 use crate::{
+    control::spec::from_json,
     daemon,
-    gateway::spec::from_json,
     kms::{self, Request, lab::Lab},
     mikey::{KeyPeriods, UidEncoding},
     net,

@@ -5,7 +5,7 @@ use std::{io::Write, path::PathBuf};
 use super::Failure;
 use crate::{
     config::{Config, Source},
-    gateway::{self, Error, StartError},
+    control::{Error, StartError},
     telemetry::Logs,
 };
 
@@ -27,10 +27,11 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
         ))
     };
     let cluster = config.gateway.cluster.as_ref().ok_or_else(missing)?;
-    let retired = gateway::migrate(&config.gateway, cluster).map_err(|error| match error {
-        StartError::Declared(error) => source.locate(&error).into(),
-        other => Failure::other(other),
-    })?;
+    let retired =
+        crate::cluster::migrate(&config.gateway, cluster).map_err(|error| match error {
+            StartError::Declared(error) => source.locate(&error).into(),
+            other => Failure::other(other),
+        })?;
     Ok(writeln!(
         out,
         "ok: the store is in etcd. Start the node {:?} within a minute to keep its calls. The old store is now {}",

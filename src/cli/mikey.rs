@@ -10,12 +10,12 @@ use serde_json::json;
 
 use super::{Failure, derive::hex_argument};
 use crate::{
-    gateway::spec::Timestamp,
+    control::spec::Timestamp,
     keys::{Key, KeyId},
     kms,
     mikey::{
         Domain, KeyParameters, KeySet, OpenOptions, Opener, ParametersType, SealOptions, Sealer,
-        carriage,
+        encoding,
     },
     net, text, xmlsec,
 };
@@ -195,9 +195,9 @@ pub fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
                 out,
                 "{}",
                 if sdp {
-                    carriage::to_sdp(&message)
+                    encoding::to_sdp(&message)
                 } else {
-                    carriage::to_base64(&message)
+                    encoding::to_base64(&message)
                 }
             )?)
         }

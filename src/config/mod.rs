@@ -16,14 +16,15 @@ pub use source::{ConfigError, Source};
 
 use crate::{
     api::{ApiSettings, Door, Peers},
-    gateway::{
-        ClusterSettings, Directory, Error, Settings,
+    cluster::ClusterSettings,
+    control::{
+        Directory, Error, Settings,
         settings::{Limits, Network, State},
         spec::{BearerSpec, CallSpec, Declared, KeySpec},
     },
+    key_distribution::{KeyTransport, MikeySettings},
     net,
     telemetry::{LogSettings, MetricsSettings},
-    transport::{KeyTransport, MikeySettings},
 };
 
 #[derive(Clone, Debug, Default)]

@@ -8,7 +8,7 @@ use toml::{
 };
 use zeroize::Zeroizing;
 
-use crate::{gateway::Error, text};
+use crate::{control::Error, text};
 
 const SECTIONS: [&str; 7] = [
     "api", "network", "state", "limits", "metrics", "log", "cluster",

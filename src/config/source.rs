@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::overrides::{self, Override};
 use crate::{
-    gateway::{Error, ErrorKind},
+    control::{Error, ErrorKind},
     text,
 };
 

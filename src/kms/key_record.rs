@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{
-    Error, Protection, stored,
-    transport::wrapped_element,
+    Error, Protection,
+    protection::wrapped_element,
+    stored,
     value::{self, format_time, optional},
 };
 use crate::{

@@ -9,6 +9,7 @@ mod client;
 mod error;
 mod key_record;
 pub mod lab;
+mod protection;
 mod provisioning;
 pub mod redirect;
 mod request;
@@ -17,18 +18,17 @@ mod session;
 mod stored;
 #[cfg(test)]
 mod tests;
-mod transport;
 mod value;
 
 pub use certificate::Certificate;
 pub use client::{Client, ClientSettings};
 pub use error::Error;
 pub use key_record::{KeyRecord, Material};
+pub use protection::{Protection, Renewal, SharedKey};
 pub use provisioning::{Decision, Fetch, KmsStatus, Next, Provisioning, Saved, Settings};
 pub use request::{Header, Request};
 pub use response::{Message, Response, read_unprotected};
 pub use session::{Role, Session};
-pub use transport::{Protection, Renewal, SharedKey};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
 /// The examples of D.3.4 keep the security extension in a namespace of its own.

@@ -4,8 +4,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 use super::{
     Error, NAMESPACE, Protection,
+    protection::{SIGNED_ID, read_document},
     redirect::{self, Received},
-    transport::{SIGNED_ID, read_document},
     value::{self, format_time, is_uri},
 };
 use crate::{

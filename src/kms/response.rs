@@ -3,8 +3,8 @@
 use super::{
     Certificate, Error, Header, KeyRecord, NAMESPACE, Protection, Renewal,
     key_record::MAX_KEY_SETS,
+    protection::{SIGNED_ID, read_document},
     redirect::Policy,
-    transport::{SIGNED_ID, read_document},
     value,
 };
 use crate::{

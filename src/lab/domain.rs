@@ -19,7 +19,7 @@ use crate::{
     },
     mikey::{
         Domain, KeyParameters, KeyPeriods, OpenError, OpenOptions, Opened, Opener, SealOptions,
-        Sealer, UidEncoding, carriage,
+        Sealer, UidEncoding, encoding,
     },
     net,
 };
@@ -144,7 +144,7 @@ impl LabUser {
             parameters,
             options: SealOptions::default(),
         };
-        Ok(carriage::to_base64(
+        Ok(encoding::to_base64(
             &sealer
                 .seal(to, their_domain, now, &mut rand::rng())
                 .map_err(failed)?,

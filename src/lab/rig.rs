@@ -10,11 +10,11 @@ use serde_json::Value;
 
 use super::NamedKey;
 use crate::{
-    call::{Datagram, Event, Now, Output, Pipeline, Port, Stats, Stream},
-    gateway::{
+    control::{
         Directory, Error, Notice, Settings,
         spec::{self, CallSpec},
     },
+    media::{Datagram, Event, Now, Output, Pipeline, Port, Stats, Stream},
     net::Command,
 };
 

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use super::{ControlEnd, Error, NamedKey, floor_message, floor_messages};
 use crate::{
+    control::spec::Local,
     floor::mcpt::{Field, MessageType},
-    gateway::spec::Local,
     srtp::{MAX_PACKET_LEN, PacketBuffer, Ssrc, rtcp},
 };
 

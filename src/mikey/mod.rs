@@ -2,9 +2,9 @@
 //!
 //! Opening or sealing a message takes milliseconds, so neither belongs on a packet worker.
 
-pub mod carriage;
 mod domain;
 mod eccsi;
+pub mod encoding;
 mod error;
 mod identity;
 mod key_set;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Domain, FormatError, Identity, KeyParameters, KeySet, Message, OpenError, SignedMessage,
-    carriage, replay::ReplayTag, sakke::Encapsulated,
+    encoding, replay::ReplayTag, sakke::Encapsulated,
 };
 use crate::keys::{CsId, Key, KeyId, Purpose, Secret, Service, UnixMillis};
 
@@ -52,7 +52,7 @@ pub struct Opened {
 }
 
 impl Opener<'_> {
-    /// `input` is in any form of [`carriage`]. If `sender` is given, the message must be theirs;
+    /// `input` is in any form of [`encoding`]. If `sender` is given, the message must be theirs;
     /// a message that hides its sender opens only then.
     pub fn open(
         &self,
@@ -60,7 +60,7 @@ impl Opener<'_> {
         sender: Option<&str>,
         now: UnixMillis,
     ) -> Result<Opened, OpenError> {
-        let octets = carriage::decode(input)?;
+        let octets = encoding::decode(input)?;
         let signed = SignedMessage::parse(&octets)?;
         let (message, parties) = (&signed.message, &signed.message.parties);
         let domain = verify(&signed, self.domains.iter())?;
@@ -77,7 +77,7 @@ impl Opener<'_> {
         recipient: Option<&str>,
         now: UnixMillis,
     ) -> Result<Opened, OpenError> {
-        let octets = carriage::decode(input)?;
+        let octets = encoding::decode(input)?;
         let signed = SignedMessage::parse(&octets)?;
         let (message, parties) = (&signed.message, &signed.message.parties);
         verify(&signed, self.key_sets.iter().map(KeySet::domain))?;

@@ -47,7 +47,7 @@ pub struct SealOptions {
 }
 
 impl Sealer<'_> {
-    /// The message in binary, for `recipient` of `domain`. [`super::carriage`] has the text forms.
+    /// The message in binary, for `recipient` of `domain`. [`super::encoding`] has the text forms.
     pub fn seal(
         &self,
         recipient: &str,

@@ -8,7 +8,7 @@ use std::{
 
 use crossbeam_queue::ArrayQueue;
 
-use crate::call::Event;
+use crate::media::Event;
 
 const CAPACITY: usize = 16_384;
 

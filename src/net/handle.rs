@@ -12,7 +12,7 @@ use std::{
 };
 
 use super::{Command, Mailbox, Worker};
-use crate::call::{Now, Output, Pipeline};
+use crate::media::{Now, Output, Pipeline};
 
 /// A worker that shows no pulse for this long counts as hung.
 const HUNG_AFTER: Duration = Duration::from_secs(2);

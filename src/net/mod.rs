@@ -24,7 +24,7 @@ pub use send::SendBatch;
 pub use socket::{Socket, SocketOptions, canonical, raise_descriptor_limit};
 pub use worker::{Command, Mailbox, Priority, Worker};
 
-use crate::call::Now;
+use crate::media::Now;
 
 /// Reads both clocks.
 pub fn now() -> Now {

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc};
 use foldhash::HashMap;
 
 use super::{EventQueue, SendBatch, Socket};
-use crate::call::{DropReason, Event, Output, Port, Stats, Stream};
+use crate::media::{DropReason, Event, Output, Port, Stats, Stream};
 
 pub(super) struct Outbox {
     pub sockets: HashMap<Port, Arc<Socket>>,

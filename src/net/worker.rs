@@ -13,7 +13,7 @@ use crossbeam_queue::SegQueue;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, epoll, eventfd, poll};
 
 use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox, pace::Pace};
-use crate::call::{Datagram, Limits, Now, Output, Pipeline, Port, Stats, Stream};
+use crate::media::{Datagram, Limits, Now, Output, Pipeline, Port, Stats, Stream};
 
 /// Media is interrupted this often to look at the floor control ports.
 const FLOOR_POLL: Duration = Duration::from_micros(250);

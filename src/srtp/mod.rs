@@ -3,20 +3,20 @@
 
 mod cipher;
 mod index;
+mod permutation;
 mod replay;
 pub mod rtcp;
 pub mod rtp;
 mod session;
-mod shuffle;
 mod stream_table;
 mod trailer;
 mod types;
 
 pub use cipher::{prepare_key_schedules, wipe_key_schedules};
 pub use index::{IndexError, SendIndex};
+pub use permutation::Shuffle;
 pub use replay::{Freshness, ReplayWindow, WindowSize};
 pub use session::SessionKey;
-pub use shuffle::Shuffle;
 pub use stream_table::{
     HistoryEntry, MAX_HISTORY, Spares, SsrcUse, StreamLease, StreamMark, StreamTable, Traffic,
 };

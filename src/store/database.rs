@@ -15,8 +15,8 @@ use redb::{
 
 use super::{
     Contents, Error, Gap, Table, Write,
+    identity::{COUNT_FILE, Lineage, Witness},
     key_file::KeyFile,
-    lineage::{COUNT_FILE, Lineage, Witness},
     row::Value,
 };
 use crate::keys::UnixMillis;
@@ -156,7 +156,7 @@ fn write_error(path: &Path, cause: redb::Error) -> Error {
     }
 }
 
-pub(super) fn lock(folder: &Path) -> Result<File, Error> {
+pub(crate) fn lock(folder: &Path) -> Result<File, Error> {
     let path = folder.join("lock");
     let file = File::options()
         .append(true)

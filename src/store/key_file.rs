@@ -16,7 +16,7 @@ const NONCE_LEN: usize = 12;
 const TAG_LEN: usize = 16;
 const MAX_FILE_LEN: u64 = 4096;
 
-pub(super) struct KeyFile(Aes256Gcm);
+pub(crate) struct KeyFile(Aes256Gcm);
 
 impl KeyFile {
     /// `None` if there is no such file.

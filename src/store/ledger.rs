@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use account::{Account, Age};
 pub use rate::IndexesLeft;
-pub(super) use shared::Wish;
+pub(crate) use shared::Wish;
 
 use super::{Contents, Table, Write};
 use crate::{
@@ -75,7 +75,7 @@ pub enum IndexNews {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Reservation {
+pub(crate) struct Reservation {
     limit: u32,
     block: u32,
     shuffle: Shuffle,

@@ -28,7 +28,7 @@ pub enum Table {
 
 /// Whose a table's rows are in a cluster.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scope {
+pub(crate) enum Scope {
     /// Every node has them all.
     Shared,
     /// They are named `CALL` or `CALL/...`, and move with that call.
@@ -41,7 +41,7 @@ pub(super) enum Scope {
 }
 
 impl Table {
-    pub(super) fn scope(self) -> Scope {
+    pub(crate) fn scope(self) -> Scope {
         match self {
             Self::Keys | Self::Bearers | Self::KeyHistory | Self::RecentMessages => Scope::Shared,
             Self::Calls | Self::Legs => Scope::Call,
@@ -52,17 +52,17 @@ impl Table {
         }
     }
 
-    pub(super) fn label(self) -> &'static str {
+    pub(crate) fn label(self) -> &'static str {
         let found = Self::ALL.into_iter().find(|(table, _)| *table == self);
         found.map_or("", |(_, label)| label)
     }
 
     /// Whether its rows hold secrets.
-    pub(super) fn is_sealed(self) -> bool {
+    pub(crate) fn is_sealed(self) -> bool {
         matches!(self, Self::Keys | Self::Legs | Self::Provisioning)
     }
 
-    pub(super) const ALL: [(Self, &str); 13] = [
+    pub(crate) const ALL: [(Self, &str); 13] = [
         (Self::Provisioning, "provisioning"),
         (Self::Meta, "meta"),
         (Self::Keys, "keys"),
@@ -79,13 +79,13 @@ impl Table {
     ];
 }
 
-pub(super) type Value = Zeroizing<Vec<u8>>;
+pub(crate) type Value = Zeroizing<Vec<u8>>;
 
 /// Sets one row, or deletes it.
 pub struct Write {
-    pub(super) table: Table,
-    pub(super) name: String,
-    pub(super) value: Option<Value>,
+    pub(crate) table: Table,
+    pub(crate) name: String,
+    pub(crate) value: Option<Value>,
 }
 
 impl Write {
@@ -135,7 +135,7 @@ impl Write {
 
 /// Every row of a store, unsealed.
 #[derive(Default)]
-pub struct Contents(pub(super) BTreeMap<Table, Vec<(String, Value)>>);
+pub struct Contents(pub(crate) BTreeMap<Table, Vec<(String, Value)>>);
 
 impl Contents {
     pub fn names(&self, table: Table) -> impl Iterator<Item = &str> {

@@ -12,9 +12,9 @@ use serde::Deserialize;
 
 use super::process;
 use crate::{
-    call::{Counter, DropReason, Stats, Stream},
+    control::{Census, Gateway, GrantObserver, spec::Parsed},
     floor::server::{DenyCause, RevokeCause},
-    gateway::{Census, Gateway, GrantObserver, spec::Parsed},
+    media::{Counter, DropReason, Stats, Stream},
     srtp::SrtcpIndex,
 };
 

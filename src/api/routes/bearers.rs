@@ -8,7 +8,7 @@ use crate::{
         Api,
         extract::{Actor, Body, Path, Precondition, Query},
     },
-    gateway::{Page, PageQuery, Put, Resource, spec::BearerSpec},
+    control::{Page, PageQuery, Put, Resource, spec::BearerSpec},
 };
 
 /// Lists the bearers.

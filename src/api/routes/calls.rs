@@ -6,14 +6,14 @@ use super::Reply;
 use crate::{
     api::{
         Api,
-        cluster::PlaceQuery,
         extract::{Actor, Body, Path, Precondition, Query},
+        forward::PlaceQuery,
     },
-    call::{CallStatus, Order},
-    gateway::{
+    control::{
         Error, Page, PageQuery, Put, Resource,
         spec::{CallSpec, LegSpec, MergePatch},
     },
+    media::{CallStatus, Order},
 };
 
 /// Lists the calls.

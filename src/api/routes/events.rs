@@ -22,7 +22,7 @@ use utoipa::IntoParams;
 use super::Reply;
 use crate::{
     api::{Api, MAX_EVENT_SUBSCRIBERS, Token, extract::Query, problem::Problem},
-    gateway::Notice,
+    control::Notice,
     net,
 };
 

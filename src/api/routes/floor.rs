@@ -10,9 +10,9 @@ use crate::{
         Api,
         extract::{Actor, Body, Path},
     },
-    call::{FloorStatus, Name, Order},
+    control::Error,
     floor::server::Urgency,
-    gateway::Error,
+    media::{FloorStatus, Name, Order},
 };
 
 #[derive(Deserialize, ToSchema)]

@@ -10,7 +10,7 @@ use crate::{
         Api,
         extract::{Actor, Body, Path, Precondition, Query},
     },
-    gateway::{
+    control::{
         Page, PageQuery, Put, Resource,
         spec::{KeyPatch, KeySpec, KeyView, MergePatch},
     },

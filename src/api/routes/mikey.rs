@@ -11,9 +11,9 @@ use crate::{
         extract::{Actor, Body},
         problem::Problem,
     },
-    gateway::{Error, ErrorKind, Put, spec::KeyView},
+    control::{Error, ErrorKind, Put, spec::KeyView},
+    key_distribution::{Dispatch, Inspect, KeyTransport, Receipt, Receive, Sent, Verdict},
     kms::KmsStatus,
-    transport::{Dispatch, Inspect, KeyTransport, Receipt, Receive, Sent, Verdict},
 };
 
 /// Verifies an I_MESSAGE and installs its key.

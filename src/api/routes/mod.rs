@@ -7,8 +7,8 @@ pub(super) mod floor;
 pub(super) mod keys;
 pub(super) mod mikey;
 pub(super) mod nodes;
-pub(super) mod page;
 pub(super) mod service;
+pub(super) mod status_page;
 pub(super) mod xml;
 
 use axum::{
@@ -20,8 +20,8 @@ use axum::{
 };
 use serde::Serialize;
 
-use super::{Api, cluster, door, problem::Problem};
-use crate::gateway::Put;
+use super::{Api, auth, forward, problem::Problem};
+use crate::control::Put;
 
 type Reply<T> = Result<T, Problem>;
 
@@ -49,7 +49,7 @@ pub fn api_router(api: Api) -> Router {
                 .delete(calls::delete),
         )
         .route("/v1/calls/{name}/status", get(calls::status))
-        .route("/v1/calls/{name}/hops", get(page::hops))
+        .route("/v1/calls/{name}/hops", get(status_page::hops))
         .route("/v1/calls/{name}/keepalive", post(calls::keep_alive))
         .route("/v1/calls/{name}/page", post(calls::page))
         .route("/v1/calls/{name}/legs", get(calls::list_legs))
@@ -79,13 +79,13 @@ pub fn api_router(api: Api) -> Router {
         .route("/v1/xml/reprotect", post(xml::reprotect))
         .route("/v1/keys/{name}/use", get(keys::usage))
         .route("/v1/nodes", get(nodes::list))
-        .route("/v1/overview", get(page::overview))
+        .route("/v1/overview", get(status_page::overview))
         .route("/v1/events", get(events::stream))
         .route("/v1/drain", post(service::drain))
         .route("/v1/openapi.json", get(service::openapi))
-        .route_layer(middleware::from_fn_with_state(api.clone(), cluster::route))
-        .route_layer(middleware::from_fn_with_state(api.clone(), door::authorize));
-    finish(guarded.merge(page::assets()), api)
+        .route_layer(middleware::from_fn_with_state(api.clone(), forward::route))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::authorize));
+    finish(guarded.merge(status_page::assets()), api)
 }
 
 /// Only what needs no token.

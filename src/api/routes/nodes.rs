@@ -6,7 +6,7 @@ use axum::{Json, extract::State};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::{api::Api, gateway::Page, store::cluster::Node};
+use crate::{api::Api, cluster::store::Node, control::Page};
 
 #[derive(Serialize, ToSchema)]
 pub struct NodeView {

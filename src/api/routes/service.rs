@@ -18,7 +18,7 @@ use crate::{
         extract::{Actor, Body},
         openapi::Document,
     },
-    gateway::{Error, ErrorKind},
+    control::{Error, ErrorKind},
 };
 
 #[derive(Deserialize, Serialize, ToSchema)]

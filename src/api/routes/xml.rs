@@ -17,7 +17,7 @@ use crate::{
         Api,
         extract::{Body, Path},
     },
-    gateway::{
+    control::{
         Error,
         spec::{Hex, SignallingKey, Uri, within},
     },

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::{
     config::Source,
-    gateway::{
+    control::{
         Directory, Settings,
         spec::{Declared, KeySpec},
     },

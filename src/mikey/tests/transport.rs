@@ -19,7 +19,7 @@ fn every_kind_of_key_travels_with_its_parameters() {
             text: "Équipe de nuit".into(),
             security_gateway: round == 2,
         };
-        let opened = open(carriage::to_sdp(&draft.seal()).as_bytes()).unwrap();
+        let opened = open(encoding::to_sdp(&draft.seal()).as_bytes()).unwrap();
         if matches!(purpose, Purpose::Pck | Purpose::Csk | Purpose::Mscck) {
             draft.parameters.groups.clear();
         }

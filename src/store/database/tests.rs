@@ -3,7 +3,7 @@ use std::os::unix::fs::PermissionsExt;
 use tempfile::TempDir;
 
 use super::*;
-use crate::store::lineage::STAMP_FILE;
+use crate::store::identity::STAMP_FILE;
 
 const SECRET: &str = "00112233445566778899aabbccddeeff";
 

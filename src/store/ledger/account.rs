@@ -17,7 +17,7 @@ const NEAR_LIMIT: u32 = SrtcpIndex::COUNT - (1 << 27);
 
 /// How an account's block stands to the streams that have moved to this node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Age {
+pub(crate) enum Age {
     Fresh,
     /// Streams have moved here since it was taken, and they may have had higher indexes.
     Old,
@@ -27,7 +27,7 @@ pub(super) enum Age {
 
 /// A key's counter, and the reservation that it draws from.
 #[derive(Debug)]
-pub(super) struct Account {
+pub(crate) struct Account {
     pub index: Arc<SendIndex>,
     pub reserved: Reservation,
     pub reserved_at: Option<UnixMillis>,

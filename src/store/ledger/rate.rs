@@ -24,7 +24,7 @@ impl IndexesLeft {
     }
 
     /// The lesser count and the lesser time, which may be of different keys.
-    pub(super) fn least(self, other: Self) -> Self {
+    pub(crate) fn least(self, other: Self) -> Self {
         Self {
             count: self.count.min(other.count),
             time: self.time.into_iter().chain(other.time).min(),
@@ -34,7 +34,7 @@ impl IndexesLeft {
 
 /// Where a counter stood at the starts of this period and the last.
 #[derive(Debug)]
-pub(super) struct RateMeter {
+pub(crate) struct RateMeter {
     older: Sample,
     newer: Sample,
 }

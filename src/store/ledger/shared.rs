@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// A request for a block.
-pub(in crate::store) struct Wish {
+pub(crate) struct Wish {
     pub key: Fingerprint,
     floor: u32,
     /// For what another node may have sent in this one's place, unknown to the counter.
@@ -24,12 +24,12 @@ pub(in crate::store) struct Wish {
 
 impl Reservation {
     /// Marks the counter of a key that is older than a restore.
-    pub(in crate::store) fn put_in_doubt(&mut self) {
+    pub(crate) fn put_in_doubt(&mut self) {
         self.in_doubt = true;
     }
 
     /// Skips what was likely sent after a snapshot, for a counter that no node has raised since.
-    pub(in crate::store) fn skip_lost_indexes(&mut self) {
+    pub(crate) fn skip_lost_indexes(&mut self) {
         self.limit = self.limit.saturating_add(COPY_SKIP as u32);
     }
 }
@@ -59,7 +59,7 @@ impl Wish {
 
 impl Ledger {
     /// What has been planned since the last call. Whatever is not granted is planned again.
-    pub(in crate::store) fn take_wishes(&mut self) -> Vec<Wish> {
+    pub(crate) fn take_wishes(&mut self) -> Vec<Wish> {
         for (&key, &plan) in &self.rewound {
             self.pending.entry(key).or_insert(plan);
         }
@@ -82,7 +82,7 @@ impl Ledger {
     }
 
     /// The shared counter has durably gone from `stored` to what [`Wish::above`] made of it.
-    pub(in crate::store) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
+    pub(crate) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
         let (first, taken) = wish.above(stored);
         self.rewound.remove(&wish.key);
         if let Some(account) = self.open.get_mut(&wish.key) {
@@ -120,7 +120,7 @@ impl Ledger {
     }
 
     /// Plans to raise the shared counter of every stored key to where this ledger stands.
-    pub(in crate::store) fn wish_for_all(&mut self) {
+    pub(crate) fn wish_for_all(&mut self) {
         self.pending.extend(
             self.dormant
                 .iter()

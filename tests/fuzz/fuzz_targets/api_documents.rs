@@ -2,7 +2,7 @@
 #![no_main]
 
 use mcx_gateway::{
-    gateway::spec::from_json,
+    control::spec::from_json,
     keys::Purpose::*,
     lab::{NamedKey, Rig},
     text,

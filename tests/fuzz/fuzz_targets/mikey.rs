@@ -4,11 +4,11 @@
 
 use mcx_gateway::{
     keys::{Key, KeyId, Purpose, Secret},
-    mikey::{KeyParameters, SignedMessage, carriage},
+    mikey::{KeyParameters, SignedMessage, encoding},
 };
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let Ok(octets) = carriage::decode(input) else {
+    let Ok(octets) = encoding::decode(input) else {
         return;
     };
     let Ok(SignedMessage {
@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         return;
     };
     let written = [&message.unsigned().unwrap()[..], &signature.0].concat();
-    let carried = carriage::decode(carriage::to_sdp(&written).as_bytes()).unwrap();
+    let carried = encoding::decode(encoding::to_sdp(&written).as_bytes()).unwrap();
     assert_eq!(SignedMessage::parse(&carried).unwrap().message, message);
 
     let _ = message.carries_roc();

@@ -16,12 +16,12 @@ use std::{
 use console::{Console, SUITES};
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use mcx_gateway::{
-    call::{DropReason, Order, Stream},
+    control::spec::LegSpec,
     floor::server::Urgency,
-    gateway::spec::LegSpec,
     keys::Purpose::*,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice},
     mbms::mb2u::InnerPacket,
+    media::{DropReason, Order, Stream},
     srtp::{rtcp, rtp::Header},
 };
 use serde_json::{Map, json};
@@ -199,7 +199,10 @@ impl World {
                     hop["send_ssrc"] = SEND_SSRC.into();
                 }
                 if option(13) && end % 2 == 0 {
-                    hop["rtcp"] = json!(SocketAddr::from(([127, 0, 0, 2], address(site, end, false).port())));
+                    hop["rtcp"] = json!(SocketAddr::from((
+                        [127, 0, 0, 2],
+                        address(site, end, false).port()
+                    )));
                 }
                 if option(14) && end == 1 {
                     hop["direction"] = "inactive".into();
@@ -441,15 +444,36 @@ impl World {
                     assert!(!self.deliver(to, sent.to, &sent.bytes) || voice(&self.rig) > before);
                 }
             }
-            Step::Negotiate { from, uses_own, step } => {
+            Step::Negotiate {
+                from,
+                uses_own,
+                step,
+            } => {
                 let leg = self.leg(from);
-                let hop = leg.and_then(|leg| if from.upstream { leg.upstream.map(|hop| *hop) } else { Some(leg.peer) });
-                let end = if from.upstream { ENDS } else { from.end as usize % ENDS };
+                let hop = leg.and_then(|leg| {
+                    if from.upstream {
+                        leg.upstream.map(|hop| *hop)
+                    } else {
+                        Some(leg.peer)
+                    }
+                });
+                let end = if from.upstream {
+                    ENDS
+                } else {
+                    from.end as usize % ENDS
+                };
                 let control = &mut self.controls[end];
                 if let Some(local) = hop.and_then(|hop| hop.local) {
-                    control.ssrc.0 = if uses_own { SEND_SSRC } else { local.receive_ssrc };
+                    control.ssrc.0 = if uses_own {
+                        SEND_SSRC
+                    } else {
+                        local.receive_ssrc
+                    };
                 }
-                let last = self.last_sent.as_ref().and_then(|sent| control.trailer(&sent.bytes).ok());
+                let last = self
+                    .last_sent
+                    .as_ref()
+                    .and_then(|sent| control.trailer(&sent.bytes).ok());
                 if let Some((last, step)) = last.zip(step) {
                     let near = last.index.get().saturating_add_signed(step.into());
                     control.next_index = control.next_index.max(near);

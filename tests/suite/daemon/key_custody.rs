@@ -5,7 +5,7 @@ use std::fs;
 use mcx_gateway::{
     keys::{Purpose, Validity},
     lab::{LabDomain, LocalGateway, NamedKey, await_provisioning},
-    mikey::{KeyParameters, SealOptions, Sealer, carriage},
+    mikey::{KeyParameters, SealOptions, Sealer, encoding},
     net,
 };
 use serde_json::{Value, json};
@@ -106,7 +106,7 @@ fn a_revocation_with_the_time_of_the_key_itself_wins_in_either_order() {
             options: SealOptions::default(),
         };
         let message = sealer.seal(GATEWAY, home.kms.domain(), now, &mut rand::rng());
-        receive(api, &gmk.name, &carriage::to_base64(&message.unwrap()))
+        receive(api, &gmk.name, &encoding::to_base64(&message.unwrap()))
     };
     let [first, second] = ["first", "second"].map(|name| NamedKey::generate(name, Purpose::Gmk));
     assert_eq!(issue(&first, false).unwrap()["state"], "active");

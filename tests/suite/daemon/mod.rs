@@ -1,8 +1,8 @@
 //! The running daemon, through its sockets, its API and its signals.
 
 mod api;
+mod auth;
 mod commands;
-mod door;
 mod durability;
 mod interworking;
 mod key_custody;

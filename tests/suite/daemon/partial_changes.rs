@@ -2,7 +2,7 @@
 
 use mcx_gateway::{
     client::Client,
-    gateway::spec::from_json,
+    control::spec::from_json,
     keys::Purpose,
     lab::{LocalGateway, Rig},
 };

@@ -3,9 +3,9 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use mcx_gateway::{
-    call::{DropReason::*, Lane, Selector},
+    control::Settings,
     floor::mcpt::MessageType,
-    gateway::Settings,
+    media::{DropReason::*, Lane, Selector},
 };
 use serde_json::json;
 

@@ -8,13 +8,13 @@ use std::{
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use mcx_gateway::{
-    call::{Datagram, DropReason::*, Event, Order, Output, Port, Stream},
     floor::{
         frame::Ssrc,
         mcpt::{Field, List, MessageType, SequenceNumber},
     },
     keys::Purpose,
     lab::{NamedKey, Rig, Sent, Voice, floor_messages},
+    media::{Datagram, DropReason::*, Event, Order, Output, Port, Stream},
     srtp::rtp::Header,
 };
 use serde_json::{Value, json};

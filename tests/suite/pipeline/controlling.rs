@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    call::{DropReason::*, Stream},
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice, floor_messages},
+    media::{DropReason::*, Stream},
 };
 use serde_json::{Value, json};
 
@@ -77,7 +77,7 @@ impl Group {
     }
 
     /// Who gets the member's next voice packet by unicast.
-    fn talk(&mut self, member: usize) -> Result<Vec<usize>, mcx_gateway::call::DropReason> {
+    fn talk(&mut self, member: usize) -> Result<Vec<usize>, mcx_gateway::media::DropReason> {
         let packet = self.voices[member].speak(b"voice").unwrap();
         let sent = self.members[member].send_media(&mut self.rig, &packet)?;
         let copies = sent

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use mcx_gateway::{
-    call::{CallEvent, DropReason::*, Event},
     floor::mcpt::MessageType::*,
     lab::floor_message,
+    media::{CallEvent, DropReason::*, Event},
     srtp::{SrtcpIndex, Ssrc},
 };
 use serde_json::json;

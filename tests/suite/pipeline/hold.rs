@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 
 use mcx_gateway::{
-    call::DropReason::*,
+    control::{Settings, spec::from_json},
     floor::mcpt::{Field, MessageType::*},
-    gateway::{Settings, spec::from_json},
+    media::DropReason::*,
 };
 use serde_json::json;
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use mcx_gateway::{
-    call::DropReason::*,
     floor::mcpt::MessageType,
     lab::{Rig, Voice},
+    media::DropReason::*,
     srtp::rtp::Header,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};

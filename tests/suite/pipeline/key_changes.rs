@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    call::DropReason::*,
-    gateway::ErrorKind,
+    control::ErrorKind,
     keys::{CsId, MkiForm, Purpose},
     lab::{ControlEnd, NamedKey, Rig, Voice},
+    media::DropReason::*,
 };
 use serde_json::json;
 

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    call::Stream::{self, *},
     floor::{
         frame::App,
         mcpt::{Field, MessageType, SequenceNumber},
@@ -11,6 +10,7 @@ use mcx_gateway::{
     keys::Purpose,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice, floor_messages},
     mbms::mb2u::InnerPacket,
+    media::Stream::{self, *},
 };
 use serde_json::json;
 
@@ -37,7 +37,7 @@ impl OnBearer {
         let legs = json!({"alice": {"listening": listening[0]}, "bob": leg(5010, listening[1]), "carol": leg(5020, listening[2])});
         let call =
             relay.update(json!({"mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs}));
-        let server = |leg: &mcx_gateway::gateway::spec::LegSpec| FarEnd {
+        let server = |leg: &mcx_gateway::control::spec::LegSpec| FarEnd {
             local: leg.upstream.as_ref().unwrap().local,
             ..FarEnd::new(6000, &relay.server.key)
         };

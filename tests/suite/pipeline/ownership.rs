@@ -1,10 +1,10 @@
 //! Whose key it is: a leg that changes hands, the talker's GUK-ID, and the shared SPK.
 
 use mcx_gateway::{
-    call::DropReason::*,
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Voice},
+    media::DropReason::*,
 };
 use serde_json::json;
 

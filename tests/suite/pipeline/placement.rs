@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use mcx_gateway::{
+    control::{ErrorKind, PageQuery, Settings},
     floor::mcpt::MessageType,
-    gateway::{ErrorKind, PageQuery, Settings},
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
 };
@@ -121,7 +121,7 @@ fn a_put_keeps_what_stays_and_a_reply_can_be_sent_back() {
     let changed = relay.update(
         json!({"media": null, "legs": {"aaron": bob, "alice": {"peer": {"media": at(5100)}}}}),
     );
-    let locals = |call: &mcx_gateway::gateway::spec::CallSpec| {
+    let locals = |call: &mcx_gateway::control::spec::CallSpec| {
         call.legs["alice"]
             .hops()
             .map(|(_, hop)| hop.local)
@@ -197,7 +197,7 @@ fn a_bad_document_names_its_field_and_changes_nothing() {
 fn a_failed_commit_takes_every_change_back() {
     let mut relay = Relay::new();
     let directory = &mut relay.rig.directory;
-    let state = |directory: &mut mcx_gateway::gateway::Directory| {
+    let state = |directory: &mut mcx_gateway::control::Directory| {
         json!([
             directory.calls(&PageQuery::default()).unwrap(),
             directory.keys(&PageQuery::default()).unwrap(),

@@ -1,7 +1,7 @@
 //! Received keys, and the old messages that must not bring them back.
 
 use mcx_gateway::{
-    gateway::{
+    control::{
         Directory, Error, Replays,
         spec::{KeySpec, KeyView, Origin, Timestamp, from_json},
     },

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    gateway::spec::from_json,
+    control::spec::from_json,
     keys::{Key, KeyId, KeyState, Purpose},
     lab::{Rig, Voice},
     store::{Store, Write},

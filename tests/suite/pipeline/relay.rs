@@ -1,10 +1,10 @@
 //! What passes from hop to hop, and what does not.
 
 use mcx_gateway::{
-    call::DropReason::*,
     floor::mcpt::{Field, MessageType, SequenceNumber},
     keys::{CsId, MkiForm, Purpose},
     lab::{ControlEnd, Voice, floor_message},
+    media::DropReason::*,
     srtp::{Ssrc, rtp::Layout},
 };
 use serde_json::json;

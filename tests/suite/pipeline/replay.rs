@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    call::DropReason::*,
     floor::mcpt::MessageType::Request,
+    media::DropReason::*,
     srtp::{MAX_HISTORY, Ssrc},
 };
 use serde_json::json;

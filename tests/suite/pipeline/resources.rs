@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use allocation_counter::measure;
 use mcx_gateway::{
-    call::{DropReason::*, Stats, Stream},
+    control::{Directory, Settings},
     floor::mcpt::MessageType,
-    gateway::{Directory, Settings},
     keys::Purpose,
     lab::{Line, NamedKey, Station, Voice},
+    media::{DropReason::*, Stats, Stream},
     net::{self, Command, Priority, Socket, Worker},
     srtp::Ssrc,
 };

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use mcx_gateway::{
-    call::{CallEvent, DropReason::*, Event, Order, OrderError},
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
+    media::{CallEvent, DropReason::*, Event, Order, OrderError},
 };
 use serde_json::{Value, json};
 

@@ -3,10 +3,10 @@
 use std::num::NonZeroU16;
 
 use mcx_gateway::{
-    call::DropReason::*,
-    gateway::Settings,
+    control::Settings,
     keys::{CsId, Purpose},
     lab::Voice,
+    media::DropReason::*,
     srtp::{PacketIndex, Roc, rtp::Layout},
 };
 use serde_json::json;

@@ -3,10 +3,10 @@
 use std::{net::SocketAddr, time::Duration};
 
 use mcx_gateway::{
-    call::{DropReason::*, Stream},
+    control::Settings,
     floor::mcpt::MessageType::*,
-    gateway::Settings,
     lab::floor_message,
+    media::{DropReason::*, Stream},
 };
 use serde_json::json;
 

@@ -1,11 +1,11 @@
 //! A controlling call of three handsets, on a virtual clock.
 
 use mcx_gateway::{
-    call::{DropReason, HopStatus, Stream},
+    control::Error,
     floor::mcpt::MessageType,
-    gateway::Error,
     keys::Purpose,
     lab::{Rig, Voice},
+    media::{DropReason, HopStatus, Stream},
 };
 use serde_json::{Value, json};
 

@@ -4,14 +4,14 @@ use std::net::SocketAddr;
 
 pub use mcx_gateway::lab::EMPTY_REPORT;
 use mcx_gateway::{
-    call::DropReason,
-    floor::mcpt::{Field, MessageType},
-    gateway::{
+    control::{
         Error, Settings,
         spec::{Address, CallSpec, Local},
     },
+    floor::mcpt::{Field, MessageType},
     keys::Purpose,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice, floor_message, floor_messages},
+    media::DropReason,
 };
 use serde_json::{Value, json};
 

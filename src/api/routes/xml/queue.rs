@@ -17,7 +17,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     api::{Api, extract::read_body, problem::Problem},
-    gateway::{Error, ErrorKind, spec},
+    control::{Error, ErrorKind, spec},
     text,
     xmlsec::MAX_SIZE,
 };

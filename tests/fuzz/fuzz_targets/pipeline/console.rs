@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use mcx_gateway::{
-    call::Stream,
     lab::Sent,
+    media::Stream,
     srtp::{PacketIndex, Ssrc, rtcp, rtp::Header},
 };
 use serde_json::{Value, json};

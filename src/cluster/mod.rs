@@ -1,0 +1,12 @@
+//! Several gateways that share their state in etcd, and take over each other's calls.
+
+pub(crate) mod etcd;
+mod migrate;
+pub(crate) mod node;
+mod settings;
+pub mod store;
+mod takeover;
+mod vrrp;
+
+pub use migrate::migrate;
+pub use settings::ClusterSettings;

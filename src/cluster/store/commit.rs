@@ -1,0 +1,224 @@
+//! Turns a batch of writes into transactions.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Member, View,
+    layout::{self, Owner},
+    lock,
+    view::Change,
+};
+use crate::{
+    cluster::etcd::{Guard, MAX_GUARDS, Op, portions},
+    store::{
+        Error, Table, Write,
+        row::{Scope, Value},
+    },
+};
+
+/// Each call may take two shared rows, and those must fit one transaction.
+const RESTATED_PER_COMMIT: usize = 500;
+
+/// Finds the bearer in a row of [`Table::Calls`].
+pub type BearerOf = fn(&Write) -> Option<String>;
+
+/// By key, so that the last write to a row wins. Each value says whether it is a secret.
+type Rows = BTreeMap<String, Option<(Value, bool)>>;
+
+#[derive(Default)]
+struct Plan {
+    /// Written only if nobody else has written them since this node last saw them.
+    shared: Rows,
+    own: Rows,
+}
+
+impl Member {
+    /// Makes `writes` durable, all or none, apart from checkpoints and replay marks: those wait for
+    /// [`Self::flush`]. After any error but [`Error::Contended`] the outcome is unknown.
+    pub fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
+        let writes = self.defer(writes);
+        if writes.is_empty() {
+            return Ok(());
+        }
+        if !self.is_ready() {
+            return Err(Error::OutOfContact);
+        }
+        let plan = self.plan(&writes, bearer_of)?;
+        let outcome = self.carry_out(plan);
+        match outcome {
+            Ok(()) => writes.into_iter().for_each(|write| {
+                self.backlog.remove(&(write.table, write.name));
+            }),
+            Err(Error::Contended | Error::TooLarge) => {}
+            Err(_) => self.doubt(writes),
+        }
+        outcome
+    }
+
+    /// Keeps the checkpoints of a batch that cannot be committed. It fails only if it had more.
+    pub fn refuse(&mut self, writes: Vec<Write>, cause: Error) -> Result<(), Error> {
+        self.defer(writes).is_empty().then_some(()).ok_or(cause)
+    }
+
+    /// For changes that are made whether or not etcd answers: they go into [`Self::doubtful`].
+    pub fn owe(&mut self, writes: Vec<Write>) {
+        let writes = self.defer(writes);
+        for write in &writes {
+            self.backlog.remove(&(write.table, write.name.clone()));
+        }
+        self.doubt(writes);
+    }
+
+    /// Writes anew the rows of calls that etcd may have otherwise, as `restate` gives them.
+    pub fn resolve_doubts(
+        &mut self,
+        restate: impl Fn(Table, &str) -> Vec<Write>,
+        bearer_of: BearerOf,
+    ) -> Result<(), Error> {
+        let (view, mut calls) = (self.cluster.view(), BTreeMap::<String, Vec<_>>::new());
+        for (table, name) in &self.doubtful {
+            let call = layout::call_of(name);
+            let owner = view.owner(call);
+            if owner.is_some_and(|owner| self.holding.shards.contains(&owner.shard)) {
+                let writes = calls.entry(call.into()).or_default();
+                writes.extend(restate(*table, name));
+            }
+        }
+        drop(view);
+        let mut calls = calls.into_values().peekable();
+        while calls.peek().is_some() {
+            let writes = calls.by_ref().take(RESTATED_PER_COMMIT).flatten();
+            let outcome = self.commit(writes.collect(), bearer_of);
+            self.checked(outcome)?;
+        }
+        self.doubtful.clear();
+        if self.fence.is_some() {
+            *lock(&self.cluster.fault) = None;
+        }
+        Ok(())
+    }
+
+    /// Moves to the backlog what belongs there, and returns the rest.
+    fn defer(&mut self, mut writes: Vec<Write>) -> Vec<Write> {
+        let can_wait = |write: &mut Write| match write.table.scope() {
+            Scope::Checkpoint => write.value.is_some(),
+            scope => scope == Scope::Marks,
+        };
+        let deferred = writes.extract_if(.., can_wait);
+        self.backlog
+            .extend(deferred.map(|it| ((it.table, it.name), it.value)));
+        writes
+    }
+
+    fn doubt(&mut self, writes: Vec<Write>) {
+        let of_calls = writes.into_iter();
+        let of_calls = of_calls.filter(|write| write.table.scope() == Scope::Call);
+        self.doubtful
+            .extend(of_calls.map(|write| (write.table, write.name)));
+    }
+
+    fn plan(&self, writes: &[Write], bearer_of: BearerOf) -> Result<Plan, Error> {
+        let (view, mut plan) = (self.cluster.view(), Plan::default());
+        for write in writes {
+            let (table, name) = (write.table, write.name.as_str());
+            let (rows, prefix) = match table.scope() {
+                Scope::Shared => (&mut plan.shared, layout::SHARED.into()),
+                Scope::Call | Scope::Checkpoint => {
+                    let owner = view.owner(layout::call_of(name));
+                    let shard = owner.map_or(self.holding.shards[0], |owner| owner.shard);
+                    if !self.holding.shards.contains(&shard) {
+                        return Err(Error::Contended);
+                    }
+                    if table == Table::Calls {
+                        let bearer = bearer_of(write);
+                        let owner = write.value.is_some().then_some(Owner { shard, bearer });
+                        plan.set_owner(name, owner, &view);
+                    }
+                    (&mut plan.own, shard.prefix())
+                }
+                Scope::Node | Scope::Marks => {
+                    (&mut plan.own, layout::node_prefix(&self.cluster.name))
+                }
+            };
+            let value = write.value.clone().map(|value| (value, table.is_sealed()));
+            rows.insert(layout::row_key(&prefix, table, name), value);
+            if table == Table::Bearers && write.value.is_none() {
+                plan.shared.insert(layout::SENDERS.to_owned() + name, None);
+            }
+        }
+        Ok(plan)
+    }
+
+    fn carry_out(&mut self, plan: Plan) -> Result<(), Error> {
+        let (mut ops, own) = (self.ops(&plan.shared), self.ops(&plan.own));
+        ops.extend((!ops.is_empty()).then(|| Op::put(layout::HEAD, Vec::new())));
+        let (guards, shared_ops) = (self.guards(&plan.shared), ops.len());
+        ops.extend_from_slice(&own);
+        let is_staged = portions(&ops).count() > 1;
+        if is_staged {
+            ops.truncate(shared_ops);
+            ops.push(self.stage(&own)?);
+            if portions(&ops).count() > 1 {
+                return Err(Error::TooLarge);
+            }
+        }
+        let revision = self.fenced(guards, &ops)?.revision;
+        for (key, value) in plan.shared {
+            self.cluster.view_mut().record_own(Change {
+                key,
+                value: value.map(|(value, _)| value),
+                revision,
+            });
+        }
+        if is_staged {
+            // The change is committed. If this fails, the next fence finishes it.
+            let unstaged = self.unstage(self.holding.shards[0], &own);
+            let _ = self.checked(unstaged);
+        }
+        Ok(())
+    }
+
+    fn guards(&self, shared: &Rows) -> Vec<Guard> {
+        let view = self.cluster.view();
+        let recent_messages = layout::row_key(layout::SHARED, Table::RecentMessages, "");
+        let contested = shared.iter().filter(|(key, value)| {
+            // The fence covers the owners of this node's calls.
+            let is_fenced = key.starts_with(layout::OWNERS) && view.revision(key) != 0;
+            // Every node deletes the same expired messages, and none need lose that race.
+            let is_expiry = key.starts_with(&recent_messages) && value.is_none();
+            !is_fenced && !is_expiry
+        });
+        let guards: Vec<_> = contested
+            .map(|(key, _)| Guard::At(key.clone(), view.revision(key)))
+            .collect();
+        if guards.len() < MAX_GUARDS {
+            return guards;
+        }
+        vec![Guard::NoneAfter(layout::HEAD.into(), view.applied)]
+    }
+
+    fn ops(&self, rows: &Rows) -> Vec<Op> {
+        let op = |(key, value): (&String, &Option<(Value, bool)>)| {
+            let close =
+                |(plain, secret): &(Value, bool)| self.cluster.seal.close(key, *secret, plain);
+            Op::set(key.clone(), value.as_ref().map(close))
+        };
+        rows.iter().map(op).collect()
+    }
+}
+
+impl Plan {
+    fn set_owner(&mut self, call: &str, owner: Option<Owner>, view: &View) {
+        let key = layout::OWNERS.to_owned() + call;
+        if view.owner(call) == owner.as_ref() {
+            self.shared.remove(&key);
+            return;
+        }
+        if let Some(bearer) = owner.as_ref().and_then(|owner| owner.bearer.as_ref()) {
+            let sender = layout::SENDERS.to_owned() + bearer;
+            self.shared.insert(sender, Some(Default::default()));
+        }
+        let value = owner.map(|owner| (layout::json(&owner).into(), false));
+        self.shared.insert(key, value);
+    }
+}

@@ -1,0 +1,173 @@
+//! Where each row lies in etcd, and which rows are sealed.
+
+use std::{fmt, net::IpAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    keys::Fingerprint,
+    store::{Table, key_file::KeyFile, row::Value},
+};
+
+/// Every node follows the rows with this prefix.
+pub const SHARED: &str = "shared/";
+/// Written by every change to the shared rows that a request must see.
+pub const HEAD: &str = "shared/head";
+pub const NODES: &str = "shared/nodes/";
+pub const HOLDINGS: &str = "shared/holdings/";
+pub const OWNERS: &str = "shared/owners/";
+/// Empty rows, by bearer, on which two nodes that both take up a bearer collide.
+pub const SENDERS: &str = "shared/senders/";
+pub const FORMAT: &str = "format";
+pub const KEY_CHECK: &str = "key_check";
+
+/// The calls that one node created in one run. They change hands together, and their rows stay put.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Shard(pub u64);
+
+impl Shard {
+    pub fn prefix(self) -> String {
+        format!("shards/{:016x}/", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Owner {
+    pub shard: Shard,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bearer: Option<String>,
+}
+
+/// Where handsets reach a node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Site {
+    pub addresses: Vec<IpAddr>,
+    /// Several nodes have these addresses, and one at a time serves them.
+    pub floating: bool,
+}
+
+impl Site {
+    /// Whether calls on `other`'s addresses may be of an IP version that this site has no address of.
+    pub fn lacks_a_family_of(&self, other: &Site) -> bool {
+        let is_ipv4 = |ip: &IpAddr| ip.to_canonical().is_ipv4();
+        let has = |family| self.addresses.iter().map(is_ipv4).any(|it| it == family);
+        !other.addresses.iter().map(is_ipv4).all(has)
+    }
+}
+
+/// The shards of one node. Its revision is the node's fence: every write is conditional on it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holding {
+    /// The process that wrote it.
+    pub run: u64,
+    /// New calls go into the first.
+    pub shards: Vec<Shard>,
+    pub site: Site,
+    /// Its holder serves the site's floating address.
+    pub seated: bool,
+    /// Left behind on purpose, so nobody need wait for its node to come back.
+    pub offered: bool,
+}
+
+/// What a living node says of itself. It goes when the node's lease does.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    /// Names the state folder, which only one process can have locked.
+    pub instance: String,
+    pub run: u64,
+    /// `None` until it listens.
+    pub api: Option<String>,
+    /// What other nodes present to its API.
+    pub token: PeerToken,
+    pub site: Site,
+    pub draining: bool,
+    pub calls: usize,
+    pub legs: usize,
+    pub version: String,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub struct PeerToken(pub zeroize::Zeroizing<String>);
+
+impl From<String> for PeerToken {
+    fn from(text: String) -> Self {
+        Self(text.into())
+    }
+}
+
+impl From<PeerToken> for String {
+    fn from(token: PeerToken) -> Self {
+        token.0.to_string()
+    }
+}
+
+impl fmt::Debug for PeerToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+pub fn node_prefix(node: &str) -> String {
+    format!("local/{node}/")
+}
+
+/// The calls of a node that have had packets of late. Only the order of a takeover depends on it.
+pub fn busy_key(node: &str) -> String {
+    node_prefix(node) + "busy"
+}
+
+/// An empty row, written with each round of a node's checkpoints.
+pub fn toll_key(node: &str) -> String {
+    node_prefix(node) + "toll"
+}
+
+pub fn index_key(key: Fingerprint) -> String {
+    format!("indexes/{}", hex::encode(key.0))
+}
+
+/// Each node that has received under a key has a row of its own here.
+pub fn marks_prefix(fingerprint: &str) -> String {
+    format!("marks/{fingerprint}/")
+}
+
+pub fn row_key(prefix: &str, table: Table, name: &str) -> String {
+    format!("{prefix}{}/{name}", table.label())
+}
+
+pub fn split_row_key<'a>(prefix: &str, key: &'a str) -> Option<(Table, &'a str)> {
+    let (label, name) = key.strip_prefix(prefix)?.split_once('/')?;
+    let (table, _) = Table::ALL.into_iter().find(|(_, known)| *known == label)?;
+    Some((table, name))
+}
+
+/// The call that a row of a call's table belongs to.
+pub fn call_of(row: &str) -> &str {
+    row.split_once('/').map_or(row, |(call, _)| call)
+}
+
+pub fn json(record: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(record).expect("records are plain data with string keys")
+}
+
+/// The nodes' shared key, if they have one. A row's whole key is authenticated with it.
+pub struct Seal(pub(in crate::cluster::store) Option<KeyFile>);
+
+impl Seal {
+    pub fn close(&self, key: &str, is_secret: bool, plain: &[u8]) -> Vec<u8> {
+        match self.0.as_ref().filter(|_| is_secret) {
+            Some(file) => file.seal(key, plain),
+            None => plain.into(),
+        }
+    }
+
+    pub fn open(&self, key: &str, is_secret: bool, stored: Vec<u8>) -> Option<Value> {
+        match self.0.as_ref().filter(|_| is_secret) {
+            Some(file) => file.open(key, &stored),
+            None => Some(stored.into()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,110 @@
+//! State in etcd, shared by several nodes.
+//!
+//! A [`Cluster`] is what any thread may know and ask. The [`Member`] belongs to the one thread
+//! that writes.
+
+mod arrivals;
+mod backlog;
+mod blocks;
+mod commit;
+mod import;
+mod join;
+mod layout;
+mod member;
+mod presence;
+mod restores;
+mod staging;
+mod succession;
+mod view;
+mod watcher;
+
+use std::{
+    sync::{
+        Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::AtomicBool,
+    },
+    time::Duration,
+};
+
+pub use arrivals::StoredCalls;
+pub use commit::BearerOf;
+pub use join::Options;
+pub use layout::{Node, PeerToken, Site};
+pub use member::Member;
+pub use view::{News, View};
+
+use super::etcd::{Etcd, Revision};
+use crate::store::Error;
+
+/// The writing thread may be busy with a large change or a takeover.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Cluster {
+    name: String,
+    token: PeerToken,
+    etcd: Etcd,
+    seal: layout::Seal,
+    lease_time: Duration,
+    view: RwLock<View>,
+    feed: watcher::Feed,
+    presence: Mutex<presence::Presence>,
+    published: Mutex<presence::Published>,
+    /// The revision up to which the view, and what the node has made of it, is complete.
+    settled: Mutex<Revision>,
+    has_settled: Condvar,
+    /// Why a request failed, until etcd is known to agree with this node again.
+    fault: Mutex<Option<String>>,
+    restores: Mutex<restores::Restores>,
+    /// etcd has been restored, and the writing thread has yet to hear of it.
+    has_lost_writes: AtomicBool,
+    /// Tells the writing thread that there may be work.
+    wake: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Cluster {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// What other nodes present to this one.
+    pub fn token(&self) -> &PeerToken {
+        &self.token
+    }
+
+    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Blocks until this node knows of every change that any node has acknowledged so far. It
+    /// fails if etcd may also hold a change that this node has taken back.
+    pub fn catch_up(&self) -> Result<(), Error> {
+        if !self.is_in_contact() {
+            return Err(Error::OutOfContact);
+        }
+        let (head, _) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
+        wait_until(&self.settled, &self.has_settled, CATCH_UP_PATIENCE, |at| {
+            *at >= head.revision
+        })?;
+        let fault = lock(&self.fault).clone();
+        fault.map_or(Ok(()), |cause| Err(Error::Recovering(cause)))
+    }
+
+    fn view_mut(&self) -> RwLockWriteGuard<'_, View> {
+        self.view.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn wait_until<T>(
+    state: &Mutex<T>,
+    changed: &Condvar,
+    timeout: Duration,
+    is_done: impl Fn(&T) -> bool,
+) -> Result<(), Error> {
+    let waited = changed.wait_timeout_while(lock(state), timeout, |state| !is_done(state));
+    let (state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+    is_done(&state).then_some(()).ok_or(Error::Lagging)
+}

@@ -1,0 +1,184 @@
+//! Keeps a node's lease and its entry in the list of nodes, and knows whether etcd answers.
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Cluster,
+    layout::{self, Node},
+    lock,
+};
+use crate::{
+    cluster::etcd::{Guard, LeaseId, Op, Revision},
+    store::Error,
+};
+
+const BEAT: Duration = Duration::from_millis(300);
+/// An endpoint that takes longer is left for the next, while the lease still stands.
+const BEAT_TIMEOUT: Duration = Duration::from_millis(600);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Writing now and then keeps every watch's revision ahead of etcd's compaction.
+const REPUBLISH: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(super) struct Presence {
+    pub wanted: Node,
+    pub lease: Option<LeaseId>,
+    /// When etcd last answered, and since when it has done so without a break.
+    pub contact: Option<(Instant, Instant)>,
+    pub ended: bool,
+}
+
+/// The node's entry as etcd has it. Its lock is held while etcd is written.
+pub(super) type Published = Option<(Node, Instant)>;
+
+impl Cluster {
+    /// Whether etcd has answered within the time of a lease.
+    pub fn is_in_contact(&self) -> bool {
+        self.contact().is_some()
+    }
+
+    /// Tells the other nodes where this one's API is. From now on they may send it work.
+    pub fn announce(&self, api: String) {
+        lock(&self.presence).wanted.api = Some(api);
+        // If etcd does not answer now, the next beat tries again.
+        let _ = self.publish();
+    }
+
+    pub fn report(&self, calls: usize, legs: usize, draining: bool) {
+        let wanted = &mut lock(&self.presence).wanted;
+        (wanted.calls, wanted.legs, wanted.draining) = (calls, legs, draining);
+    }
+
+    pub(super) fn contact(&self) -> Option<(Instant, Instant)> {
+        let contact = lock(&self.presence).contact;
+        contact.filter(|(last, _)| last.elapsed() < self.lease_time)
+    }
+
+    pub(super) fn node_key(&self) -> String {
+        format!("{}{}", layout::NODES, self.name)
+    }
+
+    /// Takes a lease and the node's name. A start displaces an earlier process of the same
+    /// state folder, which must be dead.
+    pub(super) fn register(&self, is_start: bool) -> Result<(), Error> {
+        let (key, mut published) = (self.node_key(), lock(&self.published));
+        let node = lock(&self.presence).wanted.clone();
+        let (row, _) = self.etcd.get(&key, self.etcd.timeout())?;
+        let other = self.seal.open(&key, true, row.value);
+        let other = other.and_then(|json| serde_json::from_slice::<Node>(&json).ok());
+        let is_ours = |it: Node| it.run == node.run || (is_start && it.instance == node.instance);
+        let taken = || Error::NameTaken(self.name.clone());
+        if row.revision != 0 && !other.is_some_and(is_ours) {
+            return Err(taken());
+        }
+        let lease = self.etcd.grant(self.lease_time)?;
+        let ops = [self.entry(&node, lease), Op::put(layout::HEAD, Vec::new())];
+        let done = self.etcd.transact(&[Guard::At(key, row.revision)], &ops)?;
+        done.ok_or_else(taken)?;
+        let (now, mut presence) = (Instant::now(), lock(&self.presence));
+        (presence.lease, presence.contact) = (Some(lease), Some((now, now)));
+        *published = Some((node, now));
+        Ok(())
+    }
+
+    /// Runs until [`Self::end`].
+    pub(super) fn keep_present(self: Arc<Self>) {
+        let (mut turn, mut awaited, mut was_failing) = (self.etcd.turn(), 0, false);
+        let mut head_version = 0;
+        while !lock(&self.presence).ended {
+            let beat = self.beat(&mut turn, &mut awaited, &mut head_version);
+            let is_failing = beat.is_err() && !self.is_in_contact();
+            match &beat {
+                Err(error) if is_failing && !was_failing => {
+                    tracing::error!(%error, "out of contact; changes are refused, and calls go on")
+                }
+                Ok(()) if was_failing => tracing::info!("etcd answers again"),
+                _ => {}
+            }
+            was_failing = is_failing;
+            (self.wake)();
+            thread::sleep(if beat.is_ok() { BEAT } else { RETRY_PAUSE });
+        }
+    }
+
+    /// Stops the threads. With `revoke`, the others learn at once that this node is gone.
+    pub(super) fn end(&self, revoke: bool) {
+        self.feed.dismiss(false);
+        let revoke = revoke && self.is_in_contact();
+        let mut presence = lock(&self.presence);
+        presence.ended = true;
+        let lease = presence.lease.take().filter(|_| revoke);
+        drop(presence);
+        // Otherwise it runs out by itself.
+        let _ = lease.map(|lease| self.etcd.revoke(lease));
+    }
+
+    pub(super) fn publish(&self) -> Result<(), Error> {
+        let mut published = lock(&self.published);
+        let presence = lock(&self.presence);
+        let (node, lease) = (presence.wanted.clone(), presence.lease);
+        drop(presence);
+        let (Some(lease), Some((old, at))) = (lease, &*published) else {
+            return Ok(());
+        };
+        if *old == node && at.elapsed() < REPUBLISH {
+            return Ok(());
+        }
+        let mut ops = vec![self.entry(&node, lease)];
+        if (&old.api, old.draining) != (&node.api, node.draining) {
+            ops.push(Op::put(layout::HEAD, Vec::new()));
+        }
+        let guard = Guard::Leased(self.node_key(), lease);
+        match self.etcd.transact(&[guard], &ops)? {
+            Some(_) => *published = Some((node, Instant::now())),
+            None => lock(&self.presence).lease = None,
+        }
+        Ok(())
+    }
+
+    /// `turn` is the endpoint that the watch is on, and `awaited` what it should have by now.
+    /// `head_version` is how often the head had been written at the last beat.
+    fn beat(
+        self: &Arc<Self>,
+        turn: &mut usize,
+        awaited: &mut Revision,
+        head_version: &mut i64,
+    ) -> Result<(), Error> {
+        let lease = lock(&self.presence).lease;
+        let renewed = lease.map(|lease| self.etcd.renew(lease, BEAT_TIMEOUT));
+        let has_lease = renewed.transpose()? == Some(true);
+        let seen = self.feed.revision();
+        let (head, revision) = self.etcd.get(layout::HEAD, BEAT_TIMEOUT)?;
+        let witnessed = self.witnessed();
+        let (witness, _) = self.etcd.get(&self.witness_key(), BEAT_TIMEOUT)?;
+        let earlier_version = std::mem::replace(head_version, head.version);
+        // First, because a snapshot may give the name to an earlier run, and the revision catches up.
+        let went_back = self.notice_lost_writes(seen, revision)
+            || self.notice_lost_writes(earlier_version, head.version)
+            || self.notice_lost_writes(witnessed, witness.revision);
+        if !has_lease && !lock(&self.presence).ended {
+            self.register(false)?;
+        }
+        let now = Instant::now();
+        let since = self.contact().map_or(now, |(_, since)| since);
+        lock(&self.presence).contact = Some((now, since));
+
+        let moved = *turn != self.etcd.turn();
+        let stalled = seen < *awaited && !self.feed.is_busy();
+        *awaited = head.revision;
+        if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
+            (*turn, *awaited) = (self.etcd.turn(), 0);
+        }
+        self.publish()
+    }
+
+    fn entry(&self, node: &Node, lease: LeaseId) -> Op {
+        let (key, json) = (self.node_key(), zeroize::Zeroizing::new(layout::json(node)));
+        let sealed = self.seal.close(&key, true, &json);
+        Op::Put(key, sealed, lease)
+    }
+}

@@ -1,0 +1,313 @@
+//! One node's copy of who is alive, and who holds which call.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use foldhash::{HashMap, HashSet};
+use serde::de::DeserializeOwned;
+
+use super::layout::{self, Holding, Node, Owner, Shard, Site};
+use crate::{
+    cluster::etcd::Revision,
+    store::{Write, row::Value, row_name},
+};
+
+/// A call that a node has not yet reported counts as this many legs.
+const ASSUMED_LEGS: usize = 2;
+/// If the best heir has not acted in this time, any other may.
+const HEIR_PATIENCE: Duration = Duration::from_secs(3);
+/// For one that would lose calls which the best could serve. That one may be busy with a takeover.
+const UNFIT_HEIR_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A shared row, unsealed. `None` if it was deleted.
+pub(super) struct Change {
+    pub key: String,
+    pub value: Option<Value>,
+    pub revision: Revision,
+}
+
+pub(super) enum Update {
+    Changes(Vec<Change>),
+    /// Every row there is at this revision.
+    Snapshot(Vec<Change>, Revision),
+}
+
+/// What other nodes have done.
+#[derive(Default)]
+pub struct News {
+    /// Of the shared tables, in the order in which they were written.
+    pub rows: Vec<Write>,
+    /// Calls that have ceased to be this node's, if they ever were.
+    pub disowned: Vec<String>,
+    /// Calls that another node has taken over, and that node.
+    pub moved: Vec<(String, String)>,
+    /// Nodes, and whether they came or went.
+    pub nodes: Vec<(String, bool)>,
+    /// etcd has been put back, so indexes have been used that its counters do not tell of.
+    pub has_lost_writes: bool,
+}
+
+#[derive(Default)]
+pub struct View {
+    name: String,
+    /// Everything up to here has been taken in.
+    pub(super) applied: Revision,
+    revisions: HashMap<String, Revision>,
+    /// This node's own writes, until the watch has passed them.
+    ahead: HashMap<String, Revision>,
+    owners: HashMap<String, Owner>,
+    calls: HashMap<Shard, usize>,
+    /// How many calls of each shard are on a bearer.
+    senders: HashMap<String, BTreeMap<Shard, usize>>,
+    nodes: BTreeMap<String, Node>,
+    pub(super) holdings: BTreeMap<String, Holding>,
+}
+
+impl View {
+    pub(super) fn new(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            ..Self::default()
+        }
+    }
+
+    /// This node's.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn nodes(&self) -> &BTreeMap<String, Node> {
+        &self.nodes
+    }
+
+    pub fn has_call(&self, call: &str) -> bool {
+        self.owners.contains_key(&row_name::of_call(call))
+    }
+
+    /// The holder need not be alive.
+    pub fn holder_of_call(&self, call: &str) -> Option<&str> {
+        self.holder_of(self.owners.get(&row_name::of_call(call))?.shard)
+    }
+
+    /// All calls on a bearer have one holder, so that each subchannel has one sender.
+    pub fn holder_of_bearer(&self, bearer: &str) -> Option<&str> {
+        self.holder_of(*self.senders.get(bearer)?.keys().next()?)
+    }
+
+    /// Every holder of calls, alive or not, and how many it has.
+    pub fn holders(&self) -> impl Iterator<Item = (&str, usize)> {
+        let holders = self.holdings.keys();
+        let counted = holders.map(|name| (name.as_str(), self.call_count(name)));
+        counted.filter(|&(_, calls)| calls > 0)
+    }
+
+    /// Differs whenever calls have changed hands.
+    pub fn tenure(&self) -> impl PartialEq + Send + use<> {
+        let holdings = self.holdings.iter();
+        let shards = holdings.map(|(name, holding)| (name.clone(), holding.shards.clone()));
+        shards.collect::<Vec<_>>()
+    }
+
+    pub fn call_count(&self, holder: &str) -> usize {
+        let shards = self.holdings.get(holder).into_iter();
+        let shards = shards.flat_map(|holding| &holding.shards);
+        shards.filter_map(|shard| self.calls.get(shard)).sum()
+    }
+
+    /// Whether a node has a floating address that it does not serve at present.
+    pub fn is_standby(&self, node: &str) -> bool {
+        self.holdings
+            .get(node)
+            .is_some_and(|holding| holding.site.floating && !holding.seated)
+    }
+
+    pub fn least_loaded(&self) -> Option<&str> {
+        let takers = self.available().filter(|(name, _)| !self.is_standby(name));
+        let (name, _) = takers.min_by_key(|(name, node)| self.load(name, node))?;
+        Some(name)
+    }
+
+    /// Who may take over from `holder`, best first: nodes with the same address, then those with
+    /// its address families, because an heir loses what it cannot serve, then by load.
+    pub(super) fn heirs(&self, holder: &str, site: &Site) -> Vec<&str> {
+        let mut heirs: Vec<_> = self
+            .available()
+            .filter(|&(name, node)| {
+                name != holder && (node.site == *site || !self.is_standby(name))
+            })
+            .collect();
+        heirs.sort_by_key(|(name, node)| {
+            let is_unfit = node.site.lacks_a_family_of(site);
+            (node.site != *site, is_unfit, self.load(name, node))
+        });
+        heirs.into_iter().map(|(name, _)| name).collect()
+    }
+
+    /// How long this node leaves the calls of `holder` to better heirs. `None` if it is no heir.
+    pub(super) fn patience(&self, holder: &str, site: &Site) -> Option<Duration> {
+        let heirs = self.heirs(holder, site);
+        let rank = heirs.iter().position(|it| *it == self.name)?;
+        let is_unfit = |name: &str| {
+            let node = self.nodes.get(name);
+            node.is_some_and(|node| node.site.lacks_a_family_of(site))
+        };
+        Some(match rank {
+            0 => Duration::ZERO,
+            _ if is_unfit(&self.name) && !is_unfit(heirs[0]) => UNFIT_HEIR_PATIENCE,
+            _ => HEIR_PATIENCE,
+        })
+    }
+
+    pub(super) fn has_calls_in(&self, shard: Shard) -> bool {
+        self.calls.contains_key(&shard)
+    }
+
+    /// `call` is the name of the call's row.
+    pub(super) fn owner(&self, call: &str) -> Option<&Owner> {
+        self.owners.get(call)
+    }
+
+    pub(super) fn revision(&self, key: &str) -> Revision {
+        self.revisions.get(key).copied().unwrap_or(0)
+    }
+
+    pub(super) fn record_own(&mut self, change: Change) {
+        self.ahead.insert(change.key.clone(), change.revision);
+        self.set(change, &mut News::default());
+    }
+
+    pub(super) fn apply(&mut self, update: Update, news: &mut News) {
+        let (changes, revision) = match update {
+            Update::Changes(changes) => {
+                let last = changes.last().map(|change| change.revision);
+                (changes, last.unwrap_or(self.applied))
+            }
+            Update::Snapshot(rows, revision) => (self.differences(rows, revision), revision),
+        };
+        for change in changes {
+            let own = self.ahead.get(&change.key);
+            if own.is_none_or(|&own| own < change.revision) {
+                self.set(change, news);
+            }
+        }
+        self.applied = revision;
+        self.ahead.retain(|_, own| *own > revision);
+    }
+
+    fn differences(&mut self, mut rows: Vec<Change>, revision: Revision) -> Vec<Change> {
+        if revision < self.applied {
+            // etcd has been restored from a backup, so what was written since is gone.
+            self.ahead.clear();
+        }
+        let present: HashSet<_> = rows.iter().map(|row| &row.key).collect();
+        let gone = self.revisions.keys().filter(|key| !present.contains(key));
+        let deletion = |key: &String| Change {
+            key: key.clone(),
+            value: None,
+            revision,
+        };
+        let deletions: Vec<_> = gone.map(deletion).collect();
+        rows.retain(|row| self.revision(&row.key) != row.revision);
+        rows.extend(deletions);
+        rows
+    }
+
+    fn set(&mut self, change: Change, news: &mut News) {
+        let Change {
+            key,
+            value,
+            revision,
+        } = change;
+        let is_present = value.is_some();
+        if let Some(call) = key.strip_prefix(layout::OWNERS) {
+            self.set_owner(call, decode(&key, value), news);
+        } else if let Some(name) = key.strip_prefix(layout::HOLDINGS) {
+            self.set_holding(name, decode(&key, value), news);
+        } else if let Some(name) = key.strip_prefix(layout::NODES) {
+            let was_alive = self.nodes.remove(name).is_some();
+            self.nodes
+                .extend(decode(&key, value).map(|node| (name.to_owned(), node)));
+            if was_alive != is_present {
+                news.nodes.push((name.into(), is_present));
+            }
+        } else if let Some((table, name)) = layout::split_row_key(layout::SHARED, &key) {
+            let name = name.into();
+            news.rows.push(Write { table, name, value });
+        }
+        if is_present {
+            self.revisions.insert(key, revision);
+        } else {
+            self.revisions.remove(&key);
+        }
+    }
+
+    fn set_owner(&mut self, call: &str, owner: Option<Owner>, news: &mut News) {
+        if let Some(old) = self.owners.remove(call) {
+            if owner.as_ref().is_none_or(|new| new.shard != old.shard) {
+                news.disowned.push(row_name::call(call));
+            }
+            self.count(&old, -1);
+        }
+        if let Some(new) = owner {
+            self.count(&new, 1);
+            self.owners.insert(call.into(), new);
+        }
+    }
+
+    fn count(&mut self, owner: &Owner, step: isize) {
+        let advance = |count: &mut usize| {
+            *count = count.saturating_add_signed(step);
+            *count == 0
+        };
+        if advance(self.calls.entry(owner.shard).or_default()) {
+            self.calls.remove(&owner.shard);
+        }
+        let Some(bearer) = &owner.bearer else { return };
+        let shards = self.senders.entry(bearer.clone()).or_default();
+        if advance(shards.entry(owner.shard).or_default()) {
+            shards.remove(&owner.shard);
+        }
+        if shards.is_empty() {
+            self.senders.remove(bearer);
+        }
+    }
+
+    fn set_holding(&mut self, name: &str, holding: Option<Holding>, news: &mut News) {
+        let old = self.holdings.remove(name);
+        let Some(new) = holding else { return };
+        if let Some(old) = old.filter(|old| old.shards != new.shards && name != self.name) {
+            let is_gained = |shard| new.shards.contains(shard) && !old.shards.contains(shard);
+            let gained = self.owners.iter().filter(|(_, it)| is_gained(&it.shard));
+            news.moved
+                .extend(gained.map(|(call, _)| (row_name::call(call), name.to_owned())));
+        }
+        self.holdings.insert(name.into(), new);
+    }
+
+    fn holder_of(&self, shard: Shard) -> Option<&str> {
+        let mut holdings = self.holdings.iter();
+        let (name, _) = holdings.find(|(_, holding)| holding.shards.contains(&shard))?;
+        Some(name)
+    }
+
+    fn available(&self) -> impl Iterator<Item = (&str, &Node)> {
+        let nodes = self.nodes.iter().map(|(name, node)| (name.as_str(), node));
+        nodes.filter(|(name, node)| {
+            node.api.is_some() && !node.draining && self.holdings.contains_key(*name)
+        })
+    }
+
+    fn load(&self, name: &str, node: &Node) -> (usize, usize) {
+        let calls = self.call_count(name);
+        let unreported = calls.saturating_sub(node.calls);
+        (node.legs + unreported * ASSUMED_LEGS, calls)
+    }
+}
+
+fn decode<T: DeserializeOwned>(key: &str, value: Option<Value>) -> Option<T> {
+    serde_json::from_slice(&value?)
+        .inspect_err(|_| tracing::error!(row = key, "a row in etcd is unreadable"))
+        .ok()
+}
+
+#[cfg(test)]
+mod tests;

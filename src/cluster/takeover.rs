@@ -1,0 +1,103 @@
+//! Calls that change hands.
+//!
+//! Most of a takeover's time goes on an index block and the replay marks for each key, without which
+//! a call may not run. So calls resume in slices, and those with packets go first.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use super::{node::Node, store::StoredCalls};
+use crate::{
+    control::{Directory, thread::Control},
+    store::{self, Table},
+};
+
+/// As many as one request to etcd can read.
+const BUSY_CALLS_PER_READ: usize = 32;
+/// A slice ends with the call that brings it to this many legs.
+const LEGS_PER_SLICE: usize = 512;
+
+impl Node {
+    /// Runs the calls that this node holds and does not yet run. `from` is the node that had them.
+    pub(crate) fn adopt(
+        &mut self,
+        control: &mut Control,
+        from: Option<&str>,
+    ) -> Result<(), store::Error> {
+        self.show_claim(false);
+        let (started, mut resumed) = (Instant::now(), BTreeSet::new());
+        let busy = from.map(|node| self.member.busy_calls_of(node));
+        let busy = busy.transpose()?.unwrap_or_default();
+        for names in busy.chunks(BUSY_CALLS_PER_READ) {
+            let calls = self.member.load_calls(names)?;
+            self.resume(control, calls, &mut resumed)?;
+        }
+        let (busy, busy_ms) = (resumed.len(), started.elapsed().as_millis());
+        let calls = self.member.load_new_shards()?;
+        self.resume(control, calls, &mut resumed)?;
+        let (calls, ms) = (resumed.len(), started.elapsed().as_millis());
+        if calls > 0 {
+            tracing::info!(calls, ms, busy, busy_ms, "taken over");
+        }
+        Ok(())
+    }
+
+    /// The calls stop here before they start there, so that nothing that packets have taught is
+    /// lost, and so that an heir on the same host can have their ports.
+    pub(crate) fn hand_over(&mut self, control: &mut Control) -> Result<(), store::Error> {
+        // This leaves little for the time in which no voice flows, and shows that etcd works.
+        control.upkeep(self);
+        if !self.member.is_ready() {
+            return Ok(());
+        }
+        let (calls, stopped) = (control.directory.call_count(), Instant::now());
+        self.show_claim(true);
+        for worker in &control.workers {
+            let reports = worker.ask(|pipeline, now, _| pipeline.abandon_all(now));
+            control.directory.record(reports.unwrap_or_default());
+        }
+        self.note_busy_calls(&mut control.directory);
+        control.directory.save_replay_marks();
+        control.directory.give_up_calls();
+        self.impose(control);
+        self.member.offer()?;
+        let ms = stopped.elapsed().as_millis();
+        tracing::info!(calls, ms, "handed the calls over");
+        Ok(())
+    }
+
+    pub(crate) fn note_busy_calls(&mut self, directory: &mut Directory) {
+        if let Some(calls) = directory.take_busy_calls() {
+            self.member.set_busy_calls(calls);
+        }
+    }
+
+    /// Leaves out the calls that are in `resumed`, and adds the others.
+    fn resume(
+        &mut self,
+        control: &mut Control,
+        mut calls: StoredCalls,
+        resumed: &mut BTreeSet<String>,
+    ) -> Result<(), store::Error> {
+        // Once only, or a key that all calls share would spend a block on each slice.
+        if resumed.is_empty() && !calls.is_empty() {
+            control.directory.expect_arrivals();
+        }
+        calls.retain(|(name, _)| resumed.insert(name.clone()));
+        let mut calls = calls.into_iter().peekable();
+        while calls.peek().is_some() {
+            // A revocation must not wait for the last slice.
+            self.follow(control);
+            if self.member.is_replaced() {
+                return Err(store::Error::Contended);
+            }
+            let (mut slice, mut legs) = (Vec::new(), 0);
+            while let Some(call) = calls.next_if(|_| legs < LEGS_PER_SLICE) {
+                legs += call.1.names(Table::Legs).count();
+                slice.push(call);
+            }
+            control.directory.take_over(slice);
+            self.impose(control);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,282 @@
+//! The way to a running gateway, for any thread or task.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError, mpsc},
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::{broadcast, oneshot, watch};
+
+use super::{
+    Census, Directory, Error, ErrorKind, Notice, Settings,
+    event::audit::AuditLog,
+    spec::Declared,
+    thread::{Control, Job},
+};
+use crate::{
+    cluster::store::Cluster,
+    media::{Now, Order, Output, Pipeline, Stats},
+    net::{self, Command, Pulse},
+};
+
+/// A request that has waited this long is given up, though it may still take effect.
+const PATIENCE: Duration = Duration::from_secs(30);
+const DRAIN_POLL: Duration = Duration::from_millis(50);
+
+#[derive(Clone)]
+pub struct Gateway(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub jobs: mpsc::SyncSender<Job>,
+    pub control: Mutex<Option<JoinHandle<()>>>,
+    pub pulses: Vec<Arc<Pulse>>,
+    pub stats: Vec<Arc<Stats>>,
+    pub subscribers: broadcast::Sender<Arc<Notice>>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub drain_deadline: watch::Sender<Option<Instant>>,
+}
+
+impl Gateway {
+    /// Applies `change` whole or not at all. On success it is durable and the next packet sees it.
+    /// `actor` is for the audit log.
+    pub async fn change<T: Send + 'static>(
+        &self,
+        actor: impl Into<String>,
+        change: impl FnOnce(&mut Directory) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (actor, (reply, answer)) = (actor.into(), oneshot::channel());
+        let job = Job::Change(Box::new(move |directory| {
+            let result = directory.attempt(&actor, change);
+            Box::new(move |batch| {
+                let result = match result {
+                    // What exists may have been created by this batch, and have gone with it.
+                    Err(error) if error.kind != ErrorKind::Exists => Err(error),
+                    result => batch.and(result),
+                };
+                _ = reply.send(result);
+            })
+        }));
+        self.submit(job, answer).await
+    }
+
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Directory) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.visit(|control| read(&control.directory)).await
+    }
+
+    /// Runs `question` on the worker that holds `call`.
+    pub async fn ask_call<T: Send + 'static>(
+        &self,
+        call: &str,
+        question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (call, (reply, answer)) = (call.to_owned(), oneshot::channel());
+        let job = Job::Read(Box::new(move |control| {
+            match control.directory.worker_of(&call) {
+                Ok(worker) => control.workers[worker].post([Command::run(|pipeline, now, out| {
+                    _ = reply.send(question(pipeline, now, out))
+                })]),
+                Err(error) => _ = reply.send(Err(error)),
+            }
+        }));
+        self.submit(job, answer).await
+    }
+
+    /// Carries out a dispatcher's order, and records it.
+    pub async fn order(&self, actor: String, call: &str, order: Order) -> Result<(), Error> {
+        let (kind, leg) = match &order {
+            Order::Grant(leg) => ("order.grant", Some(leg)),
+            Order::Revoke(leg) => ("order.revoke", Some(leg)),
+            Order::Upgrade(leg) => ("order.upgrade", Some(leg)),
+            Order::Page => ("order.page", None),
+        };
+        let (name, notice) = (
+            call.to_owned(),
+            Notice::new(kind, net::now())
+                .with("call", call)
+                .with("leg", leg)
+                .with("by", actor),
+        );
+        self.ask_call(call, move |pipeline, now, out| {
+            Ok(pipeline.order(&name, &order, now, out)?)
+        })
+        .await?;
+        self.visit(|control| {
+            control.publish(vec![notice]);
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn census(&self) -> Result<Census, Error> {
+        self.visit(|control| {
+            Ok(Census {
+                store_is_failing: control.store_is_failing,
+                ..control.directory.census()
+            })
+        })
+        .await
+    }
+
+    /// Takes on a new configuration, whole or not at all. Returns the settings that differ but
+    /// need a restart.
+    pub async fn reload(
+        &self,
+        settings: Settings,
+        declared: Declared,
+    ) -> Result<Vec<&'static str>, Error> {
+        let audit = AuditLog::open(settings.state.audit_file.as_deref())
+            .map_err(|error| Error::invalid("audit_file", error).under(["state"]))?;
+        let reconfigure = |directory: &mut Directory| {
+            let fixed = directory.reconfigure(settings);
+            directory.declare(declared).map(|()| fixed)
+        };
+        let fixed = self.change("configuration", reconfigure).await?;
+        self.visit(|control| {
+            control.audit = audit;
+            Ok(fixed)
+        })
+        .await
+    }
+
+    /// Refuses new calls from now on. A later call can only bring the deadline forward.
+    pub async fn drain(&self, actor: &str, timeout: Option<Duration>) -> Result<Instant, Error> {
+        let actor = actor.to_owned();
+        let configured = self.visit(move |control| {
+            let timeout = control
+                .directory
+                .attempt(&actor, |directory| Ok(directory.drain()));
+            // A drain stores nothing, so a full disk must not stand in its way.
+            let _ = control.deliver();
+            timeout
+        });
+        let configured = configured.await?;
+        let asked = Instant::now() + timeout.unwrap_or(configured);
+        self.0
+            .drain_deadline
+            .send_modify(|deadline| *deadline = Some(deadline.map_or(asked, |set| set.min(asked))));
+        Ok(self.drain_deadline().unwrap_or(asked))
+    }
+
+    pub fn drain_deadline(&self) -> Option<Instant> {
+        *self.0.drain_deadline.borrow()
+    }
+
+    /// Waits until a drain has begun, and has run out of calls or of time.
+    pub async fn drained(&self) {
+        let _ = self
+            .0
+            .drain_deadline
+            .subscribe()
+            .wait_for(Option::is_some)
+            .await;
+        let calls = || {
+            tokio::time::timeout(
+                DRAIN_POLL * 10,
+                self.read(|directory| Ok(directory.call_count())),
+            )
+        };
+        loop {
+            tokio::time::sleep(DRAIN_POLL).await;
+            if self
+                .drain_deadline()
+                .is_some_and(|deadline| Instant::now() >= deadline)
+                || matches!(calls().await, Ok(Ok(0)))
+            {
+                return;
+            }
+        }
+    }
+
+    /// Whether every worker and the control thread are alive.
+    pub fn health(&self) -> Result<(), Error> {
+        let unavailable = |cause: &dyn std::fmt::Display| Error::new(ErrorKind::Unavailable, cause);
+        self.0
+            .pulses
+            .iter()
+            .try_for_each(|pulse| pulse.check(Instant::now()))
+            .map_err(|cause| unavailable(&cause))?;
+        let control = self
+            .0
+            .control
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        if control.as_ref().is_none_or(JoinHandle::is_finished) {
+            return Err(unavailable(&"the control thread has ended"));
+        }
+        Ok(())
+    }
+
+    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
+        self.0.cluster.as_ref()
+    }
+
+    /// By worker.
+    pub fn stats(&self) -> &[Arc<Stats>] {
+        &self.0.stats
+    }
+
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Notice>> {
+        self.0.subscribers.subscribe()
+    }
+
+    /// Stops the workers, takes a last checkpoint and closes the store. Blocks until that is done.
+    pub fn stop(&self) {
+        self.0.stop();
+    }
+
+    async fn visit<T: Send + 'static>(
+        &self,
+        visit: impl FnOnce(&mut Control) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, answer) = oneshot::channel();
+        self.submit(
+            Job::Read(Box::new(|control| _ = reply.send(visit(control)))),
+            answer,
+        )
+        .await
+    }
+
+    async fn submit<T>(
+        &self,
+        job: Job,
+        answer: oneshot::Receiver<Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let unavailable = |cause| Error::new(ErrorKind::Unavailable, cause);
+        self.0.jobs.try_send(job).map_err(|_| {
+            unavailable("the gateway is stopping, or has too many requests waiting")
+        })?;
+        match tokio::time::timeout(PATIENCE, answer).await {
+            Ok(answer) => answer.unwrap_or_else(|_| {
+                Err(unavailable("the gateway is stopping, or a worker has died"))
+            }),
+            Err(_) => Err(unavailable(
+                "the gateway did not answer in time; the request may still take effect",
+            )),
+        }
+    }
+}
+
+impl Shared {
+    fn stop(&self) {
+        let control = self
+            .control
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take();
+        if let Some(control) = control {
+            // Both fail only if the thread has already ended.
+            let _ = self.jobs.send(Job::Stop);
+            let _ = control.join();
+        }
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,195 @@
+//! The MBMS bearer document.
+
+use std::{fmt, net::IpAddr, str::FromStr, time::Duration};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use utoipa::ToSchema;
+
+use super::{Address, Hex, within};
+use crate::{
+    control::Error,
+    floor::mcmc::{MediaLines, Subchannel, Tmgi},
+    keys::{HexError, decode_hex},
+    mbms,
+};
+
+const MAX_SUBCHANNELS: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a bearer's fields")]
+pub struct BearerSpec {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub name: Option<String>,
+    /// 6 hex digits of service ID, then optionally 6 of PLMN.
+    #[schema(value_type = String, examples("00000100f110"))]
+    pub tmgi: Hex<TmgiText>,
+    /// The name of the key that protects subchannel control. Without it one is generated, as
+    /// `NAME.mscck`. A generated key is made afresh when the bearer is created or gets a new TMGI.
+    #[serde(default)]
+    pub mscck: String,
+    /// The general purpose subchannel: a multicast address.
+    pub control: Address,
+    pub subchannels: Vec<SubchannelSpec>,
+    /// The BM-SC. Without it, packets leave as IP multicast.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mb2u: Option<Address>,
+    /// The source address inside MB2-U. The advertised address unless given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub source: Option<IpAddr>,
+    /// The number of the audio m-line in the announced SDP. Default 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audio_m_line: Option<u8>,
+    /// The number of the floor control m-line. Default 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_m_line: Option<u8>,
+    /// Default 30000.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t15_ms: Option<u32>,
+    /// Default 500.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t16_ms: Option<u32>,
+    /// Default 200.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t17_ms: Option<u32>,
+    /// Default 3.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub c17: Option<u8>,
+}
+
+impl BearerSpec {
+    pub fn subchannels(&self) -> Result<Vec<Subchannel>, Error> {
+        let control = self.control.get();
+        if !control.ip().is_multicast() {
+            return Err(Error::invalid(
+                "control",
+                format!("{} is not a multicast address", control.ip()),
+            ));
+        }
+        if self.subchannels.len() > MAX_SUBCHANNELS {
+            return Err(Error::invalid(
+                "subchannels",
+                format!("a bearer has at most {MAX_SUBCHANNELS}"),
+            ));
+        }
+        let mut taken = vec![control];
+        let check = |(position, spec): (usize, &SubchannelSpec)| {
+            let refuse = |detail: &str| {
+                Err(Error::invalid(&position.to_string(), detail).under(["subchannels"]))
+            };
+            let subchannel = match *spec {
+                SubchannelSpec::Shared(media) => Subchannel {
+                    media: media.get(),
+                    floor_port: None,
+                },
+                SubchannelSpec::Split(SplitSubchannel { media, floor_port }) => Subchannel {
+                    media: media.get(),
+                    floor_port: Some(floor_port).filter(|&port| port != media.get().port()),
+                },
+            };
+            if !subchannel.media.ip().is_multicast()
+                || subchannel.media.is_ipv4() != control.is_ipv4()
+            {
+                return refuse("must be a multicast address of the same family as control");
+            }
+            if subchannel.floor_port == Some(0) {
+                return refuse("floor_port must not be 0");
+            }
+            if taken.contains(&subchannel.media) || taken.contains(&subchannel.floor()) {
+                return refuse("this address and port are used twice in the bearer");
+            }
+            taken.extend([subchannel.media, subchannel.floor()]);
+            Ok(subchannel)
+        };
+        self.subchannels.iter().enumerate().map(check).collect()
+    }
+
+    pub fn lines(&self) -> Result<MediaLines, Error> {
+        let line = |field, given: Option<u8>, default| {
+            within(field, given.unwrap_or(default), 1..=15).map(|()| given.unwrap_or(default))
+        };
+        Ok(MediaLines {
+            audio: line("audio_m_line", self.audio_m_line, 1)?,
+            floor: line("floor_m_line", self.floor_m_line, 2)?,
+        })
+    }
+
+    pub fn timers(&self) -> Result<mbms::Timers, Error> {
+        let c17 = self.c17.unwrap_or(3);
+        within("c17", c17, 1..=255)?;
+        Ok(mbms::Timers {
+            t15: super::floor::timer("t15_ms", self.t15_ms, Duration::from_secs(30))?,
+            t16: super::floor::timer("t16_ms", self.t16_ms, Duration::from_millis(500))?,
+            t17: super::floor::timer("t17_ms", self.t17_ms, Duration::from_millis(200))?,
+            c17,
+        })
+    }
+}
+
+/// An address that voice and floor control share, or one with a port for each.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum SubchannelSpec {
+    Shared(Address),
+    Split(SplitSubchannel),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SplitSubchannel {
+    pub media: Address,
+    pub floor_port: u16,
+}
+
+/// By hand, because a derived untagged enum would hide the cause of an error.
+impl<'de> Deserialize<'de> for SubchannelSpec {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor;
+
+        impl<'de> de::Visitor<'de> for Visitor {
+            type Value = SubchannelSpec;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("an address, or the fields media and floor_port")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+                Address::try_from(text.to_owned())
+                    .map(SubchannelSpec::Shared)
+                    .map_err(E::custom)
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+                SplitSubchannel::deserialize(de::value::MapAccessDeserializer::new(map))
+                    .map(SubchannelSpec::Split)
+            }
+        }
+
+        deserializer.deserialize_any(Visitor)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TmgiText(pub Tmgi);
+
+impl FromStr for TmgiText {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let tmgi = match decode_hex::<3>(text).map(|octets| Tmgi::new(&*octets)) {
+            Err(HexError::Length { .. }) => decode_hex::<6>(text)
+                .ok()
+                .and_then(|octets| Tmgi::new(&*octets)),
+            other => other.map_err(|error| error.to_string())?,
+        };
+        tmgi.map(Self)
+            .ok_or_else(|| "expected 6 or 12 hex digits".into())
+    }
+}
+
+impl Serialize for Hex<TmgiText> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&hex::encode(self.0.0.octets()))
+    }
+}

@@ -1,0 +1,377 @@
+//! The call document. Fields are listed in `docs/api.md`.
+
+use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Address, Uri, floor::FloorSpec, value::FarAddress};
+use crate::{
+    control::Error,
+    floor::server::{Compat, Member, Policy, Urgency},
+    keys::{MkiForm, Service},
+    media::{Direction, Lane, Side},
+};
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a call's fields")]
+pub struct CallSpec {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub name: Option<String>,
+    /// In a cluster, the node that runs the call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub node: Option<String>,
+    pub role: RoleSpec,
+    /// Absent in a private call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<Uri>,
+    /// Selects the CS-IDs.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub service: Service,
+    #[serde(default)]
+    pub media: MediaSpec,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mbms: Option<MbmsSpec>,
+    /// By default a group call has floor control, and a private call has if it has `floor` settings
+    /// or any hop has a `floor` address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_control: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor: Option<FloorSpec>,
+    /// `normal`, `imminent_peril` or `emergency`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    #[schema(value_type = String)]
+    pub urgency: Urgency,
+    /// The call is deleted after this long with no packet and no keep-alive. 0 means never.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_timeout_s: Option<u32>,
+    /// The gateway holds a key to this call's voice.
+    #[serde(default)]
+    #[schema(read_only)]
+    pub decryptable: bool,
+    #[serde(default)]
+    pub legs: BTreeMap<String, LegSpec>,
+}
+
+impl CallSpec {
+    pub fn policy(&self) -> Result<Policy, Error> {
+        self.floor
+            .clone()
+            .unwrap_or_default()
+            .policy(self.urgency)
+            .map_err(|error| error.under(["floor"]))
+    }
+
+    pub fn has_floor_control<'a>(&self, mut legs: impl Iterator<Item = &'a LegSpec>) -> bool {
+        let by_default = || {
+            self.group.is_some()
+                || self.floor.is_some()
+                || legs.any(|leg| leg.hops().any(|(_, hop)| hop.floor.is_some()))
+        };
+        self.floor_control.unwrap_or_else(by_default)
+    }
+
+    /// Whether the same legs would be checked and planned alike under both.
+    pub fn plans_hops_like(&self, other: &Self) -> bool {
+        (self.role, &self.group, self.service, &self.media)
+            == (other.role, &other.group, other.service, &other.media)
+            && self.relay_compat() == other.relay_compat()
+    }
+
+    /// The default `compat` of a participating call's legs. A controlling call has it in its policy.
+    pub fn relay_compat(&self) -> Option<Compat> {
+        match self.role {
+            RoleSpec::Participating => self.floor.as_ref()?.compat,
+            RoleSpec::Controlling => None,
+        }
+    }
+
+    /// Whether `floor` has settings that only a floor control server could act on.
+    pub fn has_server_settings(&self) -> bool {
+        self.floor.as_ref().is_some_and(|floor| {
+            let compat_alone = FloorSpec {
+                compat: floor.compat,
+                ..FloorSpec::default()
+            };
+            floor.compat.is_none() || *floor != compat_alone
+        })
+    }
+
+    /// Drops what only replies carry, so that a reply can be sent back as a request.
+    pub fn strip(&mut self) {
+        (self.name, self.node, self.decryptable) = (None, None, false);
+        self.mbms.iter_mut().for_each(|mbms| mbms.local = None);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum RoleSpec {
+    /// Each leg is relayed between its `peer` and its `upstream`.
+    Participating,
+    /// The gateway arbitrates the floor and fans media out.
+    Controlling,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields, expecting = "media settings")]
+pub struct MediaSpec {
+    pub mode: MediaMode,
+    /// Names of GMKs, or of PCKs.
+    pub keys: Vec<String>,
+    /// The group MKI is the GMK-ID alone.
+    #[serde(skip_serializing_if = "is_default")]
+    pub short_mki: bool,
+    /// By default group media carries the ROC and private media does not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub carry_roc: Option<bool>,
+    /// The ROC is carried when the sequence number is a multiple of this. Default 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u16>, minimum = 1)]
+    pub roc_rate: Option<NonZeroU16>,
+}
+
+impl MediaSpec {
+    pub fn group_mki(&self) -> MkiForm {
+        if self.short_mki {
+            MkiForm::Short
+        } else {
+            MkiForm::Long
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum MediaMode {
+    /// Media from the signalled source is forwarded unread.
+    #[default]
+    Opaque,
+    /// Media is authenticated and checked for replay before it is forwarded.
+    Verify,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "the fields bearer and floor_key")]
+pub struct MbmsSpec {
+    pub bearer: String,
+    /// The name of an MKFC or MuSiK.
+    pub floor_key: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub local: Option<MbmsLocal>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct MbmsLocal {
+    /// The source port of what the call broadcasts.
+    pub port: u16,
+    pub ssrc: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a leg's fields")]
+pub struct LegSpec {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<Uri>,
+    /// The caller of a private call, or the originator of a broadcast call.
+    #[serde(default)]
+    pub initiator: bool,
+    /// The leg hears the MBMS bearer.
+    #[serde(default)]
+    pub listening: bool,
+    /// The highest floor priority that the leg may use (`mc_priority`).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority: Option<u8>,
+    /// Its requests may be queued (`mc_queueing`).
+    #[serde(default)]
+    pub queueing: bool,
+    #[serde(default)]
+    pub receive_only: bool,
+    /// Its identity is withheld from Floor Taken.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub privacy: bool,
+    /// It may revoke talkers and cancel other participants' queued requests.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dispatcher: bool,
+    /// The emergency and imminent peril flags of its requests count. Default true.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub emergency_allowed: Option<bool>,
+    /// Joining is a floor request (`mc_implicit_request`).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub implicit_request: bool,
+    /// The SDP answer carries the grant of that request (`mc_granted`).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub granted_in_answer: bool,
+    /// The SSRC of its voice (`a=ssrc`), for Floor Granted and Floor Taken. Without it, the gateway
+    /// allots one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audio_ssrc: Option<u32>,
+    /// `release13` sends it only what a Release 13 client can read. By default, the call's
+    /// `floor.compat`, or else `current`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub compat: Option<Compat>,
+    /// The rollover counter at which its streams stand, if packets do not carry it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub roc: Option<u32>,
+    /// The name of another group's GMK, under which this leg's peer sends and hears voice.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media_key: Option<String>,
+    /// The peer is an ordinary SRTP endpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sdes: Option<Box<super::sdes::SdesSpec>>,
+    /// The peer is a plain RTP endpoint: the group's voice is decrypted for it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub clear: bool,
+    pub peer: HopSpec,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream: Option<Box<HopSpec>>,
+}
+
+impl LegSpec {
+    pub fn hops(&self) -> impl Iterator<Item = (Side, &HopSpec)> {
+        std::iter::once((Side::Peer, &self.peer))
+            .chain(self.upstream.iter().map(|hop| (Side::Upstream, &**hop)))
+    }
+
+    pub fn hops_mut(&mut self) -> impl Iterator<Item = &mut HopSpec> {
+        std::iter::once(&mut self.peer).chain(self.upstream.as_deref_mut())
+    }
+
+    pub fn is_interworking(&self) -> bool {
+        self.sdes.is_some() || self.clear
+    }
+
+    pub fn user(&self) -> Option<&str> {
+        self.user.as_ref().map(|user| &*user.0)
+    }
+
+    /// Handsets take 0 for "none", and so does this.
+    pub fn signalled_ssrc(&self) -> Option<u32> {
+        self.audio_ssrc.filter(|&ssrc| ssrc != 0)
+    }
+
+    pub fn member(&self, allotted_ssrc: Option<u32>) -> Member {
+        Member {
+            user: self.user.as_ref().map(|user| user.0.clone()),
+            priority: self.priority,
+            queueing: self.queueing,
+            receive_only: self.receive_only,
+            privacy: self.privacy,
+            originator: self.initiator,
+            dispatcher: self.dispatcher,
+            may_raise_urgency: self.emergency_allowed.unwrap_or(true),
+            audio_ssrc: self.signalled_ssrc().map(crate::floor::frame::Ssrc),
+            allotted_ssrc: allotted_ssrc.map(crate::floor::frame::Ssrc),
+            compat: self.compat,
+            implicit_request: self.implicit_request,
+            granted_in_answer: self.granted_in_answer,
+            passive: self.is_interworking(),
+        }
+    }
+
+    /// Drops what only replies carry, so that a reply can be sent back as a request.
+    pub fn strip(&mut self) {
+        self.name = None;
+        self.hops_mut().for_each(|hop| hop.local = None);
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a hop's fields")]
+pub struct HopSpec {
+    /// The far end's RTP address. Absent, `0.0.0.0`, `::` or port 0 when there is no far end yet,
+    /// and on hold: the hop has its ports, and no media is sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media: Option<FarAddress>,
+    /// Absent, or equal to `media`, when floor control shares the media port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor: Option<FarAddress>,
+    /// The far end's RTCP address, without rtcp-mux. When absent, reports share the media port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<FarAddress>,
+    /// As in the far end's SDP. Floor control and RTCP go on whatever it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub direction: Direction,
+    /// A name from `[network.interfaces]`. By default, `network.bind`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
+    /// The name of a CSK or SPK, or for an off-network peer of a GMK or PCK.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_key: Option<String>,
+    /// Must be true on a hop without a key.
+    #[serde(default)]
+    pub clear: bool,
+    /// The far end's addresses may move, on proof.
+    #[serde(default)]
+    pub nat: bool,
+    /// On a hop without a key, each address moves once, to the first packet that comes from the
+    /// signalled IP address. Nothing proves who sent it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trust_first_packet: bool,
+    /// The far end's `mc_floor_ssrc`: the SSRC that control messages to it must bear.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub send_ssrc: Option<u32>,
+    /// The SSRC that the far end sends floor control with, which lets more hops share a port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ssrc: Option<u32>,
+    /// The hop gets ports of its own, which no later change of address or key can move.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exclusive: bool,
+    /// Accept SRTCP that is authenticated but not encrypted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allow_unencrypted: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub local: Option<Local>,
+}
+
+impl HopSpec {
+    /// The address that was given for one kind of packet, which may stand for "none".
+    pub fn given(&self, lane: Lane) -> Option<FarAddress> {
+        match lane {
+            Lane::Media => self.media,
+            Lane::Floor => self.floor,
+            Lane::Report => self.rtcp,
+        }
+    }
+
+    /// The host and port that were given for one kind of packet.
+    pub fn far_end(&self, lane: Lane) -> Option<SocketAddr> {
+        self.given(lane)?.get()
+    }
+
+    /// Every host and port that was given, with the name of its field.
+    pub fn far_ends(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        let named = |lane: Lane| Some((lane.label(), self.far_end(lane)?));
+        Lane::ALL.into_iter().filter_map(named)
+    }
+}
+
+/// The gateway's end of a hop: what goes into the SDP.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Local {
+    pub media: Address,
+    pub floor: Address,
+    /// Present if the hop has an RTCP port of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Address>,
+    /// What the gateway sends control messages with: the hop's `send_ssrc`, if it has one.
+    pub ssrc: u32,
+    /// The gateway's `mc_floor_ssrc`: what it asks the far end to send control messages with.
+    #[serde(default)]
+    pub receive_ssrc: u32,
+    /// In a controlling call, the SSRC for the leg's voice: `mc_ssrc` in an answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audio_ssrc: Option<u32>,
+}

@@ -1,0 +1,232 @@
+//! A call and its legs, as they are held and stored.
+
+mod stored;
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Instant,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::ports::Seat;
+use crate::{
+    control::{
+        settings::Network,
+        spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
+    },
+    keys::KeySerial,
+    media::{Lane, Name, Port, Side},
+};
+
+pub(super) struct Call {
+    pub head: Arc<Head>,
+    pub legs: BTreeMap<Name, Arc<LegEntry>>,
+    pub active_at: Instant,
+}
+
+/// A call without its legs.
+pub(super) struct Head {
+    pub row: CallRow,
+    pub has_floor_control: bool,
+    /// Where it broadcasts from.
+    pub seat: Option<Seat>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::Call", into = "stored::Call")]
+pub(super) struct CallRow {
+    pub spec: CallSpec,
+    pub worker: usize,
+    pub mbms: Option<MbmsLocal>,
+}
+
+pub(super) struct LegEntry {
+    pub row: LegRow,
+    pub seats: Box<[Seat]>,
+    /// Ports of the gateway's range that its hops point at.
+    pub targets: Box<[Port]>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::Leg", into = "stored::Leg")]
+pub(super) struct LegRow {
+    pub spec: LegSpec,
+    /// In the order of [`LegSpec::hops`].
+    pub placements: Box<[Placement]>,
+    /// In a controlling call, the leg's own `audio_ssrc` or the one allotted to it.
+    pub audio_ssrc: Option<u32>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Placement {
+    pub media: Port,
+    pub floor: Port,
+    /// The port of its own for RTCP, if the hop has ever needed one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Port>,
+    pub ssrc: u32,
+    /// `None` only in a row of the first release, until the hop is placed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receive_ssrc: Option<u32>,
+    /// No `ssrc` was given, and the hop shares its floor control port by `receive_ssrc`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_receive_ssrc: bool,
+    /// The hop has never had a media address, and so keeps its media port to itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_far_end: bool,
+    /// On hold, the addresses that the hop had. It keeps its place on its ports by them, and floor
+    /// control goes on there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held: Option<Box<FarEnds>>,
+    /// The hop has no media address, and its ports are for IPv6.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ipv6: bool,
+    /// The keys that the hop had before its present one, newest first.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub former_keys: Box<[(Name, KeySerial)]>,
+}
+
+/// A hop's far end for each kind of packet.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct FarEnds {
+    pub media: Option<SocketAddr>,
+    pub floor: Option<SocketAddr>,
+    pub rtcp: Option<SocketAddr>,
+}
+
+impl FarEnds {
+    /// Those that are given. On hold, `earlier` stand in for the others.
+    pub fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
+        let given = |lane| hop.far_end(lane);
+        let kept = match given(Lane::Media) {
+            Some(_) => Self::default(),
+            None => earlier.unwrap_or_default(),
+        };
+        Self {
+            media: given(Lane::Media).or(kept.media),
+            floor: given(Lane::Floor).or(kept.floor),
+            rtcp: given(Lane::Report).or(kept.rtcp),
+        }
+    }
+}
+
+impl Placement {
+    /// The port that the hop has for one kind of packet alone.
+    pub fn port(&self, lane: Lane) -> Option<Port> {
+        match lane {
+            Lane::Media => Some(self.media),
+            Lane::Floor => (self.floor != self.media).then_some(self.floor),
+            Lane::Report => self.rtcp,
+        }
+    }
+
+    /// Whether a far end that was given `earlier` would need new signalling.
+    pub fn has_moved_from(&self, earlier: &Self) -> bool {
+        // An answer with no control line gives the offered port up, and that is no move.
+        let declined_floor = earlier.awaits_far_end && self.floor == self.media;
+        self.media != earlier.media
+            || (self.floor != earlier.floor && !declined_floor)
+            || (earlier.rtcp.is_some() && self.rtcp != earlier.rtcp)
+            || (earlier.receive_ssrc.is_some() && self.receive_ssrc != earlier.receive_ssrc)
+    }
+
+    fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {
+        let interface = network.interface_or_default(hop.interface.as_deref());
+        let advertised = |lane, port: Port| {
+            let ip = interface.advertise_to(far_host(hop, lane, self.ipv6))?;
+            Some(SocketAddr::new(ip, port.0).into())
+        };
+        Some(Local {
+            media: advertised(Lane::Media, self.media)?,
+            floor: advertised(Lane::Floor, self.floor)?,
+            rtcp: self.rtcp.and_then(|port| advertised(Lane::Report, port)),
+            ssrc: self.ssrc,
+            receive_ssrc: self.receive_ssrc.unwrap_or_default(),
+            audio_ssrc,
+        })
+    }
+}
+
+/// The far end's IP address for one kind of packet. Where it has none, an address of the IP
+/// version that the hop's port is for.
+pub(super) fn far_host(hop: &HopSpec, lane: Lane, ipv6: bool) -> IpAddr {
+    match hop.far_end(lane).or(hop.far_end(Lane::Media)) {
+        Some(address) => address.ip(),
+        None if ipv6 => Ipv6Addr::UNSPECIFIED.into(),
+        None => Ipv4Addr::UNSPECIFIED.into(),
+    }
+}
+
+impl Call {
+    pub fn new(head: Arc<Head>, now: Instant) -> Self {
+        Self {
+            head,
+            legs: BTreeMap::new(),
+            active_at: now,
+        }
+    }
+
+    pub fn view(&self, name: &str, network: &Network) -> CallSpec {
+        let mut spec = self.head.row.spec.clone();
+        spec.name = Some(name.to_owned());
+        spec.decryptable = !spec.media.keys.is_empty();
+        if let Some(mbms) = &mut spec.mbms {
+            mbms.local = self.head.row.mbms;
+        }
+        spec.legs = self
+            .legs
+            .iter()
+            .map(|(name, leg)| (name.to_string(), leg.row.view(network)))
+            .collect();
+        spec
+    }
+}
+
+impl Head {
+    pub fn key_names(&self) -> impl Iterator<Item = &str> {
+        let spec = &self.row.spec;
+        spec.media
+            .keys
+            .iter()
+            .chain(spec.mbms.iter().map(|mbms| &mbms.floor_key))
+            .map(String::as_str)
+    }
+}
+
+impl LegRow {
+    pub fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
+        self.spec
+            .hops()
+            .zip(&self.placements)
+            .find(|((found, _), _)| *found == side)
+            .map(|((_, hop), placement)| (hop, placement))
+    }
+
+    /// Present and former.
+    pub fn key_names(&self) -> impl Iterator<Item = &str> {
+        let former = self
+            .placements
+            .iter()
+            .flat_map(|placement| &placement.former_keys)
+            .map(|(name, _)| &**name);
+        self.spec
+            .hops()
+            .filter_map(|(_, hop)| hop.floor_key.as_deref())
+            .chain(self.spec.media_key.as_deref())
+            .chain(former)
+    }
+
+    pub fn view(&self, network: &Network) -> LegSpec {
+        let mut spec = self.spec.clone();
+        spec.sdes
+            .iter_mut()
+            .for_each(|sdes| (sdes.receive, sdes.send) = (None, None));
+        for (hop, placement) in spec.hops_mut().zip(&self.placements) {
+            hop.local = placement.local(hop, network, self.audio_ssrc);
+        }
+        spec
+    }
+}

@@ -1,0 +1,164 @@
+//! Keys, bearers and calls that the configuration file declares.
+//!
+//! Each is applied when its table in the file changes, so that what the API has done to it since,
+//! such as a revocation, survives a restart.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::Directory;
+use crate::{
+    control::{Error, ErrorKind, spec::Declared},
+    store::{Table, Write},
+};
+
+/// By [`Kind::row`].
+pub(super) type Digests = BTreeMap<String, String>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Key,
+    Bearer,
+    Call,
+}
+
+impl Kind {
+    fn table(self) -> &'static str {
+        match self {
+            Self::Key => "keys",
+            Self::Bearer => "bearers",
+            Self::Call => "calls",
+        }
+    }
+
+    fn row(self, name: &str) -> String {
+        format!("{}/{name}", self.table())
+    }
+}
+
+impl Directory {
+    pub fn declare(&mut self, declared: Declared) -> Result<(), Error> {
+        let Declared {
+            keys,
+            bearers,
+            calls,
+        } = declared;
+        let now: Digests = digests(Kind::Key, &keys)
+            .chain(digests(Kind::Bearer, &bearers))
+            .chain(digests(Kind::Call, &calls))
+            .collect();
+        let before = self.declared.clone();
+        if now == *before {
+            return Ok(());
+        }
+        self.set_declared(now.clone());
+        // A node that is new to a cluster must not undo what the API has done there.
+        let is_settled = |kind: Kind, name: &&String| {
+            self.is_elsewhere(kind, name) && !before.contains_key(&kind.row(name))
+        };
+        let keys_and_bearers = keys.keys().map(|name| (Kind::Key, name));
+        let settled: BTreeSet<_> = keys_and_bearers
+            .chain(bearers.keys().map(|name| (Kind::Bearer, name)))
+            .filter(|(kind, name)| is_settled(*kind, name))
+            .map(|(kind, name)| kind.row(name))
+            .collect();
+        let differs = |kind: Kind, name: &str| {
+            let row = kind.row(name);
+            before.get(&row) != now.get(&row) && !settled.contains(&row)
+        };
+        let dropped = |kind: Kind| {
+            let rows = before.keys().filter(|row| !now.contains_key(*row));
+            rows.filter_map(move |row| row.strip_prefix(kind.table())?.strip_prefix('/'))
+        };
+
+        for name in dropped(Kind::Call) {
+            if self.calls.contains_key(name) {
+                self.delete_call(name)?;
+            }
+        }
+        let mut keys: Vec<_> = keys.into_iter().collect();
+        keys.sort_by_key(|(_, spec)| spec.regroup.is_some());
+        for (name, spec) in keys {
+            if differs(Kind::Key, &name)
+                || spec
+                    .regroup
+                    .as_ref()
+                    .is_some_and(|regroup| differs(Kind::Key, &regroup.gmk))
+            {
+                self.put_key(&name, spec)
+                    .map_err(|error| error.under(["keys", &name]))?;
+            }
+        }
+        for (name, spec) in bearers
+            .into_iter()
+            .filter(|(name, _)| differs(Kind::Bearer, name))
+        {
+            self.put_bearer(&name, spec)
+                .map_err(|error| error.under(["bearers", &name]))?;
+        }
+        for (name, spec) in calls
+            .into_iter()
+            .filter(|(name, _)| differs(Kind::Call, name))
+        {
+            match self.put_call(&name, spec) {
+                Err(error) if error.kind == ErrorKind::Contended => {
+                    tracing::info!(call = name, "declared here, but left to another node")
+                }
+                other => _ = other.map_err(|error| error.under(["calls", &name]))?,
+            }
+        }
+        let still_used = |name: &str, result: Result<(), Error>| {
+            if let Err(error) = result {
+                tracing::warn!(name, %error, "no longer in the configuration file, but kept");
+            }
+        };
+        dropped(Kind::Bearer).for_each(|name| {
+            still_used(
+                name,
+                self.attempt("configuration", |directory| directory.delete_bearer(name)),
+            )
+        });
+        dropped(Kind::Key).for_each(|name| {
+            still_used(
+                name,
+                self.attempt("configuration", |directory| directory.delete_key(name)),
+            )
+        });
+
+        let rows = before
+            .keys()
+            .chain(now.keys())
+            .filter(|row| before.get(*row) != now.get(*row));
+        self.journal
+            .writes
+            .extend(rows.map(|row| Write::new(Table::Declared, row, now.get(row))));
+        Ok(())
+    }
+
+    pub(super) fn is_declared(&self, kind: Kind, name: &str) -> bool {
+        self.declared.contains_key(&kind.row(name))
+    }
+
+    pub(super) fn refuse_if_declared(&self, kind: Kind, name: &str) -> Result<(), Error> {
+        if self.is_declared(kind, name) {
+            return Err(Error::new(
+                ErrorKind::Conflict,
+                "the configuration file declares this; remove it there and reload",
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn digests<T: Serialize>(
+    kind: Kind,
+    specs: &BTreeMap<String, T>,
+) -> impl Iterator<Item = (String, String)> {
+    specs.iter().map(move |(name, spec)| {
+        let json = Zeroizing::new(serde_json::to_vec(spec).unwrap_or_default());
+        (kind.row(name), hex::encode(Sha256::digest(&*json)))
+    })
+}

@@ -1,0 +1,175 @@
+//! What the status page and `status` show.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Directory, Page, call_entry::Call};
+use crate::{
+    control::{
+        Error,
+        spec::{KeyView, MediaMode, RoleSpec, Uri},
+    },
+    media::{FloorStatus, Name},
+};
+
+const SHOWN: usize = 50;
+const NEAR_EXPIRY_MS: u64 = 24 * 60 * 60 * 1000;
+/// The longest URI.
+const MAX_SEARCH_LEN: usize = 255;
+
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(default)]
+#[into_params(parameter_in = Query)]
+pub struct OverviewQuery {
+    /// Part of a name, group or user, in either ASCII case. At most 255 octets.
+    #[param(required = false)]
+    search: String,
+    /// The `next` of the page before.
+    #[param(required = false)]
+    after: String,
+}
+
+/// Each list has at most 50 entries.
+#[derive(Serialize, ToSchema)]
+pub struct Overview {
+    pub calls: Vec<CallSummary>,
+    next: Option<String>,
+    /// Those that have expired or will within a day, nearest to now first.
+    expiring_keys: Vec<KeyView>,
+    expiring_key_count: usize,
+    bearers: Vec<BearerSummary>,
+    bearer_count: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CallSummary {
+    pub name: String,
+    role: RoleSpec,
+    group: Option<Uri>,
+    legs: usize,
+    media_mode: MediaMode,
+    decryptable: bool,
+    pub floor: Option<FloorStatus>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct BearerSummary {
+    name: String,
+    tmgi: String,
+    subchannels: usize,
+    free: usize,
+}
+
+pub(super) struct Search<'a>(&'a [u8]);
+
+impl Search<'_> {
+    pub fn is_in(&self, text: &str) -> bool {
+        self.0.is_empty()
+            || text
+                .as_bytes()
+                .windows(self.0.len())
+                .any(|part| part.eq_ignore_ascii_case(self.0))
+    }
+}
+
+impl OverviewQuery {
+    /// One page of the entries whose name matches, or for which `matches` holds.
+    pub(super) fn of<V, T>(
+        &self,
+        map: &BTreeMap<Name, V>,
+        matches: impl Fn(&V, &Search) -> bool,
+        view: impl Fn(&Name, &V) -> T,
+    ) -> Result<Page<T>, Error> {
+        if self.search.len() > MAX_SEARCH_LEN {
+            return Err(Error::invalid(
+                "search",
+                format!("at most {MAX_SEARCH_LEN} octets"),
+            ));
+        }
+        let search = Search(self.search.trim().as_bytes());
+        let mut found = map
+            .range::<str, _>((Bound::Excluded(&*self.after), Bound::Unbounded))
+            .filter(|(name, value)| search.is_in(name) || matches(value, &search));
+        let shown: Vec<_> = found.by_ref().take(SHOWN).collect();
+        Ok(Page {
+            next: found
+                .next()
+                .and(shown.last())
+                .map(|(name, _)| name.to_string()),
+            items: shown
+                .into_iter()
+                .map(|(name, value)| view(name, value))
+                .collect(),
+        })
+    }
+}
+
+impl Overview {
+    pub const SIZE: usize = SHOWN;
+}
+
+impl Directory {
+    /// The floors are for the workers to fill in.
+    pub fn overview(&self, query: &OverviewQuery) -> Result<Overview, Error> {
+        let Page { items, next } = query.of(&self.calls, involves, summary)?;
+        let (expiring_keys, expiring_key_count) = self.expiring_keys();
+        let bearers = self
+            .bearers
+            .iter()
+            .take(SHOWN)
+            .map(|(name, bearer)| BearerSummary {
+                name: name.to_string(),
+                tmgi: hex::encode(bearer.plan.tmgi.octets()),
+                subchannels: bearer.spec.subchannels.len(),
+                free: bearer.plan.pool.free(),
+            });
+        Ok(Overview {
+            calls: items,
+            next,
+            expiring_keys,
+            expiring_key_count,
+            bearers: bearers.collect(),
+            bearer_count: self.bearers.len(),
+        })
+    }
+
+    /// By distance from now, so that keys which expired long ago cannot hide the next to go.
+    fn expiring_keys(&self) -> (Vec<KeyView>, usize) {
+        let now = self.now.unix_millis().0;
+        let near = self.keys.iter().filter_map(|(name, entry)| {
+            let end = entry.terms.validity().expires_at?.0;
+            (!entry.terms.revoked && end < now + NEAR_EXPIRY_MS)
+                .then_some((end.abs_diff(now), name))
+        });
+        let mut near: Vec<_> = near.collect();
+        let count = near.len();
+        if count > SHOWN {
+            near.select_nth_unstable(SHOWN);
+            near.truncate(SHOWN);
+        }
+        near.sort_unstable();
+        let views = near.iter().filter_map(|(_, name)| self.key(name).ok());
+        (views.collect(), count)
+    }
+}
+
+fn involves(call: &Call, search: &Search) -> bool {
+    let group = call.head.row.spec.group.as_ref().map(|group| &*group.0);
+    let users = call.legs.values().filter_map(|leg| leg.row.spec.user());
+    group.into_iter().chain(users).any(|uri| search.is_in(uri))
+}
+
+fn summary(name: &Name, call: &Call) -> CallSummary {
+    let spec = &call.head.row.spec;
+    CallSummary {
+        name: name.to_string(),
+        role: spec.role,
+        group: spec.group.clone(),
+        legs: call.legs.len(),
+        media_mode: spec.media.mode,
+        decryptable: !spec.media.keys.is_empty(),
+        floor: None,
+    }
+}

@@ -1,0 +1,59 @@
+//! The SSRC that a controlling function gives each member for its voice (TS 24.380 6.3.4.4.2).
+
+use foldhash::{HashMap, HashSet};
+
+use super::{LegDraft, random_ssrc};
+use crate::{
+    control::{Error, state::call_entry::LegRow},
+    media::Name,
+};
+
+/// The audio SSRC of each leg in `drafts`. `others` are the call's legs that stay as they are.
+pub(super) fn allot<'a>(
+    drafts: &'a [LegDraft],
+    others: impl Iterator<Item = (&'a Name, &'a LegRow)>,
+) -> Result<Vec<u32>, Error> {
+    let kept = |draft: &LegDraft| {
+        let earlier = draft.earlier.as_ref()?;
+        if earlier.spec.audio_ssrc == draft.spec.audio_ssrc {
+            earlier.audio_ssrc
+        } else {
+            None
+        }
+    };
+    if let Some(all_kept) = drafts.iter().map(kept).collect() {
+        return Ok(all_kept);
+    }
+
+    let mut allotted = HashMap::default();
+    let mut signalled = HashSet::default();
+    let others = others.map(|(name, row)| (name, &row.spec, row.audio_ssrc));
+    let staying = drafts.iter().map(|it| (&it.name, &it.spec, kept(it)));
+    for (name, spec, ssrc) in others.chain(staying) {
+        match (spec.signalled_ssrc(), ssrc) {
+            (Some(own), _) => _ = signalled.insert(own),
+            (None, Some(ssrc)) => _ = allotted.insert(ssrc, name),
+            (None, None) => {}
+        }
+    }
+    let mut ssrcs = Vec::with_capacity(drafts.len());
+    for draft in drafts {
+        let ssrc = match kept(draft).or(draft.spec.signalled_ssrc()) {
+            Some(ssrc) => ssrc,
+            None => loop {
+                let ssrc = random_ssrc();
+                if !allotted.contains_key(&ssrc) && signalled.insert(ssrc) {
+                    break ssrc;
+                }
+            },
+        };
+        if let Some(&holder) = allotted.get(&ssrc)
+            && *holder != draft.name
+        {
+            let cause = format!("{ssrc} has been allotted to the leg {holder:?}");
+            return Err(Error::invalid("audio_ssrc", cause).under(["legs", &draft.name]));
+        }
+        ssrcs.push(ssrc);
+    }
+    Ok(ssrcs)
+}

@@ -1,0 +1,214 @@
+//! The control thread: runs changes in batches, commits each batch once, and tells the workers.
+
+use std::{
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use tokio::sync::broadcast;
+
+use super::{
+    Directory, Error, ErrorKind, Notice, StartError, backend::Backend, event::audit::AuditLog,
+    spec::Declared,
+};
+use crate::{
+    media::{Stats, Stream},
+    net::{self, WorkerHandle},
+    store::{self, Store},
+};
+
+/// The store's last write bounds what a restart must assume was sent since.
+const HEARTBEAT: Duration = Duration::from_secs(60);
+
+/// Hears whether the batch that held a change became durable and reached the workers.
+pub(crate) type Reply = Box<dyn FnOnce(Result<(), Error>) + Send>;
+
+pub(crate) enum Job {
+    Change(Box<dyn FnOnce(&mut Directory) -> Reply + Send>),
+    /// Runs between batches, so it sees only what is durable.
+    Read(Box<dyn FnOnce(&mut Control) + Send>),
+    ReserveIndexes,
+    /// The store has something to tend to.
+    Wake,
+    Stop,
+}
+
+pub(crate) struct Control {
+    pub directory: Directory,
+    pub workers: Vec<WorkerHandle>,
+    pub stats: Vec<Arc<Stats>>,
+    pub audit: AuditLog,
+    pub subscribers: broadcast::Sender<Arc<Notice>>,
+    pub committed_at: Instant,
+    pub store_is_failing: bool,
+    pub probes_store: bool,
+    /// A failed commit may have held checkpoints.
+    pub checkpoints_lost: bool,
+    /// Packets and changes so far. While it stands still there is nothing to checkpoint.
+    pub activity: u64,
+    pub changes: u64,
+}
+
+impl Control {
+    pub fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
+        let mut next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+        loop {
+            let first =
+                match jobs.recv_timeout(next_upkeep.saturating_duration_since(Instant::now())) {
+                    Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
+                    other => other.ok(),
+                };
+            let (mut replies, mut reads, mut stop) = (Vec::new(), Vec::new(), false);
+            for job in first
+                .into_iter()
+                .chain(jobs.try_iter())
+                .take(store.batch_size())
+            {
+                self.directory.set_time(net::now());
+                match job {
+                    Job::Change(change) => replies.push(change(&mut self.directory)),
+                    Job::Read(read) => reads.push(read),
+                    Job::ReserveIndexes => self.directory.review_indexes(),
+                    Job::Wake => {}
+                    Job::Stop => stop = true,
+                }
+            }
+            self.changes += replies.len() as u64;
+            let outcome = self.conclude(&mut *store);
+            replies.into_iter().for_each(|reply| reply(outcome.clone()));
+            reads.into_iter().for_each(|read| read(&mut self));
+            if stop {
+                return self.stop(store);
+            }
+            if Instant::now() >= next_upkeep {
+                self.upkeep(&mut *store);
+                next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+            }
+            store.tend(&mut self);
+        }
+    }
+
+    pub fn declare(&mut self, declared: Declared) -> Result<(), StartError> {
+        self.directory
+            .attempt("configuration", |directory| directory.declare(declared))
+            .map_err(StartError::Declared)
+    }
+
+    /// Makes the directory's changes durable, or takes them back.
+    pub fn commit_to(&mut self, store: &mut Store) -> Result<(), store::Error> {
+        let (writes, now) = (self.directory.take_writes(), net::now());
+        // Only the upkeep tries a failing store with nothing to write, so that no request fails for it.
+        let is_due = std::mem::take(&mut self.probes_store)
+            || (!self.store_is_failing && now.instant >= self.committed_at + HEARTBEAT);
+        if writes.is_empty() && !is_due {
+            return Ok(());
+        }
+        let result = store.commit(writes, now.unix_millis());
+        match &result {
+            Ok(()) if self.store_is_failing => tracing::info!("the store can be written again"),
+            Err(error) if !self.store_is_failing => {
+                tracing::error!(%error, "changes are refused; calls go on")
+            }
+            _ => {}
+        }
+        (self.committed_at, self.store_is_failing) = (now.instant, result.is_err());
+        self.checkpoints_lost |= result.is_err();
+        result.inspect_err(|_| self.directory.abort())
+    }
+
+    /// Returns once every worker concerned has taken the changes on.
+    pub fn deliver(&mut self) -> Result<(), Error> {
+        let outcome = self.directory.confirm();
+        let mut concerned = Vec::new();
+        for (worker, commands) in self.workers.iter().zip(outcome.commands) {
+            if !commands.is_empty() {
+                worker.post(commands);
+                concerned.push(worker);
+            }
+        }
+        let delivered = concerned
+            .iter()
+            .try_for_each(|worker| worker.ask(|_, _, _| ()));
+        self.publish(outcome.notices);
+        delivered.map_err(|cause| {
+            Error::new(
+                ErrorKind::Unavailable,
+                format!("the change is stored, but {cause}"),
+            )
+        })
+    }
+
+    pub fn publish(&mut self, notices: Vec<Notice>) {
+        self.audit.record(&notices);
+        for notice in notices {
+            // An error only says that nobody listens.
+            let _ = self.subscribers.send(Arc::new(notice));
+        }
+    }
+
+    fn conclude(&mut self, store: &mut dyn Backend) -> Result<(), Error> {
+        let committed = store.commit(self).map_err(Error::from);
+        committed.and(self.deliver())
+    }
+
+    pub fn upkeep(&mut self, store: &mut dyn Backend) {
+        self.directory.set_time(net::now());
+        self.probes_store = self.store_is_failing;
+        if !self.store_is_failing {
+            self.repeat_lost_checkpoints();
+        }
+        let packets = |stats: &Arc<Stats>| -> u64 {
+            Stream::ALL
+                .iter()
+                .map(|&stream| stats.received(stream).get() + stats.sent(stream).get())
+                .sum()
+        };
+        let activity = self.stats.iter().map(packets).sum::<u64>() + self.changes;
+        if std::mem::replace(&mut self.activity, activity) != activity || self.store_is_failing {
+            for worker in &self.workers {
+                let mut cursor = Some(0);
+                while let Some(Ok((reports, next))) =
+                    cursor.map(|at| worker.ask(move |pipeline, _, _| pipeline.take_reports(at)))
+                {
+                    self.directory.record(reports);
+                    cursor = next;
+                }
+            }
+            self.directory.note_activity();
+        }
+        self.directory.upkeep();
+        // A failure has been logged, and nobody waits for this batch.
+        let _ = self.conclude(store);
+        store.flush(&mut self.directory);
+    }
+
+    fn repeat_lost_checkpoints(&mut self) {
+        if std::mem::take(&mut self.checkpoints_lost) {
+            self.workers.iter().for_each(|worker| {
+                worker.post([net::Command::run(|pipeline, _, _| {
+                    pipeline.report_all_again()
+                })])
+            });
+            self.directory.save_replay_marks_again();
+            self.changes += 1;
+        }
+    }
+
+    /// The last checkpoint is taken when no packet can follow it.
+    fn stop(mut self, mut store: Box<dyn Backend>) {
+        self.repeat_lost_checkpoints();
+        let mut pipelines: Vec<_> = self
+            .workers
+            .iter_mut()
+            .filter_map(WorkerHandle::stop)
+            .collect();
+        pipelines
+            .iter_mut()
+            .for_each(|pipeline| self.directory.record(pipeline.take_all_reports()));
+        self.directory.save_replay_marks();
+        let _ = store.commit(&mut self);
+        store.flush(&mut self.directory);
+        // The ports are closed before another node can learn that this one has left.
+        drop((self, pipelines));
+    }
+}

@@ -1,0 +1,204 @@
+//! A gateway with its API and metrics, put together from a configuration.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
+
+use crate::{
+    api::{self, Api, Door, Peers},
+    config::Config,
+    control::{Error, Gateway, Launch, StartError},
+    key_distribution::KeyTransport,
+    telemetry::Metrics,
+};
+
+const METRICS_UPKEEP: Duration = Duration::from_secs(5);
+
+pub struct Daemon {
+    pub gateway: Gateway,
+    /// Of the API.
+    pub address: SocketAddr,
+    door: watch::Sender<Arc<Door>>,
+    tasks: Vec<JoinHandle<()>>,
+    /// As it was at the start, without what it declares.
+    started_with: Config,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DaemonError {
+    /// Has a place in the configuration.
+    #[error(transparent)]
+    Config(Error),
+    #[error("{setting}: cannot listen on {address}: {source}")]
+    Listen {
+        setting: &'static str,
+        address: SocketAddr,
+        source: io::Error,
+    },
+    #[error(transparent)]
+    Start(StartError),
+}
+
+impl Daemon {
+    /// Blocks while the store is read, so it belongs at the start of a program.
+    pub async fn start(mut config: Config, renew_ssrcs: bool) -> Result<Self, DaemonError> {
+        let in_api = |error: Error| DaemonError::Config(error.under(["api"]));
+        let door = Door::new(&config.api).map_err(in_api)?;
+        let cluster = config.gateway.cluster.as_ref();
+        let peer_tls = cluster.map(|cluster| Peers::tls(&config.api, cluster));
+        let peer_tls = peer_tls.transpose().map_err(DaemonError::Config)?;
+        let metrics = Arc::new(Metrics::default());
+        let declared = std::mem::take(&mut config.declared);
+        let launch = Launch {
+            settings: config.gateway.clone(),
+            declared,
+            renew_ssrcs,
+            on_grant: metrics.grant_observer(),
+        };
+        let gateway = launch.start().map_err(|error| match error {
+            StartError::Declared(error) => DaemonError::Config(error),
+            other => DaemonError::Start(other),
+        })?;
+        let door = watch::Sender::new(Arc::new(
+            door.or_generated_token(&config.gateway.state.dir)
+                .map_err(in_api)?,
+        ));
+        let transport = match config.mikey.clone() {
+            Some(settings) => Some(
+                KeyTransport::start(settings, &gateway)
+                    .await
+                    .map_err(|error| DaemonError::Config(error.under(["mikey"])))?,
+            ),
+            None => None,
+        };
+        let api = Api::new(
+            gateway.clone(),
+            metrics.clone(),
+            transport,
+            gateway
+                .cluster()
+                .cloned()
+                .zip(peer_tls)
+                .map(|(cluster, tls)| Peers::new(cluster, tls)),
+            door.subscribe(),
+        );
+
+        let (listener, address) = listen("api.listen", config.api.listen.0).await?;
+        let mut tasks = Vec::new();
+        if let Some(address) = &config.metrics.listen {
+            let (listener, address) = listen("metrics.listen", address.0).await?;
+            tracing::info!(metrics = %format_args!("http://{address}/metrics"), "serving metrics");
+            tasks.push(tokio::spawn(api::serve(
+                listener,
+                api::metrics_router(api.clone()),
+                door.subscribe(),
+                false,
+            )));
+        }
+        tasks.push(tokio::spawn(api::serve(
+            listener,
+            api::api_router(api),
+            door.subscribe(),
+            true,
+        )));
+        let mut running = door.subscribe();
+        tasks.push(tokio::spawn(async move {
+            while !matches!(
+                tokio::time::timeout(METRICS_UPKEEP, running.changed()).await,
+                Ok(Err(_))
+            ) {
+                metrics.upkeep();
+            }
+        }));
+        let daemon = Self {
+            gateway,
+            address,
+            door,
+            tasks,
+            started_with: config,
+        };
+        if let Some(cluster) = daemon.gateway.cluster() {
+            cluster.announce(daemon.url_for_peers());
+        }
+        Ok(daemon)
+    }
+
+    /// On a wildcard, the API is reached at the address that media has.
+    fn url_for_peers(&self) -> String {
+        let (settings, mut address) = (&self.started_with.gateway, self.address);
+        if let Some(url) = settings.cluster.as_ref().and_then(|it| it.api_url.as_ref()) {
+            return url.0.text.clone();
+        }
+        if address.ip().is_unspecified() {
+            let network = &settings.network;
+            let media = network.advertise_to(address.ip());
+            address.set_ip(media.unwrap_or(network.bind[0]));
+        }
+        format!("{}://{address}", self.door.borrow().scheme())
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", self.door.borrow().scheme(), self.address)
+    }
+
+    /// Takes on a new configuration, whole or not at all. Returns the settings that differ but
+    /// need a restart.
+    pub async fn reload(&self, mut config: Config) -> Result<Vec<&'static str>, Error> {
+        let running = &self.started_with;
+        let fixed = [
+            ("api.listen", config.api.listen != running.api.listen),
+            ("mikey", config.mikey != running.mikey),
+            ("metrics.listen", config.metrics != running.metrics),
+            ("log.format", config.log.format != running.log.format),
+        ];
+        // The rule on remote access applies to the address that is really open.
+        config.api.listen = running.api.listen.clone();
+        let door = config
+            .api
+            .validate()
+            .and_then(|()| Door::new(&config.api)?.or_generated_token(&running.gateway.state.dir));
+        let door = door.map_err(|error| error.under(["api"]))?;
+        let mut differing = self.gateway.reload(config.gateway, config.declared).await?;
+        self.door.send_replace(Arc::new(door));
+        differing.extend(
+            fixed
+                .into_iter()
+                .filter_map(|(setting, differs)| differs.then_some(setting)),
+        );
+        Ok(differing)
+    }
+
+    /// Lets replies under way finish, takes a last checkpoint and closes the store.
+    pub async fn stop(self) {
+        drop(self.door);
+        for task in self.tasks {
+            let _ = task.await;
+        }
+        let _ = tokio::task::spawn_blocking(move || self.gateway.stop()).await;
+    }
+}
+
+async fn listen(
+    setting: &'static str,
+    address: SocketAddr,
+) -> Result<(TcpListener, SocketAddr), DaemonError> {
+    let bound = TcpListener::bind(address)
+        .await
+        .and_then(|listener| listener.local_addr().map(|address| (listener, address)));
+    bound.map_err(|source| DaemonError::Listen {
+        setting,
+        address,
+        source,
+    })
+}
+
+/// The control side's runtime. Packets have threads of their own, so it needs few.
+pub fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    let threads =
+        std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_name("api")
+        .enable_all()
+        .build()
+}

@@ -1,0 +1,244 @@
+//! A call's presence on an MBMS bearer.
+
+pub(super) mod dedup;
+
+use std::{net::SocketAddr, time::Instant};
+
+use super::{
+    CallEvent, DropReason, MbmsPlan, Sealer, Stream, context::Context, hop::header_ssrc::stamp,
+};
+use crate::{
+    floor::{
+        frame::{self, ACK_BIT},
+        mcmc::{BearerMessage, Subchannel},
+        mcpt::{Message, MessageType},
+        server::Compat,
+    },
+    mbms::{Conversation, Signal, mb2u::InnerPacket},
+    srtp::{PacketBuffer, rtp::Header},
+};
+use dedup::{FloorCopies, MessageIdentity, Verdict, VoiceCopies};
+
+#[derive(Debug)]
+pub(super) struct Broadcast {
+    plan: MbmsPlan,
+    conversation: Conversation,
+    voice: VoiceCopies,
+    floor: FloorCopies,
+    compat: Compat,
+}
+
+impl Broadcast {
+    pub fn new(plan: MbmsPlan) -> Self {
+        Self {
+            plan,
+            conversation: Conversation::default(),
+            voice: VoiceCopies::default(),
+            floor: FloorCopies::default(),
+            compat: Compat::Current,
+        }
+    }
+
+    /// Sets the form of the floor messages on the bearer. All listeners hear the same one, so it
+    /// must be that of Release 13 while any of them reads no other.
+    pub fn set_compat(&mut self, compat: Compat) {
+        self.compat = compat;
+    }
+
+    /// Keeps the subchannel if the handsets that were sent to it can still find the call there.
+    pub fn replan(&mut self, plan: MbmsPlan, context: &mut Context) {
+        let keeps_lease = self
+            .conversation
+            .lease()
+            .is_none_or(|lease| plan.bearer.pool.contains(lease));
+        if !keeps_lease
+            || plan.group != self.plan.group
+            || plan.bearer.tmgi != self.plan.bearer.tmgi
+        {
+            self.end(context);
+        }
+        self.plan = plan;
+    }
+
+    /// Takes back the subchannel that the call had before a restart.
+    pub fn resume(&mut self, media: SocketAddr, context: &mut Context) {
+        let bearer = &self.plan.bearer;
+        if let Some(lease) = bearer.pool.take_if(|subchannel| subchannel.media == media) {
+            let signal = self
+                .conversation
+                .activity(&bearer.timers, context.now.instant, || Some(lease));
+            self.act(None, signal, context);
+        }
+    }
+
+    pub fn subchannel(&self) -> Option<Subchannel> {
+        self.conversation.subchannel()
+    }
+
+    /// Offers a voice packet. True if listeners have it from the bearer, now or as an earlier copy.
+    pub fn carry_voice(&mut self, header: Header, packet: &[u8], context: &mut Context) -> bool {
+        let Some(subchannel) = self.activity(context) else {
+            return false;
+        };
+        if self.voice.is_first(header, context.now.instant) {
+            self.emit(subchannel.media, Stream::MbmsMedia, packet, context);
+        }
+        true
+    }
+
+    /// Offers a floor message, with the same result. Most kinds are for unicast only (6.4.2).
+    pub fn carry_floor(&mut self, message: &Message, packet: &[u8], context: &mut Context) -> bool {
+        let belongs = match message.kind {
+            MessageType::Taken => true,
+            MessageType::Idle | MessageType::ReleaseMultiTalker => self.subchannel().is_some(),
+            _ => false,
+        };
+        let Some(subchannel) = belongs.then(|| self.activity(context)).flatten() else {
+            return false;
+        };
+        let identity = MessageIdentity::of(message, packet);
+        match self.floor.judge(identity, context.now.instant) {
+            Verdict::New => {}
+            Verdict::Redundant => return true,
+            Verdict::OutOfSequence => return false,
+        }
+        // Floor Release Multi Talker has no Release 13 form. The other listeners need it, and a
+        // Release 13 client ignores a type that it does not know (8.1.4).
+        let rewritten = match self.compat {
+            Compat::Current => None,
+            Compat::Release13 => message.for_release13(),
+        };
+        let sent = self.protect_and_emit(
+            rewritten.as_deref().unwrap_or(packet),
+            &self.plan.floor_key,
+            subchannel.floor(),
+            Stream::MbmsFloor,
+            context,
+        );
+        if sent {
+            self.floor.record(identity, context.now.instant);
+        }
+        sent
+    }
+
+    pub fn page(&self, context: &mut Context) -> bool {
+        self.signal(Signal::Page, context)
+    }
+
+    pub fn tick(&mut self, has_listeners: bool, context: &mut Context) {
+        let before = self.subchannel();
+        let signal =
+            self.conversation
+                .tick(&self.plan.bearer.timers, context.now.instant, has_listeners);
+        self.act(before, signal, context);
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.conversation.next_deadline()
+    }
+
+    pub fn end(&mut self, context: &mut Context) {
+        let before = self.subchannel();
+        let signal = self.conversation.end();
+        self.act(before, signal, context);
+    }
+
+    fn activity(&mut self, context: &mut Context) -> Option<Subchannel> {
+        let before = self.subchannel();
+        // Without the MSCCK nobody could be told where to listen.
+        if before.is_none()
+            && !self
+                .plan
+                .control_key
+                .live
+                .is_active(context.now.unix_millis())
+        {
+            return None;
+        }
+        let bearer = &self.plan.bearer;
+        let signal = self
+            .conversation
+            .activity(&bearer.timers, context.now.instant, || bearer.pool.take());
+        self.act(before, signal, context);
+        self.subchannel()
+    }
+
+    /// Sends what the conversation asks for, and reports how its subchannel has changed.
+    fn act(&mut self, before: Option<Subchannel>, signal: Option<Signal>, context: &mut Context) {
+        let sent = signal.is_none_or(|signal| self.signal(signal, context));
+        if !sent && matches!(signal, Some(Signal::Map(_))) {
+            // Listeners that cannot be told of the subchannel are better off on unicast.
+            self.conversation.end();
+        }
+        match (before, self.subchannel()) {
+            (None, Some(subchannel)) => context.event(None, CallEvent::Mapped(subchannel)),
+            (Some(subchannel), None) => context.event(None, CallEvent::Unmapped(subchannel)),
+            _ if signal == Some(Signal::Page) => context.event(None, CallEvent::NoSubchannel),
+            _ => {}
+        }
+    }
+
+    fn signal(&self, signal: Signal, context: &mut Context) -> bool {
+        let bearer = &self.plan.bearer;
+        let (message, to) = match signal {
+            Signal::Map(subchannel) => (
+                BearerMessage::Map {
+                    tmgi: &bearer.tmgi,
+                    subchannel,
+                    lines: bearer.lines,
+                },
+                bearer.control,
+            ),
+            Signal::Unmap(subchannel) => (BearerMessage::Unmap, subchannel.floor()),
+            Signal::Page => (BearerMessage::Paging, bearer.control),
+        };
+        let encoded = message.encode(&self.plan.group, frame::Ssrc::default());
+        encoded.is_ok_and(|packet| {
+            self.protect_and_emit(
+                &packet,
+                &self.plan.control_key,
+                to,
+                Stream::MbmsControl,
+                context,
+            )
+        })
+    }
+
+    fn protect_and_emit(
+        &self,
+        packet: &[u8],
+        key: &Sealer,
+        to: SocketAddr,
+        stream: Stream,
+        context: &mut Context,
+    ) -> bool {
+        let mut buffer = PacketBuffer::new();
+        let sealed = stamp([packet], self.plan.ssrc, &mut buffer).and_then(|()| {
+            // Nobody answers a broadcast (10.2.3.2).
+            *buffer.first_mut().ok_or(DropReason::Malformed)? &= !ACK_BIT;
+            key.seal(&mut buffer, context)
+        });
+        match sealed {
+            Ok(()) => self.emit(to, stream, &buffer, context),
+            Err(reason) => context.stats.unsent(reason).add(1),
+        }
+        sealed.is_ok()
+    }
+
+    fn emit(&self, destination: SocketAddr, stream: Stream, packet: &[u8], context: &mut Context) {
+        let (bearer, port) = (&self.plan.bearer, self.plan.port);
+        let Some(bm_sc) = bearer.mb2u else {
+            return context.out.send(port, destination, stream, &[packet]);
+        };
+        let inner = InnerPacket {
+            source: SocketAddr::new(bearer.source, port.0),
+            destination,
+            traffic_class: context.limits.traffic_class,
+            ttl: context.limits.multicast_ttl,
+        };
+        match inner.headers(packet) {
+            Some(headers) => context.out.send(port, bm_sc, stream, &[&headers, packet]),
+            None => context.stats.unsent(DropReason::TooLarge).add(1),
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! Applies a change of plan to a running call.
+
+use super::{
+    Session,
+    controlling::member,
+    key_review::{KeyReview, OpaqueKeys},
+    leg::Leg,
+};
+use crate::{
+    floor::{
+        mcpt::SequenceNumber,
+        server::{Compat, Member, Server, Standing},
+    },
+    keys::Service,
+    media::{
+        CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
+        bridge::HOME,
+        broadcast::Broadcast,
+        checkpoint::Claimant,
+        context::Context,
+        demux::{Routes, hop_index::HopRef},
+        hop::Hop,
+        verify::Verifier,
+    },
+};
+
+impl Session {
+    /// `call` is the session's place in the pipeline, which its routes point at.
+    pub fn change(
+        &mut self,
+        call: usize,
+        change: CallChange,
+        routes: &mut Routes,
+        context: &mut Context,
+    ) {
+        for name in &change.reassigned_legs {
+            if let (Some(&leg), Service::Mcptt) = (self.leg_names.get(name), self.service) {
+                self.legs[leg].release_upstream(context);
+            }
+        }
+        for name in change.removed_legs.iter().chain(&change.reassigned_legs) {
+            self.remove_leg(call, name, routes, context);
+        }
+        if let Some(plan) = change.plan {
+            self.replan(plan, context);
+        }
+        if self.legs.is_empty() {
+            self.legs.reserve_exact(change.legs.len());
+            if let Some(server) = &mut self.floor {
+                server.reserve(change.legs.len());
+            }
+        }
+        for plan in change.legs {
+            let leg = self.set_leg(call, plan, routes);
+            self.review_leg(leg, context);
+        }
+        self.bridge
+            .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.realm)));
+        if let (Some(broadcast), false) = (&mut self.broadcast, self.controlling) {
+            let mut listeners = self.legs.iter().filter(|(_, leg)| leg.listening);
+            let oldest = listeners.find(|(_, leg)| leg.compat == Compat::Release13);
+            broadcast.set_compat(oldest.map_or(Compat::Current, |(_, leg)| leg.compat));
+        }
+        if let Some(verifier) = &mut self.verifier {
+            verifier.reserve(self.legs.len());
+        }
+        let now = context.now.instant;
+        match change.resume {
+            Some(checkpoint) => self.resume(&checkpoint, context),
+            None => _ = self.with_floor(context, |server, fanout| server.settle(now, fanout)),
+        }
+    }
+
+    /// Cuts off the hops that have no usable key, and restores those that have one again.
+    pub fn review_keys(&mut self, context: &mut Context) {
+        self.key_review = None;
+        for leg in 0..self.legs.capacity() {
+            if self.legs.contains(leg) {
+                self.review_leg(leg, context);
+            }
+        }
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| server.settle(now, fanout));
+    }
+
+    fn review_leg(&mut self, index: usize, context: &mut Context) {
+        let leg = &mut self.legs[index];
+        let was_cut_off = leg.peer.is_cut_off();
+        let changes = leg.hops_mut().filter_map(|hop| hop.review_keys(context));
+        if let Some(change) = changes.min() {
+            let review = KeyReview::at(change, context.now);
+            self.key_review = Some(self.key_review.map_or(review, |it| it.earliest(review)));
+        }
+        if leg.peer.is_cut_off() && !was_cut_off && self.service == Service::Mcptt {
+            leg.release_upstream(context);
+        }
+        let Some(server) = &mut self.floor else {
+            return;
+        };
+        if !leg.peer.is_cut_off() {
+            if let Some(suspended) = leg.suspended.take() {
+                server.join(member(index), *suspended);
+            }
+        } else if let Some(participant) = server.member(member(index)) {
+            leg.suspended = Some(Box::new(Member {
+                implicit_request: false,
+                ..participant.clone()
+            }));
+            let now = context.now.instant;
+            self.with_floor(context, |server, fanout| {
+                server.leave(member(index), now, fanout)
+            });
+        }
+    }
+
+    pub fn end(&mut self, call: usize, routes: &mut Routes, context: &mut Context) {
+        if let Some(mut server) = self.floor.take() {
+            server.release();
+        }
+        if let Some(broadcast) = &mut self.broadcast {
+            broadcast.end(context);
+        }
+        for (index, leg) in &self.legs {
+            for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
+        }
+    }
+
+    fn replan(&mut self, plan: CallPlan, context: &mut Context) {
+        self.service = plan.service;
+        self.opaque_keys = OpaqueKeys(plan.opaque_keys);
+        let earlier = self.verifier.take().map(|verifier| *verifier);
+        self.verifier = plan
+            .media
+            .map(|media| Box::new(Verifier::new(media, plan.service, earlier)));
+        match (&mut self.broadcast, plan.mbms) {
+            (Some(broadcast), Some(mbms)) => broadcast.replan(mbms, context),
+            (None, mbms) => self.broadcast = mbms.map(|mbms| Box::new(Broadcast::new(mbms))),
+            (Some(broadcast), None) => {
+                broadcast.end(context);
+                self.broadcast = None;
+            }
+        }
+        self.controlling = matches!(plan.role, Role::Controlling(_));
+        let now = context.now.instant;
+        match plan.role {
+            Role::Controlling(Some(policy)) if self.floor.is_some() => {
+                self.with_floor(context, |server, fanout| {
+                    server.configure(policy, now, fanout)
+                });
+            }
+            Role::Controlling(Some(policy)) => self.floor = Some(Box::new(Server::new(policy))),
+            Role::Controlling(None) | Role::Participating => self.floor = None,
+        }
+    }
+
+    /// Returns the leg's place.
+    fn set_leg(&mut self, call: usize, mut plan: LegPlan, routes: &mut Routes) -> usize {
+        let (participant, bridged) = (plan.member.clone(), plan.bridge.take());
+        let index = match self.leg_names.get(&plan.name) {
+            Some(&index) => {
+                let leg = &mut self.legs[index];
+                for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
+                self.listeners -= usize::from(leg.listening);
+                leg.replan(plan);
+                index
+            }
+            None => {
+                self.leg_names
+                    .insert(plan.name.clone(), self.legs.vacant_key());
+                self.legs.insert(Leg::new(plan))
+            }
+        };
+        let leg = &mut self.legs[index];
+        self.listeners += usize::from(leg.listening);
+        leg.realm = bridged.map_or(HOME, |plan| {
+            self.bridge
+                .get_or_insert_default()
+                .admit(*plan, self.service, leg.realm)
+        });
+        leg.peer.interworks = self
+            .bridge
+            .as_ref()
+            .is_some_and(|bridge| bridge.is_interworking(leg.realm));
+        for_each_hop(call, index, leg, |hop, at| routes.insert(hop, at));
+        if self.verifier.is_some() {
+            leg.hops_mut()
+                .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
+        }
+        if let Some(server) = &mut self.floor {
+            // An update is never an implicit request (6.2.1), though the server has lost the member.
+            let is_update = leg.suspended.take().is_some();
+            let participant = Member {
+                implicit_request: participant.implicit_request && !is_update,
+                ..participant
+            };
+            server.join(member(index), participant);
+        }
+        index
+    }
+
+    fn remove_leg(&mut self, call: usize, name: &Name, routes: &mut Routes, context: &mut Context) {
+        let Some(index) = self.leg_names.remove(name) else {
+            return;
+        };
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| {
+            server.leave(member(index), now, fanout)
+        });
+        let leg = self.legs.remove(index);
+        self.listeners -= usize::from(leg.listening);
+        for_each_hop(call, index, &leg, |hop, at| routes.remove(hop, at));
+    }
+
+    fn resume(&mut self, checkpoint: &CallCheckpoint, context: &mut Context) {
+        if let (Some(broadcast), Some(subchannel)) = (&mut self.broadcast, checkpoint.subchannel) {
+            broadcast.resume(subchannel, context);
+        }
+        let standings = |claimants: &[Claimant]| -> Vec<Standing> {
+            let standing = |&Claimant {
+                                ref leg,
+                                priority,
+                                urgency,
+                                revoking,
+                            }| {
+                Some(Standing {
+                    member: member(*self.leg_names.get(leg)?),
+                    priority,
+                    urgency,
+                    revoking,
+                })
+            };
+            claimants.iter().filter_map(standing).collect()
+        };
+        let (talkers, queue, now) = (
+            standings(&checkpoint.talkers),
+            standings(&checkpoint.queue),
+            context.now.instant,
+        );
+        let sequence = SequenceNumber(checkpoint.sequence);
+        self.with_floor(context, |server, fanout| {
+            server.resume(sequence, &talkers, &queue, now, fanout)
+        });
+        self.reported = Some(checkpoint.clone());
+    }
+}
+
+fn for_each_hop(call: usize, index: usize, leg: &Leg, mut action: impl FnMut(&Hop, HopRef)) {
+    for side in [Side::Peer, Side::Upstream] {
+        if let Some(hop) = leg.hop(side) {
+            action(hop, HopRef::new(call, index, side));
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! The controlling function: feeds the floor control server and fans media out (TS 24.380 6.3).
+
+use std::time::Duration;
+
+use super::{Session, fanout::Fanout};
+use crate::{
+    floor::{
+        frame::{self, App, AppName, Compound},
+        mcpt::Message,
+        server::{self, MemberId, Server},
+    },
+    keys::Service,
+    media::{DropReason, Lane, Name, bridge::HOME, context::Context, rate_limit::Rate},
+    srtp::rtp::Header,
+};
+
+/// Video takes about ten times the packets of voice.
+const VIDEO_ALLOWANCE: u32 = 10;
+/// A floor message counts once more for each this many members, since all may get an answer.
+const MEMBERS_PER_COST: usize = 250;
+
+/// An order from a dispatcher.
+#[derive(Clone, Debug)]
+pub enum Order {
+    Grant(Name),
+    Revoke(Name),
+    /// The leg's user has raised the call's urgency.
+    Upgrade(Name),
+    Page,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OrderError {
+    #[error("there is no such call")]
+    NoCall,
+    #[error("the call has no leg named {0:?}")]
+    NoLeg(Name),
+    #[error("the leg {0:?} is cut off, because it has no usable key")]
+    CutOff(Name),
+    #[error("the gateway is not this call's floor control server")]
+    NoFloorControl,
+    #[error("the call has no MBMS bearer")]
+    NoBearer,
+    #[error("the bearer's MSCCK cannot be used now")]
+    NotSent,
+    #[error(transparent)]
+    Floor(#[from] server::OrderError),
+}
+
+/// When a leg last asked for, got and lost the floor, on the clock of packet arrivals.
+///
+/// Floor control is served before media, so a message can overtake voice that reached the host
+/// first. These times let such voice be judged by the floor as it stood on arrival.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Turn {
+    pub queued: Option<Duration>,
+    pub granted: Duration,
+    pub ended: Duration,
+}
+
+impl Turn {
+    /// `None` if the floor has not changed for this leg since the packet arrived.
+    fn held_at(self, arrived: Duration, now: Duration) -> Option<bool> {
+        // A change that lies in the future means that the clock was set back.
+        let overtook = |change: Duration| arrived < change && change <= now;
+        match (overtook(self.granted), overtook(self.ended)) {
+            (false, false) => None,
+            (true, true) => Some(self.ended < self.granted),
+            (_, ended) => Some(ended),
+        }
+    }
+}
+
+pub(crate) fn member(leg: usize) -> MemberId {
+    MemberId(leg as u32)
+}
+
+impl Session {
+    /// Runs `action` on the floor control server, if the call has one.
+    pub(crate) fn with_floor<T>(
+        &mut self,
+        context: &mut Context,
+        action: impl FnOnce(&mut Server, &mut Fanout) -> T,
+    ) -> Option<T> {
+        let server = self.floor.as_mut()?;
+        Some(action(
+            server,
+            &mut Fanout {
+                legs: &mut self.legs,
+                broadcast: self.broadcast.as_deref_mut(),
+                bridge: self.bridge.as_deref_mut(),
+                context,
+            },
+        ))
+    }
+
+    pub(crate) fn distribute_media(
+        &mut self,
+        from: usize,
+        header: Header,
+        is_voice: bool,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let now = context.now;
+        let talker = &mut self.legs[from];
+        let factor = if self.service == Service::Mcvideo {
+            VIDEO_ALLOWANCE
+        } else {
+            1
+        };
+        let rate = Rate::per_second(context.limits.talker_packets_per_s.saturating_mul(factor));
+        if !talker.peer.media_allowance.take(rate, 1, context.moment) {
+            return Err(DropReason::RateLimited);
+        }
+        let held = context
+            .arrived
+            .and_then(|arrived| talker.turn.held_at(arrived, now.wall));
+        // A console may stream all the time, and could not read a Floor Revoke.
+        let may_intrude = !talker.peer.interworks;
+        let permitted = self.with_floor(context, |server, fanout| match held {
+            Some(held) => held,
+            // An empty packet keeps a NAT binding open (RFC 6263) and is no attempt to talk.
+            None if !is_voice => server.is_talker(member(from)),
+            None if !may_intrude && !server.is_talker(member(from)) => false,
+            None => server.media(
+                member(from),
+                frame::Ssrc(header.ssrc.0),
+                now.instant,
+                fanout,
+            ),
+        });
+        if permitted == Some(false) {
+            return if is_voice {
+                Err(DropReason::NoFloor)
+            } else {
+                Ok(())
+            };
+        }
+
+        let on_bearer = is_voice
+            && self.broadcast.as_mut().is_some_and(|broadcast| {
+                let own = self
+                    .bridge
+                    .as_mut()
+                    .map_or(Ok(packet), |bridge| bridge.copy_for(HOME, packet, context));
+                own.is_ok_and(|own| {
+                    broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
+                })
+            });
+        for (index, leg) in &mut self.legs {
+            let wanted = self
+                .floor
+                .as_ref()
+                .is_none_or(|server| server.wants_media(member(index)));
+            let wanted = wanted && leg.peer.sends_media() && (is_voice || !leg.peer.interworks);
+            if index != from && wanted && !(on_bearer && leg.listening) {
+                match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
+                    bridge.copy_for(leg.realm, packet, context)
+                }) {
+                    Ok(copy) => leg.peer.send_media(copy, context),
+                    Err(reason) => context.stats.unsent(reason).add(1),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn arbitrate(
+        &mut self,
+        from: usize,
+        compound: Compound,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let (now, moment) = (context.now.instant, context.moment);
+        let cost = (1 + self.legs.len() / MEMBERS_PER_COST) as u32;
+        let rate = Rate::per_second(context.limits.floor_messages_per_s);
+        let within_rate = |session: &mut Self| {
+            session.legs[from]
+                .peer
+                .control_allowance
+                .take(rate, cost, moment)
+        };
+        // The datagram counts as refused only if none of its packets had any effect.
+        let mut outcome = Err(DropReason::Unexpected);
+        for app in compound
+            .packets()
+            .filter_map(App::parse)
+            .filter(|app| app.name == AppName::FLOOR)
+        {
+            if !within_rate(self) {
+                return outcome.or(Err(DropReason::RateLimited));
+            }
+            let Ok(message) = Message::decode(app) else {
+                outcome = outcome.or(Err(DropReason::Malformed));
+                continue;
+            };
+            if self.with_floor(context, |server, fanout| {
+                server.receive(member(from), &message, now, fanout)
+            }) == Some(true)
+            {
+                outcome = Ok(());
+            }
+        }
+        if compound.reports().next().is_none() {
+            return outcome;
+        }
+        if !within_rate(self) {
+            return outcome.or(Err(DropReason::RateLimited));
+        }
+        self.pass_report(from, compound, context);
+        Ok(())
+    }
+
+    /// A talker's reports go to everyone and a listener's to the talkers. All to all would grow
+    /// with the square of the group.
+    fn pass_report(&mut self, from: usize, compound: Compound, context: &mut Context) {
+        let talks = |leg| {
+            self.floor
+                .as_ref()
+                .is_none_or(|server| server.is_talker(member(leg)))
+        };
+        for (_, leg) in self
+            .legs
+            .iter_mut()
+            .filter(|&(to, _)| to != from && (talks(from) || talks(to)))
+        {
+            if let Err(reason) = leg
+                .peer
+                .send_control(compound.reports(), Lane::Report, context)
+            {
+                context.stats.unsent(reason).add(1);
+            }
+        }
+    }
+
+    pub(crate) fn obey(&mut self, order: &Order, context: &mut Context) -> Result<(), OrderError> {
+        let leg = match order {
+            Order::Grant(leg) | Order::Revoke(leg) | Order::Upgrade(leg) => leg,
+            Order::Page => {
+                let sent = self
+                    .broadcast
+                    .as_ref()
+                    .ok_or(OrderError::NoBearer)?
+                    .page(context);
+                return if sent {
+                    Ok(())
+                } else {
+                    Err(OrderError::NotSent)
+                };
+            }
+        };
+        let index = self.leg_names.get(leg);
+        let index = *index.ok_or_else(|| OrderError::NoLeg(leg.clone()))?;
+        if self.legs[index].suspended.is_some() {
+            return Err(OrderError::CutOff(leg.clone()));
+        }
+        let id = member(index);
+        let now = context.now.instant;
+        let obeyed = self.with_floor(context, |server, fanout| match order {
+            Order::Grant(_) => server.grant(id, now, fanout),
+            Order::Revoke(_) => server.revoke(id, now, fanout),
+            _ => server.upgrade(id, now, fanout),
+        });
+        Ok(obeyed.ok_or(OrderError::NoFloorControl)??)
+    }
+}

@@ -1,0 +1,135 @@
+//! Carries the floor control server's messages and events to the legs and the bearer.
+
+use slab::Slab;
+
+use super::leg::Leg;
+use crate::{
+    floor::{
+        frame::{App, Encoded},
+        mcpt::Message,
+        server::{self, Compat, MemberId, Sink},
+    },
+    media::{
+        CallEvent,
+        bridge::{Bridge, HOME},
+        broadcast::Broadcast,
+        context::Context,
+    },
+};
+
+/// Protects and sends what the floor control server decides.
+pub(crate) struct Fanout<'a, 'b> {
+    pub legs: &'a mut Slab<Leg>,
+    pub broadcast: Option<&'a mut Broadcast>,
+    pub bridge: Option<&'a mut Bridge>,
+    pub context: &'a mut Context<'b>,
+}
+
+impl Fanout<'_, '_> {
+    /// `None` if listeners in `realm` take the message as it is.
+    fn retell(&mut self, realm: usize, message: &[u8]) -> Option<Encoded> {
+        self.bridge.as_mut()?.retell(realm, message, self.context)
+    }
+}
+
+impl Sink for Fanout<'_, '_> {
+    fn send(&mut self, to: MemberId, message: &[u8]) {
+        let Some(leg) = self.legs.get_mut(to.0 as usize) else {
+            return;
+        };
+        if let Some(bridge) = &mut self.bridge
+            && let Some(retold) = bridge.retell(leg.realm, message, self.context)
+        {
+            return leg.peer.originate(&retold, self.context);
+        }
+        leg.peer.originate(message, self.context);
+    }
+
+    fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>) {
+        let retold = self
+            .broadcast
+            .is_some()
+            .then(|| self.retell(HOME, message))
+            .flatten();
+        let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
+            let message = retold.as_deref().unwrap_or(message);
+            let decoded = App::parse(message).and_then(|app| Message::decode(app).ok());
+            decoded.is_some_and(|decoded| broadcast.carry_floor(&decoded, message, self.context))
+        });
+        for id in to {
+            if !(on_bearer
+                && self
+                    .legs
+                    .get(id.0 as usize)
+                    .is_some_and(|leg| leg.listening))
+            {
+                self.send(id, message);
+            }
+        }
+    }
+
+    fn release13_members(&mut self, members: impl Iterator<Item = MemberId>) {
+        let Some(broadcast) = &mut self.broadcast else {
+            return;
+        };
+        let mut legs = members.filter_map(|id| self.legs.get(id.0 as usize));
+        broadcast.set_compat(if legs.any(|leg| leg.listening) {
+            Compat::Release13
+        } else {
+            Compat::Current
+        });
+    }
+
+    fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {
+        if let Some(bridge) = &mut self.bridge {
+            let legs = talkers.filter_map(|id| self.legs.get(id.0 as usize));
+            bridge.name_talkers(legs.map(|leg| (leg.realm, leg.user.as_deref())));
+        }
+    }
+
+    fn sole_talker(&mut self) {
+        if let Some(bridge) = &mut self.bridge {
+            bridge.hand_over();
+        }
+    }
+
+    fn event(&mut self, event: server::Event) {
+        use server::Event::*;
+        let (stats, arrived, now) = (
+            self.context.stats,
+            self.context.arrived,
+            self.context.now.wall,
+        );
+        let mut leg = match event {
+            Granted { member, .. }
+            | Released { member, .. }
+            | Denied { member, .. }
+            | Revoked { member, .. }
+            | Queued { member, .. }
+            | Dequeued { member }
+            | Unresponsive { member } => self.legs.get_mut(member.0 as usize),
+            Idle | Inactive => None,
+        };
+        let mut waited = None;
+        if let Some(Leg { turn, .. }) = leg.as_deref_mut() {
+            let at = arrived.unwrap_or(now);
+            match event {
+                Granted { from_queue, .. } => {
+                    stats.granted.add(1);
+                    let queued = turn.queued.take();
+                    waited = (if from_queue { queued } else { arrived })
+                        .map(|asked| now.saturating_sub(asked));
+                    turn.granted = at;
+                }
+                Released { .. } => turn.ended = at,
+                Queued { .. } => turn.queued = turn.queued.or(Some(at)),
+                Dequeued { .. } => turn.queued = None,
+                Denied { cause, .. } => stats.denied(cause).add(1),
+                Revoked { cause, .. } => stats.revoked(cause).add(1),
+                Unresponsive { .. } | Idle | Inactive => {}
+            }
+        }
+        self.context
+            .event(leg.map(|leg| &leg.name), CallEvent::Floor { event, waited });
+    }
+}

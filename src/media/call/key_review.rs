@@ -1,0 +1,60 @@
+//! What a call knows of keys that it does not open packets with, and of when its keys change.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    keys::{KeyId, LiveKey, UnixMillis},
+    media::Now,
+    srtp::rtp::Layout,
+};
+
+/// A timer for a far time is set again this often, in case the wall clock has been stepped.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// When a key of one of the call's hops next becomes active or expires.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeyReview {
+    wall: Duration,
+    pub deadline: Instant,
+}
+
+impl KeyReview {
+    pub fn at(change: UnixMillis, now: Now) -> Self {
+        let wall = Duration::from_millis(change.0);
+        Self {
+            wall,
+            deadline: now.instant + wall.saturating_sub(now.wall).min(LONGEST_WAIT),
+        }
+    }
+
+    pub fn earliest(self, other: Self) -> Self {
+        Self {
+            wall: self.wall.min(other.wall),
+            deadline: self.deadline.min(other.deadline),
+        }
+    }
+
+    pub fn is_due(self, now: Now) -> bool {
+        self.wall <= now.wall || self.deadline <= now.instant
+    }
+}
+
+/// The media keys that a call in opaque mode lists. Their IDs can be read in the packets.
+#[derive(Debug, Default)]
+pub(crate) struct OpaqueKeys(pub Box<[Arc<LiveKey>]>);
+
+impl OpaqueKeys {
+    /// Whether the packet's MKI names a listed key, and none that may be used.
+    #[inline]
+    pub fn forbid(&self, packet: &[u8], now: Now) -> bool {
+        if self.0.is_empty() {
+            return false;
+        }
+        let ids = Layout::MKI_DISTANCES.map(|distance| KeyId::from_tail(packet, distance));
+        let named = || self.0.iter().filter(|it| ids.contains(&Some(it.key.id)));
+        named().next().is_some() && !named().any(|it| it.is_active(now.unix_millis()))
+    }
+}

@@ -1,0 +1,66 @@
+//! One call on its worker.
+
+mod change;
+pub(super) mod controlling;
+pub(super) mod fanout;
+pub(super) mod key_review;
+pub(super) mod leg;
+pub(super) mod participating;
+pub(super) mod read_ahead;
+mod receive;
+mod report;
+
+use std::time::Instant;
+
+use foldhash::HashMap;
+use slab::Slab;
+
+use super::{CallCheckpoint, Name, broadcast::Broadcast, context::Context, verify::Verifier};
+use crate::{floor::server::Server, keys::Service};
+use key_review::{KeyReview, OpaqueKeys};
+use leg::Leg;
+
+#[derive(Debug, Default)]
+pub(super) struct Session {
+    /// A leg's place here is its member ID in the floor control server.
+    pub legs: Slab<Leg>,
+    pub leg_names: HashMap<Name, usize>,
+    pub service: Service,
+    pub controlling: bool,
+    pub floor: Option<Box<Server>>,
+    pub verifier: Option<Box<Verifier>>,
+    pub broadcast: Option<Box<Broadcast>>,
+    /// Something has reached the call since the last report.
+    pub may_have_news: bool,
+    pub bridge: Option<Box<super::bridge::Bridge>>,
+    opaque_keys: OpaqueKeys,
+    pub key_review: Option<KeyReview>,
+    listeners: usize,
+    /// A packet has been accepted since the last report.
+    active: bool,
+    reported: Option<CallCheckpoint>,
+}
+
+impl Session {
+    pub fn tick(&mut self, context: &mut Context) {
+        let now = context.now.instant;
+        self.with_floor(context, |server, fanout| server.tick(now, fanout));
+        if let Some(broadcast) = &mut self.broadcast {
+            broadcast.tick(self.listeners > 0, context);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let floor = self
+            .floor
+            .as_ref()
+            .and_then(|server| server.next_deadline());
+        let broadcast = self.broadcast.as_ref().and_then(|it| it.next_deadline());
+        let keys = self.key_review.map(|review| review.deadline);
+        [floor, broadcast, keys].into_iter().flatten().min()
+    }
+
+    pub fn queue_depth(&self) -> usize {
+        self.floor.as_ref().map_or(0, |server| server.queue_len())
+    }
+}

@@ -1,0 +1,156 @@
+//! The participating function: relays each leg between its two hops (TS 24.380 6.4).
+
+use super::Session;
+use crate::{
+    floor::{
+        frame::{App, AppName, Compound},
+        mcpt::{self, Message, MessageType, Source},
+        server::Compat,
+    },
+    media::{
+        DropReason, Lane, Port, Side, bridge::HOME, context::Context,
+        hop::header_ssrc::starts_with_app, rate_limit::Rate,
+    },
+    srtp::{PacketBuffer, rtp::Header},
+};
+
+impl Session {
+    pub(crate) fn relay_media(
+        &mut self,
+        leg: usize,
+        from: Side,
+        header: Header,
+        is_voice: bool,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let leg = &mut self.legs[leg];
+        let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
+        if !hop.media_allowance.take(
+            Rate::per_second(context.limits.relay_packets_per_s),
+            1,
+            context.moment,
+        ) {
+            return Err(DropReason::RateLimited);
+        }
+        let on_bearer = match &mut self.broadcast {
+            Some(broadcast) if from == Side::Upstream && is_voice => {
+                broadcast.carry_voice(header, packet, context)
+            }
+            _ => false,
+        };
+        if !(on_bearer && leg.listening) {
+            let packet = match self.bridge.as_mut().filter(|_| leg.realm != HOME) {
+                Some(bridge) => bridge.copy_for(
+                    if from == Side::Peer { HOME } else { leg.realm },
+                    packet,
+                    context,
+                )?,
+                None => packet,
+            };
+            leg.hop_mut(from.opposite())
+                .ok_or(DropReason::Unexpected)?
+                .send_media(packet, context);
+        }
+        Ok(())
+    }
+
+    /// Control messages go on to the other hop's floor control address, and the rest of the
+    /// datagram to its RTCP address. `port` is where the datagram came in.
+    pub(crate) fn relay_control(
+        &mut self,
+        index: usize,
+        from: Side,
+        port: Port,
+        compound: Compound,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let leg = &mut self.legs[index];
+        let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
+        let has_control = compound.has_control();
+        let first_report = compound.reports().next();
+        // Each datagram spends an index of the next hop's key, which all handsets may share.
+        let rate = Rate::per_second(if hop.sender.is_server {
+            context.limits.relay_packets_per_s
+        } else {
+            context.limits.floor_messages_per_s
+        });
+        let datagrams = u32::from(has_control) + u32::from(first_report.is_some());
+        if !hop.control_allowance.take(rate, datagrams, context.moment) {
+            return Err(DropReason::RateLimited);
+        }
+        // An APP packet of a vendor's own stays on the control channel.
+        let is_control_port = port == hop.port(Lane::Floor) && port != hop.port(Lane::Media);
+        let lane = if is_control_port && first_report.is_some_and(starts_with_app) {
+            Lane::Floor
+        } else {
+            Lane::Report
+        };
+
+        let to = leg.hop_mut(from.opposite()).ok_or(DropReason::Unexpected)?;
+        if !has_control {
+            return to.send_control(compound.reports(), lane, context);
+        }
+        if first_report.is_some()
+            && let Err(reason) = to.send_control(compound.reports(), lane, context)
+        {
+            context.stats.unsent(reason).add(1);
+        }
+        match from {
+            Side::Peer => to.send_control(compound.control_messages(), Lane::Floor, context),
+            Side::Upstream => self.relay_downlink_messages(index, compound, context),
+        }
+    }
+
+    fn relay_downlink_messages(
+        &mut self,
+        leg: usize,
+        compound: Compound,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let leg = &mut self.legs[leg];
+        let mut unicast = PacketBuffer::new();
+        for packet in compound.control_messages() {
+            let mut retold = None;
+            let floor = App::parse(packet).filter(|app| app.name == AppName::FLOOR);
+            if let Some(message) = floor.and_then(|app| Message::decode(app).ok()) {
+                if let (MessageType::Taken, Some(verifier), Some(user)) =
+                    (message.kind, &mut self.verifier, message.granted_party())
+                {
+                    verifier.announce(user);
+                }
+                if let Some(bridge) = &mut self.bridge {
+                    bridge.learn_talkers(&message);
+                    retold = bridge.retell(leg.realm, packet, context);
+                }
+                let on_bearer = self
+                    .broadcast
+                    .as_mut()
+                    .is_some_and(|broadcast| broadcast.carry_floor(&message, packet, context));
+                if on_bearer && leg.listening {
+                    if let Some(upstream) = leg.upstream.as_mut().filter(|_| message.ack_required) {
+                        upstream
+                            .originate(&mcpt::ack(Source::Participating, message.kind), context);
+                    }
+                    continue;
+                }
+                if leg.compat == Compat::Release13 {
+                    let told = App::parse(retold.as_deref().unwrap_or(packet));
+                    let told = told.and_then(|app| Message::decode(app).ok());
+                    let Some(readable) = told.and_then(|it| it.for_release13()) else {
+                        continue;
+                    };
+                    retold = Some(readable);
+                }
+            }
+            unicast
+                .try_extend_from_slice(retold.as_deref().unwrap_or(packet))
+                .map_err(|_| DropReason::TooLarge)?;
+        }
+        match Compound::parse(&unicast) {
+            Ok(rest) => leg.peer.send_control(rest.packets(), Lane::Floor, context),
+            // Nothing is left for this handset.
+            Err(_) => Ok(()),
+        }
+    }
+}

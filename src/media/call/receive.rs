@@ -1,0 +1,280 @@
+//! Admits a packet on one of a call's hops, and hands it to the call's role.
+
+use super::Session;
+use crate::{
+    media::{
+        Datagram, DropReason, Lane, Side,
+        bridge::{HOME, user_or_nobody},
+        context::Context,
+        hop::{Hop, keepalive, latching::Evidence},
+        verify::{Arrival, ROSTER_SEARCH, Verified},
+    },
+    srtp::{Freshness, PacketBuffer, rtp::Header},
+};
+
+impl Session {
+    pub fn receive(
+        &mut self,
+        leg: usize,
+        side: Side,
+        lane: Lane,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if lane == Lane::Media {
+            return self.receive_media(leg, side, datagram, context);
+        }
+        if let (Some(bridge), Some(leg)) = (&mut self.bridge, self.legs.get_mut(leg))
+            && leg.peer.interworks
+        {
+            bridge.receive_report(leg.realm, datagram, &mut leg.peer, context)?;
+            leg.peer.counters.floor_received += 1;
+            leg.peer
+                .diagnosis
+                .accept(datagram.bytes.len(), datagram.arrived);
+            return Ok(());
+        }
+        let hop = self.hop_mut(leg, side)?;
+        let mut plain = PacketBuffer::new();
+        let compound = hop.open_control(datagram, lane, &mut plain, context)?;
+        hop.counters.floor_received += 1;
+        hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
+        self.active = true;
+        if self.controlling {
+            self.arbitrate(leg, compound, context)
+        } else {
+            self.relay_control(leg, side, datagram.port, compound, context)
+        }
+    }
+
+    /// Takes an empty datagram, a STUN message, or bare RTP where only SRTP is voice.
+    pub fn receive_keepalive(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let verifies = self.verifier.is_some();
+        let hop = self.hop_mut(leg, side)?;
+        let source = datagram.source;
+        if hop.is_cut_off() {
+            return Err(DropReason::KeyInactive);
+        }
+        if !hop.addresses.is_far_host(source.ip()) {
+            // Before any proof, a far end behind NAT cannot be told from a stranger.
+            if !hop.addresses.may_move() {
+                return Err(DropReason::WrongSource);
+            }
+            context.stats.keepalives.add(1);
+            return Ok(());
+        }
+        // Where media can be authenticated, nothing less moves its address.
+        let may_latch = if verifies && !hop.addresses.trusts_as_first(Lane::Media, source) {
+            hop.addresses.current(Lane::Media) == Some(source)
+        } else {
+            hop.admits_media(source, Evidence::None, context)
+        };
+        if may_latch && datagram.port == hop.port(Lane::Media) {
+            hop.hear_media(source, context);
+        }
+        hop.count_keepalive(datagram, context);
+        Ok(())
+    }
+
+    pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, datagram: &Datagram) {
+        if let Some(hop) = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side)) {
+            hop.count_drop(reason, datagram, || {
+                self.verifier.as_ref()?.mki_in(datagram.bytes)
+            });
+        }
+    }
+
+    fn hop_mut(&mut self, leg: usize, side: Side) -> Result<&mut Hop, DropReason> {
+        let hop = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side));
+        hop.ok_or(DropReason::WrongSource)
+    }
+
+    /// Whether the leg's RTP is not encrypted, so that its padding can be read.
+    fn is_plain(&self, leg: usize) -> bool {
+        let realm = self.legs[leg].realm;
+        self.bridge.as_ref().is_some_and(|it| it.is_plain(realm))
+    }
+
+    fn receive_media(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let packet = datagram.bytes;
+        let header = Header::parse(packet)?;
+        let is_bare = keepalive::is_empty_rtp(header, packet);
+        let hop = self.hop_mut(leg, side)?;
+        if hop.is_cut_off() {
+            return Err(DropReason::KeyInactive);
+        }
+        let is_voice = if self.verifier.is_none() {
+            self.admit_opaque(leg, side, datagram, context)?;
+            !is_bare && !keepalive::looks_like_empty_srtp(header, packet)
+        } else if is_bare && (packet.len() == Header::FIXED_LEN || self.is_plain(leg)) {
+            return self.receive_keepalive(leg, side, datagram, context);
+        } else {
+            self.admit_keyed(leg, side, header, datagram, context)?
+        };
+        self.active = true;
+        let service = self.service;
+        let hop = self.hop_mut(leg, side)?;
+        if is_voice {
+            hop.counters.media_received += 1;
+            hop.diagnosis.accept_voice(header, datagram, service);
+        } else {
+            hop.count_keepalive(datagram, context);
+        }
+        match (hop.takes_voice(), is_voice) {
+            (false, true) => Err(DropReason::WrongDirection),
+            (false, false) => Ok(()),
+            _ if self.controlling => self.distribute_media(leg, header, is_voice, packet, context),
+            _ => self.relay_media(leg, side, header, is_voice, packet, context),
+        }
+    }
+
+    fn admit_opaque(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let is_forbidden = self.opaque_keys.forbid(datagram.bytes, context.now);
+        let hop = self.hop_mut(leg, side)?;
+        if !hop.admits_media(datagram.source, Evidence::None, context) {
+            return Err(DropReason::WrongSource);
+        }
+        if is_forbidden {
+            return Err(DropReason::KeyInactive);
+        }
+        hop.hear_media(datagram.source, context);
+        Ok(())
+    }
+
+    /// Admits media in a call that holds its keys. Returns whether the packet has a payload.
+    fn admit_keyed(
+        &mut self,
+        leg: usize,
+        side: Side,
+        header: Header,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        let realm = match side {
+            Side::Peer => self.legs[leg].realm,
+            Side::Upstream => HOME,
+        };
+        if let Some(bridge) = &self.bridge {
+            bridge.refuse_reflection(leg, side, realm, header)?;
+        }
+        let hop = self.hop_mut(leg, side)?;
+        if !hop.admits_media(datagram.source, Evidence::OwnVoice, context) {
+            return Err(DropReason::WrongSource);
+        }
+        if hop.interworks {
+            return self.admit_interworking(leg, datagram, context);
+        }
+        let verified = self.verify(leg, side, realm, datagram.bytes, context)?;
+
+        let hop = self.hop_mut(leg, side)?;
+        let evidence = hop.sender.evidence_of(verified.talker);
+        if !hop.admits_media(datagram.source, evidence, context) {
+            return Err(DropReason::WrongSource);
+        }
+        hop.streams.commit(
+            verified.talker,
+            header.ssrc,
+            verified.index,
+            context.moment,
+            context.spare_streams,
+        )?;
+        hop.dirty = true;
+        if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
+            hop.hear_media(datagram.source, context);
+        }
+        if self.bridge.is_some() && (self.controlling || self.legs[leg].realm != HOME) {
+            self.hold_for_bridge(leg, realm, &verified, datagram.bytes)?;
+        }
+        Ok(verified.sealed.payload_len() > 0)
+    }
+
+    fn admit_interworking(
+        &mut self,
+        index: usize,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        let leg = &mut self.legs[index];
+        let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
+        let user = leg.user.as_deref();
+        let has_payload = bridge.open(index, leg.realm, user, datagram, &mut leg.peer, context)?;
+        leg.peer.hear_media(datagram.source, context);
+        Ok(has_payload)
+    }
+
+    fn verify(
+        &mut self,
+        leg: usize,
+        side: Side,
+        realm: usize,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> Result<Verified, DropReason> {
+        let verifier = match &mut self.bridge {
+            Some(bridge) if realm != HOME => bridge.verifier(realm),
+            _ => self.verifier.as_deref_mut(),
+        };
+        let verifier = verifier.ok_or(DropReason::Unexpected)?;
+        let hop = self.legs[leg].hop(side).ok_or(DropReason::WrongSource)?;
+        let mut waste = hop.waste;
+        let members = self.legs.iter().take(ROSTER_SEARCH);
+        let mut arrival = Arrival {
+            sender: &hop.sender,
+            streams: &hop.streams,
+            roster: &mut members.map(|(_, leg)| &leg.peer.sender),
+            waste: &mut waste,
+        };
+        let verified = verifier.verify(packet, &mut arrival, context);
+        self.hop_mut(leg, side)?.waste = waste;
+        verified
+    }
+
+    /// Kept out of line, so that other calls do not pay for its buffers.
+    #[inline(never)]
+    fn hold_for_bridge(
+        &mut self,
+        leg: usize,
+        realm: usize,
+        verified: &Verified,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
+        let mut copy = PacketBuffer::try_from(packet).map_err(|_| DropReason::TooLarge)?;
+        let verifier = if realm == HOME {
+            self.verifier.as_deref()
+        } else {
+            bridge.verifier_ref(realm)
+        };
+        let announced = bridge.announced().filter(|_| realm == HOME);
+        let users = announced.chain(self.legs[leg].user.as_deref());
+        let revealed = verifier.and_then(|verifier| verifier.reveal(verified, &mut copy, users));
+        let (rtp, user) = revealed.ok_or(DropReason::Unexpected)?;
+        let (len, user) = (rtp.len(), user_or_nobody(user));
+        bridge.hold(
+            leg,
+            realm,
+            Some(verified.talker.csb),
+            Some(&user),
+            &copy[..len],
+        );
+        Ok(())
+    }
+}

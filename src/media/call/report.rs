@@ -1,0 +1,130 @@
+//! What a call tells the control side about itself.
+
+use super::{Session, leg::Leg};
+use crate::{
+    floor::server::Standing,
+    media::{
+        CallCheckpoint, CallReport, CallStatus, FloorStatus, LegStatus, Name,
+        checkpoint::Claimant,
+        status::{FloorState, Participant},
+    },
+};
+
+impl Session {
+    /// `None` if there is no news.
+    pub fn take_report(&mut self, name: &Name) -> Option<CallReport> {
+        if !std::mem::take(&mut self.may_have_news) {
+            return None;
+        }
+        let checkpoint = self.checkpoint();
+        let call = (self.reported.as_ref() != Some(&checkpoint)).then(|| {
+            self.reported = Some(checkpoint.clone());
+            checkpoint
+        });
+        let legs: Vec<_> = self
+            .legs
+            .iter_mut()
+            .filter_map(|(_, leg)| {
+                leg.take_checkpoint()
+                    .map(|checkpoint| (leg.name.clone(), checkpoint))
+            })
+            .collect();
+        let active = std::mem::take(&mut self.active);
+        (active || call.is_some() || !legs.is_empty()).then(|| CallReport {
+            name: name.clone(),
+            active,
+            call,
+            legs,
+        })
+    }
+
+    pub fn report_all_again(&mut self) {
+        (self.may_have_news, self.reported) = (true, None);
+        self.legs
+            .iter_mut()
+            .for_each(|(_, leg)| leg.peer.dirty = true);
+    }
+
+    pub fn status(&self) -> CallStatus {
+        CallStatus {
+            floor: self.floor_status(),
+            subchannel: self.subchannel(),
+            legs: self
+                .legs
+                .iter()
+                .map(|(_, leg)| (leg.name.clone(), leg.status()))
+                .collect(),
+        }
+    }
+
+    pub fn leg_status(&self, name: &str) -> Option<LegStatus> {
+        Some(self.legs[*self.leg_names.get(name)?].status())
+    }
+
+    pub fn floor_status(&self) -> Option<FloorStatus> {
+        let server = self.floor.as_ref()?;
+        let participant = |leg: &Leg, standing: Standing| Participant {
+            leg: leg.name.clone(),
+            user: leg.user.clone(),
+            priority: standing.priority,
+            urgency: standing.urgency,
+        };
+        let state = match server.talkers().map(|talker| talker.revoking).max() {
+            None => FloorState::Idle,
+            Some(false) => FloorState::Taken,
+            Some(true) => FloorState::PendingRevoke,
+        };
+        Some(FloorStatus {
+            state,
+            talkers: self.describe(server.talkers(), participant),
+            queue: self.describe(server.queue(), participant),
+        })
+    }
+
+    fn checkpoint(&self) -> CallCheckpoint {
+        let subchannel = self.subchannel();
+        let Some(server) = &self.floor else {
+            return CallCheckpoint {
+                subchannel,
+                ..CallCheckpoint::default()
+            };
+        };
+        let claimant = |leg: &Leg,
+                        Standing {
+                            priority,
+                            urgency,
+                            revoking,
+                            ..
+                        }| Claimant {
+            leg: leg.name.clone(),
+            priority,
+            urgency,
+            revoking,
+        };
+        CallCheckpoint {
+            sequence: server.sequence().0,
+            talkers: self.describe(server.talkers(), claimant),
+            queue: self.describe(server.queue(), claimant),
+            subchannel,
+        }
+    }
+
+    fn subchannel(&self) -> Option<std::net::SocketAddr> {
+        Some(self.broadcast.as_ref()?.subchannel()?.media)
+    }
+
+    fn describe<T>(
+        &self,
+        standings: impl Iterator<Item = Standing>,
+        describe: impl Fn(&Leg, Standing) -> T,
+    ) -> Vec<T> {
+        standings
+            .filter_map(|standing| {
+                Some(describe(
+                    self.legs.get(standing.member.0 as usize)?,
+                    standing,
+                ))
+            })
+            .collect()
+    }
+}

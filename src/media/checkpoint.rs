@@ -1,0 +1,69 @@
+//! What packets have taught a call, in the form in which it is stored across a restart.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Name,
+    hop::{latching::Latch, streams::MediaMark},
+};
+use crate::{floor::server::Urgency, keys::KeySerial};
+
+/// A call's news since the last report.
+#[derive(Debug)]
+pub struct CallReport {
+    pub name: Name,
+    /// A packet has been accepted.
+    pub active: bool,
+    pub call: Option<CallCheckpoint>,
+    pub legs: Vec<(Name, LegCheckpoint)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CallCheckpoint {
+    pub(super) sequence: u16,
+    pub(super) talkers: Vec<Claimant>,
+    pub(super) queue: Vec<Claimant>,
+    pub(super) subchannel: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Claimant {
+    pub leg: Name,
+    pub priority: u8,
+    pub urgency: Urgency,
+    pub revoking: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LegCheckpoint {
+    pub(super) peer: HopCheckpoint,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) upstream: Option<HopCheckpoint>,
+}
+
+impl LegCheckpoint {
+    /// Of a leg that has learnt nothing, and whose peer must not use `key`.
+    pub fn with_retired_key(key: Option<KeySerial>) -> Self {
+        Self {
+            peer: HopCheckpoint {
+                retired_keys: key.into_iter().collect(),
+                ..HopCheckpoint::default()
+            },
+            upstream: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct HopCheckpoint {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latch: Option<Latch>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub retired_keys: Vec<KeySerial>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub streams: Vec<MediaMark>,
+}

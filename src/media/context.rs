@@ -1,0 +1,126 @@
+//! What goes into the pipeline beside its calls, and where its results go.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::{Duration, Instant},
+};
+
+use ipnet::IpNet;
+
+use super::{
+    CallEvent, Event, Name, Port, Stats, Stream,
+    hop::streams::SpareStreams,
+    rate_limit::{Bucket, Rate, moment::Moment},
+    verify::cache::LastAuthentic,
+};
+use crate::{keys::UnixMillis, srtp::WindowSize};
+
+/// Timers run on `instant`; key validity and arrival stamps are on `wall`.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub instant: Instant,
+    /// Since 1970.
+    pub wall: Duration,
+}
+
+impl Now {
+    pub fn unix_millis(self) -> UnixMillis {
+        UnixMillis(self.wall.as_millis() as u64)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    pub port: Port,
+    pub source: SocketAddr,
+    /// When it reached the host, on the clock of [`Now::wall`].
+    pub arrived: Duration,
+    pub bytes: &'a [u8],
+}
+
+pub trait Output {
+    /// Sends one datagram, made of `parts` end to end.
+    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]);
+    fn event(&mut self, event: Event);
+}
+
+pub(super) struct Silence;
+
+impl Output for Silence {
+    fn send(&mut self, _: Port, _: SocketAddr, _: Stream, _: &[&[u8]]) {}
+    fn event(&mut self, _: Event) {}
+}
+
+/// The settings that apply to every call.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    pub replay_window: WindowSize,
+    /// Where an address may move to. Empty allows everywhere.
+    pub allowed_destinations: Vec<IpNet>,
+    pub talker_packets_per_s: u32,
+    pub floor_messages_per_s: u32,
+    pub relay_packets_per_s: u32,
+    pub failed_attempts_per_s: u32,
+    /// How long a busy worker lets media gather.
+    pub batch_wait: Duration,
+    /// For the inner header of MB2-U.
+    pub traffic_class: u8,
+    pub multicast_ttl: u8,
+}
+
+impl Limits {
+    pub fn allows(&self, ip: IpAddr) -> bool {
+        self.allowed_destinations.is_empty()
+            || self
+                .allowed_destinations
+                .iter()
+                .any(|net| net.contains(&ip))
+    }
+}
+
+/// A whole worker may waste as much as this many hops.
+const HOPS_OF_WASTE_PER_WORKER: u32 = 20;
+
+/// Lent to a call for the length of one input.
+pub(super) struct Context<'a> {
+    pub now: Now,
+    /// The same, for keeping.
+    pub moment: Moment,
+    /// When the packet at hand arrived. `None` for a timer or an order.
+    pub arrived: Option<Duration>,
+    pub call: &'a Name,
+    pub limits: &'a Limits,
+    pub stats: &'a Stats,
+    pub out: &'a mut dyn Output,
+    /// The worker's budget for attempts that fail.
+    pub waste: &'a mut Bucket,
+    pub spare_streams: &'a mut SpareStreams,
+    pub last_authentic: &'a mut LastAuthentic,
+}
+
+impl Context<'_> {
+    pub fn event(&mut self, leg: Option<&Name>, event: CallEvent) {
+        self.out.event(Event::Call {
+            call: self.call.clone(),
+            leg: leg.cloned(),
+            event,
+        });
+    }
+
+    /// Whether a hop may try a key derivation or a ROC search that could fail. A hop with no
+    /// recent failure always may, so an attack on other hops cannot lock its new talkers out.
+    pub fn may_speculate(&self, hop: Bucket) -> bool {
+        let now = self.moment;
+        hop.is_full(now) || (hop.has_room(now) && self.waste.has_room(now))
+    }
+
+    pub fn charge_failure(&mut self, hop: &mut Bucket) {
+        let per_hop = self.limits.failed_attempts_per_s;
+        hop.take(Rate::per_second(per_hop), 1, self.moment);
+        self.waste.take(
+            Rate::per_second(per_hop.saturating_mul(HOPS_OF_WASTE_PER_WORKER)),
+            1,
+            self.moment,
+        );
+    }
+}

@@ -1,0 +1,456 @@
+//! One side of a leg: the gateway's end of the path to a handset or a server.
+
+pub(super) mod diagnosis;
+pub(super) mod header_ssrc;
+pub(super) mod keepalive;
+pub(super) mod latching;
+pub(super) mod srtcp;
+pub(super) mod streams;
+
+use std::net::SocketAddr;
+
+use super::{
+    CallEvent, Datagram, Direction, DropReason, HopPlan, HopWarning, Lane, Name, Port, Selector,
+    Sender, Side, Stream,
+    checkpoint::HopCheckpoint,
+    context::Context,
+    rate_limit::Bucket,
+    status::{HopCounters, HopStatus},
+};
+use crate::{
+    floor::frame::{App, Compound},
+    keys::{Mki, UnixMillis},
+    srtp::{PacketBuffer, Ssrc, rtcp},
+};
+use diagnosis::Diagnosis;
+use latching::{Addresses, Evidence};
+use srtcp::{Admission, ControlKeys};
+use streams::MediaStreams;
+
+#[derive(Debug)]
+pub(super) struct Hop {
+    leg: Name,
+    side: Side,
+    pub ssrc: Ssrc,
+    settings: Settings,
+    keys: ControlKeys,
+    pub addresses: Addresses,
+    pub sender: Sender,
+    pub selectors: Box<[(Port, Selector)]>,
+    pub streams: MediaStreams,
+    pub waste: Bucket,
+    pub media_allowance: Bucket,
+    pub control_allowance: Bucket,
+    pub counters: HopCounters,
+    pub diagnosis: Diagnosis,
+    /// Something worth a checkpoint has changed.
+    pub dirty: bool,
+    /// The far end is a console or recorder, which gets none of the call's RTCP.
+    pub interworks: bool,
+    /// The last RTCP was held back, because the far end might use the same nonce.
+    has_ssrc_conflict: bool,
+    /// The hop has no usable key, and carries nothing. Kept so that voice need not look at keys.
+    cut_off: bool,
+}
+
+/// What a plan says about a hop, apart from its addresses and keys.
+#[derive(Debug)]
+struct Settings {
+    media_port: Port,
+    rtcp_port: Port,
+    floor_port: Port,
+    sends_media: bool,
+    takes_voice: bool,
+    sends_reports: bool,
+    has_floor_control: bool,
+    shares_ssrc: bool,
+    allow_unencrypted: bool,
+    warning: Option<HopWarning>,
+}
+
+impl Settings {
+    fn of(plan: &HopPlan) -> Self {
+        let far_end_receives = matches!(plan.direction, Direction::SendRecv | Direction::RecvOnly);
+        Self {
+            media_port: plan.media.port,
+            rtcp_port: plan.rtcp.port,
+            floor_port: plan.floor.port,
+            sends_media: far_end_receives && !plan.on_hold,
+            takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
+            // RFC 3264 5.1: the direction does not stop RTCP.
+            sends_reports: plan.rtcp.remote.is_some() && !plan.on_hold,
+            has_floor_control: plan.has_floor_control,
+            shares_ssrc: plan.shares_ssrc,
+            allow_unencrypted: plan.allow_unencrypted,
+            warning: plan.warning,
+        }
+    }
+}
+
+impl Hop {
+    pub fn new(leg: Name, side: Side, plan: HopPlan, resume: Option<HopCheckpoint>) -> Self {
+        let resume = resume.unwrap_or_default();
+        Self {
+            leg,
+            side,
+            ssrc: plan.ssrc,
+            settings: Settings::of(&plan),
+            addresses: Addresses::new(&plan, resume.latch),
+            keys: ControlKeys::new(plan.keys, &resume.retired_keys),
+            sender: plan.sender,
+            selectors: plan.selectors,
+            streams: MediaStreams::resume(&resume.streams),
+            waste: Bucket::default(),
+            media_allowance: Bucket::default(),
+            control_allowance: Bucket::default(),
+            counters: HopCounters::default(),
+            diagnosis: Diagnosis::default(),
+            dirty: false,
+            interworks: false,
+            has_ssrc_conflict: false,
+            cut_off: false,
+        }
+    }
+
+    /// Takes on a new plan and keeps all that packets have taught the hop.
+    pub fn replan(&mut self, plan: HopPlan) {
+        self.addresses.replan(&plan);
+        self.settings = Settings::of(&plan);
+        self.keys.replan(plan.keys);
+        self.has_ssrc_conflict &= self.ssrc == plan.ssrc;
+        self.ssrc = plan.ssrc;
+        self.sender = plan.sender;
+        self.selectors = plan.selectors;
+        self.dirty = true;
+    }
+
+    pub fn port(&self, lane: Lane) -> Port {
+        match lane {
+            Lane::Media => self.settings.media_port,
+            Lane::Floor => self.settings.floor_port,
+            Lane::Report => self.settings.rtcp_port,
+        }
+    }
+
+    /// Whether RTCP shares the media port, where only the payload type tells it from RTP.
+    pub fn multiplexes_rtcp(&self) -> bool {
+        let media = self.port(Lane::Media);
+        media == self.port(Lane::Report) || media == self.port(Lane::Floor)
+    }
+
+    /// Whether the far end wants voice now.
+    pub fn sends_media(&self) -> bool {
+        self.settings.sends_media
+    }
+
+    pub fn has_floor_control(&self) -> bool {
+        self.settings.has_floor_control
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.cut_off
+    }
+
+    /// Cuts the hop off or restores it, as its keys now stand. Returns when to look again.
+    pub fn review_keys(&mut self, context: &mut Context) -> Option<UnixMillis> {
+        let now = context.now.unix_millis();
+        let cut_off = !self.keys.are_usable(now);
+        if std::mem::replace(&mut self.cut_off, cut_off) != cut_off {
+            let side = self.side;
+            let event = if cut_off {
+                CallEvent::CutOff { side }
+            } else {
+                CallEvent::Restored { side }
+            };
+            context.event(Some(&self.leg), event);
+        }
+        self.keys.next_change(now)
+    }
+
+    /// Whether the far end has said that it may send voice.
+    pub fn takes_voice(&self) -> bool {
+        self.settings.takes_voice
+    }
+
+    /// `voice_mki` reads an SRTP packet's MKI, whose place only the call knows.
+    pub fn count_drop(
+        &mut self,
+        reason: DropReason,
+        datagram: &Datagram,
+        voice_mki: impl FnOnce() -> Option<Mki>,
+    ) {
+        self.counters.dropped += 1;
+        self.diagnosis.refuse(reason, datagram.source, || {
+            if rtcp::is_rtcp(datagram.bytes) {
+                self.keys.mki_in(datagram.bytes)
+            } else {
+                voice_mki()
+            }
+        });
+    }
+
+    pub fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
+        self.counters.keepalives += 1;
+        self.diagnosis
+            .accept(datagram.bytes.len(), datagram.arrived);
+        context.stats.keepalives.add(1);
+    }
+
+    /// Whether a media packet from `source` is taken as the far end's.
+    #[inline]
+    pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, context: &Context) -> bool {
+        self.addresses
+            .admits_media(source, evidence, context.moment)
+            && (self.addresses.current(Lane::Media) == Some(source)
+                || context.limits.allows(source.ip()))
+    }
+
+    /// Whether RTCP from this source is worth opening.
+    pub fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
+        let source = datagram.source;
+        // A selector holds only a digest of an IPv6 address, so the source is checked here too.
+        if self.addresses.is_far_end(source) {
+            return true;
+        }
+        let may_move = if self.keys.is_clear() {
+            let first_at = |lane| {
+                datagram.port == self.port(lane) && self.addresses.trusts_as_first(lane, source)
+            };
+            first_at(Lane::Floor) || first_at(Lane::Report)
+        } else {
+            self.addresses.may_move()
+        };
+        may_move && context.limits.allows(source.ip())
+    }
+
+    /// Accepts an RTCP datagram and leaves its clear form in `plain`.
+    pub fn open_control<'a>(
+        &mut self,
+        datagram: &Datagram,
+        lane: Lane,
+        plain: &'a mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<Compound<'a>, DropReason> {
+        if !self.admits_rtcp(datagram, context) {
+            return Err(DropReason::WrongSource);
+        }
+        // The floor control port is shared by SSRC, and this packet's first one did not match.
+        let missed_by_ssrc = lane == Lane::Report && datagram.port == self.port(Lane::Floor);
+        if missed_by_ssrc && header_ssrc::starts_with_app(datagram.bytes) {
+            return Err(DropReason::WrongSsrc);
+        }
+        let is_proof = if self.keys.is_clear() {
+            self.open_clear(datagram.bytes, plain)?;
+            false
+        } else {
+            self.open_protected(datagram, plain, context)?
+        };
+        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        if missed_by_ssrc && !compound.control_messages().all(|it| self.expects(it)) {
+            return Err(DropReason::WrongSsrc);
+        }
+        self.hear_rtcp(datagram, compound.has_control(), is_proof, context);
+        Ok(compound)
+    }
+
+    /// Lets accepted RTCP move the address of its own kind, if it may.
+    pub fn hear_rtcp(
+        &mut self,
+        datagram: &Datagram,
+        has_control: bool,
+        is_proof: bool,
+        context: &mut Context,
+    ) {
+        let source = datagram.source;
+        let now = context.moment;
+        let is_at = |lane| datagram.port == self.port(lane);
+        let counts = |lane| is_proof || self.addresses.trusts_as_first(lane, source);
+        if has_control && is_at(Lane::Floor) {
+            if counts(Lane::Floor) {
+                self.latch(context, |it| it.hear_floor(source, now));
+            }
+        } else if is_at(Lane::Media) && counts(Lane::Report) {
+            self.latch(context, |it| it.hear_report_at_media_port(source, now));
+        } else if is_at(Lane::Report) && counts(Lane::Report) {
+            self.latch(context, |it| it.hear_report(source));
+        }
+    }
+
+    /// Takes note of the source of a media packet that is allowed to move the far end.
+    #[inline]
+    pub fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
+        let now = context.moment;
+        self.latch(context, |addresses| addresses.hear_media(source, now));
+    }
+
+    pub fn send_media(&mut self, packet: &[u8], context: &mut Context) {
+        let Some(to) = self.addresses.current(Lane::Media) else {
+            return;
+        };
+        if self.settings.sends_media && self.cut_off {
+            context.stats.unsent(DropReason::KeyInactive).add(1);
+        } else if self.settings.sends_media {
+            self.counters.media_sent += 1;
+            self.diagnosis.bytes_sent += packet.len() as u64;
+            let port = self.settings.media_port;
+            context.out.send(port, to, Stream::Media, &[packet]);
+            if let Some(second) = self.addresses.second_media() {
+                context.out.send(port, second, Stream::Media, &[packet]);
+            }
+        }
+    }
+
+    /// Sends RTCP packets as one datagram under the hop's own SSRC and key.
+    pub fn send_control<'a>(
+        &mut self,
+        packets: impl IntoIterator<Item = &'a [u8]>,
+        lane: Lane,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let mut buffer = PacketBuffer::new();
+        header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
+        let on_hold = lane != Lane::Floor && !self.settings.sends_reports;
+        if buffer.is_empty() || self.interworks || on_hold {
+            return Ok(());
+        }
+        if self.addresses.current(lane).is_none() {
+            return Err(DropReason::NoAddress);
+        }
+        if !self.keys.is_clear() {
+            let sealed = self.keys.seal(&mut buffer, context);
+            let conflicts = sealed == Err(DropReason::SsrcConflict);
+            if conflicts && !self.has_ssrc_conflict {
+                context.event(Some(&self.leg), CallEvent::SsrcConflict { side: self.side });
+            }
+            self.has_ssrc_conflict = conflicts;
+            sealed?;
+        }
+        self.transmit_control(&buffer, lane, context);
+        Ok(())
+    }
+
+    /// Sends RTCP that is ready for the wire.
+    pub fn transmit_control(&mut self, datagram: &[u8], lane: Lane, context: &mut Context) {
+        if let Some(to) = self.addresses.current(lane) {
+            self.counters.floor_sent += 1;
+            self.diagnosis.bytes_sent += datagram.len() as u64;
+            let port = self.port(lane);
+            context.out.send(port, to, Stream::Floor, &[datagram]);
+        }
+    }
+
+    /// Sends a message of the gateway's own making.
+    pub fn originate(&mut self, message: &[u8], context: &mut Context) {
+        if let Err(reason) = self.send_control([message], Lane::Floor, context) {
+            context.stats.unsent(reason).add(1);
+        }
+    }
+
+    pub fn checkpoint(&self) -> HopCheckpoint {
+        HopCheckpoint {
+            latch: self.addresses.latch(),
+            retired_keys: self.keys.retired().collect(),
+            streams: self.streams.marks(),
+        }
+    }
+
+    pub fn status(&self) -> HopStatus {
+        let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
+        let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
+        let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);
+        let warnings = [conflict, forgotten, self.settings.warning]
+            .into_iter()
+            .flatten();
+        HopStatus {
+            media: self.addresses.current(Lane::Media),
+            floor: self.addresses.current(Lane::Floor),
+            rtcp: self.addresses.current(Lane::Report),
+            cut_off: self.cut_off,
+            warnings: warnings.map(HopWarning::view).collect(),
+            media_streams: self.streams.iter().count(),
+            roc: self
+                .streams
+                .iter()
+                .next()
+                .map(|stream| stream.window.newest().roc().0),
+            packets: self.counters,
+            diagnosis: self.diagnosis.view(),
+        }
+    }
+
+    fn open_clear(&self, packet: &[u8], plain: &mut PacketBuffer) -> Result<(), DropReason> {
+        if rtcp::sender(packet) == Some(self.ssrc)
+            && (!self.settings.shares_ssrc || header_ssrc::could_be_stamped(packet))
+        {
+            return Err(DropReason::Reflected);
+        }
+        plain
+            .try_extend_from_slice(packet)
+            .map_err(|_| DropReason::TooLarge)
+    }
+
+    /// Returns whether the packet proves its source.
+    fn open_protected(
+        &mut self,
+        datagram: &Datagram,
+        plain: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        let admission = Admission {
+            unencrypted: self.settings.allow_unencrypted,
+            doubtful: self.addresses.is_far_end(datagram.source)
+                || self.addresses.current(Lane::Floor).is_none(),
+        };
+        let waste = &mut self.waste;
+        let opened = self
+            .keys
+            .open(datagram.bytes, admission, plain, waste, context)?;
+        if opened.adopted {
+            self.dirty = true;
+            context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });
+        }
+        Ok(opened.proves_source)
+    }
+
+    /// Whether a control message bears an SSRC by which this hop shares its port.
+    fn expects(&self, message: &[u8]) -> bool {
+        let ssrc = App::parse(message).map(|app| Ssrc(app.ssrc.0));
+        let mut selectors = self.selectors.iter();
+        selectors.any(|(_, selector)| selector.lane() == Lane::Floor && selector.ssrc() == ssrc)
+    }
+
+    /// Runs a step that may move addresses, and reports those that it moved.
+    #[inline]
+    fn latch(&mut self, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
+        let Some(before) = self.addresses.latch() else {
+            return;
+        };
+        let [media, floor, report] = Lane::ALL.map(|lane| self.addresses.current(lane));
+        step(&mut self.addresses);
+        if self.addresses.latch() == Some(before) {
+            return;
+        }
+        self.dirty = true;
+        let mut announced = None;
+        for (lane, earlier) in [
+            (Lane::Floor, floor),
+            (Lane::Media, media),
+            (Lane::Report, report),
+        ] {
+            // Addresses that are one and the same make one event.
+            if let Some(address) = self.addresses.current(lane)
+                && Some(address) != earlier
+                && Some(address) != announced
+            {
+                announced = Some(address);
+                let side = self.side;
+                let event = CallEvent::Latched {
+                    side,
+                    lane,
+                    address,
+                };
+                context.event(Some(&self.leg), event);
+            }
+        }
+    }
+}

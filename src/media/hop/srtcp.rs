@@ -1,0 +1,288 @@
+//! The keys that protect one hop's RTCP, and the change from one to the next.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use super::header_ssrc;
+use crate::{
+    floor::frame::Compound,
+    keys::{CsId, CsbId, KeySerial, LiveKey, Mki, MkiForm, UnixMillis},
+    media::{DropReason, Event, context::Context, rate_limit::Bucket},
+    srtp::{
+        Freshness, PacketBuffer, SendIndex, SessionKey, SrtcpIndex, StreamLease, Traffic, rtcp,
+    },
+};
+
+/// Everything needed to send SRTCP under one key.
+#[derive(Debug)]
+pub struct Sealer {
+    pub live: Arc<LiveKey>,
+    pub session: Arc<SessionKey>,
+    pub mki: Mki,
+    pub index: Arc<SendIndex>,
+}
+
+impl Sealer {
+    /// The only place where the pipeline encrypts, and so the only place that makes a nonce.
+    pub(crate) fn seal(
+        &self,
+        buffer: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if !self.live.is_active(context.now.unix_millis()) {
+            return Err(DropReason::KeyInactive);
+        }
+        let index = self.index.draw().map_err(|_| DropReason::NoIndex)?;
+        if self.index.signals_refill(index) {
+            context.out.event(Event::IndexLow);
+        }
+        Ok(rtcp::protect(&self.session, self.mki, index, buffer)?)
+    }
+}
+
+/// Everything needed to receive SRTCP under one key.
+#[derive(Debug)]
+pub struct Opener {
+    pub form: MkiForm,
+    pub cs: CsId,
+    /// What `session` was derived for. Under a GMK, a long MKI may name another member.
+    pub csb: CsbId,
+    pub session: Arc<SessionKey>,
+    pub streams: StreamLease,
+}
+
+#[derive(Debug)]
+pub struct ControlKey {
+    pub sealer: Sealer,
+    pub opener: Opener,
+    pub tenure: Tenure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tenure {
+    Present,
+    /// The hop had this key before its present one.
+    Former,
+    /// Former, and the far end has left it behind.
+    Retired,
+}
+
+impl ControlKey {
+    fn serial(&self) -> KeySerial {
+        self.sealer.live.serial
+    }
+}
+
+/// What a hop lets in beside fresh, encrypted packets.
+#[derive(Clone, Copy)]
+pub(crate) struct Admission {
+    pub unencrypted: bool,
+    /// Packets of a stream that may have been forgotten.
+    pub doubtful: bool,
+}
+
+pub(crate) struct Opened {
+    /// It is the newest of its stream, and cannot be a copy of one that has been forgotten.
+    pub proves_source: bool,
+    /// This packet ended the use of the former keys.
+    pub adopted: bool,
+}
+
+/// Present keys first, the named one at their head; then former keys, newest first.
+#[derive(Debug)]
+pub(crate) struct ControlKeys {
+    keys: Box<[ControlKey]>,
+}
+
+impl ControlKeys {
+    pub fn new(mut keys: Vec<ControlKey>, retired: &[KeySerial]) -> Self {
+        for key in &mut keys {
+            if key.tenure == Tenure::Former && retired.contains(&key.serial()) {
+                key.tenure = Tenure::Retired;
+            }
+        }
+        Self { keys: keys.into() }
+    }
+
+    /// Takes on a new plan's keys. Those that stay keep their live streams.
+    pub fn replan(&mut self, mut keys: Vec<ControlKey>) {
+        for key in &mut keys {
+            let same = |old: &&mut ControlKey| {
+                old.serial() == key.serial() && old.opener.cs == key.opener.cs
+            };
+            if let Some(old) = self.keys.iter_mut().find(same) {
+                key.opener.streams.inherit(&mut old.opener.streams);
+            }
+        }
+        *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
+    }
+
+    pub fn is_clear(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    /// Whether the hop is clear, or has a key that it may use now.
+    pub fn are_usable(&self, now: UnixMillis) -> bool {
+        let is_usable =
+            |key: &ControlKey| key.tenure != Tenure::Retired && key.sealer.live.is_active(now);
+        self.is_clear() || self.keys.iter().any(is_usable)
+    }
+
+    /// The next activation or expiry among the keys.
+    pub fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
+        let changes = self.keys.iter();
+        changes
+            .filter_map(|key| key.sealer.live.next_change(now))
+            .min()
+    }
+
+    /// Whether the named key has had more streams than can be remembered.
+    pub fn have_forgotten(&self) -> bool {
+        let named = self.keys.first();
+        named.is_some_and(|key| key.opener.streams.has_forgotten())
+    }
+
+    pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
+        Mki::split_last(packet, self.keys.first()?.opener.form).map(|(_, mki)| mki)
+    }
+
+    pub fn retired(&self) -> impl Iterator<Item = KeySerial> {
+        let retired = self.keys.iter().filter(|key| key.tenure == Tenure::Retired);
+        retired.map(ControlKey::serial)
+    }
+
+    /// Protects an RTCP datagram that starts with the hop's SSRC.
+    pub(in crate::media) fn seal(
+        &self,
+        buffer: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let key = self
+            .sending_key(context.now.unix_millis())
+            .ok_or(DropReason::KeyInactive)?;
+        if !key.opener.streams.may_send_from(key.sealer.index.next()) {
+            return Err(DropReason::SsrcConflict);
+        }
+        key.sealer.seal(buffer, context)
+    }
+
+    /// The active key with the latest activation. Until a new key is active, the former one.
+    fn sending_key(&self, now: UnixMillis) -> Option<&ControlKey> {
+        if let [only] = &self.keys[..] {
+            return Some(only);
+        }
+        let usable = || {
+            self.keys
+                .iter()
+                .filter(|key| key.sealer.live.is_active(now) && key.tenure != Tenure::Retired)
+        };
+        let present = usable()
+            .filter(|key| key.tenure == Tenure::Present)
+            .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
+        present.or_else(|| usable().next())
+    }
+
+    /// Checks, authenticates and commits an SRTCP packet, and leaves its RTCP in `plain`.
+    pub fn open(
+        &mut self,
+        packet: &[u8],
+        admission: Admission,
+        plain: &mut PacketBuffer,
+        waste: &mut Bucket,
+        context: &mut Context,
+    ) -> Result<Opened, DropReason> {
+        let mut verdict = DropReason::UnknownKey;
+        for position in 0..self.keys.len() {
+            let key = &mut self.keys[position];
+            if key.tenure == Tenure::Retired {
+                continue;
+            }
+            match open_with(key, packet, admission, plain, waste, context) {
+                Ok(proves_source) => {
+                    let adopted = key.tenure == Tenure::Present && self.retire_formers();
+                    return Ok(Opened {
+                        proves_source,
+                        adopted,
+                    });
+                }
+                Err(reason) => verdict = verdict.or(reason),
+            }
+        }
+        Err(verdict)
+    }
+
+    fn retire_formers(&mut self) -> bool {
+        let formers = self
+            .keys
+            .iter_mut()
+            .filter(|key| key.tenure == Tenure::Former);
+        formers.map(|key| key.tenure = Tenure::Retired).count() > 0
+    }
+}
+
+/// Returns whether the packet proves its source.
+fn open_with(
+    key: &mut ControlKey,
+    packet: &[u8],
+    admission: Admission,
+    plain: &mut PacketBuffer,
+    waste: &mut Bucket,
+    context: &mut Context,
+) -> Result<bool, DropReason> {
+    let (live, opener) = (&key.sealer.live, &mut key.opener);
+    if Mki::split_last(packet, opener.form).is_none_or(|(_, mki)| mki.key != live.key.id)
+        || live.is_withdrawn()
+    {
+        return Err(DropReason::UnknownKey);
+    }
+    let sealed = rtcp::Sealed::parse(packet, opener.form)?;
+    if !live.is_active(context.now.unix_millis()) {
+        return Err(DropReason::KeyInactive);
+    }
+    if !sealed.encrypted && !admission.unencrypted {
+        return Err(DropReason::Unencrypted);
+    }
+    opener.streams.check(sealed.ssrc, sealed.index)?;
+
+    plain.clear();
+    plain
+        .try_extend_from_slice(packet)
+        .map_err(|_| DropReason::TooLarge)?;
+    let rtcp = match sealed.mki.talker.filter(|&talker| talker != opener.csb) {
+        None => sealed.open(&opener.session, plain)?,
+        Some(_) if !context.may_speculate(*waste) => return Err(DropReason::OverBudget),
+        Some(talker) => {
+            let session = SessionKey::for_rtcp(&live.key.master_key(opener.cs, talker));
+            sealed
+                .open(&session, plain)
+                .inspect_err(|_| context.charge_failure(waste))?
+        }
+    };
+    let is_control = Compound::parse(rtcp)
+        .map_err(|_| DropReason::Malformed)?
+        .has_control();
+    if sealed.index.get() >= SrtcpIndex::FIRST_OF_GATEWAY && opener.streams.is_shared(sealed.ssrc) {
+        // Anyone can send our own packets back, so only one that cannot be ours may stop us.
+        if header_ssrc::could_be_stamped(rtcp) && !key.sealer.index.is_undrawn(sealed.index) {
+            return Err(DropReason::Reflected);
+        }
+        opener.streams.contest(sealed.ssrc, sealed.index);
+        return Err(DropReason::SsrcConflict);
+    }
+    let is_doubtful = opener.streams.may_be_forgotten(sealed.ssrc);
+    if is_doubtful && !admission.doubtful {
+        return Err(DropReason::WrongSource);
+    }
+    let len = rtcp.len();
+    plain.truncate(len);
+
+    let traffic = if is_control {
+        Traffic::Control
+    } else {
+        Traffic::Report
+    };
+    let now = context.now.instant;
+    let freshness = opener
+        .streams
+        .commit(sealed.ssrc, sealed.index, traffic, now)?;
+    Ok(freshness == Freshness::Newest && !is_doubtful)
+}

@@ -1,0 +1,34 @@
+//! The packet pipeline: classify, find by MKI, authenticate, route, protect.
+//!
+//! A [`Pipeline`] holds the calls of one worker. Datagrams and the time go in; datagrams and events
+//! come out through an [`Output`]. Only [`Pipeline::apply`] and the queries allocate.
+
+mod bridge;
+mod broadcast;
+mod call;
+mod checkpoint;
+mod context;
+mod demux;
+mod event;
+mod hop;
+mod pipeline;
+mod plan;
+mod rate_limit;
+mod stats;
+mod status;
+mod verify;
+
+pub use bridge::{BridgePlan, Protection, SdesKey, Suite};
+pub use call::controlling::{Order, OrderError};
+pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
+pub use context::{Datagram, Limits, Now, Output};
+pub use demux::selector::{Lane, Selector};
+pub use event::{CallEvent, Event};
+pub use hop::srtcp::{ControlKey, Opener, Sealer, Tenure};
+pub use pipeline::Pipeline;
+pub use plan::{
+    BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
+    MediaPlan, Name, Path, Port, Role, Sender, Side,
+};
+pub use stats::{Counter, DropReason, Stats, Stream};
+pub use status::{CallStatus, FloorStatus, HopStatus, HopWarning, LegStatus};

@@ -1,0 +1,424 @@
+//! All the calls of one worker.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arrayvec::ArrayVec;
+use foldhash::HashMap;
+use slab::Slab;
+
+use super::{
+    CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, LegStatus,
+    Limits, Name, Now, Order, OrderError, Output, Stats, Stream,
+    call::{Session, read_ahead::Step},
+    context::{Context, Silence},
+    demux::{Candidates, Routes, hop_index::HopRef},
+    hop::{keepalive, streams::SpareStreams},
+    rate_limit::{Bucket, moment::Moment},
+    verify::cache::LastAuthentic,
+};
+use crate::{
+    floor::frame::Compound,
+    srtp::{self, MAX_PACKET_LEN, rtcp, rtp::Header},
+};
+
+/// Timers that fall this close together fire in one pass over the calls.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+/// At most one refused packet of each reason is reported in this time.
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
+/// One report covers about this many legs, so that packets wait only briefly.
+const LEGS_PER_REPORT: usize = 256;
+/// Header, tag and a short MKI; SRTCP's index word makes up for its shorter header.
+const MIN_PROTECTED_LEN: usize = 32;
+
+#[derive(Debug)]
+struct Call {
+    name: Name,
+    session: Session,
+}
+
+#[derive(Debug)]
+pub struct Pipeline {
+    calls: Slab<Call>,
+    names: HashMap<Name, usize>,
+    routes: Routes,
+    /// By call. Kept apart so that finding the timers that are due reads little memory.
+    deadlines: Vec<Option<Instant>>,
+    /// No later than the earliest of `deadlines`, give or take the slack.
+    wake_at: Option<Instant>,
+    limits: Limits,
+    stats: Arc<Stats>,
+    /// The time of the first input.
+    started: Option<Instant>,
+    waste: Bucket,
+    spare_streams: SpareStreams,
+    last_authentic: Box<LastAuthentic>,
+    /// Some key may have been dropped since the key schedules were last wiped.
+    replanned: bool,
+    sampled: [Option<Instant>; DropReason::ALL.len()],
+}
+
+impl Pipeline {
+    /// The state of this many packets fits the first-level cache.
+    pub const READ_AHEAD: usize = 16;
+
+    pub fn new(limits: Limits, stats: Arc<Stats>) -> Self {
+        Self {
+            calls: Slab::new(),
+            names: HashMap::default(),
+            routes: Routes::default(),
+            deadlines: Vec::new(),
+            wake_at: None,
+            limits,
+            stats,
+            started: None,
+            waste: Bucket::default(),
+            spare_streams: SpareStreams::default(),
+            last_authentic: Box::default(),
+            replanned: false,
+            sampled: [None; DropReason::ALL.len()],
+        }
+    }
+
+    /// Makes it cheaper to [`Self::receive`] these next. It changes nothing.
+    pub fn read_ahead(&self, datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>) {
+        let likeliest = |datagram| self.routes.likeliest(datagram);
+        let hops: ArrayVec<_, { Self::READ_AHEAD }> =
+            datagrams.iter().filter_map(likeliest).collect();
+        for step in Step::ALL {
+            for hop in &hops {
+                self.calls[hop.call()]
+                    .session
+                    .read_ahead(step, hop.leg(), hop.side());
+            }
+        }
+    }
+
+    /// Handles one datagram. False if it is refused, and so counted under exactly one reason.
+    pub fn receive(&mut self, datagram: &Datagram, now: Now, out: &mut dyn Output) -> bool {
+        let (stream, candidates) = self.classify(datagram);
+        self.stats.received(stream).add(1);
+        let delivered = match candidates {
+            Ok(candidates) => self.deliver(&candidates, datagram, now, out),
+            Err(_) if is_unprotected_keepalive(stream, datagram.bytes) => {
+                self.deliver_keepalive(datagram, now, out)
+            }
+            Err(reason) => Err((reason, None)),
+        };
+        let Err((reason, hop)) = delivered else {
+            return true;
+        };
+        let reason = match reason {
+            DropReason::UnknownKey
+                if stream == Stream::Floor && Compound::parse(datagram.bytes).is_ok() =>
+            {
+                DropReason::Unencrypted
+            }
+            DropReason::UnknownKey if datagram.bytes.len() < MIN_PROTECTED_LEN => {
+                DropReason::Malformed
+            }
+            reason => reason,
+        };
+        self.stats.dropped(reason).add(1);
+        if let Some(hop) = hop.or_else(|| self.routes.meant_for(datagram, stream == Stream::Floor))
+        {
+            self.calls[hop.call()]
+                .session
+                .count_drop(hop.leg(), hop.side(), reason, datagram);
+        }
+        let sampled = &mut self.sampled[reason as usize];
+        if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
+            *sampled = Some(now.instant);
+            out.event(Event::Refused {
+                reason,
+                port: datagram.port,
+                source: datagram.source,
+            });
+        }
+        false
+    }
+
+    /// Fires the timers that are due.
+    pub fn tick(&mut self, now: Now, out: &mut dyn Output) {
+        if self.wake_at.is_none_or(|wake_at| now.instant < wake_at) {
+            return;
+        }
+        for call in 0..self.deadlines.len() {
+            if self.deadlines[call].is_some_and(|deadline| deadline <= now.instant) {
+                self.with_call(call, now, None, out, |session, _, context| {
+                    session.tick(context)
+                });
+            }
+        }
+        self.wake_at = self
+            .deadlines
+            .iter()
+            .flatten()
+            .min()
+            .map(|&next| next.max(now.instant + TIMER_SLACK));
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.wake_at
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
+    }
+
+    /// Creates or changes a call.
+    pub fn apply(&mut self, change: CallChange, now: Now, out: &mut dyn Output) {
+        srtp::prepare_key_schedules();
+        self.spare_streams.refill();
+        self.replanned = true;
+        let call = *self.names.entry(change.name.clone()).or_insert_with(|| {
+            self.calls.insert(Call {
+                name: change.name.clone(),
+                session: Session::default(),
+            })
+        });
+        self.deadlines
+            .resize(self.deadlines.len().max(call + 1), None);
+        self.with_call(call, now, None, out, |session, routes, context| {
+            session.change(call, change, routes, context)
+        });
+    }
+
+    /// To be called when the validity of one of the call's keys has been changed.
+    pub fn review_keys(&mut self, name: &str, now: Now, out: &mut dyn Output) {
+        if let Some(&call) = self.names.get(name) {
+            self.with_call(call, now, None, out, |session, _, context| {
+                session.review_keys(context)
+            });
+        }
+    }
+
+    pub fn remove(&mut self, name: &str, now: Now, out: &mut dyn Output) {
+        let Some(call) = self.names.remove(name) else {
+            return;
+        };
+        self.with_call(call, now, None, out, |session, routes, context| {
+            session.end(call, routes, context)
+        });
+        self.calls.remove(call);
+        self.replanned = true;
+        self.deadlines[call] = None;
+    }
+
+    /// Removes a call that goes on at another node, so its peers must not hear that it has ended.
+    pub fn abandon(&mut self, name: &str, now: Now) {
+        self.remove(name, now, &mut Silence);
+    }
+
+    /// Abandons every call, and returns their last reports.
+    pub fn abandon_all(&mut self, now: Now) -> Vec<CallReport> {
+        let (reports, names) = (self.take_all_reports(), self.names.keys());
+        for name in names.cloned().collect::<Vec<_>>() {
+            self.abandon(&name, now);
+        }
+        reports
+    }
+
+    pub fn order(
+        &mut self,
+        name: &str,
+        order: &Order,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), OrderError> {
+        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+        self.with_call(call, now, None, out, |session, _, context| {
+            session.obey(order, context)
+        })
+    }
+
+    pub fn status(&self, name: &str) -> Option<CallStatus> {
+        Some(self.calls[*self.names.get(name)?].session.status())
+    }
+
+    pub fn leg_status(&self, call: &str, leg: &str) -> Option<LegStatus> {
+        self.calls[*self.names.get(call)?].session.leg_status(leg)
+    }
+
+    pub fn floor_status(&self, name: &str) -> Result<FloorStatus, OrderError> {
+        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+        self.calls[call]
+            .session
+            .floor_status()
+            .ok_or(OrderError::NoFloorControl)
+    }
+
+    /// The news of some calls from `cursor` on, and where to go on from. Start with 0.
+    pub fn take_reports(&mut self, cursor: usize) -> (Vec<CallReport>, Option<usize>) {
+        if cursor == 0 && !self.calls.is_empty() {
+            self.spare_streams.refill();
+        }
+        if cursor == 0 && std::mem::take(&mut self.replanned) {
+            srtp::wipe_key_schedules();
+        }
+        let mut reports = Vec::new();
+        let mut legs = 0;
+        for position in cursor..self.deadlines.len() {
+            if legs >= LEGS_PER_REPORT {
+                return (reports, Some(position));
+            }
+            if let Some(call) = self.calls.get_mut(position) {
+                legs += if call.session.may_have_news {
+                    call.session.legs.len().max(1)
+                } else {
+                    0
+                };
+                reports.extend(call.session.take_report(&call.name));
+            }
+        }
+        (reports, None)
+    }
+
+    /// Earlier reports may not have been stored.
+    pub fn report_all_again(&mut self) {
+        self.calls
+            .iter_mut()
+            .for_each(|(_, call)| call.session.report_all_again());
+    }
+
+    /// For a pipeline that no packet is waiting for.
+    pub fn take_all_reports(&mut self) -> Vec<CallReport> {
+        let calls = self.calls.iter_mut();
+        calls
+            .filter_map(|(_, call)| call.session.take_report(&call.name))
+            .collect()
+    }
+
+    /// What kind of packet this is, and the hops that it may be for.
+    #[inline]
+    fn classify(&self, datagram: &Datagram) -> (Stream, Result<Candidates, DropReason>) {
+        let stream = match datagram.bytes {
+            packet if rtcp::is_rtcp(packet) => Stream::Floor,
+            packet if Header::parse(packet).is_ok() => Stream::Media,
+            _ => Stream::Other,
+        };
+        if datagram.bytes.len() > MAX_PACKET_LEN {
+            return (stream, Err(DropReason::TooLarge));
+        }
+        if stream == Stream::Other {
+            return (stream, Err(DropReason::Malformed));
+        }
+        let candidates = self.routes.find(datagram, stream == Stream::Floor);
+        if stream == Stream::Floor
+            && candidates.is_err()
+            && let Some(candidates) = self.hops_without_rtcp_mux(datagram)
+        {
+            return (Stream::Media, Ok(candidates));
+        }
+        (stream, candidates)
+    }
+
+    /// With the marker set, payload types 64 to 95 look like RTCP. They are RTP all the same where
+    /// RTCP has a port of its own (RFC 5761 4).
+    fn hops_without_rtcp_mux(&self, datagram: &Datagram) -> Option<Candidates> {
+        Header::parse(datagram.bytes).ok()?;
+        let mut candidates = self.routes.find(datagram, false).ok()?;
+        candidates.retain(|(at, _)| {
+            let leg = self.calls[at.call()].session.legs.get(at.leg());
+            leg.and_then(|leg| leg.hop(at.side()))
+                .is_some_and(|hop| !hop.multiplexes_rtcp())
+        });
+        (!candidates.is_empty()).then_some(candidates)
+    }
+
+    /// A keep-alive that no hop can be found for is still no error: behind NAT, nothing in it says
+    /// whose it is.
+    fn deliver_keepalive(
+        &mut self,
+        datagram: &Datagram,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), (DropReason, Option<HopRef>)> {
+        let Some(hop) = self.routes.by_source(datagram) else {
+            self.stats.keepalives.add(1);
+            return Ok(());
+        };
+        let arrived = Some(datagram.arrived);
+        self.with_call(hop.call(), now, arrived, out, |session, _, context| {
+            session.receive_keepalive(hop.leg(), hop.side(), datagram, context)
+        })
+        .map_err(|reason| (reason, Some(hop)))
+    }
+
+    #[inline]
+    fn deliver(
+        &mut self,
+        candidates: &Candidates,
+        datagram: &Datagram,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<(), (DropReason, Option<HopRef>)> {
+        let mut refusal: Option<(DropReason, HopRef)> = None;
+        for &(hop, lane) in candidates {
+            let outcome = self.with_call(
+                hop.call(),
+                now,
+                Some(datagram.arrived),
+                out,
+                |session, _, context| {
+                    session.receive(hop.leg(), hop.side(), lane, datagram, context)
+                },
+            );
+            let Err(reason) = outcome else { return Ok(()) };
+            refusal = refusal
+                .filter(|&(earlier, _)| earlier.or(reason) == earlier)
+                .or(Some((reason, hop)));
+        }
+        refusal.map_or(Ok(()), |(reason, hop)| Err((reason, Some(hop))))
+    }
+
+    /// Runs `action` on a call, then brings its timer and the queue gauge up to date.
+    fn with_call<T>(
+        &mut self,
+        call: usize,
+        now: Now,
+        arrived: Option<Duration>,
+        out: &mut dyn Output,
+        action: impl FnOnce(&mut Session, &mut Routes, &mut Context) -> T,
+    ) -> T {
+        let Call { name, session } = &mut self.calls[call];
+        let queued = session.queue_depth();
+        session.may_have_news = true;
+        let mut context = Context {
+            now,
+            moment: Moment::of(now.instant, *self.started.get_or_insert(now.instant)),
+            arrived,
+            call: name,
+            limits: &self.limits,
+            stats: &self.stats,
+            out,
+            waste: &mut self.waste,
+            spare_streams: &mut self.spare_streams,
+            last_authentic: &mut self.last_authentic,
+        };
+        if session.key_review.is_some_and(|review| review.is_due(now)) {
+            session.review_keys(&mut context);
+        }
+        let result = action(session, &mut self.routes, &mut context);
+        self.stats
+            .queue_depth
+            .add(session.queue_depth() as i64 - queued as i64);
+        self.deadlines[call] = session.next_deadline();
+        self.wake_at = self.wake_at.into_iter().chain(self.deadlines[call]).min();
+        result
+    }
+}
+
+fn is_unprotected_keepalive(stream: Stream, packet: &[u8]) -> bool {
+    match stream {
+        Stream::Media => Header::parse(packet).is_ok_and(|it| keepalive::is_empty_rtp(it, packet)),
+        Stream::Other => packet.len() <= MAX_PACKET_LEN && keepalive::is_empty_or_stun(packet),
+        _ => false,
+    }
+}

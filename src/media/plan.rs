@@ -1,0 +1,229 @@
+//! What the control side tells a worker about a call, with every name resolved and every
+//! hop-by-hop key derived.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::{
+    CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector,
+    hop::{latching::Evidence, streams::Talker},
+};
+use crate::{
+    floor::{
+        mcmc::{MediaLines, Tmgi},
+        server::{Member, Policy},
+    },
+    keys::{CsbId, KeySerial, LiveKey, Service},
+    mbms,
+    srtp::{Roc, Ssrc, rtp::Layout},
+};
+
+/// The name of a key, bearer, call or leg. Cloning one allocates nothing.
+pub type Name = Arc<str>;
+
+/// One of the gateway's UDP ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Port(pub u16);
+
+/// Which of a leg's hops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Peer,
+    Upstream,
+}
+
+impl Side {
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Peer => Self::Upstream,
+            Self::Upstream => Self::Peer,
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Peer => "peer",
+            Self::Upstream => "upstream",
+        }
+    }
+}
+
+/// Applied whole, between two packets.
+#[derive(Debug)]
+pub struct CallChange {
+    pub name: Name,
+    /// `None` leaves the call's own settings as they are.
+    pub plan: Option<CallPlan>,
+    pub legs: Vec<LegPlan>,
+    pub removed_legs: Vec<Name>,
+    /// Those of `legs` that are now another user's, and so start afresh.
+    pub reassigned_legs: Vec<Name>,
+    /// Present when the call was already running before a restart.
+    pub resume: Option<CallCheckpoint>,
+}
+
+#[derive(Debug)]
+pub struct CallPlan {
+    pub role: Role,
+    pub service: Service,
+    /// `None` in opaque mode.
+    pub media: Option<MediaPlan>,
+    /// The media keys that a call in opaque mode lists.
+    pub opaque_keys: Box<[Arc<LiveKey>]>,
+    pub mbms: Option<MbmsPlan>,
+}
+
+#[derive(Debug)]
+pub enum Role {
+    Participating,
+    /// Without a policy there is no floor control, and everyone is heard.
+    Controlling(Option<Policy>),
+}
+
+#[derive(Debug)]
+pub struct MediaPlan {
+    pub layout: Layout,
+    pub keys: SmallVec<[MediaKey; 1]>,
+}
+
+#[derive(Clone, Debug)]
+pub struct MediaKey {
+    pub live: Arc<LiveKey>,
+    /// The key that replaced this one under its name. A hop that has used it is done with this one.
+    pub successor: Option<KeySerial>,
+}
+
+#[derive(Debug)]
+pub struct MbmsPlan {
+    pub bearer: Arc<BearerPlan>,
+    pub group: Arc<str>,
+    pub port: Port,
+    pub ssrc: Ssrc,
+    /// The MSCCK.
+    pub control_key: Sealer,
+    /// The MKFC or MuSiK.
+    pub floor_key: Sealer,
+}
+
+#[derive(Debug)]
+pub struct BearerPlan {
+    pub tmgi: Tmgi,
+    pub lines: MediaLines,
+    pub timers: mbms::Timers,
+    /// The general purpose subchannel.
+    pub control: SocketAddr,
+    pub pool: mbms::Pool,
+    pub mb2u: Option<SocketAddr>,
+    /// The source address inside MB2-U.
+    pub source: IpAddr,
+}
+
+#[derive(Debug)]
+pub struct LegPlan {
+    pub name: Name,
+    pub member: Member,
+    pub listening: bool,
+    pub peer: HopPlan,
+    pub upstream: Option<HopPlan>,
+    pub bridge: Option<Box<super::BridgePlan>>,
+    pub resume: Option<LegCheckpoint>,
+}
+
+#[derive(Debug)]
+pub struct HopPlan {
+    /// What the gateway sends with on this hop.
+    pub ssrc: Ssrc,
+    /// The far end chose `ssrc`, and may send its own reports with it.
+    pub shares_ssrc: bool,
+    pub media: Path,
+    /// Equal to `media` when reports share the media port.
+    pub rtcp: Path,
+    /// On the port of `media` when floor control shares it.
+    pub floor: Path,
+    pub direction: Direction,
+    /// The far end has given no media address. The paths have those that it had before, if any.
+    pub on_hold: bool,
+    pub latching: Latching,
+    pub warning: Option<super::HopWarning>,
+    /// Whether floor control decides where media may move to.
+    pub has_floor_control: bool,
+    /// Empty on a clear hop.
+    pub keys: Vec<ControlKey>,
+    pub allow_unencrypted: bool,
+    pub sender: Sender,
+    pub selectors: Box<[(Port, Selector)]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    pub port: Port,
+    /// `None` before the far end is known.
+    pub remote: Option<SocketAddr>,
+}
+
+/// Which way media flows, as the far end's SDP says it (RFC 3264 5.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    #[default]
+    SendRecv,
+    SendOnly,
+    RecvOnly,
+    Inactive,
+}
+
+/// When a far end's addresses follow its packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Latching {
+    Off,
+    /// On a fresh, authentic packet.
+    OnProof,
+    /// Once, on the first packet from the signalled host.
+    FirstPacket,
+}
+
+/// Whose media comes in on a hop.
+#[derive(Debug)]
+pub struct Sender {
+    /// A server that passes on many talkers, rather than one handset.
+    pub is_server: bool,
+    pub is_initiator: bool,
+    /// Its voice is under a PCK, which has a master key for each direction.
+    pub is_private: bool,
+    /// The leg's user's GUK-ID under each of the call's GMKs.
+    pub guk_ids: SmallVec<[(KeySerial, CsbId); 1]>,
+    /// Whether any other GUK-ID is refused.
+    pub guk_id_enforced: bool,
+    pub start_roc: Roc,
+}
+
+impl Sender {
+    pub fn guk_id(&self, key: KeySerial) -> Option<CsbId> {
+        self.guk_ids
+            .iter()
+            .find(|(serial, _)| *serial == key)
+            .map(|&(_, guk)| guk)
+    }
+
+    /// Whether a handset's hop brings another member's voice. Anyone can send a copy of that, and
+    /// it would be fresh on this hop.
+    pub(super) fn is_echo(&self, talker: Talker) -> bool {
+        !self.is_server && self.guk_id(talker.key).is_some_and(|own| own != talker.csb)
+    }
+
+    /// How far an authentic packet of `talker` shows that it comes from this sender.
+    pub(super) fn evidence_of(&self, talker: Talker) -> Evidence {
+        let is_own = self.is_private || self.guk_id(talker.key) == Some(talker.csb);
+        if is_own && !self.is_server {
+            Evidence::OwnVoice
+        } else {
+            Evidence::GroupKey
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! A call's live state, as the API shows it.
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Name;
+use crate::floor::server::Urgency;
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CallStatus {
+    /// Present where the gateway is the floor control server.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor: Option<FloorStatus>,
+    /// The MBMS subchannel that the call is on now.
+    #[schema(value_type = Option<String>)]
+    pub subchannel: Option<SocketAddr>,
+    #[schema(value_type = BTreeMap<String, LegStatus>)]
+    pub legs: BTreeMap<Name, LegStatus>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct FloorStatus {
+    pub state: FloorState,
+    pub talkers: Vec<Participant>,
+    /// The next to be granted comes first.
+    pub queue: Vec<Participant>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorState {
+    Idle,
+    Taken,
+    PendingRevoke,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Participant {
+    #[schema(value_type = String)]
+    pub leg: Name,
+    #[schema(value_type = Option<String>)]
+    pub user: Option<Arc<str>>,
+    pub priority: u8,
+    #[schema(value_type = String)]
+    pub urgency: Urgency,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct LegStatus {
+    pub peer: HopStatus,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream: Option<HopStatus>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct HopStatus {
+    /// Where media goes now. It differs from the signalled address after NAT latching, and is null
+    /// while there is no far end.
+    #[schema(value_type = Option<String>)]
+    pub media: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    pub floor: Option<SocketAddr>,
+    /// Where RTCP reports go now.
+    #[schema(value_type = Option<String>)]
+    pub rtcp: Option<SocketAddr>,
+    /// The hop has no usable key, so it neither sends nor receives anything.
+    pub cut_off: bool,
+    /// What keeps the hop from working as it was asked to.
+    pub warnings: Vec<WarningView>,
+    /// Streams that have replay state (verify mode).
+    pub media_streams: usize,
+    /// The rollover counter of the stream heard last (verify mode).
+    pub roc: Option<u32>,
+    pub packets: HopCounters,
+    #[serde(flatten)]
+    pub diagnosis: super::hop::diagnosis::DiagnosisView,
+}
+
+/// Since the hop was created or the gateway started.
+#[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+pub struct HopCounters {
+    pub media_received: u64,
+    pub media_sent: u64,
+    pub floor_received: u64,
+    pub floor_sent: u64,
+    /// Empty datagrams, STUN, and RTP without a payload.
+    pub keepalives: u64,
+    pub dropped: u64,
+}
+
+/// A fault of a hop that no drop counter would show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HopWarning {
+    NatWithoutProof,
+    LoopbackOnly,
+    SsrcConflict,
+    TalkerUnchecked,
+    StreamsForgotten,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct WarningView {
+    /// `nat_without_proof`, `loopback_only`, `ssrc_conflict`, `talker_unchecked` or
+    /// `streams_forgotten`.
+    pub code: &'static str,
+    pub detail: &'static str,
+}
+
+impl HopWarning {
+    pub fn view(self) -> WarningView {
+        let (code, detail) = match self {
+            Self::NatWithoutProof => (
+                "nat_without_proof",
+                "nat has no effect, because no key can prove an address; give the hop a floor_key, or set trust_first_packet",
+            ),
+            Self::LoopbackOnly => (
+                "loopback_only",
+                "the gateway is bound to loopback, from where no other host can be reached; change network.bind",
+            ),
+            Self::SsrcConflict => (
+                "ssrc_conflict",
+                "no RTCP is sent, because the far end uses send_ssrc itself with indexes that could meet the gateway's; signal another send_ssrc",
+            ),
+            Self::TalkerUnchecked => (
+                "talker_unchecked",
+                "voice under any member's GUK-ID is relayed; give the leg its user",
+            ),
+            Self::StreamsForgotten => (
+                "streams_forgotten",
+                "the key has had more streams than can be remembered, so only control messages with local.receive_ssrc move an address; replace the key",
+            ),
+        };
+        WarningView { code, detail }
+    }
+}
