@@ -8,7 +8,7 @@ use mcx_gateway::{
     floor::mcpt::MessageType,
     keys::{CsId, Purpose},
     lab::{ControlEnd, NamedKey, Rig, Voice, floor_message},
-    media::{Datagram, DropReason, Event, Output, Port, Stream},
+    media::{Datagram, DropReason, Event, Output, PacketKind, Port},
     srtp::{SessionKey, rtp::Layout},
 };
 use serde_json::json;
@@ -85,7 +85,7 @@ fn srtp(criterion: &mut Criterion) {
 struct Discard;
 
 impl Output for Discard {
-    fn send(&mut self, _: Port, _: SocketAddr, _: Stream, parts: &[&[u8]]) {
+    fn send(&mut self, _: Port, _: SocketAddr, _: PacketKind, parts: &[&[u8]]) {
         black_box(parts);
     }
 

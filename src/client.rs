@@ -11,7 +11,7 @@ use ureq::{
 use zeroize::Zeroizing;
 
 use crate::{
-    api::Door,
+    api::AccessPolicy,
     config::{Config, Source},
     text, tls,
 };
@@ -207,8 +207,10 @@ impl Credentials {
                 let config = Source::read(None)
                     .and_then(|source| Config::from_source(&source))
                     .map_err(|error| error.to_string())?;
-                text::read_secret(&Door::generated_token_path(&config.gateway.state.dir))
-                    .map_err(|cause| format!("give --token or --token-file ({cause})"))
+                text::read_secret(&AccessPolicy::generated_token_path(
+                    &config.gateway.state.dir,
+                ))
+                .map_err(|cause| format!("give --token or --token-file ({cause})"))
             }
         }
     }

@@ -28,7 +28,7 @@ use crate::{
 };
 
 #[derive(Clone)]
-pub struct Door {
+pub struct AccessPolicy {
     /// With none, nothing can be changed.
     token: Option<Token>,
     read_token: Option<Token>,
@@ -38,7 +38,7 @@ pub struct Door {
     pub(super) timeout: Duration,
 }
 
-impl Door {
+impl AccessPolicy {
     /// Reads the files that `settings` name.
     pub fn new(settings: &ApiSettings) -> Result<Self, Error> {
         let token = either("token", &settings.token, &settings.token_file)?;
@@ -113,7 +113,7 @@ pub(super) async fn authorize(
         .peers
         .as_ref()
         .is_some_and(|peers| offered.as_ref() == Some(&peers.token));
-    let admits = |token: &Token| api.door().admits(token).or(is_peer.then_some(true));
+    let admits = |token: &Token| api.access().admits(token).or(is_peer.then_some(true));
     let Some((may_write, token)) = offered.and_then(|token| Some((admits(&token)?, token))) else {
         return Err(Problem::new(
             StatusCode::UNAUTHORIZED,

@@ -18,7 +18,7 @@ use super::{
     server::Client,
 };
 use crate::{
-    control::{Directory, Error, ErrorKind, Resource, spec},
+    control::{Error, ErrorKind, Resource, State, spec},
     text,
 };
 
@@ -43,17 +43,17 @@ pub(super) async fn read_body(
     body: axum::body::Body,
     api: &Api,
 ) -> Result<Zeroizing<Vec<u8>>, Problem> {
-    let door = api.door();
+    let access = api.access();
     let too_large = || {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "too_large",
-            format!("api.max_body_bytes allows {}", door.max_body_bytes),
+            format!("api.max_body_bytes allows {}", access.max_body_bytes),
         )
     };
     let announced = usize::try_from(body.size_hint().lower())
         .ok()
-        .filter(|&len| len <= door.max_body_bytes)
+        .filter(|&len| len <= access.max_body_bytes)
         .ok_or_else(too_large)?;
     let read = async {
         let (mut bytes, mut chunks) = (
@@ -62,7 +62,7 @@ pub(super) async fn read_body(
         );
         while let Some(chunk) = chunks.next().await {
             let chunk = chunk.map_err(|_| syntax("the body broke off"))?;
-            if bytes.len() + chunk.len() > door.max_body_bytes {
+            if bytes.len() + chunk.len() > access.max_body_bytes {
                 return Err(too_large());
             }
             bytes.extend_from_slice(&chunk);
@@ -76,7 +76,7 @@ pub(super) async fn read_body(
             "the body did not arrive within api.timeout_s",
         )
     };
-    tokio::time::timeout(door.timeout, read)
+    tokio::time::timeout(access.timeout, read)
         .await
         .map_err(too_slow)?
 }
@@ -144,10 +144,10 @@ impl Precondition {
         }
     }
 
-    pub fn check(self, directory: &Directory, resource: Resource) -> Result<(), Error> {
+    pub fn check(self, state: &State, resource: Resource) -> Result<(), Error> {
         match self {
             Self::None => Ok(()),
-            Self::CreateOnly => directory.require_absent(resource),
+            Self::CreateOnly => state.require_absent(resource),
         }
     }
 }

@@ -11,7 +11,7 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use auth::Door;
+pub use auth::AccessPolicy;
 pub use forward::Peers;
 pub use routes::{api_router, metrics_router};
 pub use server::serve;
@@ -30,30 +30,30 @@ pub struct Api {
     transport: Option<Arc<KeyTransport>>,
     peers: Option<Arc<Peers>>,
     /// Replaced by a reload.
-    door: watch::Receiver<Arc<Door>>,
+    access: watch::Receiver<Arc<AccessPolicy>>,
     subscribers: Arc<Semaphore>,
 }
 
 impl Api {
-    /// Serving ends when the sender of `door` is dropped.
+    /// Serving ends when the sender of `access` is dropped.
     pub fn new(
         gateway: Gateway,
         metrics: Arc<Metrics>,
         transport: Option<Arc<KeyTransport>>,
         peers: Option<Peers>,
-        door: watch::Receiver<Arc<Door>>,
+        access: watch::Receiver<Arc<AccessPolicy>>,
     ) -> Self {
         Self {
             gateway,
             metrics,
             transport,
             peers: peers.map(Arc::new),
-            door,
+            access,
             subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),
         }
     }
 
-    fn door(&self) -> Arc<Door> {
-        self.door.borrow().clone()
+    fn access(&self) -> Arc<AccessPolicy> {
+        self.access.borrow().clone()
     }
 }

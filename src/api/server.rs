@@ -24,11 +24,11 @@ use tokio::{
 };
 use tower::ServiceExt;
 
-use super::Door;
+use super::AccessPolicy;
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
 /// At the end, replies under way get this long.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 /// The far end of a connection.
 pub(super) struct Client {
@@ -37,11 +37,11 @@ pub(super) struct Client {
     pub may_write: AtomicBool,
 }
 
-/// Serves until the sender of `door` is dropped. Speaks TLS if `secure` and the door has it.
+/// Serves until the sender of `access` is dropped. Speaks TLS if `secure` and the access policy has it.
 pub async fn serve(
     listener: TcpListener,
     router: Router,
-    door: watch::Receiver<Arc<Door>>,
+    access: watch::Receiver<Arc<AccessPolicy>>,
     secure: bool,
 ) {
     let mut connections: VecDeque<(Arc<Client>, JoinHandle<()>)> = VecDeque::new();
@@ -55,9 +55,9 @@ pub async fn serve(
                     continue;
                 }
             },
-            () = closing(door.clone()) => break,
+            () = closing(access.clone()) => break,
         };
-        let limit = door.borrow().max_connections;
+        let limit = access.borrow().max_connections;
         if connections.len() >= limit {
             connections.retain(|(_, task)| !task.is_finished());
         }
@@ -83,10 +83,16 @@ pub async fn serve(
         });
         connections.push_back((
             client.clone(),
-            tokio::spawn(greet(stream, client, router.clone(), door.clone(), secure)),
+            tokio::spawn(accept(
+                stream,
+                client,
+                router.clone(),
+                access.clone(),
+                secure,
+            )),
         ));
     }
-    let _ = timeout(FAREWELL, async {
+    let _ = timeout(SHUTDOWN_GRACE, async {
         for (_, task) in &mut connections {
             let _ = task.await;
         }
@@ -95,30 +101,30 @@ pub async fn serve(
     connections.iter().for_each(|(_, task)| task.abort());
 }
 
-async fn closing(mut door: watch::Receiver<Arc<Door>>) {
-    while door.changed().await.is_ok() {}
+async fn closing(mut access: watch::Receiver<Arc<AccessPolicy>>) {
+    while access.changed().await.is_ok() {}
 }
 
-async fn greet(
+async fn accept(
     stream: TcpStream,
     client: Arc<Client>,
     router: Router,
-    door: watch::Receiver<Arc<Door>>,
+    access: watch::Receiver<Arc<AccessPolicy>>,
     secure: bool,
 ) {
-    let Door {
+    let AccessPolicy {
         tls,
         timeout: patience,
         ..
-    } = Door::clone(&door.borrow());
+    } = AccessPolicy::clone(&access.borrow());
     // The user timeout ends a client that stops reading. Without either, the connection still works.
     let _ = stream
         .set_nodelay(true)
         .and_then(|()| SockRef::from(&stream).set_tcp_user_timeout(Some(patience)));
     match tls.filter(|_| secure) {
-        None => converse(stream, client, router, door, patience).await,
+        None => serve_connection(stream, client, router, access, patience).await,
         Some(tls) => match timeout(patience, tls.accept(stream)).await {
-            Ok(Ok(stream)) => converse(stream, client, router, door, patience).await,
+            Ok(Ok(stream)) => serve_connection(stream, client, router, access, patience).await,
             Ok(Err(error)) => {
                 tracing::debug!(client = %client.address, %error, "TLS handshake failed")
             }
@@ -127,11 +133,11 @@ async fn greet(
     }
 }
 
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     client: Arc<Client>,
     router: Router,
-    door: watch::Receiver<Arc<Door>>,
+    access: watch::Receiver<Arc<AccessPolicy>>,
     patience: Duration,
 ) {
     let service = service_fn(|mut request: Request<Incoming>| {
@@ -147,7 +153,7 @@ async fn converse(
     // A connection's errors are its client's business.
     tokio::select! {
         _ = connection.as_mut() => {}
-        () = closing(door) => {
+        () = closing(access) => {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

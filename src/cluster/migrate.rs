@@ -2,9 +2,9 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use super::{ClusterSettings, store::Member};
+use super::{ClusterSettings, store::ClusterWriter};
 use crate::{
-    control::{Directory, Error, ErrorKind, Settings, StartError},
+    control::{Error, ErrorKind, Settings, StartError, State},
     net,
     store::{Ledger, RestoreSignal, Store},
 };
@@ -31,6 +31,6 @@ pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf
                 .into(),
         ));
     }
-    Member::join(options, || ())?.import(contents, ledger, Directory::bearer_in)?;
+    ClusterWriter::join(options, || ())?.import(contents, ledger, State::bearer_in)?;
     Ok(store.retire()?)
 }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::ClusterSettings;
 use super::vrrp::{Claim, PriorityFile};
 
-use super::store::{Cluster, Member};
+use super::store::{Cluster, ClusterWriter};
 use crate::{
     control::{
-        Directory, Notice, Settings, StartError, backend::Backend, spec::Declared, state::Arrival,
+        Notice, Settings, StartError, State, backend::Backend, spec::Declared, state::Arrival,
         thread::Control,
     },
     net,
-    store::{self, Gap, Store},
+    store::{self, Downtime, Store},
 };
 
 /// Nodes that start together may collide on what their files declare.
@@ -21,7 +21,7 @@ const DECLARE_ATTEMPTS: usize = 8;
 
 pub(crate) struct Node {
     priority: Option<PriorityFile>,
-    pub(super) member: Member,
+    pub(super) writer: ClusterWriter,
     has_warned: bool,
 }
 
@@ -29,7 +29,7 @@ impl Node {
     pub fn join(
         settings: &Settings,
         cluster: &ClusterSettings,
-        directory: &mut Directory,
+        state: &mut State,
         is_restored: bool,
         wake: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self, StartError> {
@@ -38,42 +38,42 @@ impl Node {
             tracing::warn!(folder = %folder.display(), "the embedded store is ignored; `mcx-gateway migrate` moves it into etcd");
         }
         let options = cluster.options(settings).map_err(StartError::Declared)?;
-        let member = Member::join(options, wake)?;
+        let writer = ClusterWriter::join(options, wake)?;
         if is_restored {
-            member.assume_restore();
+            writer.assume_restore();
         }
-        directory
-            .restore(member.read_own_rows()?, Gap::default(), is_restored)
+        state
+            .restore(writer.read_own_rows()?, Downtime::default(), is_restored)
             .map_err(StartError::Resume)?;
-        directory.join(member.cluster().clone());
+        state.join(writer.cluster().clone());
         Ok(Self {
             priority: cluster.floating.then(|| PriorityFile::new(folder.clone())),
-            member,
+            writer,
             has_warned: false,
         })
     }
 
     pub fn cluster(&self) -> Arc<Cluster> {
-        self.member.cluster().clone()
+        self.writer.cluster().clone()
     }
 
     /// Takes on what other nodes have changed.
     pub(super) fn follow(&mut self, control: &mut Control) {
-        let (news, now) = (self.member.take_news(), net::now());
-        control.directory.set_time(now);
+        let (news, now) = (self.writer.take_news(), net::now());
+        control.state.set_time(now);
         if news.has_lost_writes {
-            control.directory.ledger().renew(now.unix_millis());
-            self.impose(control);
+            control.state.ledger().renew(now.unix_millis());
+            self.force_apply(control);
         }
-        if self.member.notice_replacement() {
-            give_up_calls(&mut control.directory);
-            self.impose(control);
+        if self.writer.notice_replacement() {
+            give_up_calls(&mut control.state);
+            self.force_apply(control);
         }
         if !(news.rows.is_empty() && news.disowned.is_empty()) {
-            control.directory.take_in(&news.rows, &news.disowned);
-            self.impose(control);
+            control.state.apply_remote(&news.rows, &news.disowned);
+            self.force_apply(control);
         }
-        self.member.settle();
+        self.writer.mark_applied();
         let moves = news.moved.into_iter().map(|(call, node)| {
             let notice = Notice::new("call.moved", now);
             notice.with("call", call).with("node", node)
@@ -88,63 +88,63 @@ impl Node {
     }
 
     /// Puts into force changes that must not be taken back. Their rows are written afterwards.
-    pub(super) fn impose(&mut self, control: &mut Control) {
-        // The next upkeep fetches what this does not.
-        let _ = self.prepare_keys(&mut control.directory);
-        self.member.owe(control.directory.take_rows());
+    pub(super) fn force_apply(&mut self, control: &mut Control) {
+        // The next maintenance fetches what this does not.
+        let _ = self.prepare_keys(&mut control.state);
+        self.writer.defer_writes(control.state.take_rows());
         if let Err(error) = control.deliver() {
             tracing::error!(%error, "a change from the cluster has not reached every worker");
         }
     }
 
     /// Fetches index blocks and replay marks for the keys that have been taken up.
-    pub(super) fn prepare_keys(&mut self, directory: &mut Directory) -> Result<(), store::Error> {
-        self.member.reserve(directory.ledger())?;
-        directory.absorb_marks(|keys| self.member.read_marks(keys))
+    pub(super) fn prepare_keys(&mut self, state: &mut State) -> Result<(), store::Error> {
+        self.writer.reserve(state.ledger())?;
+        state.absorb_marks(|keys| self.writer.read_marks(keys))
     }
 
     fn recover(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        let give_up = || give_up_calls(&mut control.directory);
-        let refenced = self.member.refence(give_up);
-        self.impose(control);
+        let give_up = || give_up_calls(&mut control.state);
+        let refenced = self.writer.refence(give_up);
+        self.force_apply(control);
         self.follow(control);
         refenced
     }
 
-    pub(super) fn resolve_doubts(&mut self, directory: &Directory) -> Result<(), store::Error> {
-        let restate = |table, name: &str| directory.restate(table, name);
-        self.member.resolve_doubts(restate, Directory::bearer_in)
+    pub(super) fn resolve_doubts(&mut self, state: &State) -> Result<(), store::Error> {
+        let current_row = |table, name: &str| state.current_row(table, name);
+        self.writer.resolve_doubts(current_row, State::bearer_in)
     }
 
     fn carry_on(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        if self.member.may_recover() {
+        if self.writer.may_recover() {
             self.recover(control)?;
             self.adopt(control, None)?;
         }
-        if !self.member.is_ready() {
+        if !self.writer.is_ready() {
             return Ok(());
         }
-        self.member.record_restore()?;
-        self.resolve_doubts(&control.directory)?;
-        if control.directory.is_draining() {
-            self.member.publish()?;
-            if self.member.has_heir() {
+        self.writer.record_restore()?;
+        self.resolve_doubts(&control.state)?;
+        if control.state.is_draining() {
+            self.writer.publish()?;
+            if self.writer.has_successor() {
                 self.hand_over(control)?;
             }
             return Ok(());
         }
-        while let Some(node) = self.member.inherit()? {
+        while let Some(node) = self.writer.take_over()? {
             tracing::info!(from = node, "taking over");
             self.follow(control);
             self.adopt(control, Some(&node))?;
         }
-        self.resolve_doubts(&control.directory)?;
-        self.member.drop_empty_shards()?;
-        self.member.take_free_seat()
+        self.resolve_doubts(&control.state)?;
+        self.writer.drop_empty_shards()?;
+        self.writer.take_free_seat()
     }
 
     pub(super) fn show_claim(&mut self, is_leaving: bool) {
-        let claim = match (self.member.is_seated(), self.member.is_ready()) {
+        let claim = match (self.writer.is_seated(), self.writer.is_ready()) {
             _ if is_leaving => Claim::Leaving,
             (true, true) => Claim::Serving,
             (true, false) => Claim::ServingWithoutEtcd,
@@ -154,15 +154,15 @@ impl Node {
     }
 }
 
-fn give_up_calls(directory: &mut Directory) {
-    let calls = directory.call_count();
+fn give_up_calls(state: &mut State) {
+    let calls = state.call_count();
     if calls > 0 {
         tracing::warn!(
             calls,
             "giving up the calls, which another node has taken over"
         );
     }
-    directory.give_up_calls();
+    state.give_up_calls();
 }
 
 impl Backend for Node {
@@ -173,13 +173,13 @@ impl Backend for Node {
 
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError> {
         self.recover(control)?;
-        let calls = self.member.load_new_shards()?;
-        let resumed = control.directory.adopt(calls, Arrival::Restart);
+        let calls = self.writer.load_new_shards()?;
+        let resumed = control.state.adopt(calls, Arrival::Restart);
         resumed.map_err(StartError::Resume)?;
-        self.impose(control);
+        self.force_apply(control);
         let mut outcome = Ok(());
         for _ in 0..DECLARE_ATTEMPTS {
-            self.tend(control);
+            self.poll(control);
             control.declare(declared.clone())?;
             outcome = self.commit(control);
             control.deliver().map_err(StartError::Resume)?;
@@ -194,38 +194,35 @@ impl Backend for Node {
     }
 
     fn commit(&mut self, control: &mut Control) -> Result<(), store::Error> {
-        let directory = &mut control.directory;
-        let (prepared, writes) = (self.prepare_keys(directory), directory.take_rows());
+        let state = &mut control.state;
+        let (prepared, writes) = (self.prepare_keys(state), state.take_rows());
         let outcome = match prepared {
-            Ok(()) => self.member.commit(writes, Directory::bearer_in),
-            Err(error) => self.member.refuse(writes, error),
+            Ok(()) => self.writer.commit(writes, State::bearer_in),
+            Err(error) => self.writer.refuse(writes, error),
         };
-        outcome.inspect_err(|_| directory.abort())
+        outcome.inspect_err(|_| state.abort())
     }
 
-    fn flush(&mut self, directory: &mut Directory) {
-        self.note_busy_calls(directory);
+    fn flush(&mut self, state: &mut State) {
+        self.note_busy_calls(state);
         // What is not written now stays for the next time.
-        let _ = self.member.flush();
+        let _ = self.writer.flush();
     }
 
-    fn tend(&mut self, control: &mut Control) {
+    fn poll(&mut self, control: &mut Control) {
         self.follow(control);
-        let (calls, legs) = (
-            control.directory.call_count(),
-            control.directory.leg_count(),
-        );
-        let is_draining = control.directory.is_draining();
-        self.member.cluster().report(calls, legs, is_draining);
+        let (calls, legs) = (control.state.call_count(), control.state.leg_count());
+        let is_draining = control.state.is_draining();
+        self.writer.cluster().report(calls, legs, is_draining);
         match self.carry_on(control) {
             Err(store::Error::Contended) => {}
             Err(error) if !self.has_warned => {
                 tracing::warn!(%error, "changes are refused until this passes; calls go on");
                 self.has_warned = true;
             }
-            _ => self.has_warned &= !self.member.is_ready(),
+            _ => self.has_warned &= !self.writer.is_ready(),
         }
-        self.show_claim(is_draining && !self.member.is_seated());
-        control.store_is_failing = !self.member.is_ready() || self.member.is_full();
+        self.show_claim(is_draining && !self.writer.is_seated());
+        control.store_is_failing = !self.writer.is_ready() || self.writer.is_full();
     }
 }

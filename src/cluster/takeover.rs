@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use super::{node::Node, store::StoredCalls};
 use crate::{
-    control::{Directory, thread::Control},
+    control::{State, thread::Control},
     store::{self, Table},
 };
 
@@ -25,14 +25,14 @@ impl Node {
     ) -> Result<(), store::Error> {
         self.show_claim(false);
         let (started, mut resumed) = (Instant::now(), BTreeSet::new());
-        let busy = from.map(|node| self.member.busy_calls_of(node));
+        let busy = from.map(|node| self.writer.busy_calls_of(node));
         let busy = busy.transpose()?.unwrap_or_default();
         for names in busy.chunks(BUSY_CALLS_PER_READ) {
-            let calls = self.member.load_calls(names)?;
+            let calls = self.writer.load_calls(names)?;
             self.resume(control, calls, &mut resumed)?;
         }
         let (busy, busy_ms) = (resumed.len(), started.elapsed().as_millis());
-        let calls = self.member.load_new_shards()?;
+        let calls = self.writer.load_new_shards()?;
         self.resume(control, calls, &mut resumed)?;
         let (calls, ms) = (resumed.len(), started.elapsed().as_millis());
         if calls > 0 {
@@ -42,32 +42,32 @@ impl Node {
     }
 
     /// The calls stop here before they start there, so that nothing that packets have taught is
-    /// lost, and so that an heir on the same host can have their ports.
+    /// lost, and so that a successor on the same host can have their ports.
     pub(crate) fn hand_over(&mut self, control: &mut Control) -> Result<(), store::Error> {
         // This leaves little for the time in which no voice flows, and shows that etcd works.
-        control.upkeep(self);
-        if !self.member.is_ready() {
+        control.maintain(self);
+        if !self.writer.is_ready() {
             return Ok(());
         }
-        let (calls, stopped) = (control.directory.call_count(), Instant::now());
+        let (calls, stopped) = (control.state.call_count(), Instant::now());
         self.show_claim(true);
         for worker in &control.workers {
             let reports = worker.ask(|pipeline, now, _| pipeline.abandon_all(now));
-            control.directory.record(reports.unwrap_or_default());
+            control.state.record(reports.unwrap_or_default());
         }
-        self.note_busy_calls(&mut control.directory);
-        control.directory.save_replay_marks();
-        control.directory.give_up_calls();
-        self.impose(control);
-        self.member.offer()?;
+        self.note_busy_calls(&mut control.state);
+        control.state.save_replay_marks();
+        control.state.give_up_calls();
+        self.force_apply(control);
+        self.writer.hand_over()?;
         let ms = stopped.elapsed().as_millis();
         tracing::info!(calls, ms, "handed the calls over");
         Ok(())
     }
 
-    pub(crate) fn note_busy_calls(&mut self, directory: &mut Directory) {
-        if let Some(calls) = directory.take_busy_calls() {
-            self.member.set_busy_calls(calls);
+    pub(crate) fn note_busy_calls(&mut self, state: &mut State) {
+        if let Some(calls) = state.take_busy_calls() {
+            self.writer.set_busy_calls(calls);
         }
     }
 
@@ -80,14 +80,14 @@ impl Node {
     ) -> Result<(), store::Error> {
         // Once only, or a key that all calls share would spend a block on each slice.
         if resumed.is_empty() && !calls.is_empty() {
-            control.directory.expect_arrivals();
+            control.state.expect_arrivals();
         }
         calls.retain(|(name, _)| resumed.insert(name.clone()));
         let mut calls = calls.into_iter().peekable();
         while calls.peek().is_some() {
             // A revocation must not wait for the last slice.
             self.follow(control);
-            if self.member.is_replaced() {
+            if self.writer.is_replaced() {
                 return Err(store::Error::Contended);
             }
             let (mut slice, mut legs) = (Vec::new(), 0);
@@ -95,8 +95,8 @@ impl Node {
                 legs += call.1.names(Table::Legs).count();
                 slice.push(call);
             }
-            control.directory.take_over(slice);
-            self.impose(control);
+            control.state.take_over(slice);
+            self.force_apply(control);
         }
         Ok(())
     }

@@ -15,11 +15,11 @@ use serde::Deserialize;
 pub use source::{ConfigError, Source};
 
 use crate::{
-    api::{ApiSettings, Door, Peers},
+    api::{AccessPolicy, ApiSettings, Peers},
     cluster::ClusterSettings,
     control::{
-        Directory, Error, Settings,
-        settings::{Limits, Network, State},
+        Error, Settings, State,
+        settings::{Limits, Network, StateSettings},
         spec::{BearerSpec, CallSpec, Declared, KeySpec},
     },
     key_distribution::{KeyTransport, MikeySettings},
@@ -42,7 +42,7 @@ pub struct Config {
 struct Document {
     api: ApiSettings,
     network: Network,
-    state: State,
+    state: StateSettings,
     limits: Limits,
     metrics: MetricsSettings,
     log: LogSettings,
@@ -62,7 +62,7 @@ impl Config {
 
     /// Tries all that a start would, short of binding sockets and opening the store.
     pub fn rehearse(&self) -> Result<(), Error> {
-        Door::new(&self.api).map_err(|error| error.under(["api"]))?;
+        AccessPolicy::new(&self.api).map_err(|error| error.under(["api"]))?;
         self.mikey
             .clone()
             .map(|mikey| KeyTransport::new(mikey, Default::default()))
@@ -73,7 +73,7 @@ impl Config {
             let key_file = cluster.options(&self.gateway)?.rehearse();
             key_file.map_err(|error| Error::invalid("key_file", error).under(["cluster"]))?;
         }
-        Directory::dry(self.gateway.clone(), net::now()).declare(self.declared.clone())
+        State::dry(self.gateway.clone(), net::now()).declare(self.declared.clone())
     }
 
     fn from_document(document: Document, folder: &Path) -> Result<Self, Error> {

@@ -1,6 +1,6 @@
 //! What the control thread needs of a store, and how the embedded one provides it.
 
-use super::{Directory, StartError, spec::Declared, thread::Control};
+use super::{StartError, State, spec::Declared, thread::Control};
 use crate::store::{self, Store};
 
 pub(crate) trait Backend: Send {
@@ -10,14 +10,14 @@ pub(crate) trait Backend: Send {
     /// Brings a control thread that has not yet run up to what is stored and declared.
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError>;
 
-    /// Makes the directory's changes durable, or takes them back.
+    /// Makes the state's changes durable, or takes them back.
     fn commit(&mut self, control: &mut Control) -> Result<(), store::Error>;
 
     /// Follows the commit of a round of checkpoints.
-    fn flush(&mut self, _directory: &mut Directory) {}
+    fn flush(&mut self, _directory: &mut State) {}
 
     /// Runs between batches.
-    fn tend(&mut self, _control: &mut Control) {}
+    fn poll(&mut self, _control: &mut Control) {}
 }
 
 impl Backend for Store {

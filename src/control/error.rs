@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::media::OrderError;
+use crate::media::CommandError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
@@ -144,11 +144,11 @@ impl From<crate::store::Error> for Error {
     }
 }
 
-impl From<OrderError> for Error {
-    fn from(error: OrderError) -> Self {
+impl From<CommandError> for Error {
+    fn from(error: CommandError) -> Self {
         match error {
-            OrderError::NoCall => Self::new(ErrorKind::NotFound, error),
-            OrderError::NoLeg(_) => Self::invalid("leg", error),
+            CommandError::NoCall => Self::new(ErrorKind::NotFound, error),
+            CommandError::NoLeg(_) => Self::invalid("leg", error),
             _ => Self::new(ErrorKind::Conflict, error),
         }
     }

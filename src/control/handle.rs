@@ -9,19 +9,19 @@ use std::{
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::{
-    Census, Directory, Error, ErrorKind, Notice, Settings,
+    Error, ErrorKind, Notice, ResourceCounts, Settings, State,
     event::audit::AuditLog,
     spec::Declared,
     thread::{Control, Job},
 };
 use crate::{
     cluster::store::Cluster,
-    media::{Now, Order, Output, Pipeline, Stats},
-    net::{self, Command, Pulse},
+    media::{FloorCommand, Now, Output, Pipeline, Stats},
+    net::{self, Command, Heartbeat},
 };
 
 /// A request that has waited this long is given up, though it may still take effect.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
@@ -30,7 +30,7 @@ pub struct Gateway(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub jobs: mpsc::SyncSender<Job>,
     pub control: Mutex<Option<JoinHandle<()>>>,
-    pub pulses: Vec<Arc<Pulse>>,
+    pub heartbeats: Vec<Arc<Heartbeat>>,
     pub stats: Vec<Arc<Stats>>,
     pub subscribers: broadcast::Sender<Arc<Notice>>,
     pub cluster: Option<Arc<Cluster>>,
@@ -43,11 +43,11 @@ impl Gateway {
     pub async fn change<T: Send + 'static>(
         &self,
         actor: impl Into<String>,
-        change: impl FnOnce(&mut Directory) -> Result<T, Error> + Send + 'static,
+        change: impl FnOnce(&mut State) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (actor, (reply, answer)) = (actor.into(), oneshot::channel());
-        let job = Job::Change(Box::new(move |directory| {
-            let result = directory.attempt(&actor, change);
+        let job = Job::Change(Box::new(move |state| {
+            let result = state.attempt(&actor, change);
             Box::new(move |batch| {
                 let result = match result {
                     // What exists may have been created by this batch, and have gone with it.
@@ -62,9 +62,10 @@ impl Gateway {
 
     pub async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Directory) -> Result<T, Error> + Send + 'static,
+        read: impl FnOnce(&State) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.visit(|control| read(&control.directory)).await
+        self.run_between_batches(|control| read(&control.state))
+            .await
     }
 
     /// Runs `question` on the worker that holds `call`.
@@ -74,8 +75,8 @@ impl Gateway {
         question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (call, (reply, answer)) = (call.to_owned(), oneshot::channel());
-        let job = Job::Read(Box::new(move |control| {
-            match control.directory.worker_of(&call) {
+        let job = Job::BetweenBatches(Box::new(move |control| {
+            match control.state.worker_of(&call) {
                 Ok(worker) => control.workers[worker].post([Command::run(|pipeline, now, out| {
                     _ = reply.send(question(pipeline, now, out))
                 })]),
@@ -86,12 +87,12 @@ impl Gateway {
     }
 
     /// Carries out a dispatcher's order, and records it.
-    pub async fn order(&self, actor: String, call: &str, order: Order) -> Result<(), Error> {
+    pub async fn order(&self, actor: String, call: &str, order: FloorCommand) -> Result<(), Error> {
         let (kind, leg) = match &order {
-            Order::Grant(leg) => ("order.grant", Some(leg)),
-            Order::Revoke(leg) => ("order.revoke", Some(leg)),
-            Order::Upgrade(leg) => ("order.upgrade", Some(leg)),
-            Order::Page => ("order.page", None),
+            FloorCommand::Grant(leg) => ("order.grant", Some(leg)),
+            FloorCommand::Revoke(leg) => ("order.revoke", Some(leg)),
+            FloorCommand::Upgrade(leg) => ("order.upgrade", Some(leg)),
+            FloorCommand::ApplicationPaging => ("order.page", None),
         };
         let (name, notice) = (
             call.to_owned(),
@@ -104,18 +105,18 @@ impl Gateway {
             Ok(pipeline.order(&name, &order, now, out)?)
         })
         .await?;
-        self.visit(|control| {
+        self.run_between_batches(|control| {
             control.publish(vec![notice]);
             Ok(())
         })
         .await
     }
 
-    pub async fn census(&self) -> Result<Census, Error> {
-        self.visit(|control| {
-            Ok(Census {
+    pub async fn resource_counts(&self) -> Result<ResourceCounts, Error> {
+        self.run_between_batches(|control| {
+            Ok(ResourceCounts {
                 store_is_failing: control.store_is_failing,
-                ..control.directory.census()
+                ..control.state.resource_counts()
             })
         })
         .await
@@ -130,12 +131,12 @@ impl Gateway {
     ) -> Result<Vec<&'static str>, Error> {
         let audit = AuditLog::open(settings.state.audit_file.as_deref())
             .map_err(|error| Error::invalid("audit_file", error).under(["state"]))?;
-        let reconfigure = |directory: &mut Directory| {
-            let fixed = directory.reconfigure(settings);
-            directory.declare(declared).map(|()| fixed)
+        let reconfigure = |state: &mut State| {
+            let fixed = state.reconfigure(settings);
+            state.declare(declared).map(|()| fixed)
         };
         let fixed = self.change("configuration", reconfigure).await?;
-        self.visit(|control| {
+        self.run_between_batches(|control| {
             control.audit = audit;
             Ok(fixed)
         })
@@ -145,10 +146,8 @@ impl Gateway {
     /// Refuses new calls from now on. A later call can only bring the deadline forward.
     pub async fn drain(&self, actor: &str, timeout: Option<Duration>) -> Result<Instant, Error> {
         let actor = actor.to_owned();
-        let configured = self.visit(move |control| {
-            let timeout = control
-                .directory
-                .attempt(&actor, |directory| Ok(directory.drain()));
+        let configured = self.run_between_batches(move |control| {
+            let timeout = control.state.attempt(&actor, |state| Ok(state.drain()));
             // A drain stores nothing, so a full disk must not stand in its way.
             let _ = control.deliver();
             timeout
@@ -173,12 +172,8 @@ impl Gateway {
             .subscribe()
             .wait_for(Option::is_some)
             .await;
-        let calls = || {
-            tokio::time::timeout(
-                DRAIN_POLL * 10,
-                self.read(|directory| Ok(directory.call_count())),
-            )
-        };
+        let calls =
+            || tokio::time::timeout(DRAIN_POLL * 10, self.read(|state| Ok(state.call_count())));
         loop {
             tokio::time::sleep(DRAIN_POLL).await;
             if self
@@ -195,9 +190,9 @@ impl Gateway {
     pub fn health(&self) -> Result<(), Error> {
         let unavailable = |cause: &dyn std::fmt::Display| Error::new(ErrorKind::Unavailable, cause);
         self.0
-            .pulses
+            .heartbeats
             .iter()
-            .try_for_each(|pulse| pulse.check(Instant::now()))
+            .try_for_each(|heartbeat| heartbeat.check(Instant::now()))
             .map_err(|cause| unavailable(&cause))?;
         let control = self
             .0
@@ -228,13 +223,15 @@ impl Gateway {
         self.0.stop();
     }
 
-    async fn visit<T: Send + 'static>(
+    async fn run_between_batches<T: Send + 'static>(
         &self,
-        visit: impl FnOnce(&mut Control) -> Result<T, Error> + Send + 'static,
+        run_between_batches: impl FnOnce(&mut Control) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         self.submit(
-            Job::Read(Box::new(|control| _ = reply.send(visit(control)))),
+            Job::BetweenBatches(Box::new(|control| {
+                _ = reply.send(run_between_batches(control))
+            })),
             answer,
         )
         .await
@@ -249,7 +246,7 @@ impl Gateway {
         self.0.jobs.try_send(job).map_err(|_| {
             unavailable("the gateway is stopping, or has too many requests waiting")
         })?;
-        match tokio::time::timeout(PATIENCE, answer).await {
+        match tokio::time::timeout(TIMEOUT, answer).await {
             Ok(answer) => answer.unwrap_or_else(|_| {
                 Err(unavailable("the gateway is stopping, or a worker has died"))
             }),

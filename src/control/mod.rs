@@ -1,6 +1,6 @@
 //! Validates and applies changes, and places legs on workers and ports.
 //!
-//! The [`Directory`] decides; one control thread makes its decisions durable and hands them to
+//! The [`State`] decides; one control thread makes its decisions durable and hands them to
 //! the workers; a [`Gateway`] is everyone else's way to ask.
 
 pub(crate) mod backend;
@@ -20,6 +20,6 @@ pub use handle::Gateway;
 pub use settings::Settings;
 pub use start::{Launch, StartError};
 pub use state::{
-    Census, Directory, HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays,
-    Resource,
+    HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays, Resource,
+    ResourceCounts, State,
 };

@@ -12,9 +12,9 @@ use std::{
 use tokio::sync::{broadcast, watch};
 
 use super::{
-    Directory, Error, Gateway, GrantObserver, Settings,
+    Error, Gateway, GrantObserver, Settings, State,
     backend::Backend,
-    event::{audit::AuditLog, dispatcher::Newsroom},
+    event::{audit::AuditLog, dispatcher::EventDispatcher},
     handle::Shared,
     spec::Declared,
     thread::{Control, Job},
@@ -35,7 +35,7 @@ pub struct Launch {
     pub settings: Settings,
     pub declared: Declared,
     /// The store has been restored, as a [`RestoreSignal`] also says. Every stored hop gets a new
-    /// SSRC, and every stored key a new shuffle and is put in doubt.
+    /// SSRC, and every stored key a new permutation and is put in doubt.
     pub renew_ssrcs: bool,
     pub on_grant: GrantObserver,
 }
@@ -78,25 +78,25 @@ impl Launch {
         if let Err(error) = net::raise_descriptor_limit() {
             tracing::warn!(%error, "cannot raise the limit on open files");
         }
-        let state = &settings.state;
-        let signal = RestoreSignal::find(&state.dir)?;
+        let files = &settings.state;
+        let signal = RestoreSignal::find(&files.dir)?;
         let is_restored = self.renew_ssrcs || signal.is_some();
         let now = net::now();
         let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
-        let mut directory = Directory::with_sockets(settings.clone(), now);
+        let mut state = State::with_sockets(settings.clone(), now);
         let (mut store, cluster): (Box<dyn Backend>, _) = match &settings.cluster {
             Some(cluster) => {
                 let jobs = jobs.clone();
                 // If the queue is full, the control thread is awake.
                 let wake = move || _ = jobs.try_send(Job::Wake);
-                let node = Node::join(&settings, cluster, &mut directory, is_restored, wake)?;
+                let node = Node::join(&settings, cluster, &mut state, is_restored, wake)?;
                 let cluster = node.cluster();
                 (Box::new(node), Some(cluster))
             }
             None => {
                 let (store, contents, gap) =
-                    Store::open(&state.dir, &state.key_path(), now.unix_millis())?;
-                directory
+                    Store::open(&files.dir, &files.key_path(), now.unix_millis())?;
+                state
                     .restore(contents, gap, is_restored)
                     .map_err(|error| match error.kind {
                         super::ErrorKind::Storage => store.damaged(error.detail).into(),
@@ -106,8 +106,8 @@ impl Launch {
             }
         };
         let audit =
-            AuditLog::open(state.audit_file.as_deref()).map_err(|source| StartError::Audit {
-                path: state.audit_file.clone().unwrap_or_default(),
+            AuditLog::open(files.audit_file.as_deref()).map_err(|source| StartError::Audit {
+                path: files.audit_file.clone().unwrap_or_default(),
                 source,
             })?;
 
@@ -127,10 +127,10 @@ impl Launch {
             .enumerate()
             .map(spawn)
             .collect::<io::Result<_>>()?;
-        let pulses = workers.iter().map(WorkerHandle::pulse).collect();
+        let heartbeats = workers.iter().map(WorkerHandle::heartbeat).collect();
         let subscribers = broadcast::Sender::new(NOTICE_BACKLOG);
         let mut control = Control {
-            directory,
+            state,
             workers,
             stats: stats.clone(),
             audit,
@@ -153,10 +153,10 @@ impl Launch {
         }
 
         let refills = jobs.clone();
-        let newsroom = Newsroom {
+        let dispatcher = EventDispatcher {
             subscribers: subscribers.clone(),
             on_grant: self.on_grant,
-            // If the queue is full, the next upkeep reserves them.
+            // If the queue is full, the next maintenance reserves them.
             on_index_low: Box::new(move || _ = refills.try_send(Job::ReserveIndexes)),
         };
         thread::Builder::new()
@@ -167,7 +167,7 @@ impl Launch {
                     events
                         .pop(Duration::from_millis(500))
                         .into_iter()
-                        .for_each(|event| newsroom.handle(event));
+                        .for_each(|event| dispatcher.handle(event));
                 }
             })?;
         let control = thread::Builder::new()
@@ -176,7 +176,7 @@ impl Launch {
         Ok(Gateway(Arc::new(Shared {
             jobs,
             control: Mutex::new(Some(control)),
-            pulses,
+            heartbeats,
             stats,
             subscribers,
             cluster,

@@ -8,11 +8,11 @@ use std::{
 use tokio::sync::broadcast;
 
 use super::{
-    Directory, Error, ErrorKind, Notice, StartError, backend::Backend, event::audit::AuditLog,
+    Error, ErrorKind, Notice, StartError, State, backend::Backend, event::audit::AuditLog,
     spec::Declared,
 };
 use crate::{
-    media::{Stats, Stream},
+    media::{PacketKind, Stats},
     net::{self, WorkerHandle},
     store::{self, Store},
 };
@@ -24,9 +24,9 @@ const HEARTBEAT: Duration = Duration::from_secs(60);
 pub(crate) type Reply = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub(crate) enum Job {
-    Change(Box<dyn FnOnce(&mut Directory) -> Reply + Send>),
+    Change(Box<dyn FnOnce(&mut State) -> Reply + Send>),
     /// Runs between batches, so it sees only what is durable.
-    Read(Box<dyn FnOnce(&mut Control) + Send>),
+    BetweenBatches(Box<dyn FnOnce(&mut Control) + Send>),
     ReserveIndexes,
     /// The store has something to tend to.
     Wake,
@@ -34,7 +34,7 @@ pub(crate) enum Job {
 }
 
 pub(crate) struct Control {
-    pub directory: Directory,
+    pub state: State,
     pub workers: Vec<WorkerHandle>,
     pub stats: Vec<Arc<Stats>>,
     pub audit: AuditLog,
@@ -51,24 +51,25 @@ pub(crate) struct Control {
 
 impl Control {
     pub fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
-        let mut next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+        let mut next_maintenance = Instant::now() + self.state.checkpoint_interval();
         loop {
-            let first =
-                match jobs.recv_timeout(next_upkeep.saturating_duration_since(Instant::now())) {
-                    Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
-                    other => other.ok(),
-                };
+            let first = match jobs
+                .recv_timeout(next_maintenance.saturating_duration_since(Instant::now()))
+            {
+                Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
+                other => other.ok(),
+            };
             let (mut replies, mut reads, mut stop) = (Vec::new(), Vec::new(), false);
             for job in first
                 .into_iter()
                 .chain(jobs.try_iter())
                 .take(store.batch_size())
             {
-                self.directory.set_time(net::now());
+                self.state.set_time(net::now());
                 match job {
-                    Job::Change(change) => replies.push(change(&mut self.directory)),
-                    Job::Read(read) => reads.push(read),
-                    Job::ReserveIndexes => self.directory.review_indexes(),
+                    Job::Change(change) => replies.push(change(&mut self.state)),
+                    Job::BetweenBatches(read) => reads.push(read),
+                    Job::ReserveIndexes => self.state.review_indexes(),
                     Job::Wake => {}
                     Job::Stop => stop = true,
                 }
@@ -80,24 +81,24 @@ impl Control {
             if stop {
                 return self.stop(store);
             }
-            if Instant::now() >= next_upkeep {
-                self.upkeep(&mut *store);
-                next_upkeep = Instant::now() + self.directory.checkpoint_interval();
+            if Instant::now() >= next_maintenance {
+                self.maintain(&mut *store);
+                next_maintenance = Instant::now() + self.state.checkpoint_interval();
             }
-            store.tend(&mut self);
+            store.poll(&mut self);
         }
     }
 
     pub fn declare(&mut self, declared: Declared) -> Result<(), StartError> {
-        self.directory
-            .attempt("configuration", |directory| directory.declare(declared))
+        self.state
+            .attempt("configuration", |state| state.declare(declared))
             .map_err(StartError::Declared)
     }
 
-    /// Makes the directory's changes durable, or takes them back.
+    /// Makes the state's changes durable, or takes them back.
     pub fn commit_to(&mut self, store: &mut Store) -> Result<(), store::Error> {
-        let (writes, now) = (self.directory.take_writes(), net::now());
-        // Only the upkeep tries a failing store with nothing to write, so that no request fails for it.
+        let (writes, now) = (self.state.take_writes(), net::now());
+        // Only the maintenance tries a failing store with nothing to write, so that no request fails for it.
         let is_due = std::mem::take(&mut self.probes_store)
             || (!self.store_is_failing && now.instant >= self.committed_at + HEARTBEAT);
         if writes.is_empty() && !is_due {
@@ -113,12 +114,12 @@ impl Control {
         }
         (self.committed_at, self.store_is_failing) = (now.instant, result.is_err());
         self.checkpoints_lost |= result.is_err();
-        result.inspect_err(|_| self.directory.abort())
+        result.inspect_err(|_| self.state.abort())
     }
 
     /// Returns once every worker concerned has taken the changes on.
     pub fn deliver(&mut self) -> Result<(), Error> {
-        let outcome = self.directory.confirm();
+        let outcome = self.state.confirm();
         let mut concerned = Vec::new();
         for (worker, commands) in self.workers.iter().zip(outcome.commands) {
             if !commands.is_empty() {
@@ -151,14 +152,14 @@ impl Control {
         committed.and(self.deliver())
     }
 
-    pub fn upkeep(&mut self, store: &mut dyn Backend) {
-        self.directory.set_time(net::now());
+    pub fn maintain(&mut self, store: &mut dyn Backend) {
+        self.state.set_time(net::now());
         self.probes_store = self.store_is_failing;
         if !self.store_is_failing {
             self.repeat_lost_checkpoints();
         }
         let packets = |stats: &Arc<Stats>| -> u64 {
-            Stream::ALL
+            PacketKind::ALL
                 .iter()
                 .map(|&stream| stats.received(stream).get() + stats.sent(stream).get())
                 .sum()
@@ -170,16 +171,16 @@ impl Control {
                 while let Some(Ok((reports, next))) =
                     cursor.map(|at| worker.ask(move |pipeline, _, _| pipeline.take_reports(at)))
                 {
-                    self.directory.record(reports);
+                    self.state.record(reports);
                     cursor = next;
                 }
             }
-            self.directory.note_activity();
+            self.state.note_activity();
         }
-        self.directory.upkeep();
+        self.state.maintain();
         // A failure has been logged, and nobody waits for this batch.
         let _ = self.conclude(store);
-        store.flush(&mut self.directory);
+        store.flush(&mut self.state);
     }
 
     fn repeat_lost_checkpoints(&mut self) {
@@ -189,7 +190,7 @@ impl Control {
                     pipeline.report_all_again()
                 })])
             });
-            self.directory.save_replay_marks_again();
+            self.state.save_replay_marks_again();
             self.changes += 1;
         }
     }
@@ -204,10 +205,10 @@ impl Control {
             .collect();
         pipelines
             .iter_mut()
-            .for_each(|pipeline| self.directory.record(pipeline.take_all_reports()));
-        self.directory.save_replay_marks();
+            .for_each(|pipeline| self.state.record(pipeline.take_all_reports()));
+        self.state.save_replay_marks();
         let _ = store.commit(&mut self);
-        store.flush(&mut self.directory);
+        store.flush(&mut self.state);
         // The ports are closed before another node can learn that this one has left.
         drop((self, pipelines));
     }

@@ -5,20 +5,20 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
 
 use crate::{
-    api::{self, Api, Door, Peers},
+    api::{self, AccessPolicy, Api, Peers},
     config::Config,
     control::{Error, Gateway, Launch, StartError},
     key_distribution::KeyTransport,
     telemetry::Metrics,
 };
 
-const METRICS_UPKEEP: Duration = Duration::from_secs(5);
+const METRICS_MAINTENANCE: Duration = Duration::from_secs(5);
 
 pub struct Daemon {
     pub gateway: Gateway,
     /// Of the API.
     pub address: SocketAddr,
-    door: watch::Sender<Arc<Door>>,
+    access: watch::Sender<Arc<AccessPolicy>>,
     tasks: Vec<JoinHandle<()>>,
     /// As it was at the start, without what it declares.
     started_with: Config,
@@ -43,7 +43,7 @@ impl Daemon {
     /// Blocks while the store is read, so it belongs at the start of a program.
     pub async fn start(mut config: Config, renew_ssrcs: bool) -> Result<Self, DaemonError> {
         let in_api = |error: Error| DaemonError::Config(error.under(["api"]));
-        let door = Door::new(&config.api).map_err(in_api)?;
+        let access = AccessPolicy::new(&config.api).map_err(in_api)?;
         let cluster = config.gateway.cluster.as_ref();
         let peer_tls = cluster.map(|cluster| Peers::tls(&config.api, cluster));
         let peer_tls = peer_tls.transpose().map_err(DaemonError::Config)?;
@@ -59,8 +59,9 @@ impl Daemon {
             StartError::Declared(error) => DaemonError::Config(error),
             other => DaemonError::Start(other),
         })?;
-        let door = watch::Sender::new(Arc::new(
-            door.or_generated_token(&config.gateway.state.dir)
+        let access = watch::Sender::new(Arc::new(
+            access
+                .or_generated_token(&config.gateway.state.dir)
                 .map_err(in_api)?,
         ));
         let transport = match config.mikey.clone() {
@@ -80,7 +81,7 @@ impl Daemon {
                 .cloned()
                 .zip(peer_tls)
                 .map(|(cluster, tls)| Peers::new(cluster, tls)),
-            door.subscribe(),
+            access.subscribe(),
         );
 
         let (listener, address) = listen("api.listen", config.api.listen.0).await?;
@@ -91,29 +92,29 @@ impl Daemon {
             tasks.push(tokio::spawn(api::serve(
                 listener,
                 api::metrics_router(api.clone()),
-                door.subscribe(),
+                access.subscribe(),
                 false,
             )));
         }
         tasks.push(tokio::spawn(api::serve(
             listener,
             api::api_router(api),
-            door.subscribe(),
+            access.subscribe(),
             true,
         )));
-        let mut running = door.subscribe();
+        let mut running = access.subscribe();
         tasks.push(tokio::spawn(async move {
             while !matches!(
-                tokio::time::timeout(METRICS_UPKEEP, running.changed()).await,
+                tokio::time::timeout(METRICS_MAINTENANCE, running.changed()).await,
                 Ok(Err(_))
             ) {
-                metrics.upkeep();
+                metrics.maintain();
             }
         }));
         let daemon = Self {
             gateway,
             address,
-            door,
+            access,
             tasks,
             started_with: config,
         };
@@ -134,11 +135,11 @@ impl Daemon {
             let media = network.advertise_to(address.ip());
             address.set_ip(media.unwrap_or(network.bind[0]));
         }
-        format!("{}://{address}", self.door.borrow().scheme())
+        format!("{}://{address}", self.access.borrow().scheme())
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}", self.door.borrow().scheme(), self.address)
+        format!("{}://{}", self.access.borrow().scheme(), self.address)
     }
 
     /// Takes on a new configuration, whole or not at all. Returns the settings that differ but
@@ -153,13 +154,12 @@ impl Daemon {
         ];
         // The rule on remote access applies to the address that is really open.
         config.api.listen = running.api.listen.clone();
-        let door = config
-            .api
-            .validate()
-            .and_then(|()| Door::new(&config.api)?.or_generated_token(&running.gateway.state.dir));
-        let door = door.map_err(|error| error.under(["api"]))?;
+        let access = config.api.validate().and_then(|()| {
+            AccessPolicy::new(&config.api)?.or_generated_token(&running.gateway.state.dir)
+        });
+        let access = access.map_err(|error| error.under(["api"]))?;
         let mut differing = self.gateway.reload(config.gateway, config.declared).await?;
-        self.door.send_replace(Arc::new(door));
+        self.access.send_replace(Arc::new(access));
         differing.extend(
             fixed
                 .into_iter()
@@ -170,7 +170,7 @@ impl Daemon {
 
     /// Lets replies under way finish, takes a last checkpoint and closes the store.
     pub async fn stop(self) {
-        drop(self.door);
+        drop(self.access);
         for task in self.tasks {
             let _ = task.await;
         }

@@ -10,7 +10,7 @@ const SENT: &str = "mcx_mikey_sent_total";
 const QUEUE_DEPTH: &str = "mcx_mikey_queue_depth";
 const KMS_REQUESTS: &str = "mcx_kms_requests_total";
 
-pub(super) struct Meters {
+pub(super) struct Metrics {
     pub accepted: Counter,
     pub redirected: Counter,
     pub refused: Counter,
@@ -22,7 +22,7 @@ pub(super) struct Meters {
     handle: PrometheusHandle,
 }
 
-impl Meters {
+impl Metrics {
     pub fn new() -> Self {
         let recorder = PrometheusBuilder::new().build_recorder();
         with_local_recorder(&recorder, || {

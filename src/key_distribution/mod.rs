@@ -21,7 +21,7 @@ pub use settings::MikeySettings;
 use tokio::sync::Semaphore;
 
 use self::{
-    metrics::Meters,
+    metrics::Metrics,
     queue::{Place, Queue},
 };
 use crate::{
@@ -44,9 +44,9 @@ pub struct KeyTransport {
     trusted: TrustedSigners,
     queue: Queue,
     awaiting_kms: Semaphore,
-    meters: Meters,
+    metrics: Metrics,
     /// Tells the provisioner that there may be something to fetch or store.
-    bell: Option<mpsc::SyncSender<()>>,
+    waker: Option<mpsc::SyncSender<()>>,
 }
 
 impl KeyTransport {
@@ -113,19 +113,19 @@ impl KeyTransport {
             signer,
             queue: Queue::new(),
             awaiting_kms: Semaphore::new(AWAITING_KMS),
-            meters: Meters::new(),
-            bell: None,
+            metrics: Metrics::new(),
+            waker: None,
         })
     }
 
     /// Goes on from what is stored, and keeps the keys fresh until it is dropped.
     pub async fn start(settings: MikeySettings, gateway: &Gateway) -> Result<Arc<Self>, Error> {
         let saved = gateway
-            .read(|directory| Ok(directory.provisioning().clone()))
+            .read(|state| Ok(state.provisioning().clone()))
             .await?;
-        let (bell, rung) = mpsc::sync_channel(1);
+        let (waker, rung) = mpsc::sync_channel(1);
         let transport = Arc::new(Self {
-            bell: Some(bell),
+            waker: Some(waker),
             ..Self::new(settings, saved)?
         });
         provisioner::spawn(&transport, gateway.clone(), rung)?;
@@ -148,7 +148,7 @@ impl KeyTransport {
 
     /// In Prometheus's text format.
     pub fn metrics(&self) -> String {
-        self.meters.render(self.queue.depth())
+        self.metrics.render(self.queue.depth())
     }
 
     fn provisioning(&self) -> Arc<Provisioning> {

@@ -9,7 +9,7 @@ use std::{
 
 use super::{KeyTransport, now};
 use crate::{
-    control::{Directory, Error, ErrorKind, Gateway},
+    control::{Error, ErrorKind, Gateway, State},
     kms::Next,
 };
 
@@ -38,8 +38,8 @@ pub(super) fn spawn(
             runtime.spawn(async move {
                 done.send(
                     gateway
-                        .change("kms", |directory| {
-                            directory.set_provisioning(copy);
+                        .change("kms", |state| {
+                            state.set_provisioning(copy);
                             Ok(())
                         })
                         .await,
@@ -69,7 +69,7 @@ pub(super) fn spawn(
         let outcome = transport.update(|state| state.complete(&fetch, response, now()));
         let error = outcome.err().map(|error| error.to_string());
         let is_news = if let Some(error) = &error {
-            transport.meters.kms_failed.increment(1);
+            transport.metrics.kms_failed.increment(1);
             tracing::warn!(
                 kms,
                 request,
@@ -78,15 +78,15 @@ pub(super) fn spawn(
             );
             failing.insert((kms.clone(), request))
         } else {
-            transport.meters.kms_answered.increment(1);
+            transport.metrics.kms_answered.increment(1);
             tracing::info!(kms, request, "the KMS has answered");
             failing.remove(&(kms.clone(), request))
         };
         if is_news {
             let (gateway, kms) = (gateway.clone(), kms.clone());
             runtime.spawn(async move {
-                let announce = move |directory: &mut Directory| {
-                    directory.announce_kms(&kms, request, error);
+                let announce = move |state: &mut State| {
+                    state.announce_kms(&kms, request, error);
                     Ok(())
                 };
                 gateway.change("kms", announce).await

@@ -47,10 +47,10 @@ impl KeyTransport {
         let name = request.name.clone();
         let outcome = self.install(gateway, actor.clone(), request).await;
         let meter = match outcome.as_ref().map_err(|error| error.kind) {
-            Ok(Receipt::Installed(_)) => &self.meters.accepted,
-            Ok(Receipt::Redirected(_)) => &self.meters.redirected,
-            Err(Contended | LimitReached | Storage | Unavailable) => &self.meters.deferred,
-            Err(_) => &self.meters.refused,
+            Ok(Receipt::Installed(_)) => &self.metrics.accepted,
+            Ok(Receipt::Redirected(_)) => &self.metrics.redirected,
+            Err(Contended | LimitReached | Storage | Unavailable) => &self.metrics.deferred,
+            Err(_) => &self.metrics.refused,
         };
         meter.increment(1);
         // Only an authentic message gets this far, so strangers cannot fill the audit log.
@@ -58,8 +58,8 @@ impl KeyTransport {
             && matches!(error.kind, Forbidden | Conflict)
         {
             let cause = error.detail.clone();
-            let noted = gateway.change(actor, move |directory| {
-                directory.announce_refusal(&name, &cause);
+            let noted = gateway.change(actor, move |state| {
+                state.announce_refusal(&name, &cause);
                 Ok(())
             });
             _ = noted.await;
@@ -97,8 +97,8 @@ impl KeyTransport {
             Replays::Refuse
         };
         gateway
-            .change(actor, move |directory| {
-                directory.receive_key(&name, spec, tag, replays)
+            .change(actor, move |state| {
+                state.receive_key(&name, spec, tag, replays)
             })
             .await
             .map(|key| Receipt::Installed(Box::new(key)))

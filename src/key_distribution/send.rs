@@ -9,7 +9,7 @@ use super::{KeyTransport, not_provisioned, now};
 use crate::{
     control::{
         Error, ErrorKind, Gateway,
-        spec::{Terms, one_or_many, within},
+        spec::{KeyPolicy, one_or_many, within},
     },
     keys::Key,
     kms::{
@@ -119,7 +119,7 @@ impl KeyTransport {
         let place = self.queue.enter(turns.len() as u32)?;
         let (name, to) = (request.key.clone(), request.to.clone());
         let (key, terms) = gateway
-            .read(move |directory| directory.export_key(&name, &to))
+            .read(move |state| state.export_key(&name, &to))
             .await?;
         let parcel = Arc::new(Parcel {
             from,
@@ -134,18 +134,18 @@ impl KeyTransport {
             let wrap = move |transport: &Self| transport.wrap(&parcel, recipients);
             messages.extend(self.compute(&place, wrap).await?);
         }
-        let noted = gateway.change(actor, move |directory| {
+        let noted = gateway.change(actor, move |state| {
             // Wrapping takes seconds, in which the key may have been revoked or replaced.
-            let (key, present) = directory.export_key(&request.key, &request.to)?;
+            let (key, present) = state.export_key(&request.key, &request.to)?;
             if key != parcel.key || present.revoked != terms.revoked {
                 let cause = "the key changed while it was being wrapped; send it again";
                 return Err(Error::new(ErrorKind::Conflict, cause).under(["key"]));
             }
-            directory.announce_sent(&request.key, &request.to);
+            state.announce_sent(&request.key, &request.to);
             Ok(())
         });
         noted.await?;
-        self.meters.sent.increment(messages.len() as u64);
+        self.metrics.sent.increment(messages.len() as u64);
         Ok(Sent { choice, messages })
     }
 
@@ -208,7 +208,10 @@ impl KeyTransport {
             let follow = move |transport: &Self| {
                 let decision =
                     transport.update(|state| state.follow_redirect(&received, &from, &to, now()));
-                transport.bell.iter().for_each(|bell| _ = bell.try_send(()));
+                transport
+                    .waker
+                    .iter()
+                    .for_each(|waker| _ = waker.try_send(()));
                 decision.map_err(|error| Error::invalid("redirect", error))
             };
             if let Decision::Retry(choice) = self.compute(&self.queue.enter(1)?, follow).await? {
@@ -278,7 +281,7 @@ impl KeyTransport {
 }
 
 /// A key that is re-issued keeps its text, unless the request has one.
-fn parameters(terms: &Terms, text: &str) -> KeyParameters {
+fn parameters(terms: &KeyPolicy, text: &str) -> KeyParameters {
     let received = terms.received.as_ref().filter(|_| text.is_empty());
     KeyParameters {
         validity: terms.validity(),

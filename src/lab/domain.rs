@@ -25,7 +25,7 @@ use crate::{
 };
 
 const PERIOD_S: u64 = 28 * 86_400;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct LabDomain {
     pub kms: Arc<Lab>,
@@ -98,7 +98,7 @@ impl LabDomain {
             token: credentials.token,
             ca_file: self.kms.ca_file(),
             proxy: None,
-            timeout: PATIENCE,
+            timeout: TIMEOUT,
         })?;
         let mut provisioning = Provisioning::new(kms::Settings {
             identities: vec![uri.into()],
@@ -178,7 +178,7 @@ impl LabUser {
 
 /// Waits until a gateway has its key set, and the certificates of this many KMSs.
 pub fn await_provisioning(api: &Client, certificates: usize) -> Result<(), Error> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         let status = api.get("/v1/mikey/status")?;
         let held = status

@@ -11,10 +11,10 @@ use serde_json::Value;
 use super::NamedKey;
 use crate::{
     control::{
-        Directory, Error, Notice, Settings,
+        Error, Notice, Settings, State,
         spec::{self, CallSpec},
     },
-    media::{Datagram, Event, Now, Output, Pipeline, Port, Stats, Stream},
+    media::{Datagram, Event, Now, Output, PacketKind, Pipeline, Port, Stats},
     net::Command,
 };
 
@@ -22,7 +22,7 @@ use crate::{
 pub struct Sent {
     pub from: Port,
     pub to: SocketAddr,
-    pub stream: Stream,
+    pub stream: PacketKind,
     pub bytes: Vec<u8>,
 }
 
@@ -33,7 +33,7 @@ pub struct Recorder {
 }
 
 impl Output for Recorder {
-    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
+    fn send(&mut self, from: Port, to: SocketAddr, stream: PacketKind, parts: &[&[u8]]) {
         self.sent.push(Sent {
             from,
             to,
@@ -48,7 +48,7 @@ impl Output for Recorder {
 }
 
 pub struct Rig {
-    pub directory: Directory,
+    pub state: State,
     pub pipeline: Pipeline,
     pub stats: Arc<Stats>,
     pub now: Now,
@@ -77,7 +77,7 @@ impl Rig {
         );
         let pipeline = Pipeline::new(settings.pipeline_limits(), stats.clone());
         Self {
-            directory: Directory::dry(settings, now),
+            state: State::dry(settings, now),
             pipeline,
             stats,
             now,
@@ -88,12 +88,12 @@ impl Rig {
 
     pub fn change<T>(
         &mut self,
-        change: impl FnOnce(&mut Directory) -> Result<T, Error>,
+        change: impl FnOnce(&mut State) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.directory.set_time(self.now);
-        let result = self.directory.attempt("rig", change);
-        self.directory.take_writes();
-        let outcome = self.directory.confirm();
+        self.state.set_time(self.now);
+        let result = self.state.attempt("rig", change);
+        self.state.take_writes();
+        let outcome = self.state.confirm();
         self.notices.extend(outcome.notices);
         for command in outcome.commands.into_iter().flatten() {
             if let Command::Run(job) = command {
@@ -108,17 +108,17 @@ impl Rig {
     }
 
     pub fn put_key(&mut self, name: &str, document: &Value) -> Result<(), Error> {
-        self.change(|directory| directory.put_key(name, spec::from_json(&document.to_string())?))
+        self.change(|state| state.put_key(name, spec::from_json(&document.to_string())?))
             .map(drop)
     }
 
     pub fn put_bearer(&mut self, name: &str, document: &Value) -> Result<(), Error> {
-        self.change(|directory| directory.put_bearer(name, spec::from_json(&document.to_string())?))
+        self.change(|state| state.put_bearer(name, spec::from_json(&document.to_string())?))
             .map(drop)
     }
 
     pub fn put_call(&mut self, name: &str, document: &Value) -> Result<CallSpec, Error> {
-        self.change(|directory| directory.put_call(name, spec::from_json(&document.to_string())?))
+        self.change(|state| state.put_call(name, spec::from_json(&document.to_string())?))
             .map(|put| put.resource)
     }
 
@@ -137,7 +137,7 @@ impl Rig {
         std::mem::take(&mut self.out.sent)
     }
 
-    /// Lets time pass, with each timer firing when it is due, and then does the upkeep.
+    /// Lets time pass, with each timer firing when it is due, and then does the maintenance.
     pub fn advance(&mut self, time: Duration) -> Vec<Sent> {
         let end = self.now.instant + time;
         loop {
@@ -155,10 +155,10 @@ impl Rig {
             }
         }
         let reports = self.pipeline.take_all_reports();
-        let _ = self.change(|directory| {
-            directory.record(reports);
-            directory.note_activity();
-            directory.upkeep();
+        let _ = self.change(|state| {
+            state.record(reports);
+            state.note_activity();
+            state.maintain();
             Ok(())
         });
         std::mem::take(&mut self.out.sent)

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Only a failure waits this long.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A socket, and the gateway's port that it talks to.
 #[derive(Debug)]
@@ -34,7 +34,7 @@ impl Line {
 
     pub fn on(ip: IpAddr) -> io::Result<Self> {
         let socket = UdpSocket::bind((ip, 0))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         let address = socket.local_addr()?;
         Ok(Self {
             socket,

@@ -8,10 +8,10 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
-    CallEvent, Event, Name, Port, Stats, Stream,
+    CallEvent, Event, Name, PacketKind, Port, Stats,
     hop::streams::SpareStreams,
     rate_limit::{Bucket, Rate, moment::Moment},
-    verify::cache::LastAuthentic,
+    verify::cache::VerifiedCache,
 };
 use crate::{keys::UnixMillis, srtp::WindowSize};
 
@@ -40,14 +40,14 @@ pub struct Datagram<'a> {
 
 pub trait Output {
     /// Sends one datagram, made of `parts` end to end.
-    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]);
+    fn send(&mut self, from: Port, to: SocketAddr, stream: PacketKind, parts: &[&[u8]]);
     fn event(&mut self, event: Event);
 }
 
 pub(super) struct Silence;
 
 impl Output for Silence {
-    fn send(&mut self, _: Port, _: SocketAddr, _: Stream, _: &[&[u8]]) {}
+    fn send(&mut self, _: Port, _: SocketAddr, _: PacketKind, _: &[&[u8]]) {}
     fn event(&mut self, _: Event) {}
 }
 
@@ -79,10 +79,10 @@ impl Limits {
 }
 
 /// A whole worker may waste as much as this many hops.
-const HOPS_OF_WASTE_PER_WORKER: u32 = 20;
+const FAILURE_BUDGETS_PER_WORKER: u32 = 20;
 
 /// Lent to a call for the length of one input.
-pub(super) struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub now: Now,
     /// The same, for keeping.
     pub moment: Moment,
@@ -93,9 +93,9 @@ pub(super) struct Context<'a> {
     pub stats: &'a Stats,
     pub out: &'a mut dyn Output,
     /// The worker's budget for attempts that fail.
-    pub waste: &'a mut Bucket,
+    pub failure_budget: &'a mut Bucket,
     pub spare_streams: &'a mut SpareStreams,
-    pub last_authentic: &'a mut LastAuthentic,
+    pub verified_cache: &'a mut VerifiedCache,
 }
 
 impl Context<'_> {
@@ -109,16 +109,16 @@ impl Context<'_> {
 
     /// Whether a hop may try a key derivation or a ROC search that could fail. A hop with no
     /// recent failure always may, so an attack on other hops cannot lock its new talkers out.
-    pub fn may_speculate(&self, hop: Bucket) -> bool {
+    pub fn may_try_key(&self, hop: Bucket) -> bool {
         let now = self.moment;
-        hop.is_full(now) || (hop.has_room(now) && self.waste.has_room(now))
+        hop.is_full(now) || (hop.has_room(now) && self.failure_budget.has_room(now))
     }
 
     pub fn charge_failure(&mut self, hop: &mut Bucket) {
         let per_hop = self.limits.failed_attempts_per_s;
         hop.take(Rate::per_second(per_hop), 1, self.moment);
-        self.waste.take(
-            Rate::per_second(per_hop.saturating_mul(HOPS_OF_WASTE_PER_WORKER)),
+        self.failure_budget.take(
+            Rate::per_second(per_hop.saturating_mul(FAILURE_BUDGETS_PER_WORKER)),
             1,
             self.moment,
         );

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use super::{DropReason, Lane, Name, Port, Side};
+use super::{Channel, DropReason, Name, Port, Side};
 use crate::floor::{mcmc::Subchannel, server};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,7 +31,7 @@ pub enum CallEvent {
     },
     Latched {
         side: Side,
-        lane: Lane,
+        channel: Channel,
         address: SocketAddr,
     },
     /// The far end has used the hop's new key, so the former ones are no longer accepted.

@@ -19,16 +19,16 @@ mod status;
 mod verify;
 
 pub use bridge::{BridgePlan, Protection, SdesKey, Suite};
-pub use call::controlling::{Order, OrderError};
+pub use call::controlling::{CommandError, FloorCommand};
 pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Limits, Now, Output};
-pub use demux::selector::{Lane, Selector};
+pub use demux::selector::{Channel, Selector};
 pub use event::{CallEvent, Event};
-pub use hop::srtcp::{ControlKey, Opener, Sealer, Tenure};
+pub use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
 pub use pipeline::Pipeline;
 pub use plan::{
     BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
-    MediaPlan, Name, Path, Port, Role, Sender, Side,
+    MediaPlan, MediaSource, Name, Path, Port, Role, Side,
 };
-pub use stats::{Counter, DropReason, Stats, Stream};
+pub use stats::{Counter, DropReason, PacketKind, Stats};
 pub use status::{CallStatus, FloorStatus, HopStatus, HopWarning, LegStatus};

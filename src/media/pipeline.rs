@@ -10,14 +10,14 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::{
-    CallChange, CallReport, CallStatus, Datagram, DropReason, Event, FloorStatus, LegStatus,
-    Limits, Name, Now, Order, OrderError, Output, Stats, Stream,
+    CallChange, CallReport, CallStatus, CommandError, Datagram, DropReason, Event, FloorCommand,
+    FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, Stats,
     call::{Session, read_ahead::Step},
     context::{Context, Silence},
-    demux::{Candidates, Routes, hop_index::HopRef},
+    demux::{Candidates, Demux, hop_index::HopRef},
     hop::{keepalive, streams::SpareStreams},
     rate_limit::{Bucket, moment::Moment},
-    verify::cache::LastAuthentic,
+    verify::cache::VerifiedCache,
 };
 use crate::{
     floor::frame::Compound,
@@ -43,7 +43,7 @@ struct Call {
 pub struct Pipeline {
     calls: Slab<Call>,
     names: HashMap<Name, usize>,
-    routes: Routes,
+    demux: Demux,
     /// By call. Kept apart so that finding the timers that are due reads little memory.
     deadlines: Vec<Option<Instant>>,
     /// No later than the earliest of `deadlines`, give or take the slack.
@@ -52,9 +52,9 @@ pub struct Pipeline {
     stats: Arc<Stats>,
     /// The time of the first input.
     started: Option<Instant>,
-    waste: Bucket,
+    failure_budget: Bucket,
     spare_streams: SpareStreams,
-    last_authentic: Box<LastAuthentic>,
+    verified_cache: Box<VerifiedCache>,
     /// Some key may have been dropped since the key schedules were last wiped.
     replanned: bool,
     sampled: [Option<Instant>; DropReason::ALL.len()],
@@ -68,15 +68,15 @@ impl Pipeline {
         Self {
             calls: Slab::new(),
             names: HashMap::default(),
-            routes: Routes::default(),
+            demux: Demux::default(),
             deadlines: Vec::new(),
             wake_at: None,
             limits,
             stats,
             started: None,
-            waste: Bucket::default(),
+            failure_budget: Bucket::default(),
             spare_streams: SpareStreams::default(),
-            last_authentic: Box::default(),
+            verified_cache: Box::default(),
             replanned: false,
             sampled: [None; DropReason::ALL.len()],
         }
@@ -84,7 +84,7 @@ impl Pipeline {
 
     /// Makes it cheaper to [`Self::receive`] these next. It changes nothing.
     pub fn read_ahead(&self, datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>) {
-        let likeliest = |datagram| self.routes.likeliest(datagram);
+        let likeliest = |datagram| self.demux.likeliest(datagram);
         let hops: ArrayVec<_, { Self::READ_AHEAD }> =
             datagrams.iter().filter_map(likeliest).collect();
         for step in Step::ALL {
@@ -112,7 +112,7 @@ impl Pipeline {
         };
         let reason = match reason {
             DropReason::UnknownKey
-                if stream == Stream::Floor && Compound::parse(datagram.bytes).is_ok() =>
+                if stream == PacketKind::Rtcp && Compound::parse(datagram.bytes).is_ok() =>
             {
                 DropReason::Unencrypted
             }
@@ -122,7 +122,8 @@ impl Pipeline {
             reason => reason,
         };
         self.stats.dropped(reason).add(1);
-        if let Some(hop) = hop.or_else(|| self.routes.meant_for(datagram, stream == Stream::Floor))
+        if let Some(hop) =
+            hop.or_else(|| self.demux.meant_for(datagram, stream == PacketKind::Rtcp))
         {
             self.calls[hop.call()]
                 .session
@@ -185,8 +186,8 @@ impl Pipeline {
         });
         self.deadlines
             .resize(self.deadlines.len().max(call + 1), None);
-        self.with_call(call, now, None, out, |session, routes, context| {
-            session.change(call, change, routes, context)
+        self.with_call(call, now, None, out, |session, demux, context| {
+            session.change(call, change, demux, context)
         });
     }
 
@@ -203,8 +204,8 @@ impl Pipeline {
         let Some(call) = self.names.remove(name) else {
             return;
         };
-        self.with_call(call, now, None, out, |session, routes, context| {
-            session.end(call, routes, context)
+        self.with_call(call, now, None, out, |session, demux, context| {
+            session.end(call, demux, context)
         });
         self.calls.remove(call);
         self.replanned = true;
@@ -228,13 +229,13 @@ impl Pipeline {
     pub fn order(
         &mut self,
         name: &str,
-        order: &Order,
+        order: &FloorCommand,
         now: Now,
         out: &mut dyn Output,
-    ) -> Result<(), OrderError> {
-        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+    ) -> Result<(), CommandError> {
+        let call = *self.names.get(name).ok_or(CommandError::NoCall)?;
         self.with_call(call, now, None, out, |session, _, context| {
-            session.obey(order, context)
+            session.execute(order, context)
         })
     }
 
@@ -246,12 +247,12 @@ impl Pipeline {
         self.calls[*self.names.get(call)?].session.leg_status(leg)
     }
 
-    pub fn floor_status(&self, name: &str) -> Result<FloorStatus, OrderError> {
-        let call = *self.names.get(name).ok_or(OrderError::NoCall)?;
+    pub fn floor_status(&self, name: &str) -> Result<FloorStatus, CommandError> {
+        let call = *self.names.get(name).ok_or(CommandError::NoCall)?;
         self.calls[call]
             .session
             .floor_status()
-            .ok_or(OrderError::NoFloorControl)
+            .ok_or(CommandError::NoFloorControl)
     }
 
     /// The news of some calls from `cursor` on, and where to go on from. Start with 0.
@@ -269,7 +270,7 @@ impl Pipeline {
                 return (reports, Some(position));
             }
             if let Some(call) = self.calls.get_mut(position) {
-                legs += if call.session.may_have_news {
+                legs += if call.session.may_have_changed {
                     call.session.legs.len().max(1)
                 } else {
                     0
@@ -297,24 +298,24 @@ impl Pipeline {
 
     /// What kind of packet this is, and the hops that it may be for.
     #[inline]
-    fn classify(&self, datagram: &Datagram) -> (Stream, Result<Candidates, DropReason>) {
+    fn classify(&self, datagram: &Datagram) -> (PacketKind, Result<Candidates, DropReason>) {
         let stream = match datagram.bytes {
-            packet if rtcp::is_rtcp(packet) => Stream::Floor,
-            packet if Header::parse(packet).is_ok() => Stream::Media,
-            _ => Stream::Other,
+            packet if rtcp::is_rtcp(packet) => PacketKind::Rtcp,
+            packet if Header::parse(packet).is_ok() => PacketKind::Media,
+            _ => PacketKind::Other,
         };
         if datagram.bytes.len() > MAX_PACKET_LEN {
             return (stream, Err(DropReason::TooLarge));
         }
-        if stream == Stream::Other {
+        if stream == PacketKind::Other {
             return (stream, Err(DropReason::Malformed));
         }
-        let candidates = self.routes.find(datagram, stream == Stream::Floor);
-        if stream == Stream::Floor
+        let candidates = self.demux.find(datagram, stream == PacketKind::Rtcp);
+        if stream == PacketKind::Rtcp
             && candidates.is_err()
             && let Some(candidates) = self.hops_without_rtcp_mux(datagram)
         {
-            return (Stream::Media, Ok(candidates));
+            return (PacketKind::Media, Ok(candidates));
         }
         (stream, candidates)
     }
@@ -323,7 +324,7 @@ impl Pipeline {
     /// RTCP has a port of its own (RFC 5761 4).
     fn hops_without_rtcp_mux(&self, datagram: &Datagram) -> Option<Candidates> {
         Header::parse(datagram.bytes).ok()?;
-        let mut candidates = self.routes.find(datagram, false).ok()?;
+        let mut candidates = self.demux.find(datagram, false).ok()?;
         candidates.retain(|(at, _)| {
             let leg = self.calls[at.call()].session.legs.get(at.leg());
             leg.and_then(|leg| leg.hop(at.side()))
@@ -340,7 +341,7 @@ impl Pipeline {
         now: Now,
         out: &mut dyn Output,
     ) -> Result<(), (DropReason, Option<HopRef>)> {
-        let Some(hop) = self.routes.by_source(datagram) else {
+        let Some(hop) = self.demux.by_source(datagram) else {
             self.stats.keepalives.add(1);
             return Ok(());
         };
@@ -360,14 +361,14 @@ impl Pipeline {
         out: &mut dyn Output,
     ) -> Result<(), (DropReason, Option<HopRef>)> {
         let mut refusal: Option<(DropReason, HopRef)> = None;
-        for &(hop, lane) in candidates {
+        for &(hop, channel) in candidates {
             let outcome = self.with_call(
                 hop.call(),
                 now,
                 Some(datagram.arrived),
                 out,
                 |session, _, context| {
-                    session.receive(hop.leg(), hop.side(), lane, datagram, context)
+                    session.receive(hop.leg(), hop.side(), channel, datagram, context)
                 },
             );
             let Err(reason) = outcome else { return Ok(()) };
@@ -385,11 +386,11 @@ impl Pipeline {
         now: Now,
         arrived: Option<Duration>,
         out: &mut dyn Output,
-        action: impl FnOnce(&mut Session, &mut Routes, &mut Context) -> T,
+        action: impl FnOnce(&mut Session, &mut Demux, &mut Context) -> T,
     ) -> T {
         let Call { name, session } = &mut self.calls[call];
         let queued = session.queue_depth();
-        session.may_have_news = true;
+        session.may_have_changed = true;
         let mut context = Context {
             now,
             moment: Moment::of(now.instant, *self.started.get_or_insert(now.instant)),
@@ -398,14 +399,14 @@ impl Pipeline {
             limits: &self.limits,
             stats: &self.stats,
             out,
-            waste: &mut self.waste,
+            failure_budget: &mut self.failure_budget,
             spare_streams: &mut self.spare_streams,
-            last_authentic: &mut self.last_authentic,
+            verified_cache: &mut self.verified_cache,
         };
         if session.key_review.is_some_and(|review| review.is_due(now)) {
             session.review_keys(&mut context);
         }
-        let result = action(session, &mut self.routes, &mut context);
+        let result = action(session, &mut self.demux, &mut context);
         self.stats
             .queue_depth
             .add(session.queue_depth() as i64 - queued as i64);
@@ -415,10 +416,12 @@ impl Pipeline {
     }
 }
 
-fn is_unprotected_keepalive(stream: Stream, packet: &[u8]) -> bool {
+fn is_unprotected_keepalive(stream: PacketKind, packet: &[u8]) -> bool {
     match stream {
-        Stream::Media => Header::parse(packet).is_ok_and(|it| keepalive::is_empty_rtp(it, packet)),
-        Stream::Other => packet.len() <= MAX_PACKET_LEN && keepalive::is_empty_or_stun(packet),
+        PacketKind::Media => {
+            Header::parse(packet).is_ok_and(|it| keepalive::is_empty_rtp(it, packet))
+        }
+        PacketKind::Other => packet.len() <= MAX_PACKET_LEN && keepalive::is_empty_or_stun(packet),
         _ => false,
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{
-    CallCheckpoint, ControlKey, LegCheckpoint, Sealer, Selector,
+    CallCheckpoint, LegCheckpoint, Selector, SrtcpKey, SrtcpSender,
     hop::{latching::Evidence, streams::Talker},
 };
 use crate::{
@@ -106,9 +106,9 @@ pub struct MbmsPlan {
     pub port: Port,
     pub ssrc: Ssrc,
     /// The MSCCK.
-    pub control_key: Sealer,
+    pub control_key: SrtcpSender,
     /// The MKFC or MuSiK.
-    pub floor_key: Sealer,
+    pub floor_key: SrtcpSender,
 }
 
 #[derive(Debug)]
@@ -154,9 +154,9 @@ pub struct HopPlan {
     /// Whether floor control decides where media may move to.
     pub has_floor_control: bool,
     /// Empty on a clear hop.
-    pub keys: Vec<ControlKey>,
+    pub keys: Vec<SrtcpKey>,
     pub allow_unencrypted: bool,
-    pub sender: Sender,
+    pub sender: MediaSource,
     pub selectors: Box<[(Port, Selector)]>,
 }
 
@@ -190,7 +190,7 @@ pub enum Latching {
 
 /// Whose media comes in on a hop.
 #[derive(Debug)]
-pub struct Sender {
+pub struct MediaSource {
     /// A server that passes on many talkers, rather than one handset.
     pub is_server: bool,
     pub is_initiator: bool,
@@ -203,7 +203,7 @@ pub struct Sender {
     pub start_roc: Roc,
 }
 
-impl Sender {
+impl MediaSource {
     pub fn guk_id(&self, key: KeySerial) -> Option<CsbId> {
         self.guk_ids
             .iter()

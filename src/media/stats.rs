@@ -25,10 +25,10 @@ macro_rules! label_enum {
 }
 
 label_enum! {
-    /// A kind of traffic. `Floor` is all unicast RTCP; `Other` is neither RTP nor RTCP.
-    Stream {
+    /// A kind of traffic. `Rtcp` is all unicast RTCP, floor control included; `Other` is neither RTP nor RTCP.
+    PacketKind {
         Media = "media",
-        Floor = "floor",
+        Rtcp = "floor",
         MbmsMedia = "mbms_media",
         MbmsFloor = "mbms_floor",
         MbmsControl = "mbms_control",
@@ -112,8 +112,8 @@ impl Counter {
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct Stats {
-    received: [Counter; Stream::ALL.len()],
-    sent: [Counter; Stream::ALL.len()],
+    received: [Counter; PacketKind::ALL.len()],
+    sent: [Counter; PacketKind::ALL.len()],
     dropped: [Counter; DropReason::ALL.len()],
     unsent: [Counter; DropReason::ALL.len()],
     denied: [Counter; DenyCause::ALL.len()],
@@ -126,11 +126,11 @@ pub struct Stats {
 }
 
 impl Stats {
-    pub fn received(&self, stream: Stream) -> &Counter {
+    pub fn received(&self, stream: PacketKind) -> &Counter {
         &self.received[stream as usize]
     }
 
-    pub fn sent(&self, stream: Stream) -> &Counter {
+    pub fn sent(&self, stream: PacketKind) -> &Counter {
         &self.sent[stream as usize]
     }
 

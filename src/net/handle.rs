@@ -19,13 +19,13 @@ const HUNG_AFTER: Duration = Duration::from_secs(2);
 
 /// A worker's sign of life.
 #[derive(Debug)]
-pub struct Pulse {
+pub struct Heartbeat {
     epoch: Instant,
     last_beat_ms: AtomicU64,
     dead: AtomicBool,
 }
 
-impl Pulse {
+impl Heartbeat {
     pub(super) fn new(epoch: Instant) -> Self {
         Self {
             epoch,
@@ -63,9 +63,9 @@ pub enum Unresponsive {
 }
 
 /// Marks the worker as dead however its thread ends.
-struct Epitaph(Arc<Pulse>);
+struct ExitGuard(Arc<Heartbeat>);
 
-impl Drop for Epitaph {
+impl Drop for ExitGuard {
     fn drop(&mut self) {
         self.0.dead.store(true, Relaxed);
     }
@@ -73,18 +73,18 @@ impl Drop for Epitaph {
 
 pub struct WorkerHandle {
     mailbox: Arc<Mailbox>,
-    pulse: Arc<Pulse>,
+    heartbeat: Arc<Heartbeat>,
     thread: Option<JoinHandle<Option<Pipeline>>>,
 }
 
 impl WorkerHandle {
     /// `nice` is added to the thread's nice value, if the process may do that.
     pub fn spawn(number: usize, nice: i32, mut worker: Worker) -> io::Result<Self> {
-        let (mailbox, pulse) = (worker.mailbox(), worker.pulse());
+        let (mailbox, heartbeat) = (worker.mailbox(), worker.heartbeat());
         let thread = thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
-                let _epitaph = Epitaph(worker.pulse());
+                let _epitaph = ExitGuard(worker.heartbeat());
                 // On Linux this concerns the calling thread alone.
                 if let Err(error) = rustix::process::nice(nice) {
                     tracing::debug!(worker = number, %error, "network.worker_nice needs CAP_SYS_NICE or RLIMIT_NICE");
@@ -102,17 +102,17 @@ impl WorkerHandle {
             })?;
         Ok(Self {
             mailbox,
-            pulse,
+            heartbeat,
             thread: Some(thread),
         })
     }
 
-    pub fn pulse(&self) -> Arc<Pulse> {
-        self.pulse.clone()
+    pub fn heartbeat(&self) -> Arc<Heartbeat> {
+        self.heartbeat.clone()
     }
 
     pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
-        if !self.pulse.dead.load(Relaxed) {
+        if !self.heartbeat.dead.load(Relaxed) {
             self.mailbox.post(commands);
         }
     }
@@ -122,7 +122,7 @@ impl WorkerHandle {
         &self,
         question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
     ) -> Result<T, Unresponsive> {
-        self.pulse.check(Instant::now())?;
+        self.heartbeat.check(Instant::now())?;
         let (reply, answer) = mpsc::sync_channel(1);
         self.post([Command::run(move |pipeline, now, out| {
             _ = reply.send(question(pipeline, now, out))
@@ -130,7 +130,7 @@ impl WorkerHandle {
         loop {
             match answer.recv_timeout(HUNG_AFTER / 10) {
                 Ok(answer) => return Ok(answer),
-                Err(mpsc::RecvTimeoutError::Timeout) => self.pulse.check(Instant::now())?,
+                Err(mpsc::RecvTimeoutError::Timeout) => self.heartbeat.check(Instant::now())?,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return Err(Unresponsive::Dead),
             }
         }
@@ -155,11 +155,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pulse_fades_without_beats() {
+    fn a_heartbeat_that_stops_is_noticed() {
         let start = Instant::now();
-        let pulse = Pulse::new(start);
-        pulse.beat(start + HUNG_AFTER);
-        assert_eq!(pulse.check(start + HUNG_AFTER * 3 / 2), Ok(()));
-        assert_eq!(pulse.check(start + HUNG_AFTER * 2), Err(Unresponsive::Hung));
+        let heartbeat = Heartbeat::new(start);
+        heartbeat.beat(start + HUNG_AFTER);
+        assert_eq!(heartbeat.check(start + HUNG_AFTER * 3 / 2), Ok(()));
+        assert_eq!(
+            heartbeat.check(start + HUNG_AFTER * 2),
+            Err(Unresponsive::Hung)
+        );
     }
 }

@@ -5,11 +5,11 @@ use std::{net::SocketAddr, sync::Arc};
 use foldhash::HashMap;
 
 use super::{EventQueue, SendBatch, Socket};
-use crate::media::{DropReason, Event, Output, Port, Stats, Stream};
+use crate::media::{DropReason, Event, Output, PacketKind, Port, Stats};
 
 pub(super) struct Outbox {
     pub sockets: HashMap<Port, Arc<Socket>>,
-    batch: SendBatch<Port, Stream>,
+    batch: SendBatch<Port, PacketKind>,
     stats: Arc<Stats>,
     events: Arc<EventQueue>,
     has_news: bool,
@@ -55,12 +55,12 @@ impl Outbox {
 }
 
 impl Output for Outbox {
-    fn send(&mut self, from: Port, to: SocketAddr, stream: Stream, parts: &[&[u8]]) {
+    fn send(&mut self, from: Port, to: SocketAddr, stream: PacketKind, parts: &[&[u8]]) {
         // A batch leaves socket by socket, and voice must not overtake the Floor Taken that names it.
-        if self.holds_floor && stream == Stream::Media {
+        if self.holds_floor && stream == PacketKind::Media {
             self.flush();
         }
-        self.holds_floor |= stream == Stream::Floor;
+        self.holds_floor |= stream == PacketKind::Rtcp;
         self.batch.push(from, to, stream, parts);
         if self.batch.is_full() {
             self.flush();

@@ -12,8 +12,8 @@ use arrayvec::ArrayVec;
 use crossbeam_queue::SegQueue;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, epoll, eventfd, poll};
 
-use super::{EventQueue, Pulse, RecvBatch, Socket, now, outbox::Outbox, pace::Pace};
-use crate::media::{Datagram, Limits, Now, Output, Pipeline, Port, Stats, Stream};
+use super::{EventQueue, Heartbeat, RecvBatch, Socket, now, outbox::Outbox, pace::Pace};
+use crate::media::{Datagram, Limits, Now, Output, PacketKind, Pipeline, Port, Stats};
 
 /// Media is interrupted this often to look at the floor control ports.
 const FLOOR_POLL: Duration = Duration::from_micros(250);
@@ -51,7 +51,7 @@ impl Command {
 /// Commands on their way to a worker, which obeys them in order.
 pub struct Mailbox {
     commands: SegQueue<Command>,
-    bell: OwnedFd,
+    waker: OwnedFd,
 }
 
 impl Mailbox {
@@ -60,7 +60,7 @@ impl Mailbox {
             .into_iter()
             .for_each(|command| self.commands.push(command));
         // This fails only when the counter is full, and then the worker is awake anyway.
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+        let _ = rustix::io::write(&self.waker, &1_u64.to_ne_bytes());
     }
 }
 
@@ -70,7 +70,7 @@ pub struct Worker {
     poll: OwnedFd,
     batch: RecvBatch,
     mailbox: Arc<Mailbox>,
-    pulse: Arc<Pulse>,
+    heartbeat: Arc<Heartbeat>,
     stats: Arc<Stats>,
     pace: Pace,
 }
@@ -88,7 +88,7 @@ impl Worker {
     pub fn new(limits: Limits, stats: Arc<Stats>, events: Arc<EventQueue>) -> io::Result<Self> {
         let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         let floor_poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let waker = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         epoll::add(
             &poll,
             &floor_poll,
@@ -97,7 +97,7 @@ impl Worker {
         )?;
         epoll::add(
             &poll,
-            &bell,
+            &waker,
             epoll::EventData::new_u64(MAILBOX_TOKEN),
             epoll::EventFlags::IN,
         )?;
@@ -113,9 +113,9 @@ impl Worker {
             batch: RecvBatch::default(),
             mailbox: Arc::new(Mailbox {
                 commands: SegQueue::new(),
-                bell,
+                waker,
             }),
-            pulse: Arc::new(Pulse::new(Instant::now())),
+            heartbeat: Arc::new(Heartbeat::new(Instant::now())),
             stats,
             pace: Pace::new(Instant::now()),
         })
@@ -125,8 +125,8 @@ impl Worker {
         self.mailbox.clone()
     }
 
-    pub(super) fn pulse(&self) -> Arc<Pulse> {
-        self.pulse.clone()
+    pub(super) fn heartbeat(&self) -> Arc<Heartbeat> {
+        self.heartbeat.clone()
     }
 
     pub(super) fn into_pipeline(self) -> Pipeline {
@@ -136,7 +136,7 @@ impl Worker {
     /// Waits for work and does one round of it. False once told to stop.
     pub fn turn(&mut self) -> io::Result<bool> {
         let start = Instant::now();
-        self.pulse.beat(start);
+        self.heartbeat.beat(start);
         let until_timer = self
             .core
             .pipeline
@@ -148,7 +148,7 @@ impl Worker {
             Duration::ZERO
         };
         let (received, limit) = (
-            self.stats.received(Stream::Media).get(),
+            self.stats.received(PacketKind::Media).get(),
             self.core.pipeline.limits().batch_wait,
         );
         if let Some(pause) = self.pace.pause(start, received, limit.min(timeout)) {
@@ -168,10 +168,10 @@ impl Worker {
         for token in ready {
             match token {
                 FLOOR_TOKEN => {}
-                MAILBOX_TOKEN => _ = rustix::io::read(&self.mailbox.bell, &mut [0; 8]),
+                MAILBOX_TOKEN => _ = rustix::io::read(&self.mailbox.waker, &mut [0; 8]),
                 port => {
                     self.core
-                        .serve_media(Port(port as u16), &mut self.batch, &self.pulse)?;
+                        .serve_media(Port(port as u16), &mut self.batch, &self.heartbeat)?;
                     if self.batch.is_full() {
                         self.pace.note_backlog();
                     }
@@ -256,7 +256,12 @@ impl Core {
         Ok(())
     }
 
-    fn serve_media(&mut self, port: Port, batch: &mut RecvBatch, pulse: &Pulse) -> io::Result<()> {
+    fn serve_media(
+        &mut self,
+        port: Port,
+        batch: &mut RecvBatch,
+        heartbeat: &Heartbeat,
+    ) -> io::Result<()> {
         let mut datagrams = receive(&self.outbox, port, batch);
         loop {
             let next: ArrayVec<_, _> = datagrams.by_ref().take(Pipeline::READ_AHEAD).collect();
@@ -266,7 +271,7 @@ impl Core {
             self.pipeline.read_ahead(&next);
             let mut clock = None;
             for datagram in &next {
-                let at = clock.map_or_else(|| self.serve_urgent(pulse), Ok)?;
+                let at = clock.map_or_else(|| self.serve_urgent(heartbeat), Ok)?;
                 let flushes = self.outbox.flushes;
                 let accepted = self.pipeline.receive(datagram, at, &mut self.outbox);
                 // What takes long is sending, and the search for a key that ends in a refusal.
@@ -276,14 +281,14 @@ impl Core {
     }
 
     /// Serves floor control and its timers, if they have waited long enough. Returns the time then.
-    fn serve_urgent(&mut self, pulse: &Pulse) -> io::Result<Now> {
+    fn serve_urgent(&mut self, heartbeat: &Heartbeat) -> io::Result<Now> {
         let at = now();
         if at.instant < self.floor_served + FLOOR_POLL {
             return Ok(at);
         }
         self.serve_floor()?;
         self.pipeline.tick(now(), &mut self.outbox);
-        pulse.beat(self.floor_served);
+        heartbeat.beat(self.floor_served);
         Ok(now())
     }
 }

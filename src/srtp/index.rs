@@ -5,7 +5,7 @@ use std::{
     sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
 };
 
-use super::{Shuffle, SrtcpIndex};
+use super::{SrtcpIndex, SsrcPermutation};
 
 /// Hands out each index once, and only from the range that has been reserved durably.
 #[derive(Debug)]
@@ -14,7 +14,7 @@ pub struct SendIndex {
     left: AtomicU64,
     /// Drawing this index is the signal to reserve more.
     refill_at: AtomicU32,
-    shuffle: AtomicU32,
+    permutation: AtomicU32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,18 +31,18 @@ impl SendIndex {
         Self {
             left: pack(first..first).into(),
             refill_at: first.into(),
-            shuffle: 0.into(),
+            permutation: 0.into(),
         }
     }
 
     /// What turns a drawn index into an SSRC. To be read after the draw.
-    pub fn shuffle(&self) -> Shuffle {
-        Shuffle(self.shuffle.load(SeqCst))
+    pub fn permutation(&self) -> SsrcPermutation {
+        SsrcPermutation(self.permutation.load(SeqCst))
     }
 
-    /// To be called before the indexes are opened that were reserved along with `shuffle`.
-    pub fn set_shuffle(&self, shuffle: Shuffle) {
-        self.shuffle.store(shuffle.0, SeqCst);
+    /// To be called before the indexes are opened that were reserved along with `permutation`.
+    pub fn set_permutation(&self, permutation: SsrcPermutation) {
+        self.permutation.store(permutation.0, SeqCst);
     }
 
     pub fn draw(&self) -> Result<SrtcpIndex, IndexError> {

@@ -14,10 +14,10 @@ mod types;
 
 pub use cipher::{prepare_key_schedules, wipe_key_schedules};
 pub use index::{IndexError, SendIndex};
-pub use permutation::Shuffle;
+pub use permutation::SsrcPermutation;
 pub use replay::{Freshness, ReplayWindow, WindowSize};
 pub use session::SessionKey;
 pub use stream_table::{
-    HistoryEntry, MAX_HISTORY, Spares, SsrcUse, StreamLease, StreamMark, StreamTable, Traffic,
+    HistoryEntry, MAX_HISTORY, ReplayCheckpoint, Spares, SsrcUse, StreamLease, StreamTable, Traffic,
 };
 pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};

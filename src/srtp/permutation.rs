@@ -7,12 +7,12 @@ use super::{SrtcpIndex, Ssrc};
 
 const ROUNDS: u8 = 8;
 
-/// Chooses a permutation. Under one shuffle, two indexes never give one SSRC. Under two, SSRCs meet
+/// Chooses a permutation. Under one permutation, two indexes never give one SSRC. Under two, SSRCs meet
 /// only by chance and one at a time, however alike the indexes are. It is no secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Shuffle(pub u32);
+pub struct SsrcPermutation(pub u32);
 
-impl Shuffle {
+impl SsrcPermutation {
     /// A Feistel network, which is one to one whatever its round function. It must never change,
     /// since a store relies on it to keep clear of the SSRCs that it has used.
     pub fn ssrc(self, index: SrtcpIndex) -> Ssrc {
@@ -33,9 +33,11 @@ mod tests {
 
     use super::*;
 
-    fn ssrcs(shuffle: u32, count: u32) -> HashSet<Ssrc> {
+    fn ssrcs(permutation: u32, count: u32) -> HashSet<Ssrc> {
         let indexes = (0..count).filter_map(SrtcpIndex::new);
-        indexes.map(|index| Shuffle(shuffle).ssrc(index)).collect()
+        indexes
+            .map(|index| SsrcPermutation(permutation).ssrc(index))
+            .collect()
     }
 
     /// A function that was merely random would be expected to repeat itself twice here.
@@ -53,6 +55,6 @@ mod tests {
     #[test]
     fn the_permutation_stays_as_stores_know_it() {
         let index = SrtcpIndex::new(0x0123_4567).unwrap();
-        assert_eq!(Shuffle(0x89ab_cdef).ssrc(index), Ssrc(0x3a6d_b66c));
+        assert_eq!(SsrcPermutation(0x89ab_cdef).ssrc(index), Ssrc(0x3a6d_b66c));
     }
 }

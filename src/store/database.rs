@@ -14,8 +14,8 @@ use redb::{
 };
 
 use super::{
-    Contents, Error, Gap, Table, Write,
-    identity::{COUNT_FILE, Lineage, Witness},
+    Contents, Downtime, Error, Table, Write,
+    identity::{COUNT_FILE, RollbackDetector, StoreIdentity},
     key_file::KeyFile,
     row::Value,
 };
@@ -37,7 +37,7 @@ pub struct Store {
     /// `None` after a failed write, which the database survives only by being opened again.
     database: Option<Database>,
     key_file: KeyFile,
-    witness: Witness,
+    witness: RollbackDetector,
     _lock: File,
 }
 
@@ -47,7 +47,7 @@ impl Store {
         folder: &Path,
         key_path: &Path,
         now: UnixMillis,
-    ) -> Result<(Self, Contents, Gap), Error> {
+    ) -> Result<(Self, Contents, Downtime), Error> {
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -73,11 +73,11 @@ impl Store {
             }
             Err(error) => return Err(Error::io(path)(error)),
         };
-        let stored: Option<Lineage> =
+        let stored: Option<StoreIdentity> =
             meta(&contents, LINEAGE).and_then(|json| serde_json::from_slice(json).ok());
         contents.0.remove(&Table::Meta);
         let (witness, gap) =
-            Witness::open(folder, &path, &lock, stored, now).map_err(Error::io(folder))?;
+            RollbackDetector::open(folder, &path, &lock, stored, now).map_err(Error::io(folder))?;
         Ok((
             Self {
                 path,

@@ -10,7 +10,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::Gap;
+use super::Downtime;
 use crate::keys::UnixMillis;
 
 pub(crate) const COUNT_FILE: &str = "commits";
@@ -20,7 +20,7 @@ const LONGEST_COMMIT_MS: u64 = 60_000;
 
 /// Written with every commit.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Lineage {
+pub(crate) struct StoreIdentity {
     /// The inodes of the database and the lock file, and the lock file's change time. No tool
     /// that copies files can carry these over.
     place: (u64, u64, i64, i64),
@@ -30,30 +30,32 @@ pub(crate) struct Lineage {
 
 /// Two files beside the database that expose an older one which is copied over it in place. They
 /// need no sync: lagging behind only makes them say less.
-pub(crate) struct Witness {
+pub(crate) struct RollbackDetector {
     /// Counts the database's commits.
     count: File,
     /// Has the count again, and the change time of `count`, which a restore of both cannot put back.
     stamp: File,
-    lineage: Lineage,
+    lineage: StoreIdentity,
 }
 
-impl Witness {
+impl RollbackDetector {
     /// Also says what may have happened since `stored` was written.
     pub fn open(
         folder: &Path,
         database: &Path,
         lock: &File,
-        stored: Option<Lineage>,
+        stored: Option<StoreIdentity>,
         now: UnixMillis,
-    ) -> io::Result<(Self, Gap)> {
+    ) -> io::Result<(Self, Downtime)> {
         let (database, lock) = (fs::metadata(database)?, lock.metadata()?);
         let place = (database.ino(), lock.ino(), lock.ctime(), lock.ctime_nsec());
         let found = Record::read(folder);
-        let gap = stored.as_ref().map_or(Gap::default(), |stored| Gap {
-            elapsed: Duration::from_millis(now.0.saturating_sub(stored.written_at.0)),
-            copied: stored.place != place || found.contradicts(stored),
-        });
+        let gap = stored
+            .as_ref()
+            .map_or(Downtime::default(), |stored| Downtime {
+                elapsed: Duration::from_millis(now.0.saturating_sub(stored.written_at.0)),
+                copied: stored.place != place || found.contradicts(stored),
+            });
         let commits = stored.map_or(0, |stored| stored.commits).max(found.commits);
         let open = |name| {
             let mut options = File::options();
@@ -63,7 +65,7 @@ impl Witness {
         let witness = Self {
             count: open(COUNT_FILE)?,
             stamp: open(STAMP_FILE)?,
-            lineage: Lineage {
+            lineage: StoreIdentity {
                 place,
                 commits,
                 written_at: now,
@@ -73,7 +75,7 @@ impl Witness {
     }
 
     /// What the next commit is to store.
-    pub fn next(&mut self, now: UnixMillis) -> &Lineage {
+    pub fn next(&mut self, now: UnixMillis) -> &StoreIdentity {
         self.lineage.commits += 1;
         self.lineage.written_at = now;
         &self.lineage
@@ -89,7 +91,7 @@ impl Witness {
     }
 }
 
-/// What the files of a [`Witness`] say at a start. Times are in nanoseconds since 1970.
+/// What the files of a [`RollbackDetector`] say at a start. Times are in nanoseconds since 1970.
 struct Record {
     /// The higher count of the two files.
     commits: u64,
@@ -120,7 +122,7 @@ impl Record {
     }
 
     /// Whether there has been a commit after `stored`, or the count file has been written over.
-    fn contradicts(&self, stored: &Lineage) -> bool {
+    fn contradicts(&self, stored: &StoreIdentity) -> bool {
         let latest = match self.stamp {
             Some((commits, changed)) if commits == stored.commits => changed,
             // The stamp lags, so only the time of the commit is known.

@@ -9,7 +9,7 @@
 //! then keep nonces apart. An SSRC that a far end dictates cannot be renewed, so such a key stops.
 //!
 //! A stream that the gateway protects itself spends an index on its SSRC. Each key's row has the
-//! random shuffle for that, so stores that know nothing of each other differ even at equal indexes.
+//! random permutation for that, so stores that know nothing of each other differ even at equal indexes.
 
 mod account;
 mod rate;
@@ -27,7 +27,7 @@ pub(crate) use shared::Wish;
 use super::{Contents, Table, Write};
 use crate::{
     keys::{Fingerprint, UnixMillis, decode_hex},
-    srtp::{SendIndex, Shuffle, SrtcpIndex},
+    srtp::{SendIndex, SrtcpIndex, SsrcPermutation},
 };
 
 /// The gateway sends no index below this. Those are left to far ends that share an SSRC with it.
@@ -48,13 +48,13 @@ const CLOCK_RANGE: u32 = 1 << 28;
 
 /// What lies between the store's last write and now.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Gap {
+pub struct Downtime {
     pub elapsed: Duration,
     /// The files are not the ones that last ran here.
     pub copied: bool,
 }
 
-impl Gap {
+impl Downtime {
     fn skip(self, block: u32) -> u64 {
         let rate = u64::from(block) / ASSUMED_BLOCK_SECONDS;
         let (fixed, rate) = if self.copied {
@@ -78,7 +78,8 @@ pub enum IndexNews {
 pub(crate) struct Reservation {
     limit: u32,
     block: u32,
-    shuffle: Shuffle,
+    #[serde(rename = "shuffle")]
+    permutation: SsrcPermutation,
     /// Indexes above `limit` may have been used before a restore.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     in_doubt: bool,
@@ -100,16 +101,16 @@ impl Reservation {
 struct Dormant {
     next: u32,
     limit: u32,
-    shuffle: Shuffle,
+    permutation: SsrcPermutation,
     in_doubt: bool,
 }
 
 impl Dormant {
-    fn at(next: u32, shuffle: Shuffle) -> Self {
+    fn at(next: u32, permutation: SsrcPermutation) -> Self {
         Self {
             next,
             limit: next,
-            shuffle,
+            permutation,
             in_doubt: false,
         }
     }
@@ -118,7 +119,7 @@ impl Dormant {
         Reservation {
             limit: self.limit,
             block: MIN_BLOCK,
-            shuffle: self.shuffle,
+            permutation: self.permutation,
             in_doubt: self.in_doubt,
         }
     }
@@ -130,8 +131,8 @@ pub struct Ledger {
     dormant: HashMap<Fingerprint, Dormant>,
     /// Written by the next commit, and usable only after it.
     pending: HashMap<Fingerprint, (Reservation, UnixMillis)>,
-    /// Takes the place of stored shuffles, if indexes may have been used that no row tells of.
-    renewal: Option<Shuffle>,
+    /// Takes the place of stored permutations, if indexes may have been used that no row tells of.
+    renewal: Option<SsrcPermutation>,
     /// This run follows a restore, so a key without a row may well have been used.
     follows_restore: bool,
     /// Keys whose shared counter has gone back, and what to ask for until it is granted.
@@ -143,7 +144,7 @@ impl Ledger {
     /// store `is_restored`, or because the gap is too long to skip.
     pub fn restore(
         contents: &mut Contents,
-        mut gap: Gap,
+        mut gap: Downtime,
         is_restored: bool,
         now: UnixMillis,
     ) -> Result<(Self, bool), String> {
@@ -152,7 +153,7 @@ impl Ledger {
         let is_too_long = |stored: &Reservation| gap.skip(stored.block) > MAX_SKIP;
         let renews = is_restored || rows.iter().any(|(_, stored)| is_too_long(stored));
         let mut ledger = Self {
-            renewal: renews.then(random_shuffle),
+            renewal: renews.then(random_permutation),
             follows_restore: gap.copied || renews,
             ..Self::default()
         };
@@ -169,7 +170,7 @@ impl Ledger {
             let next = next.clamp(LOWEST_INDEX.into(), SrtcpIndex::COUNT.into()) as u32;
             let dormant = Dormant {
                 in_doubt: stored.in_doubt || is_restored || is_too_long(&stored),
-                ..Dormant::at(next, ledger.renewal.unwrap_or(stored.shuffle))
+                ..Dormant::at(next, ledger.renewal.unwrap_or(stored.permutation))
             };
             ledger.dormant.insert(key, dormant);
             // The next start will not know of this, and may be the first to use the key.
@@ -185,7 +186,7 @@ impl Ledger {
         let first = self.first_index(now);
         let account = self.open.entry(key).or_insert_with(|| {
             let known = self.dormant.remove(&key);
-            let dormant = known.unwrap_or_else(|| Dormant::at(first, random_shuffle()));
+            let dormant = known.unwrap_or_else(|| Dormant::at(first, random_permutation()));
             Account::open(dormant, now)
         });
         if account.age == Age::Old {
@@ -278,7 +279,7 @@ impl Ledger {
     /// restored, and starting by the clock puts it ahead of moderate use. After a known restore it
     /// starts a whole `CLOCK_RANGE` above any ordinary start, whatever the clock says.
     fn first_index(&self, now: UnixMillis) -> u32 {
-        let since_epoch = Gap {
+        let since_epoch = Downtime {
             elapsed: Duration::from_millis(now.0),
             copied: false,
         };
@@ -291,8 +292,8 @@ impl Ledger {
     }
 }
 
-fn random_shuffle() -> Shuffle {
-    Shuffle(rand::random())
+fn random_permutation() -> SsrcPermutation {
+    SsrcPermutation(rand::random())
 }
 
 #[cfg(test)]

@@ -12,9 +12,9 @@ use serde::Deserialize;
 
 use super::process;
 use crate::{
-    control::{Census, Gateway, GrantObserver, spec::Parsed},
+    control::{Gateway, GrantObserver, ResourceCounts, spec::Parsed},
     floor::server::{DenyCause, RevokeCause},
-    media::{Counter, DropReason, Stats, Stream},
+    media::{Counter, DropReason, PacketKind, Stats},
     srtp::SrtcpIndex,
 };
 
@@ -24,7 +24,7 @@ const GRANT_BUCKETS: [f64; 15] = [
     120.0,
 ];
 /// If the control thread waits for the disk, the gauges keep their last values.
-const CENSUS_PATIENCE: Duration = Duration::from_secs(2);
+const COUNTS_TIMEOUT: Duration = Duration::from_secs(2);
 /// Stands for any longer time too, so that the gauge is always a finite number.
 const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 86_400);
 
@@ -67,16 +67,16 @@ impl Metrics {
     }
 
     /// Folds samples into their buckets, so that a gateway which nobody scrapes does not grow.
-    pub fn upkeep(&self) {
+    pub fn maintain(&self) {
         self.recorder.handle().run_upkeep();
     }
 
     pub async fn render(&self, gateway: &Gateway, provisioned: Option<bool>) -> String {
-        let census = tokio::time::timeout(CENSUS_PATIENCE, async {
+        let resource_counts = tokio::time::timeout(COUNTS_TIMEOUT, async {
             let _turn = self.scraping.lock().await;
-            gateway.census().await
+            gateway.resource_counts().await
         });
-        let census = census.await.ok().and_then(Result::ok);
+        let resource_counts = resource_counts.await.ok().and_then(Result::ok);
         with_local_recorder(&self.recorder, || {
             record_workers(gateway);
             if let Some(provisioned) = provisioned {
@@ -94,7 +94,7 @@ impl Metrics {
                     nodes as f64,
                 );
             }
-            census.iter().for_each(record_census);
+            resource_counts.iter().for_each(record_resource_counts);
         });
         self.recorder.handle().render() + &process::render()
     }
@@ -126,10 +126,10 @@ fn record_workers(gateway: &Gateway) {
             }
         };
     }
-    let inbound = [Stream::Media, Stream::Floor, Stream::Other];
-    let outbound = Stream::ALL
+    let inbound = [PacketKind::Media, PacketKind::Rtcp, PacketKind::Other];
+    let outbound = PacketKind::ALL
         .into_iter()
-        .filter(|&stream| stream != Stream::Other);
+        .filter(|&stream| stream != PacketKind::Other);
     let unsent = [
         DropReason::KeyInactive,
         DropReason::NoIndex,
@@ -217,52 +217,56 @@ fn record_workers(gateway: &Gateway) {
     gauge!("mcx_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
 }
 
-fn record_census(census: &Census) {
+fn record_resource_counts(resource_counts: &ResourceCounts) {
     let gauges = [
-        ("mcx_keys", "Keys held.", census.keys),
-        ("mcx_bearers", "MBMS bearers.", census.bearers),
-        ("mcx_calls", "Calls.", census.calls),
-        ("mcx_legs", "Legs, over all calls.", census.legs),
-        ("mcx_ports_open", "UDP ports in use.", census.ports_open),
+        ("mcx_keys", "Keys held.", resource_counts.keys),
+        ("mcx_bearers", "MBMS bearers.", resource_counts.bearers),
+        ("mcx_calls", "Calls.", resource_counts.calls),
+        ("mcx_legs", "Legs, over all calls.", resource_counts.legs),
+        (
+            "mcx_ports_open",
+            "UDP ports in use.",
+            resource_counts.ports_open,
+        ),
         (
             "mcx_ports_free",
             "Ports of the range that the gateway has not opened.",
-            census.ports_free,
+            resource_counts.ports_free,
         ),
         (
             "mcx_mbms_subchannels",
             "Subchannels, over all bearers.",
-            census.subchannels,
+            resource_counts.subchannels,
         ),
         (
             "mcx_mbms_subchannels_free",
             "Subchannels that no call is on.",
-            census.subchannels_free,
+            resource_counts.subchannels_free,
         ),
         (
             "mcx_keys_near_index_limit",
             "Keys in use that have spent most of their SRTCP indexes.",
-            census.keys_near_index_limit,
+            resource_counts.keys_near_index_limit,
         ),
         (
             "mcx_socket_receive_buffer_bytes",
             "Each socket's receive buffer, as granted.",
-            census.receive_buffer_bytes,
+            resource_counts.receive_buffer_bytes,
         ),
         (
             "mcx_socket_send_buffer_bytes",
             "Each socket's send buffer, as granted.",
-            census.send_buffer_bytes,
+            resource_counts.send_buffer_bytes,
         ),
         (
             "mcx_draining",
             "1 while the gateway takes no new calls.",
-            census.draining.into(),
+            resource_counts.draining.into(),
         ),
         (
             "mcx_store_failing",
             "1 while the store cannot be written.",
-            census.store_is_failing.into(),
+            resource_counts.store_is_failing.into(),
         ),
     ];
     gauges
@@ -271,7 +275,7 @@ fn record_census(census: &Census) {
     set_gauge(
         "mcx_key_indexes_left",
         "The fewest SRTCP indexes left to any key in use.",
-        census
+        resource_counts
             .least_indexes_left
             .unwrap_or(SrtcpIndex::COUNT)
             .into(),
@@ -280,11 +284,14 @@ fn record_census(census: &Census) {
     set_gauge(
         "mcx_key_indexes_left_seconds",
         "The least time that any key's SRTCP indexes last at its present rate.",
-        census.least_indexes_left_s.unwrap_or(longest).min(longest) as f64,
+        resource_counts
+            .least_indexes_left_s
+            .unwrap_or(longest)
+            .min(longest) as f64,
     );
     set_counter(
         "mcx_kernel_drops_total",
         "Datagrams that the kernel dropped at a full receive buffer.",
-        census.kernel_drops,
+        resource_counts.kernel_drops,
     );
 }

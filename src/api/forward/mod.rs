@@ -17,7 +17,7 @@ use axum::{
 use futures_util::future::join_all;
 pub(super) use peers::CLIENT_HEADER;
 pub use peers::Peers;
-use peers::{Errand, unavailable};
+use peers::{ForwardedRequest, unavailable};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde_json::Value;
@@ -58,7 +58,7 @@ struct Exchange<'a> {
     api: &'a Api,
     peers: &'a Peers,
     parts: Parts,
-    errand: Errand,
+    forwarded: ForwardedRequest,
     next: Next,
 }
 
@@ -80,7 +80,7 @@ pub(super) async fn route(
     }
     let (mut parts, body) = request.into_parts();
     let Ok(Actor(client)) = Actor::from_request_parts(&mut parts, &api).await;
-    let errand = Errand {
+    let forwarded = ForwardedRequest {
         method: parts.method.clone(),
         path: parts
             .uri
@@ -97,7 +97,7 @@ pub(super) async fn route(
         api: &api,
         peers,
         parts,
-        errand,
+        forwarded,
         next,
     };
     loop {
@@ -145,7 +145,7 @@ impl Exchange<'_> {
                     .holder_of_call(&call)
                     .map(str::to_owned);
                 let puts_call = method == Method::PUT && rest.is_empty();
-                let only_creates = self.errand.precondition == Precondition::CreateOnly;
+                let only_creates = self.forwarded.precondition == Precondition::CreateOnly;
                 match holder {
                     None if puts_call => self.place().await?,
                     // Any node can refuse this. The holder may be gone, or too old to know the header.
@@ -156,13 +156,13 @@ impl Exchange<'_> {
             _ => None,
         };
         match node.filter(|node| node != self.peers.cluster.name()) {
-            Some(node) => Ok(self.peers.ask(&node, self.errand.clone()).await?),
+            Some(node) => Ok(self.peers.forward(&node, self.forwarded.clone()).await?),
             None => Ok(self.run_here().await),
         }
     }
 
     fn run_here(&self) -> impl Future<Output = Response> + use<> {
-        let body = Body::from(self.errand.body.clone());
+        let body = Body::from(self.forwarded.body.clone());
         self.next
             .clone()
             .run(Request::from_parts(self.parts.clone(), body))
@@ -181,7 +181,7 @@ impl Exchange<'_> {
         let Query(PlaceQuery { place }) =
             Query::from_request_parts(&mut self.parts, self.api).await?;
         // What is wrong with the body is for the handler to say.
-        let json = text::decode(&self.errand.body).ok();
+        let json = text::decode(&self.forwarded.body).ok();
         let call = json.and_then(|json| serde_json::from_str::<Call>(&json).ok());
         let view = self.peers.cluster.view();
         let sender = call.and_then(|call| view.holder_of_bearer(&call.mbms.bearer));
@@ -198,7 +198,7 @@ impl Exchange<'_> {
             return Ok(own);
         }
         let (mut page, mut others, mut missing) = (json_of(own).await?, Vec::new(), Vec::new());
-        for (node, answer) in ask_holders(self.peers, &self.errand).await {
+        for (node, answer) in ask_holders(self.peers, &self.forwarded).await {
             match answer {
                 Ok(page) => others.push(page),
                 Err(_) => missing.extend(node.split('/').next().map(str::to_owned)),
@@ -217,17 +217,17 @@ impl Exchange<'_> {
         if self
             .api
             .gateway
-            .read(move |directory| directory.key(&name))
+            .read(move |state| state.key(&name))
             .await
             .is_err()
         {
             return Ok(());
         }
-        let question = Errand {
+        let question = ForwardedRequest {
             method: Method::GET,
             path: format!("/v1/keys/{key}/use"),
             body: Bytes::new(),
-            ..self.errand.clone()
+            ..self.forwarded.clone()
         };
         let tenure = self.peers.cluster.view().tenure();
         for (node, answer) in ask_holders(self.peers, &question).await {
@@ -248,12 +248,15 @@ impl Exchange<'_> {
     }
 }
 
-async fn ask_holders(peers: &Peers, errand: &Errand) -> Vec<(String, Result<Value, Error>)> {
-    let ask = async |node: String| {
-        let answer = async { json_of(peers.ask(&node, errand.clone()).await?).await }.await;
+async fn ask_holders(
+    peers: &Peers,
+    forwarded: &ForwardedRequest,
+) -> Vec<(String, Result<Value, Error>)> {
+    let forward = async |node: String| {
+        let answer = async { json_of(peers.forward(&node, forwarded.clone()).await?).await }.await;
         (node, answer)
     };
-    join_all(peers.other_holders().into_iter().map(ask)).await
+    join_all(peers.other_holders().into_iter().map(forward)).await
 }
 
 async fn json_of(response: Response) -> Result<Value, Error> {

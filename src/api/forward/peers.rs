@@ -38,7 +38,7 @@ pub struct Peers {
 
 /// A request as it is sent on.
 #[derive(Clone)]
-pub(super) struct Errand {
+pub(super) struct ForwardedRequest {
     pub method: Method,
     /// With its query.
     pub path: String,
@@ -97,7 +97,11 @@ impl Peers {
         holders.filter(|name| name != view.name()).collect()
     }
 
-    pub(super) async fn ask(&self, node: &str, errand: Errand) -> Result<Response, Error> {
+    pub(super) async fn forward(
+        &self,
+        node: &str,
+        forwarded: ForwardedRequest,
+    ) -> Result<Response, Error> {
         let name = node.split('/').next().unwrap_or(node).to_owned();
         let gone = move |name: &str| {
             let cause =
@@ -108,17 +112,17 @@ impl Peers {
         let (api, token) = entry
             .and_then(|it| Some((it.api?, it.token)))
             .ok_or_else(|| gone(&name))?;
-        let timeout = if errand.method.is_safe() {
+        let timeout = if forwarded.method.is_safe() {
             READ_TIMEOUT
         } else {
             CHANGE_TIMEOUT
         };
         let mut request = Request::builder()
-            .method(errand.method)
-            .uri(format!("{api}{}", errand.path))
+            .method(forwarded.method)
+            .uri(format!("{api}{}", forwarded.path))
             .header(header::AUTHORIZATION, format!("Bearer {}", *token.0))
-            .header(CLIENT_HEADER, errand.client);
-        if errand.precondition == Precondition::CreateOnly {
+            .header(CLIENT_HEADER, forwarded.client);
+        if forwarded.precondition == Precondition::CreateOnly {
             request = request.header(header::IF_NONE_MATCH, "*");
         }
         let busy = |_| unavailable("too many requests are waiting for other nodes");
@@ -126,7 +130,7 @@ impl Peers {
         let agent = self.agent.clone();
         let exchange = move || {
             let _place = place;
-            let request = agent.configure_request(request.body(&errand.body[..])?);
+            let request = agent.configure_request(request.body(&forwarded.body[..])?);
             let (head, mut body) = agent
                 .run(request.timeout_global(Some(timeout)).build())?
                 .into_parts();

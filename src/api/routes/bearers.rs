@@ -18,9 +18,7 @@ pub async fn list(
     Query(page): Query<PageQuery>,
 ) -> Reply<Json<Page<BearerSpec>>> {
     Ok(Json(
-        api.gateway
-            .read(move |directory| directory.bearers(&page))
-            .await?,
+        api.gateway.read(move |state| state.bearers(&page)).await?,
     ))
 }
 
@@ -28,9 +26,7 @@ pub async fn list(
 #[utoipa::path(get, path = "/v1/bearers/{name}", params(("name" = String, Path)), responses((status = 200, description = "The bearer", body = BearerSpec)))]
 pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<BearerSpec>> {
     Ok(Json(
-        api.gateway
-            .read(move |directory| directory.bearer(&name))
-            .await?,
+        api.gateway.read(move |state| state.bearer(&name)).await?,
     ))
 }
 
@@ -50,9 +46,9 @@ pub async fn put(
 ) -> Reply<Put<BearerSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| {
-            precondition.check(directory, Resource::Bearer(&name))?;
-            directory.put_bearer(&name, spec)
+        .change(actor, move |state| {
+            precondition.check(state, Resource::Bearer(&name))?;
+            state.put_bearer(&name, spec)
         })
         .await?)
 }
@@ -65,7 +61,7 @@ pub async fn delete(
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
     api.gateway
-        .change(actor, move |directory| directory.delete_bearer(&name))
+        .change(actor, move |state| state.delete_bearer(&name))
         .await?;
     Ok(NoContent)
 }

@@ -13,7 +13,7 @@ use crate::{
         Error, Page, PageQuery, Put, Resource,
         spec::{CallSpec, LegSpec, MergePatch},
     },
-    media::{CallStatus, Order},
+    media::{CallStatus, FloorCommand},
 };
 
 /// Lists the calls.
@@ -23,9 +23,7 @@ pub async fn list(
     Query(page): Query<PageQuery>,
 ) -> Reply<Json<Page<CallSpec>>> {
     Ok(Json(
-        api.gateway
-            .read(move |directory| directory.calls(&page))
-            .await?,
+        api.gateway.read(move |state| state.calls(&page)).await?,
     ))
 }
 
@@ -33,9 +31,7 @@ pub async fn list(
 #[utoipa::path(get, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 200, description = "The call", body = CallSpec)))]
 pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<CallSpec>> {
     Ok(Json(
-        api.gateway
-            .read(move |directory| directory.call(&name))
-            .await?,
+        api.gateway.read(move |state| state.call(&name)).await?,
     ))
 }
 
@@ -55,9 +51,9 @@ pub async fn put(
 ) -> Reply<Put<CallSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| {
-            precondition.check(directory, Resource::Call(&name))?;
-            directory.put_call(&name, spec)
+        .change(actor, move |state| {
+            precondition.check(state, Resource::Call(&name))?;
+            state.put_call(&name, spec)
         })
         .await?)
 }
@@ -76,7 +72,7 @@ pub async fn patch(
 ) -> Reply<Json<CallSpec>> {
     let call = api
         .gateway
-        .change(actor, move |directory| directory.patch_call(&name, patch));
+        .change(actor, move |state| state.patch_call(&name, patch));
     Ok(Json(call.await?))
 }
 
@@ -88,7 +84,7 @@ pub async fn delete(
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
     api.gateway
-        .change(actor, move |directory| directory.delete_call(&name))
+        .change(actor, move |state| state.delete_call(&name))
         .await?;
     Ok(NoContent)
 }
@@ -116,7 +112,7 @@ pub async fn keep_alive(
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
     api.gateway
-        .change(actor, move |directory| directory.keep_alive(&name))
+        .change(actor, move |state| state.keep_alive(&name))
         .await?;
     Ok(NoContent)
 }
@@ -128,7 +124,9 @@ pub async fn page(
     Actor(actor): Actor,
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
-    api.gateway.order(actor, &name, Order::Page).await?;
+    api.gateway
+        .order(actor, &name, FloorCommand::ApplicationPaging)
+        .await?;
     Ok(NoContent)
 }
 
@@ -144,7 +142,7 @@ pub async fn list_legs(
 ) -> Reply<Json<Page<LegSpec>>> {
     Ok(Json(
         api.gateway
-            .read(move |directory| directory.legs(&name, &page))
+            .read(move |state| state.legs(&name, &page))
             .await?,
     ))
 }
@@ -160,7 +158,7 @@ pub async fn get_leg(
 ) -> Reply<Json<LegSpec>> {
     Ok(Json(
         api.gateway
-            .read(move |directory| directory.leg(&name, &leg))
+            .read(move |state| state.leg(&name, &leg))
             .await?,
     ))
 }
@@ -179,15 +177,15 @@ pub async fn put_leg(
 ) -> Reply<Put<LegSpec>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| {
+        .change(actor, move |state| {
             precondition.check(
-                directory,
+                state,
                 Resource::Leg {
                     call: &name,
                     leg: &leg,
                 },
             )?;
-            directory.put_leg(&name, &leg, spec)
+            state.put_leg(&name, &leg, spec)
         })
         .await?)
 }
@@ -204,9 +202,9 @@ pub async fn patch_leg(
     Path((name, leg)): Path<(String, String)>,
     Body(patch): Body<MergePatch>,
 ) -> Reply<Json<LegSpec>> {
-    let leg = api.gateway.change(actor, move |directory| {
-        directory.patch_leg(&name, &leg, patch)
-    });
+    let leg = api
+        .gateway
+        .change(actor, move |state| state.patch_leg(&name, &leg, patch));
     Ok(Json(leg.await?))
 }
 
@@ -221,7 +219,7 @@ pub async fn delete_leg(
     Path((name, leg)): Path<(String, String)>,
 ) -> Reply<NoContent> {
     api.gateway
-        .change(actor, move |directory| directory.delete_leg(&name, &leg))
+        .change(actor, move |state| state.delete_leg(&name, &leg))
         .await?;
     Ok(NoContent)
 }

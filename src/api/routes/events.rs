@@ -83,8 +83,8 @@ impl Subscription {
                                 Err(RecvError::Lagged(count)) => return Some(event(&Notice::new("events.lost", net::now()).with("count", count))),
                                 Err(RecvError::Closed) => return None,
                             },
-                            changed = self.api.door.changed() => {
-             changed.ok().and_then(|()| self.api.door().admits(&self.token))?;
+                            changed = self.api.access.changed() => {
+             changed.ok().and_then(|()| self.api.access().admits(&self.token))?;
             }
                         }
         }

@@ -12,7 +12,7 @@ use crate::{
     },
     control::Error,
     floor::server::Urgency,
-    media::{FloorStatus, Name, Order},
+    media::{FloorCommand, FloorStatus, Name},
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -56,7 +56,7 @@ pub async fn grant(
     Body(grant): Body<Grant>,
 ) -> Reply<Json<FloorStatus>> {
     api.gateway
-        .order(actor, &name, Order::Grant(grant.leg.into()))
+        .order(actor, &name, FloorCommand::Grant(grant.leg.into()))
         .await?;
     floor(&api, &name).await
 }
@@ -84,7 +84,7 @@ pub async fn revoke(
     };
     for leg in legs {
         api.gateway
-            .order(actor.clone(), &name, Order::Revoke(leg))
+            .order(actor.clone(), &name, FloorCommand::Revoke(leg))
             .await?;
     }
     floor(&api, &name).await
@@ -108,7 +108,7 @@ pub async fn raise(
     set_urgency(&api, &actor, &name, urgency, emergency.leg.clone()).await?;
     if let Some(leg) = emergency.leg {
         api.gateway
-            .order(actor, &name, Order::Upgrade(leg.into()))
+            .order(actor, &name, FloorCommand::Upgrade(leg.into()))
             .await?;
     }
     floor(&api, &name).await
@@ -138,8 +138,8 @@ async fn set_urgency(
     let call = name.to_owned();
     Ok(api
         .gateway
-        .change(actor, move |directory| {
-            directory.set_urgency(&call, urgency, leg.as_deref())
+        .change(actor, move |state| {
+            state.set_urgency(&call, urgency, leg.as_deref())
         })
         .await?)
 }

@@ -23,20 +23,14 @@ pub async fn list(
     Query(page): Query<PageQuery>,
 ) -> Reply<Json<Page<KeyView>>> {
     Ok(Json(
-        api.gateway
-            .read(move |directory| directory.keys(&page))
-            .await?,
+        api.gateway.read(move |state| state.keys(&page)).await?,
     ))
 }
 
 /// Shows a key, without its secrets.
 #[utoipa::path(get, path = "/v1/keys/{name}", params(("name" = String, Path)), responses((status = 200, description = "The key", body = KeyView)))]
 pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyView>> {
-    Ok(Json(
-        api.gateway
-            .read(move |directory| directory.key(&name))
-            .await?,
-    ))
+    Ok(Json(api.gateway.read(move |state| state.key(&name)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -48,7 +42,7 @@ pub struct KeyUse {
 /// Says what keeps a key from being deleted. In a cluster, only this node's calls count.
 #[utoipa::path(get, path = "/v1/keys/{name}/use", params(("name" = String, Path)), responses((status = 200, description = "Its use", body = KeyUse)))]
 pub async fn usage(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyUse>> {
-    let user = api.gateway.read(move |directory| directory.key_user(&name));
+    let user = api.gateway.read(move |state| state.key_user(&name));
     Ok(Json(KeyUse { user: user.await? }))
 }
 
@@ -68,9 +62,9 @@ pub async fn put(
 ) -> Reply<Put<KeyView>> {
     Ok(api
         .gateway
-        .change(actor, move |directory| {
-            precondition.check(directory, Resource::Key(&name))?;
-            directory.put_key(&name, spec)
+        .change(actor, move |state| {
+            precondition.check(state, Resource::Key(&name))?;
+            state.put_key(&name, spec)
         })
         .await?)
 }
@@ -88,7 +82,7 @@ pub async fn patch(
 ) -> Reply<Json<KeyView>> {
     let key = api
         .gateway
-        .change(actor, move |directory| directory.patch_key(&name, patch));
+        .change(actor, move |state| state.patch_key(&name, patch));
     Ok(Json(key.await?))
 }
 
@@ -100,7 +94,7 @@ pub async fn delete(
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
     api.gateway
-        .change(actor, move |directory| directory.delete_key(&name))
+        .change(actor, move |state| state.delete_key(&name))
         .await?;
     Ok(NoContent)
 }

@@ -45,7 +45,7 @@ pub async fn overview(
 ) -> Reply<Json<Overview>> {
     let mut overview = api
         .gateway
-        .read(move |directory| directory.overview(&query))
+        .read(move |state| state.overview(&query))
         .await?;
     if api.gateway.health().is_ok() {
         for call in &mut overview.calls {
@@ -75,7 +75,7 @@ pub async fn hops(
     let call = name.clone();
     let Page { items: legs, next } = api
         .gateway
-        .read(move |directory| directory.find_legs(&call, &query))
+        .read(move |state| state.find_legs(&call, &query))
         .await?;
     let call = name.clone();
     let items = api.gateway.ask_call(&name, move |pipeline, _, _| {

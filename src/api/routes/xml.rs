@@ -217,7 +217,7 @@ pub async fn seed(
     Body(Members { members }): Body<Members>,
 ) -> Reply<Json<Seeds>> {
     within("members", members.len(), 1..=MAX_MEMBERS)?;
-    let seeds = api.gateway.read(move |directory| {
+    let seeds = api.gateway.read(move |state| {
         let seed = |(position, member): (usize, _)| {
             let blame = |error: Error| {
                 if error.path.is_empty() {
@@ -226,7 +226,7 @@ pub async fn seed(
                     error.under(["members", &position.to_string()])
                 }
             };
-            directory.seed_for(&name, member).map_err(blame)
+            state.seed_for(&name, member).map_err(blame)
         };
         members.iter().enumerate().map(seed).collect()
     });
@@ -248,10 +248,10 @@ async fn perform(
         domain: operation.domain.clone(),
     };
     let next = operation.to.clone();
-    let keys = api.gateway.read(move |directory| {
+    let keys = api.gateway.read(move |state| {
         Ok((
-            directory.xpk(&own)?,
-            next.map(|next| directory.xpk(&next))
+            state.xpk(&own)?,
+            next.map(|next| state.xpk(&next))
                 .transpose()
                 .map_err(|error| error.under(["to"]))?,
         ))

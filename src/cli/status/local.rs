@@ -8,7 +8,7 @@ use std::{
 use serde::Deserialize;
 
 use crate::{
-    api::{ApiSettings, Door},
+    api::{AccessPolicy, ApiSettings},
     cli::Failure,
     client::{Client, Credentials},
     config::{Config, Source},
@@ -47,7 +47,7 @@ pub fn client(
             if inline.read_token.is_some() || api.read_token_file.is_some() {
                 (inline.read_token, api.read_token_file)
             } else {
-                let generated = Door::generated_token_path(&gateway.state.dir);
+                let generated = AccessPolicy::generated_token_path(&gateway.state.dir);
                 (inline.token, api.token_file.or(Some(generated)))
             };
     }

@@ -14,8 +14,10 @@ use std::{
 
 use serde_json::json;
 use ureq::{Agent, Body, Timeout, tls::TlsConfig};
-pub(crate) use wire::{Guard, LeaseId, MAX_GUARDS, MAX_SWAPPED, Op, Read, Revision, Row, portions};
-use wire::{Reply, Speller};
+pub(crate) use wire::{
+    Compare, LeaseId, MAX_GUARDS, MAX_SWAPPED, Op, Read, Revision, Row, portions,
+};
+use wire::{Reply, RequestBuilder};
 use zeroize::Zeroizing;
 
 use super::store::lock;
@@ -24,7 +26,7 @@ use crate::store::Error;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 const CONNECTIONS: usize = 64;
 /// A page, or a transaction of full size, may take this many times as long as a small request.
-pub(crate) const BULK_PATIENCE: u32 = 4;
+pub(crate) const BULK_TIMEOUT: u32 = 4;
 const BULK_REQUEST_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: u64 = 1 << 30;
 /// Refusals that every member would repeat, such as for a bad password.
@@ -45,7 +47,7 @@ pub struct Access {
 pub(crate) struct Etcd {
     agent: Agent,
     access: Access,
-    speller: Speller,
+    speller: RequestBuilder,
     /// Counts the moves from one endpoint to the next.
     turn: AtomicUsize,
     token: Mutex<Option<Zeroizing<String>>>,
@@ -70,7 +72,7 @@ impl Etcd {
             .tls_config(access.tls.clone());
         Self {
             agent: config.build().into(),
-            speller: Speller(access.prefix.clone()),
+            speller: RequestBuilder(access.prefix.clone()),
             access,
             turn: 0.into(),
             token: None.into(),
@@ -87,27 +89,27 @@ impl Etcd {
     }
 
     /// `None` if a guard failed. After an error it may have been applied, or may be yet.
-    pub fn transact(&self, guards: &[Guard], ops: &[Op]) -> Result<Option<Done>, Error> {
+    pub fn transact(&self, guards: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error> {
         self.run(self.speller.transaction(guards, ops, None), ops.len())
     }
 
-    /// Like [`Self::transact`], but etcd refuses it when over its quota. It also writes the row `toll`.
+    /// Like [`Self::transact`], but etcd refuses it when over its quota. It also writes the row `quota_probe`.
     pub fn transact_within_quota(
         &self,
-        guards: &[Guard],
+        guards: &[Compare],
         ops: &[Op],
-        toll: &str,
+        quota_probe: &str,
     ) -> Result<Option<Done>, Error> {
-        let toll = Op::put(toll, Vec::new());
+        let quota_probe = Op::put(quota_probe, Vec::new());
         self.run(
-            self.speller.transaction(guards, ops, Some(&toll)),
+            self.speller.transaction(guards, ops, Some(&quota_probe)),
             ops.len(),
         )
     }
 
     fn run(&self, request: String, ops: usize) -> Result<Option<Done>, Error> {
         let patience = if request.len() > BULK_REQUEST_BYTES {
-            BULK_PATIENCE
+            BULK_TIMEOUT
         } else {
             1
         };

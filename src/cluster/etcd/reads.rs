@@ -3,7 +3,7 @@
 use std::{thread, time::Duration};
 
 use super::{
-    BULK_PATIENCE, Etcd, one_each,
+    BULK_TIMEOUT, Etcd, one_each,
     wire::{MAX_READS, Read, Revision, Row},
 };
 use crate::store::Error;
@@ -57,7 +57,7 @@ impl Etcd {
         loop {
             let range = self.speller.range(&first, prefix);
             let request = format!(r#"{{{range},"limit":{PAGE_ROWS},"revision":{revision}}}"#);
-            let mut page = self.ask("kv/range", &request, self.timeout() * BULK_PATIENCE)?;
+            let mut page = self.ask("kv/range", &request, self.timeout() * BULK_TIMEOUT)?;
             if revision == 0 {
                 revision = page.header.revision;
             }

@@ -21,7 +21,7 @@ pub type Revision = i64;
 pub struct LeaseId(pub i64);
 
 #[derive(Clone)]
-pub enum Guard {
+pub enum Compare {
     /// The row was last written at this revision.
     At(String, Revision),
     /// No row with this prefix has been written since.
@@ -85,9 +85,9 @@ pub fn portions(mut ops: &[Op]) -> impl Iterator<Item = &[Op]> {
 }
 
 /// Spells requests for the keys under one prefix.
-pub(super) struct Speller(pub String);
+pub(super) struct RequestBuilder(pub String);
 
-impl Speller {
+impl RequestBuilder {
     pub fn key(&self, key: &str) -> String {
         let key = BASE64_STANDARD.encode(format!("{}{key}", self.0));
         format!(r#""key":"{key}""#)
@@ -102,8 +102,8 @@ impl Speller {
         format!(r#"{},"range_end":"{end}""#, self.key(first))
     }
 
-    /// etcd applies its quota only to a transaction with a put that is not nested, such as `toll`.
-    pub fn transaction(&self, guards: &[Guard], ops: &[Op], toll: Option<&Op>) -> String {
+    /// etcd applies its quota only to a transaction with a put that is not nested, such as `quota_probe`.
+    pub fn transaction(&self, guards: &[Compare], ops: &[Op], quota_probe: Option<&Op>) -> String {
         let guards = list(guards.iter().map(|guard| self.guard(guard)));
         let group = |ops: &[Op]| {
             let ops = list(ops.iter().map(|op| self.op(op)));
@@ -112,7 +112,7 @@ impl Speller {
         let groups = list(
             ops.chunks(GROUP)
                 .map(group)
-                .chain(toll.map(|op| self.op(op))),
+                .chain(quota_probe.map(|op| self.op(op))),
         );
         format!(r#"{{"compare":[{guards}],"success":[{groups}]}}"#)
     }
@@ -129,18 +129,18 @@ impl Speller {
         format!(r#"{{"success":[{}]}}"#, list(reads.iter().map(read)))
     }
 
-    fn guard(&self, guard: &Guard) -> String {
+    fn guard(&self, guard: &Compare) -> String {
         match guard {
-            Guard::At(key, revision) => format!(
+            Compare::At(key, revision) => format!(
                 r#"{{{},"target":"MOD","mod_revision":{revision}}}"#,
                 self.key(key)
             ),
-            Guard::NoneAfter(prefix, revision) => format!(
+            Compare::NoneAfter(prefix, revision) => format!(
                 r#"{{{},"target":"MOD","result":"LESS","mod_revision":{}}}"#,
                 self.range(prefix, prefix),
                 revision + 1
             ),
-            Guard::Leased(key, LeaseId(lease)) => format!(
+            Compare::Leased(key, LeaseId(lease)) => format!(
                 r#"{{{},"target":"LEASE","lease":"{lease}"}}"#,
                 self.key(key)
             ),
@@ -161,7 +161,9 @@ impl Speller {
             Op::Delete(key) => request("delete_range", self.key(key)),
             Op::DeleteAll(prefix) => request("delete_range", self.range(prefix, prefix)),
             Op::Swap(rows) => {
-                let guards = rows.iter().map(|(key, at, _)| Guard::At(key.clone(), *at));
+                let guards = rows
+                    .iter()
+                    .map(|(key, at, _)| Compare::At(key.clone(), *at));
                 let guards = list(guards.map(|guard| self.guard(&guard)));
                 let puts = rows.iter();
                 let puts = list(puts.map(|(key, _, value)| put(key, value, LeaseId::default())));

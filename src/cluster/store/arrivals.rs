@@ -3,19 +3,19 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Member,
+    ClusterWriter,
     layout::{self, Shard},
 };
 use crate::{
-    cluster::etcd::{BULK_PATIENCE, Read, Row},
+    cluster::etcd::{BULK_TIMEOUT, Read, Row},
     store::{Contents, Error, Table, row_name},
 };
 
 /// Each call's name and rows.
 pub type StoredCalls = Vec<(String, Contents)>;
 
-impl Member {
-    /// Names the calls that an heir is to resume first. The next [`Self::flush`] writes them.
+impl ClusterWriter {
+    /// Names the calls that a successor is to resume first. The next [`Self::flush`] writes them.
     pub fn set_busy_calls(&mut self, calls: &[impl serde::Serialize]) {
         self.busy = Some(layout::json(&calls));
     }
@@ -47,7 +47,7 @@ impl Member {
                 Read::Prefix(key(Table::LegCheckpoints) + "/"),
             ]
         });
-        let mut found = self.read(reads, BULK_PATIENCE)?.into_iter();
+        let mut found = self.read(reads, BULK_TIMEOUT)?.into_iter();
         let stored = located.into_iter().map(|(call, prefix)| {
             let rows: Vec<Row> = found.by_ref().take(4).flatten().collect();
             let mut contents = Contents::default();

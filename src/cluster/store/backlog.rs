@@ -5,9 +5,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Member, layout};
+use super::{ClusterWriter, layout};
 use crate::{
-    cluster::etcd::{Guard, LeaseId, Op, Revision, portions},
+    cluster::etcd::{Compare, LeaseId, Op, Revision, portions},
     store::{
         Error, Table,
         row::{Scope, Value},
@@ -19,7 +19,7 @@ const MARKS_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 /// The marks of one such period share a lease.
 const MARKS_PERIOD: Duration = Duration::from_secs(3600);
 
-impl Member {
+impl ClusterWriter {
     /// A full etcd is no error: the backlog stays, and [`Self::is_full`] says so.
     pub fn flush(&mut self) -> Result<(), Error> {
         if self.backlog.is_empty() && self.busy.is_none() && !self.is_full {
@@ -68,15 +68,15 @@ impl Member {
         let busy = |list| Op::put(layout::busy_key(&cluster.name), list);
         ops.extend(self.busy.clone().map(busy));
         drop(view);
-        let (guards, toll) = (
-            [Guard::At(self.holding_key(), fence)],
+        let (guards, quota_probe) = (
+            [Compare::At(self.holding_key(), fence)],
             layout::toll_key(&cluster.name),
         );
         // With nothing to write, the toll alone shows whether there is room.
         for portion in portions(&ops).chain(ops.is_empty().then_some(&[][..])) {
             let done = cluster
                 .etcd
-                .transact_within_quota(&guards, portion, &toll)?;
+                .transact_within_quota(&guards, portion, &quota_probe)?;
             done.ok_or(Error::Contended)?;
         }
         self.backlog.clear();

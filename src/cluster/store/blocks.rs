@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Member, layout, restores::RESTORE_ROW};
+use super::{ClusterWriter, layout, restores::RESTORE_ROW};
 use crate::{
-    cluster::etcd::{BULK_PATIENCE, MAX_SWAPPED, Op, Read, Revision, Row, portions},
+    cluster::etcd::{BULK_TIMEOUT, MAX_SWAPPED, Op, Read, Revision, Row, portions},
     keys::Fingerprint,
     store::{
         Error, Ledger, Table, Write,
@@ -50,7 +50,7 @@ impl Bid {
     }
 }
 
-impl Member {
+impl ClusterWriter {
     /// Takes a block for every key that `ledger` wants one for, above all that any node has had.
     /// A request with an unknown outcome can only waste a block.
     pub fn reserve(&mut self, ledger: &mut Ledger) -> Result<(), Error> {
@@ -73,7 +73,7 @@ impl Member {
             name: row.key,
             value: Some(row.value.into()),
         };
-        let found = self.read(keys.iter().map(prefix).map(Read::Prefix), BULK_PATIENCE)?;
+        let found = self.read(keys.iter().map(prefix).map(Read::Prefix), BULK_TIMEOUT)?;
         let writes = |rows: Vec<Row>| rows.into_iter().map(write).collect();
         Ok(found.into_iter().map(writes).collect())
     }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Member, View,
+    ClusterWriter, View,
     layout::{self, Owner},
     lock,
     view::Change,
 };
 use crate::{
-    cluster::etcd::{Guard, MAX_GUARDS, Op, portions},
+    cluster::etcd::{Compare, MAX_GUARDS, Op, portions},
     store::{
         Error, Table, Write,
         row::{Scope, Value},
@@ -32,7 +32,7 @@ struct Plan {
     own: Rows,
 }
 
-impl Member {
+impl ClusterWriter {
     /// Makes `writes` durable, all or none, apart from checkpoints and replay marks: those wait for
     /// [`Self::flush`]. After any error but [`Error::Contended`] the outcome is unknown.
     pub fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
@@ -60,8 +60,8 @@ impl Member {
         self.defer(writes).is_empty().then_some(()).ok_or(cause)
     }
 
-    /// For changes that are made whether or not etcd answers: they go into [`Self::doubtful`].
-    pub fn owe(&mut self, writes: Vec<Write>) {
+    /// For changes that are made whether or not etcd answers: they go into [`Self::in_doubt`].
+    pub fn defer_writes(&mut self, writes: Vec<Write>) {
         let writes = self.defer(writes);
         for write in &writes {
             self.backlog.remove(&(write.table, write.name.clone()));
@@ -69,19 +69,19 @@ impl Member {
         self.doubt(writes);
     }
 
-    /// Writes anew the rows of calls that etcd may have otherwise, as `restate` gives them.
+    /// Writes anew the rows of calls that etcd may have otherwise, as `current_row` gives them.
     pub fn resolve_doubts(
         &mut self,
-        restate: impl Fn(Table, &str) -> Vec<Write>,
+        current_row: impl Fn(Table, &str) -> Vec<Write>,
         bearer_of: BearerOf,
     ) -> Result<(), Error> {
         let (view, mut calls) = (self.cluster.view(), BTreeMap::<String, Vec<_>>::new());
-        for (table, name) in &self.doubtful {
+        for (table, name) in &self.in_doubt {
             let call = layout::call_of(name);
             let owner = view.owner(call);
             if owner.is_some_and(|owner| self.holding.shards.contains(&owner.shard)) {
                 let writes = calls.entry(call.into()).or_default();
-                writes.extend(restate(*table, name));
+                writes.extend(current_row(*table, name));
             }
         }
         drop(view);
@@ -91,7 +91,7 @@ impl Member {
             let outcome = self.commit(writes.collect(), bearer_of);
             self.checked(outcome)?;
         }
-        self.doubtful.clear();
+        self.in_doubt.clear();
         if self.fence.is_some() {
             *lock(&self.cluster.fault) = None;
         }
@@ -113,7 +113,7 @@ impl Member {
     fn doubt(&mut self, writes: Vec<Write>) {
         let of_calls = writes.into_iter();
         let of_calls = of_calls.filter(|write| write.table.scope() == Scope::Call);
-        self.doubtful
+        self.in_doubt
             .extend(of_calls.map(|write| (write.table, write.name)));
     }
 
@@ -178,7 +178,7 @@ impl Member {
         Ok(())
     }
 
-    fn guards(&self, shared: &Rows) -> Vec<Guard> {
+    fn guards(&self, shared: &Rows) -> Vec<Compare> {
         let view = self.cluster.view();
         let recent_messages = layout::row_key(layout::SHARED, Table::RecentMessages, "");
         let contested = shared.iter().filter(|(key, value)| {
@@ -189,12 +189,12 @@ impl Member {
             !is_fenced && !is_expiry
         });
         let guards: Vec<_> = contested
-            .map(|(key, _)| Guard::At(key.clone(), view.revision(key)))
+            .map(|(key, _)| Compare::At(key.clone(), view.revision(key)))
             .collect();
         if guards.len() < MAX_GUARDS {
             return guards;
         }
-        vec![Guard::NoneAfter(layout::HEAD.into(), view.applied)]
+        vec![Compare::NoneAfter(layout::HEAD.into(), view.applied)]
     }
 
     fn ops(&self, rows: &Rows) -> Vec<Op> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{BearerOf, Member, layout};
+use super::{BearerOf, ClusterWriter, layout};
 use crate::{
     cluster::etcd::MAX_GUARDS,
     keys::UnixMillis,
@@ -15,7 +15,7 @@ use crate::{
 /// A call may need a guard for its name and one for its bearer.
 const GROUPS_PER_COMMIT: usize = MAX_GUARDS / 2 - 1;
 
-impl Member {
+impl ClusterWriter {
     /// Makes `contents` this node's. Index marks go first, then keys, then calls, so what an
     /// interruption leaves is sound, and a second run completes it. The lease is left to run out,
     /// which keeps other nodes off the calls until the node has had time to start.

@@ -10,18 +10,18 @@ use std::{
 };
 
 use super::{
-    Cluster, Member, View,
+    Cluster, ClusterWriter, View,
     layout::{self, Node, PeerToken, Seal, Site},
     presence::Presence,
     restores::Restores,
 };
 use crate::{
-    cluster::etcd::{Access, Etcd, Guard, Op},
+    cluster::etcd::{Access, Compare, Etcd, Op},
     store::{Error, FORMAT_VERSION, create_private, database, key_file::KeyFile},
 };
 
 /// For etcd to come up, or for the lease of a node of this name to run out.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Options {
@@ -47,7 +47,7 @@ impl Options {
     }
 }
 
-impl Member {
+impl ClusterWriter {
     /// `wake` is called whenever the member may have work to do.
     pub fn join(options: Options, wake: impl Fn() + Send + Sync + 'static) -> Result<Self, Error> {
         let seal = options.seal()?;
@@ -78,7 +78,7 @@ impl Member {
             lease_time: options.lease_time,
             view: View::new(&options.node).into(),
             name: options.node,
-            feed: Default::default(),
+            watcher: Default::default(),
             presence: Presence {
                 wanted: node.clone(),
                 ..Presence::default()
@@ -92,7 +92,7 @@ impl Member {
             has_lost_writes: false.into(),
             wake: Box::new(wake),
         });
-        let deadline = Instant::now() + options.lease_time.min(PATIENCE) + PATIENCE;
+        let deadline = Instant::now() + options.lease_time.min(TIMEOUT) + TIMEOUT;
         let enter = || {
             cluster.check_format(options.key_file.as_deref())?;
             cluster.check_history()?;
@@ -104,7 +104,7 @@ impl Member {
             }
             thread::sleep(RETRY_PAUSE);
         }
-        let member = Self::new(cluster.clone(), node, folder_lock);
+        let writer = Self::new(cluster.clone(), node, folder_lock);
         let keeper = cluster.clone();
         let no_thread = |error| Error::Etcd(format!("cannot start a thread for it: {error}"));
         thread::Builder::new()
@@ -113,10 +113,10 @@ impl Member {
             .map_err(no_thread)?;
         cluster.restart_watch(true).map_err(no_thread)?;
         // A snapshot of a million keys takes a while, so this waits for as long as etcd answers.
-        while cluster.feed.await_revision(1, PATIENCE).is_err() {
+        while cluster.watcher.await_revision(1, TIMEOUT).is_err() {
             cluster.contact().ok_or(Error::OutOfContact)?;
         }
-        Ok(member)
+        Ok(writer)
     }
 }
 
@@ -131,7 +131,7 @@ impl Cluster {
             ),
         ];
         self.etcd
-            .transact(&[Guard::At(layout::FORMAT.into(), 0)], &first)?;
+            .transact(&[Compare::At(layout::FORMAT.into(), 0)], &first)?;
         let get = |key| Ok::<_, Error>(self.etcd.get(key, self.etcd.timeout())?.0.value);
         if serde_json::from_slice(&get(layout::FORMAT)?).ok() != Some(FORMAT_VERSION) {
             return Err(Error::Mismatch("its format is not this release's"));

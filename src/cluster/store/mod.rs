@@ -1,6 +1,6 @@
 //! State in etcd, shared by several nodes.
 //!
-//! A [`Cluster`] is what any thread may know and ask. The [`Member`] belongs to the one thread
+//! A [`Cluster`] is what any thread may know and ask. The [`ClusterWriter`] belongs to the one thread
 //! that writes.
 
 mod arrivals;
@@ -10,13 +10,13 @@ mod commit;
 mod import;
 mod join;
 mod layout;
-mod member;
 mod presence;
 mod restores;
 mod staging;
 mod succession;
 mod view;
 mod watcher;
+mod writer;
 
 use std::{
     sync::{
@@ -30,14 +30,14 @@ pub use arrivals::StoredCalls;
 pub use commit::BearerOf;
 pub use join::Options;
 pub use layout::{Node, PeerToken, Site};
-pub use member::Member;
-pub use view::{News, View};
+pub use view::{View, WatchBatch};
+pub use writer::ClusterWriter;
 
 use super::etcd::{Etcd, Revision};
 use crate::store::Error;
 
 /// The writing thread may be busy with a large change or a takeover.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(5);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Cluster {
     name: String,
@@ -46,7 +46,7 @@ pub struct Cluster {
     seal: layout::Seal,
     lease_time: Duration,
     view: RwLock<View>,
-    feed: watcher::Feed,
+    watcher: watcher::Watcher,
     presence: Mutex<presence::Presence>,
     published: Mutex<presence::Published>,
     /// The revision up to which the view, and what the node has made of it, is complete.
@@ -82,7 +82,7 @@ impl Cluster {
             return Err(Error::OutOfContact);
         }
         let (head, _) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
-        wait_until(&self.settled, &self.has_settled, CATCH_UP_PATIENCE, |at| {
+        wait_until(&self.settled, &self.has_settled, CATCH_UP_TIMEOUT, |at| {
             *at >= head.revision
         })?;
         let fault = lock(&self.fault).clone();

@@ -12,7 +12,7 @@ use super::{
     lock,
 };
 use crate::{
-    cluster::etcd::{Guard, LeaseId, Op, Revision},
+    cluster::etcd::{Compare, LeaseId, Op, Revision},
     store::Error,
 };
 
@@ -77,7 +77,9 @@ impl Cluster {
         }
         let lease = self.etcd.grant(self.lease_time)?;
         let ops = [self.entry(&node, lease), Op::put(layout::HEAD, Vec::new())];
-        let done = self.etcd.transact(&[Guard::At(key, row.revision)], &ops)?;
+        let done = self
+            .etcd
+            .transact(&[Compare::At(key, row.revision)], &ops)?;
         done.ok_or_else(taken)?;
         let (now, mut presence) = (Instant::now(), lock(&self.presence));
         (presence.lease, presence.contact) = (Some(lease), Some((now, now)));
@@ -107,7 +109,7 @@ impl Cluster {
 
     /// Stops the threads. With `revoke`, the others learn at once that this node is gone.
     pub(super) fn end(&self, revoke: bool) {
-        self.feed.dismiss(false);
+        self.watcher.dismiss(false);
         let revoke = revoke && self.is_in_contact();
         let mut presence = lock(&self.presence);
         presence.ended = true;
@@ -132,7 +134,7 @@ impl Cluster {
         if (&old.api, old.draining) != (&node.api, node.draining) {
             ops.push(Op::put(layout::HEAD, Vec::new()));
         }
-        let guard = Guard::Leased(self.node_key(), lease);
+        let guard = Compare::Leased(self.node_key(), lease);
         match self.etcd.transact(&[guard], &ops)? {
             Some(_) => *published = Some((node, Instant::now())),
             None => lock(&self.presence).lease = None,
@@ -151,7 +153,7 @@ impl Cluster {
         let lease = lock(&self.presence).lease;
         let renewed = lease.map(|lease| self.etcd.renew(lease, BEAT_TIMEOUT));
         let has_lease = renewed.transpose()? == Some(true);
-        let seen = self.feed.revision();
+        let seen = self.watcher.revision();
         let (head, revision) = self.etcd.get(layout::HEAD, BEAT_TIMEOUT)?;
         let witnessed = self.witnessed();
         let (witness, _) = self.etcd.get(&self.witness_key(), BEAT_TIMEOUT)?;
@@ -168,7 +170,7 @@ impl Cluster {
         lock(&self.presence).contact = Some((now, since));
 
         let moved = *turn != self.etcd.turn();
-        let stalled = seen < *awaited && !self.feed.is_busy();
+        let stalled = seen < *awaited && !self.watcher.is_busy();
         *awaited = head.revision;
         if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
             (*turn, *awaited) = (self.etcd.turn(), 0);

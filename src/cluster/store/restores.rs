@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Cluster, layout, lock};
 use crate::{
-    cluster::etcd::{Guard, Op, Revision},
+    cluster::etcd::{Compare, Op, Revision},
     keys::UnixMillis,
     store::Error,
 };
@@ -108,7 +108,7 @@ impl Cluster {
     pub(super) fn check_history(self: &Arc<Self>) -> Result<(), Error> {
         let get = |key: &str| Ok::<_, Error>(self.etcd.get(key, self.etcd.timeout())?.0);
         let create = [Op::put(IDENTITY_ROW, layout::json(&rand::random::<u64>()))];
-        let is_absent = [Guard::At(IDENTITY_ROW.into(), 0)];
+        let is_absent = [Compare::At(IDENTITY_ROW.into(), 0)];
         let had_no_identity = self.etcd.transact(&is_absent, &create)?.is_some();
         let cluster = serde_json::from_slice(&get(IDENTITY_ROW)?.value).unwrap_or_default();
         let witness = get(&self.witness_key())?;

@@ -3,7 +3,7 @@
 //! Its rows are first stored as a few large values. One transaction then marks them as committed,
 //! and they are copied into place. Whoever holds the shard next finishes or discards what is left.
 
-use super::{Member, layout::Shard};
+use super::{ClusterWriter, layout::Shard};
 use crate::{
     cluster::etcd::{Op, portions},
     store::Error,
@@ -17,7 +17,7 @@ fn prefix(shard: Shard) -> String {
     format!("{}staged/", shard.prefix())
 }
 
-impl Member {
+impl ClusterWriter {
     /// Stores `ops` without effect, and returns the operation that commits them.
     pub(super) fn stage(&mut self, ops: &[Op]) -> Result<Op, Error> {
         let prefix = prefix(self.holding.shards[0]);

@@ -3,18 +3,18 @@
 use std::time::Instant;
 
 use super::{
-    Member,
-    layout::{self, Holding, Shard},
+    ClusterWriter,
+    layout::{self, Shard, ShardAssignment},
 };
 use crate::{
-    cluster::etcd::{Guard, Op, Revision},
+    cluster::etcd::{Compare, Op, Revision},
     store::Error,
 };
 
-impl Member {
+impl ClusterWriter {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
     /// It could write until this moment, so take the news before acting on its calls.
-    pub fn inherit(&mut self) -> Result<Option<String>, Error> {
+    pub fn take_over(&mut self) -> Result<Option<String>, Error> {
         let Some((name, left, revision)) = self.orphan() else {
             return Ok(None);
         };
@@ -23,12 +23,12 @@ impl Member {
         holding.shards.extend(&left.shards);
         let key = format!("{}{name}", layout::HOLDINGS);
         let guards = vec![
-            Guard::At(key.clone(), revision),
-            Guard::At(format!("{}{name}", layout::NODES), 0),
+            Compare::At(key.clone(), revision),
+            Compare::At(format!("{}{name}", layout::NODES), 0),
         ];
         let at = self.rewrite(holding, guards, vec![(key, None)])?;
-        let (feed, timeout) = (&self.cluster.feed, self.cluster.etcd.timeout());
-        self.checked(feed.await_revision(at, timeout))?;
+        let (watcher, timeout) = (&self.cluster.watcher, self.cluster.etcd.timeout());
+        self.checked(watcher.await_revision(at, timeout))?;
         Ok(Some(name.split('/').take(1).collect()))
     }
 
@@ -45,11 +45,11 @@ impl Member {
             return Ok(());
         }
         drop(view);
-        let holding = Holding {
+        let holding = ShardAssignment {
             seated: true,
             ..self.holding.clone()
         };
-        let guard = Guard::NoneAfter(layout::HOLDINGS.into(), seen);
+        let guard = Compare::NoneAfter(layout::HOLDINGS.into(), seen);
         self.rewrite(holding, vec![guard], Vec::new()).map(drop)
     }
 
@@ -66,7 +66,7 @@ impl Member {
         for shard in empty {
             self.fenced(Vec::new(), &[Op::DeleteAll(shard.prefix())])?;
         }
-        let holding = Holding {
+        let holding = ShardAssignment {
             shards,
             ..self.holding.clone()
         };
@@ -74,21 +74,21 @@ impl Member {
     }
 
     /// Whether there is anything to hand over, and a node to take it.
-    pub fn has_heir(&self) -> bool {
+    pub fn has_successor(&self) -> bool {
         let (view, name) = (self.cluster.view(), &self.cluster.name);
         (self.holding.seated || view.call_count(name) > 0)
-            && !view.heirs(name, &self.holding.site).is_empty()
+            && !view.successors(name, &self.holding.site).is_empty()
     }
 
-    /// Writes the last checkpoints and leaves every shard to an heir. The calls must have been
+    /// Writes the last checkpoints and leaves every shard to a successor. The calls must have been
     /// stopped; after an error they come back through [`Self::load_new_shards`], or are gone.
-    pub fn offer(&mut self) -> Result<(), Error> {
-        let offered = Holding {
+    pub fn hand_over(&mut self) -> Result<(), Error> {
+        let offered = ShardAssignment {
             offered: true,
             ..self.holding.clone()
         };
         let home = Shard(rand::random());
-        let rest = Holding {
+        let rest = ShardAssignment {
             shards: vec![home],
             seated: false,
             ..self.holding.clone()
@@ -102,7 +102,7 @@ impl Member {
         self.checked(outcome).map(drop)
     }
 
-    fn orphan(&mut self) -> Option<(String, Holding, Revision)> {
+    fn orphan(&mut self) -> Option<(String, ShardAssignment, Revision)> {
         let (view, own) = (self.cluster.view(), self.cluster.name.as_str());
         let earlier = std::mem::take(&mut self.orphaned_at);
         // After an outage or a start, the others get the time of a lease to come back too.

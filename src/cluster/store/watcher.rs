@@ -20,7 +20,7 @@ use crate::{
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(super) struct Feed {
+pub(super) struct Watcher {
     inbox: Mutex<Inbox>,
     arrived: Condvar,
 }
@@ -36,7 +36,7 @@ struct Inbox {
     busy: bool,
 }
 
-impl Feed {
+impl Watcher {
     pub fn is_busy(&self) -> bool {
         lock(&self.inbox).busy
     }
@@ -69,10 +69,10 @@ impl Feed {
 impl Cluster {
     /// Starts a watcher in place of the present one, which may be stuck on a dead connection.
     pub(super) fn restart_watch(self: &Arc<Self>, from_scratch: bool) -> io::Result<()> {
-        let (cluster, watcher) = (self.clone(), self.feed.dismiss(from_scratch));
+        let (cluster, watcher) = (self.clone(), self.watcher.dismiss(from_scratch));
         let follow = move || {
             let mut compacted = false;
-            while lock(&cluster.feed.inbox).watcher == watcher {
+            while lock(&cluster.watcher.inbox).watcher == watcher {
                 match cluster.watch(watcher, &mut compacted) {
                     Ok(WatchEnd::Compacted) => {
                         tracing::warn!("etcd has compacted what was missed; reading all anew");
@@ -99,10 +99,10 @@ impl Cluster {
     }
 
     fn watch(&self, watcher: u64, compacted: &mut bool) -> Result<WatchEnd, Error> {
-        if *compacted || self.feed.revision() == 0 {
-            lock(&self.feed.inbox).busy = true;
+        if *compacted || self.watcher.revision() == 0 {
+            lock(&self.watcher.inbox).busy = true;
             let taken = self.take_snapshot(watcher);
-            lock(&self.feed.inbox).busy = false;
+            lock(&self.watcher.inbox).busy = false;
             taken?;
             *compacted = false;
         }
@@ -114,19 +114,20 @@ impl Cluster {
             let changes = events.map(|(row, deleted)| self.unseal(row, deleted));
             self.deliver(watcher, Update::Changes(changes.collect()), revision)
         };
-        self.etcd.watch(layout::SHARED, self.feed.revision(), take)
+        self.etcd
+            .watch(layout::SHARED, self.watcher.revision(), take)
     }
 
     /// False if the watcher has been dismissed.
     fn deliver(&self, watcher: u64, update: Update, revision: Revision) -> bool {
-        let mut inbox = lock(&self.feed.inbox);
+        let mut inbox = lock(&self.watcher.inbox);
         if inbox.watcher != watcher {
             return false;
         }
         inbox.updates.push(update);
         inbox.revision = revision;
         drop(inbox);
-        self.feed.arrived.notify_all();
+        self.watcher.arrived.notify_all();
         (self.wake)();
         true
     }

@@ -12,13 +12,13 @@ use crate::{
 /// Hears how long each grant took, and whether its request had been queued.
 pub type GrantObserver = Box<dyn Fn(Duration, bool) + Send>;
 
-pub(crate) struct Newsroom {
+pub(crate) struct EventDispatcher {
     pub subscribers: tokio::sync::broadcast::Sender<Arc<Notice>>,
     pub on_grant: GrantObserver,
     pub on_index_low: Box<dyn Fn() + Send>,
 }
 
-impl Newsroom {
+impl EventDispatcher {
     pub fn handle(&self, event: Event) {
         match event {
             Event::IndexLow => (self.on_index_low)(),
@@ -72,11 +72,11 @@ fn describe(event: CallEvent, now: Now) -> Notice {
         },
         CallEvent::Latched {
             side,
-            lane,
+            channel,
             address,
         } => notice("hop.latched")
             .with("hop", side)
-            .with("stream", lane.label())
+            .with("stream", channel.label())
             .with("address", address),
         CallEvent::KeyAdopted { side } => notice("hop.key_adopted").with("hop", side),
         CallEvent::CutOff { side } => notice("hop.cut_off").with("hop", side),

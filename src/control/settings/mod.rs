@@ -25,7 +25,7 @@ use crate::{cluster::ClusterSettings, media, net::SocketOptions, srtp::WindowSiz
 pub struct Settings {
     pub network: Network,
     pub limits: Limits,
-    pub state: State,
+    pub state: StateSettings,
     pub cluster: Option<ClusterSettings>,
 }
 
@@ -116,7 +116,7 @@ impl Default for Limits {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct State {
+pub struct StateSettings {
     /// Empty until the configuration has chosen a default.
     pub dir: PathBuf,
     pub key_file: Option<PathBuf>,
@@ -124,7 +124,7 @@ pub struct State {
     pub checkpoint_ms: u32,
 }
 
-impl State {
+impl StateSettings {
     pub fn key_path(&self) -> PathBuf {
         self.key_file
             .clone()
@@ -132,7 +132,7 @@ impl State {
     }
 }
 
-impl Default for State {
+impl Default for StateSettings {
     fn default() -> Self {
         Self {
             dir: PathBuf::new(),

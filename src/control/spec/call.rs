@@ -10,7 +10,7 @@ use crate::{
     control::Error,
     floor::server::{Compat, Member, Policy, Urgency},
     keys::{MkiForm, Service},
-    media::{Direction, Lane, Side},
+    media::{Channel, Direction, Side},
 };
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -338,23 +338,23 @@ pub struct HopSpec {
 
 impl HopSpec {
     /// The address that was given for one kind of packet, which may stand for "none".
-    pub fn given(&self, lane: Lane) -> Option<FarAddress> {
-        match lane {
-            Lane::Media => self.media,
-            Lane::Floor => self.floor,
-            Lane::Report => self.rtcp,
+    pub fn given(&self, channel: Channel) -> Option<FarAddress> {
+        match channel {
+            Channel::Media => self.media,
+            Channel::Floor => self.floor,
+            Channel::Report => self.rtcp,
         }
     }
 
     /// The host and port that were given for one kind of packet.
-    pub fn far_end(&self, lane: Lane) -> Option<SocketAddr> {
-        self.given(lane)?.get()
+    pub fn far_end(&self, channel: Channel) -> Option<SocketAddr> {
+        self.given(channel)?.get()
     }
 
     /// Every host and port that was given, with the name of its field.
     pub fn far_ends(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
-        let named = |lane: Lane| Some((lane.label(), self.far_end(lane)?));
-        Lane::ALL.into_iter().filter_map(named)
+        let named = |channel: Channel| Some((channel.label(), self.far_end(channel)?));
+        Channel::ALL.into_iter().filter_map(named)
     }
 }
 

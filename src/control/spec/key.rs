@@ -129,7 +129,8 @@ pub struct RegroupOrigin {
 
 /// When and for whom a key may be used.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct Terms {
+#[schema(as = Terms)]
+pub struct KeyPolicy {
     pub groups: Vec<Uri>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<Uri>,
@@ -143,7 +144,7 @@ pub struct Terms {
     pub received: Option<Box<Origin>>,
 }
 
-impl Terms {
+impl KeyPolicy {
     pub fn check(&self) -> Result<(), Error> {
         if self.groups.len() > MAX_GROUPS {
             return Err(Error::invalid(
@@ -179,7 +180,7 @@ pub struct KeyView {
     pub purpose: Purpose,
     pub cs_id: Option<u8>,
     #[serde(flatten)]
-    pub terms: Terms,
+    pub terms: KeyPolicy,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub regroup: Option<RegroupOrigin>,
     /// A regroup key expires at this time, whatever its own `expires_at`.

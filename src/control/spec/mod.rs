@@ -13,8 +13,8 @@ use std::collections::BTreeMap;
 pub use bearer::BearerSpec;
 pub use call::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MediaMode, RoleSpec};
 pub use key::{
-    EncryptedSeed, KeyPatch, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec, SignallingKey,
-    Terms,
+    EncryptedSeed, KeyPatch, KeyPolicy, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec,
+    SignallingKey,
 };
 pub use patch::{Edit, MergePatch};
 use serde::de::DeserializeOwned;

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use super::{Directory, Page, PageQuery, Put, declared::Kind, within_limit};
+use super::{Page, PageQuery, Put, State, declared::Kind, within_limit};
 use crate::{
     control::{
         Error, ErrorKind,
@@ -38,7 +38,7 @@ fn own_mscck(bearer: &str) -> String {
     format!("{bearer}.mscck")
 }
 
-impl Directory {
+impl State {
     pub fn bearer(&self, name: &str) -> Result<BearerSpec, Error> {
         Ok(self.bearer_entry(name)?.view(name))
     }

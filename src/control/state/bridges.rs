@@ -1,6 +1,6 @@
 //! Legs whose voice is not under their call's keys: bridged groups and interworking legs.
 
-use super::{Directory, call_entry::CallRow, plans::CallFacts};
+use super::{State, call_entry::CallRecord, plans::ResolvedCall};
 use crate::{
     control::{
         Error,
@@ -10,7 +10,7 @@ use crate::{
     media::{BridgePlan, Protection},
 };
 
-impl Directory {
+impl State {
     pub(super) fn check_bridge(&self, call: &CallSpec, leg: &LegSpec) -> Result<(), Error> {
         let ways = [
             ("media_key", leg.media_key.is_some()),
@@ -75,13 +75,13 @@ impl Directory {
     /// The call as the leg's peer sees it, and the plan for its voice. `None` for an ordinary leg.
     pub(super) fn bridge_plan(
         &mut self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         leg: &LegSpec,
-    ) -> Result<Option<(CallFacts, BridgePlan)>, Error> {
+    ) -> Result<Option<(ResolvedCall, BridgePlan)>, Error> {
         if leg.media_key.is_none() && !leg.is_interworking() {
             return Ok(None);
         }
-        let mut row = CallRow {
+        let mut row = CallRecord {
             spec: facts.spec.clone(),
             worker: facts.worker,
             mbms: None,
@@ -123,7 +123,7 @@ impl Directory {
         )))
     }
 
-    fn group_protection(&mut self, facts: &CallFacts) -> Protection {
+    fn group_protection(&mut self, facts: &ResolvedCall) -> Protection {
         let keys = facts.media_keys.iter().map(|key| {
             (
                 key.material.live.clone(),

@@ -1,6 +1,6 @@
 //! What a call and its legs must satisfy before they are placed.
 
-use super::{Directory, call_entry::LegRow, key_entry::KeyEntry};
+use super::{State, call_entry::LegRecord, key_entry::KeyEntry};
 use crate::{
     control::{
         Error,
@@ -11,7 +11,7 @@ use crate::{
 
 const MAX_MEDIA_KEYS: usize = 16;
 
-impl Directory {
+impl State {
     pub(super) fn check_call(&self, call: &CallSpec) -> Result<(), Error> {
         self.check_media(call)
             .map_err(|error| error.under(["media"]))?;
@@ -50,7 +50,7 @@ impl Directory {
         &self,
         call: &CallSpec,
         leg: &LegSpec,
-        earlier: Option<&LegRow>,
+        earlier: Option<&LegRecord>,
     ) -> Result<(), Error> {
         match (call.role, &leg.upstream) {
             (RoleSpec::Participating, None) => {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Directory, Page, PageQuery, Put,
-    call_entry::{Call, CallRow, LegRow},
+    Page, PageQuery, Put, State,
+    call_entry::{Call, CallRecord, LegRecord},
     declared::Kind,
     journal::Effect,
-    placement::{Draft, LegDraft},
+    placement::{CallEdit, LegEdit},
     within_limit,
 };
 use crate::{
@@ -16,12 +16,12 @@ use crate::{
         spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
     },
     floor::server::{self, Urgency},
-    media::{Name, OrderError},
+    media::{CommandError, Name},
     net::Command,
     store::{Table, Write, row_name},
 };
 
-impl Directory {
+impl State {
     pub fn call(&self, name: &str) -> Result<CallSpec, Error> {
         Ok(self.call_view(name, self.call_entry(name)?))
     }
@@ -175,17 +175,17 @@ impl Directory {
     ) -> Result<(), Error> {
         let Call { head, legs, .. } = self.call_entry(call)?;
         if head.row.spec.role != RoleSpec::Controlling || !head.has_floor_control {
-            return Err(OrderError::NoFloorControl.into());
+            return Err(CommandError::NoFloorControl.into());
         }
         if let Some(name) = raised_by
             && legs
                 .get(name)
-                .ok_or_else(|| OrderError::NoLeg(name.into()))?
+                .ok_or_else(|| CommandError::NoLeg(name.into()))?
                 .row
                 .spec
                 .receive_only
         {
-            return Err(OrderError::Floor(server::OrderError::ReceiveOnly).into());
+            return Err(CommandError::Floor(server::CommandError::ReceiveOnly).into());
         }
         let spec = CallSpec {
             urgency,
@@ -252,28 +252,28 @@ impl Directory {
         check: bool,
     ) -> Result<(), Error> {
         let call = self.call_entry(name)?;
-        let mut draft = Draft::of(
+        let mut edit = CallEdit::of(
             name.clone(),
             call.head.row.clone(),
             call.head.has_floor_control,
         );
-        draft.replans_head = head;
-        draft.legs = legs
+        edit.replans_head = head;
+        edit.legs = legs
             .iter()
             .filter_map(|leg| {
-                Some(LegDraft::unchanged(
+                Some(LegEdit::unchanged(
                     leg.clone(),
                     call.legs.get(leg)?.row.clone(),
                 ))
             })
             .collect();
         if check {
-            self.check_draft(&draft)?;
+            self.check_draft(&edit)?;
         }
-        self.place(draft)
+        self.place(edit)
     }
 
-    fn leg_row(&self, call: &str, name: &str) -> Result<&LegRow, Error> {
+    fn leg_row(&self, call: &str, name: &str) -> Result<&LegRecord, Error> {
         let leg = self.call_entry(call)?.legs.get(name);
         Ok(&leg.ok_or_else(|| Error::not_found("leg", name))?.row)
     }
@@ -310,7 +310,7 @@ impl Directory {
                 let name = Name::from(name);
                 edited.insert(
                     name.clone(),
-                    LegDraft {
+                    LegEdit {
                         name,
                         spec,
                         earlier: row.cloned(),
@@ -354,17 +354,17 @@ impl Directory {
         });
         let untouched: Vec<_> = untouched()
             .take_while(|_| concerns_hops)
-            .map(|(name, leg)| LegDraft::unchanged(name.clone(), leg.row.clone()))
+            .map(|(name, leg)| LegEdit::unchanged(name.clone(), leg.row.clone()))
             .collect();
         let emptiest = || {
             (0..self.legs.len())
                 .min_by_key(|&worker| self.legs[worker])
                 .unwrap_or_default()
         };
-        let draft = Draft {
+        let edit = CallEdit {
             name: earlier.map_or_else(|| name.into(), |(name, _)| name.clone()),
             replans_head: concerns_hops || head.is_none_or(|head| head.row.spec != spec),
-            row: CallRow {
+            row: CallRecord {
                 spec,
                 worker: head.map_or_else(emptiest, |head| head.row.worker),
                 mbms: head.and_then(|head| head.row.mbms),
@@ -375,25 +375,25 @@ impl Directory {
             removed,
             resume: None,
         };
-        let differs = draft.replans_head || !draft.legs.is_empty() || !draft.removed.is_empty();
+        let differs = edit.replans_head || !edit.legs.is_empty() || !edit.removed.is_empty();
         if differs {
-            self.check_draft(&draft)?;
-            self.place(draft)?;
+            self.check_draft(&edit)?;
+            self.place(edit)?;
         }
         self.keep_alive(name)?;
         Ok(differs)
     }
 
-    fn check_draft(&self, draft: &Draft) -> Result<(), Error> {
-        let call = &draft.row.spec;
-        if draft.replans_head {
+    fn check_draft(&self, edit: &CallEdit) -> Result<(), Error> {
+        let call = &edit.row.spec;
+        if edit.replans_head {
             self.check_call(call)?;
         }
-        let check = |leg: &LegDraft| {
+        let check = |leg: &LegEdit| {
             self.check_leg(call, &leg.spec, leg.earlier.as_ref())
                 .map_err(|error| error.under(["legs", &leg.name]))
         };
-        draft.legs.iter().try_for_each(check)
+        edit.legs.iter().try_for_each(check)
     }
 
     fn call_view(&self, name: &str, call: &Call) -> CallSpec {
@@ -403,7 +403,7 @@ impl Directory {
         }
     }
 
-    fn leg_view(&self, name: &str, row: &LegRow) -> LegSpec {
+    fn leg_view(&self, name: &str, row: &LegRecord) -> LegSpec {
         LegSpec {
             name: Some(name.to_owned()),
             ..row.view(&self.settings.network)

@@ -9,7 +9,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::Directory;
+use super::State;
 use crate::{
     control::{Error, ErrorKind, spec::Declared},
     store::{Table, Write},
@@ -39,7 +39,7 @@ impl Kind {
     }
 }
 
-impl Directory {
+impl State {
     pub fn declare(&mut self, declared: Declared) -> Result<(), Error> {
         let Declared {
             keys,
@@ -118,13 +118,13 @@ impl Directory {
         dropped(Kind::Bearer).for_each(|name| {
             still_used(
                 name,
-                self.attempt("configuration", |directory| directory.delete_bearer(name)),
+                self.attempt("configuration", |state| state.delete_bearer(name)),
             )
         });
         dropped(Kind::Key).for_each(|name| {
             still_used(
                 name,
-                self.attempt("configuration", |directory| directory.delete_key(name)),
+                self.attempt("configuration", |state| state.delete_key(name)),
             )
         });
 

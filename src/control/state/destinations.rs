@@ -2,10 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::Directory;
+use super::State;
 use crate::control::{Error, settings::Interface, spec::HopSpec};
 
-impl Directory {
+impl State {
     /// Refuses the addresses of a hop that would not work in both directions.
     pub(super) fn check_addresses(
         &self,

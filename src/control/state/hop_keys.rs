@@ -1,7 +1,8 @@
 //! Which keys protect a hop's RTCP, and what is derived from them.
 
 use super::{
-    Directory, call_entry::Placement, key_entry::Material, placement::random_ssrc, plans::CallFacts,
+    State, call_entry::Placement, key_entry::KeyVersion, placement::random_ssrc,
+    plans::ResolvedCall,
 };
 use crate::{
     control::{
@@ -9,7 +10,7 @@ use crate::{
         spec::{HopSpec, Uri},
     },
     keys::{CsId, CsbId, KeySerial, Mki, MkiForm, Purpose, Service},
-    media::{ControlKey, Name, Opener, Sealer, Tenure},
+    media::{KeyPhase, Name, SrtcpKey, SrtcpReceiver, SrtcpSender},
     srtp::{Ssrc, SsrcUse, StreamLease},
 };
 
@@ -17,8 +18,8 @@ use crate::{
 const MAX_FORMER_KEYS: usize = 2;
 
 pub(super) struct HopKey {
-    pub material: Material,
-    tenure: Tenure,
+    pub material: KeyVersion,
+    phase: KeyPhase,
 }
 
 /// The SSRCs of a hop's control messages.
@@ -30,7 +31,7 @@ pub(super) struct HopSsrcs {
     pub receive: Ssrc,
 }
 
-impl Directory {
+impl State {
     pub(super) fn former_keys(
         &self,
         user: Option<&Uri>,
@@ -62,7 +63,7 @@ impl Directory {
     /// Present keys first, the named one at their head; then former keys, newest first.
     pub(super) fn hop_keys(
         &self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         hop: &HopSpec,
         former: &[(Name, KeySerial)],
     ) -> Result<Vec<HopKey>, Error> {
@@ -71,7 +72,7 @@ impl Directory {
         };
         let named = self.referenced_key("floor_key", name)?;
         // An off-network group protects its RTCP under whichever of its GMKs is in force.
-        let is_group_key = |material: &&Material| {
+        let is_group_key = |material: &&KeyVersion| {
             named.purpose() == Purpose::Gmk && material.key().purpose == Purpose::Gmk
         };
         let listed = facts
@@ -87,9 +88,9 @@ impl Directory {
                 .filter_map(|(name, serial)| self.material(name, *serial)),
         );
         let mut keys = Vec::<HopKey>::new();
-        for (material, tenure) in present
-            .map(|material| (material, Tenure::Present))
-            .chain(former.map(|material| (material, Tenure::Former)))
+        for (material, phase) in present
+            .map(|material| (material, KeyPhase::Current))
+            .chain(former.map(|material| (material, KeyPhase::Previous)))
         {
             if keys
                 .iter()
@@ -97,7 +98,7 @@ impl Directory {
             {
                 keys.push(HopKey {
                     material: material.clone(),
-                    tenure,
+                    phase,
                 });
             }
         }
@@ -129,12 +130,12 @@ impl Directory {
 
     pub(super) fn control_key(
         &mut self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         key: &HopKey,
         user: Option<&str>,
         far_end_initiates: bool,
         ssrcs: HopSsrcs,
-    ) -> ControlKey {
+    ) -> SrtcpKey {
         let (material, service) = (&key.material, facts.service);
         let secret = material.key();
         let form = if secret.purpose == Purpose::Gmk {
@@ -151,7 +152,7 @@ impl Directory {
         if ssrcs.usage == SsrcUse::Shared {
             self.ledger.note_dictated_ssrc(material.fingerprint);
         }
-        let opener = Opener {
+        let opener = SrtcpReceiver {
             form,
             cs: inbound,
             csb,
@@ -167,22 +168,22 @@ impl Directory {
             )
             .asking_for(ssrcs.receive),
         };
-        ControlKey {
+        SrtcpKey {
             sealer,
             opener,
-            tenure: key.tenure,
+            phase: key.phase,
         }
     }
 
     pub(super) fn sealer(
         &mut self,
-        material: &Material,
+        material: &KeyVersion,
         service: Service,
         cs: CsId,
         csb: CsbId,
         form: MkiForm,
-    ) -> Sealer {
-        Sealer {
+    ) -> SrtcpSender {
+        SrtcpSender {
             live: material.live.clone(),
             session: material.rtcp_session(service, cs, csb),
             mki: Mki::new(form, material.key().id, csb),
@@ -192,7 +193,7 @@ impl Directory {
         }
     }
 
-    fn material(&self, name: &str, serial: KeySerial) -> Option<&Material> {
+    fn material(&self, name: &str, serial: KeySerial) -> Option<&KeyVersion> {
         self.keys
             .get(name)?
             .materials()

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Directory, OverviewQuery, Page};
+use super::{OverviewQuery, Page, State};
 use crate::{
     control::{
         Error,
@@ -46,7 +46,7 @@ impl HopSummary {
     }
 }
 
-impl Directory {
+impl State {
     /// The legs whose name or user matches.
     pub fn find_legs(
         &self,

@@ -1,11 +1,11 @@
-//! The only ways in which the directory changes, each with its way back.
+//! The only ways in which the state changes, each with its way back.
 
 use std::{collections::hash_map::Entry, sync::Arc};
 
 use super::{
-    Directory,
+    State,
     bearers::BearerEntry,
-    call_entry::{Call, Head, LegEntry},
+    call_entry::{Call, CallSettings, LegEntry},
     declared::Digests,
     history::{Record, Update},
     key_entry::KeyEntry,
@@ -31,7 +31,7 @@ pub(super) struct Journal {
 enum Swap {
     Key(Name, Option<Arc<KeyEntry>>),
     Bearer(Name, Option<Arc<BearerEntry>>),
-    Head(Name, Option<Arc<Head>>),
+    CallSettings(Name, Option<Arc<CallSettings>>),
     Leg(Name, Name, Option<Arc<LegEntry>>),
     History(Record, Option<UnixMillis>),
     Declared(Arc<Digests>),
@@ -53,7 +53,7 @@ pub struct Outcome {
     pub notices: Vec<Notice>,
 }
 
-impl Directory {
+impl State {
     /// Runs `change`, and leaves no trace of it if it fails.
     pub fn attempt<T>(
         &mut self,
@@ -91,7 +91,7 @@ impl Directory {
         }
         let mut commands: Vec<Vec<Command>> = self.legs.iter().map(|_| Vec::new()).collect();
         let mut notices = Vec::new();
-        let (opened, closed) = self.ports.settle();
+        let (opened, closed) = self.ports.take_socket_changes();
         let effects = std::mem::take(&mut self.journal.effects);
         let for_worker = |(worker, command)| Effect::Command(worker, command);
         for effect in opened
@@ -139,8 +139,8 @@ impl Directory {
     }
 
     /// A call's head comes before its legs, and goes after them.
-    pub(super) fn set_head(&mut self, call: &Name, head: Option<Arc<Head>>) {
-        self.perform(Swap::Head(call.clone(), head));
+    pub(super) fn set_head(&mut self, call: &Name, head: Option<Arc<CallSettings>>) {
+        self.perform(Swap::CallSettings(call.clone(), head));
     }
 
     pub(super) fn set_leg(&mut self, call: &Name, leg: &Name, entry: Option<Arc<LegEntry>>) {
@@ -192,7 +192,7 @@ impl Directory {
                 None => map.remove(name),
             }
         }
-        self.chores.expiry_due = self.now.instant;
+        self.maintenance.expiry_due = self.now.instant;
         match swap {
             Swap::Key(name, new) => Swap::Key(name.clone(), replace(&mut self.keys, &name, &new)),
             Swap::Bearer(name, new) => {
@@ -202,7 +202,7 @@ impl Directory {
                 }
                 Swap::Bearer(name, old)
             }
-            Swap::Head(name, new) => {
+            Swap::CallSettings(name, new) => {
                 let old = match (new.clone(), self.calls.get_mut(&name)) {
                     (Some(head), Some(call)) => Some(std::mem::replace(&mut call.head, head)),
                     (Some(head), None) => self
@@ -214,11 +214,11 @@ impl Directory {
                 for (head, present) in changeover(&old, &new) {
                     head.key_names()
                         .for_each(|key| self.count_key_use(key, present));
-                    head.seat
+                    head.binding
                         .iter()
-                        .for_each(|seat| self.ports.set_seated(seat, present));
+                        .for_each(|binding| self.ports.set_seated(binding, present));
                 }
-                Swap::Head(name, old)
+                Swap::CallSettings(name, old)
             }
             Swap::Leg(call_name, name, new) => {
                 let Some(call) = self.calls.get_mut(&call_name) else {
@@ -231,9 +231,9 @@ impl Directory {
                     leg.row
                         .key_names()
                         .for_each(|key| self.count_key_use(key, present));
-                    leg.seats
+                    leg.bindings
                         .iter()
-                        .for_each(|seat| self.ports.set_seated(seat, present));
+                        .for_each(|binding| self.ports.set_seated(binding, present));
                     leg.targets
                         .iter()
                         .for_each(|&port| self.ports.set_targeted(port, present));

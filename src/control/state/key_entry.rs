@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    control::spec::{Hex, KeyView, RegroupOrigin, RegroupSpec, Terms, Timestamp},
+    control::spec::{Hex, KeyPolicy, KeyView, RegroupOrigin, RegroupSpec, Timestamp},
     keys::{
         CsId, CsbId, Fingerprint, Key, KeyId, KeySerial, LiveKey, Purpose, Secret, Service,
         UnixMillis, Validity,
@@ -19,9 +19,9 @@ const GRACE_MS: u64 = 5 * 60 * 1000;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct KeyEntry {
-    pub current: Material,
+    pub current: KeyVersion,
     pub previous: Option<Box<Previous>>,
-    pub terms: Terms,
+    pub terms: KeyPolicy,
     pub regroup: Option<Box<RegroupSpec>>,
     /// Only for a regroup key. Earlier releases store none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -36,7 +36,7 @@ pub(super) struct GmkLimit {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Previous {
-    pub material: Material,
+    pub material: KeyVersion,
     pub replaced_at: UnixMillis,
     pub expires_at: Option<UnixMillis>,
     /// What the material was derived from.
@@ -46,7 +46,7 @@ pub(super) struct Previous {
 
 impl KeyEntry {
     /// The current material, then the previous.
-    pub fn materials(&self) -> impl Iterator<Item = &Material> {
+    pub fn materials(&self) -> impl Iterator<Item = &KeyVersion> {
         std::iter::once(&self.current)
             .chain(self.previous.iter().map(|previous| &previous.material))
     }
@@ -83,7 +83,7 @@ impl KeyEntry {
     }
 
     pub fn has_materials_of(&self, other: &Self) -> bool {
-        let serial = |material: &Material| material.live.serial;
+        let serial = |material: &KeyVersion| material.live.serial;
         self.materials()
             .map(serial)
             .eq(other.materials().map(serial))
@@ -151,14 +151,14 @@ pub(super) fn earlier_of(a: Option<UnixMillis>, b: Option<UnixMillis>) -> Option
 /// One key, shared with the workers. It is valid for nothing until its terms are durable.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(from = "MaterialRow", into = "MaterialRow")]
-pub(super) struct Material {
+pub(super) struct KeyVersion {
     pub live: Arc<LiveKey>,
     pub fingerprint: Fingerprint,
     /// By service. One SPK may serve every hop there is.
     sessions: [OnceLock<Arc<SessionKey>>; 2],
 }
 
-impl Material {
+impl KeyVersion {
     pub fn new(key: Key, serial: KeySerial) -> Self {
         let unusable = Validity {
             revoked: true,
@@ -206,7 +206,7 @@ struct MaterialRow {
     rand: Hex<Secret<16>>,
 }
 
-impl From<MaterialRow> for Material {
+impl From<MaterialRow> for KeyVersion {
     fn from(row: MaterialRow) -> Self {
         Self::new(
             Key {
@@ -221,8 +221,8 @@ impl From<MaterialRow> for Material {
     }
 }
 
-impl From<Material> for MaterialRow {
-    fn from(material: Material) -> Self {
+impl From<KeyVersion> for MaterialRow {
+    fn from(material: KeyVersion) -> Self {
         let Key {
             id,
             purpose,

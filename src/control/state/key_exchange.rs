@@ -1,14 +1,14 @@
 //! Keys that are received, made here or handed on, and their use on signalling XML.
 
 use super::{
-    Directory, Put,
+    Put, State,
     history::{Delivery, Refusal},
     key_entry::KeyEntry,
 };
 use crate::{
     control::{
         Error, ErrorKind,
-        spec::{EncryptedSeed, KeySpec, KeyView, SignallingKey, Terms, Uri, check_name},
+        spec::{EncryptedSeed, KeyPolicy, KeySpec, KeyView, SignallingKey, Uri, check_name},
     },
     keys::{Key, KeyState, Purpose, Secret},
     kms::Saved,
@@ -24,7 +24,7 @@ pub enum Replays {
     Allow,
 }
 
-impl Directory {
+impl State {
     /// Installs the key of an authentic message. A repeat of the message that a name was given by
     /// changes nothing, so that a caller who has lost the reply can ask again.
     pub fn receive_key(
@@ -113,7 +113,7 @@ impl Directory {
 
     /// A key that is to be wrapped for `recipients`. A revoked one is how its holders are told so
     /// (TS 33.180 E.6.9).
-    pub fn export_key(&self, name: &str, recipients: &[String]) -> Result<(Key, Terms), Error> {
+    pub fn export_key(&self, name: &str, recipients: &[String]) -> Result<(Key, KeyPolicy), Error> {
         use Purpose::*;
         let entry = self
             .key_for("key", name, &[Gmk, Pck, Csk, Mkfc, Mscck, Musik])?
@@ -253,7 +253,7 @@ impl Directory {
 }
 
 /// Keeps an old message from displacing the key that is `held`, or undoing its revocation.
-fn check_against_held(held: &Terms, tag: ReplayTag, revives: bool) -> Result<(), Refusal> {
+fn check_against_held(held: &KeyPolicy, tag: ReplayTag, revives: bool) -> Result<(), Refusal> {
     match held.received.as_ref().map(|origin| origin.sent_at.0) {
         None if revives => Err(Refusal::Revoked),
         Some(held_since) if tag.sent_at < held_since => Err(Refusal::OlderForName),
@@ -263,6 +263,6 @@ fn check_against_held(held: &Terms, tag: ReplayTag, revives: bool) -> Result<(),
     }
 }
 
-fn sender(terms: &Terms) -> Option<&Uri> {
+fn sender(terms: &KeyPolicy) -> Option<&Uri> {
     terms.received.as_ref().map(|origin| &origin.from)
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use super::{
-    Directory, Page, PageQuery, Put,
+    Page, PageQuery, Put, State,
     declared::Kind,
     journal::Effect,
-    key_entry::{GmkLimit, KeyEntry, Material, Previous},
+    key_entry::{GmkLimit, KeyEntry, KeyVersion, Previous},
     regroups::Regroups,
     within_limit,
 };
 use crate::{
     control::{
         Error, ErrorKind,
-        spec::{Hex, KeyPatch, KeySpec, KeyView, MergePatch, RegroupSpec, Terms, check_name},
+        spec::{Hex, KeyPatch, KeyPolicy, KeySpec, KeyView, MergePatch, RegroupSpec, check_name},
     },
     keys::{CsId, Key, KeySerial, KeyState, Purpose},
     media::Name,
@@ -37,7 +37,7 @@ const FIXED_FIELDS: [&str; 11] = [
     "state",
 ];
 
-impl Directory {
+impl State {
     pub fn key(&self, name: &str) -> Result<KeyView, Error> {
         let (_, entry) = self.key_entry(name)?;
         Ok(entry.view(name, &self.ledger, self.now.unix_millis()))
@@ -96,7 +96,7 @@ impl Directory {
             cs_id: patched.cs_id.map(CsId),
             ..entry.current.key().clone()
         };
-        let terms = Terms {
+        let terms = KeyPolicy {
             groups: patched.groups,
             user: patched.user,
             activates_at: patched.activates_at,
@@ -121,7 +121,7 @@ impl Directory {
         &self,
         name: &str,
         key: Key,
-        terms: Terms,
+        terms: KeyPolicy,
         regroup: Option<Box<RegroupSpec>>,
     ) -> KeyEntry {
         let (current, previous) = match self.keys.get(name) {
@@ -129,7 +129,7 @@ impl Directory {
                 (earlier.current.clone(), earlier.previous.clone())
             }
             earlier => (
-                Material::new(key, KeySerial(rand::random())),
+                KeyVersion::new(key, KeySerial(rand::random())),
                 // What one user had must not go on serving another.
                 earlier
                     .filter(|earlier| {
@@ -178,9 +178,9 @@ impl Directory {
         }
         if earlier.is_none_or(|earlier| !earlier.is_same_as(&entry)) {
             self.rewrite_gmk_of(&entry);
-            self.change_key(name, |directory| {
-                directory.replace_key(&name.into(), entry)?;
-                directory.announce_key(name)
+            self.change_key(name, |state| {
+                state.replace_key(&name.into(), entry)?;
+                state.announce_key(name)
             })?;
         }
         Ok(Put {
@@ -231,9 +231,9 @@ impl Directory {
                 format!("{user} uses this key; change that first, or revoke the key"),
             ));
         }
-        self.change_key(&name, |directory| {
-            directory.set_key(&name, None);
-            let journal = &mut directory.journal;
+        self.change_key(&name, |state| {
+            state.set_key(&name, None);
+            let journal = &mut state.journal;
             journal.writes.push(Write::delete(Table::Keys, &*name));
             journal.effects.extend(
                 entry
@@ -241,8 +241,8 @@ impl Directory {
                     .map(|material| Effect::Withdraw(material.live.clone())),
             );
             // Hops that had it as a former key let go of their copies.
-            directory.refresh_users_of(&name, false)?;
-            directory.announce(directory.notice("key.deleted").with("key", &name));
+            state.refresh_users_of(&name, false)?;
+            state.announce(state.notice("key.deleted").with("key", &name));
             Ok(())
         })
     }
@@ -327,7 +327,7 @@ impl Directory {
         let earlier = self.keys.get(name).cloned();
         self.install_key(name, entry.clone());
         let earlier = earlier?;
-        let is_gone = |old: &&Material| {
+        let is_gone = |old: &&KeyVersion| {
             entry
                 .materials()
                 .all(|kept| kept.live.serial != old.live.serial)
@@ -368,7 +368,7 @@ impl Directory {
         let (name, entry) = (
             name.clone(),
             KeyEntry {
-                current: Material::new(key, KeySerial(rand::random())),
+                current: KeyVersion::new(key, KeySerial(rand::random())),
                 previous: None,
                 ..KeyEntry::clone(entry)
             },
@@ -412,7 +412,11 @@ impl Directory {
         Ok(())
     }
 
-    pub(super) fn resolve_key(&self, name: &str, spec: &KeySpec) -> Result<(Key, Terms), Error> {
+    pub(super) fn resolve_key(
+        &self,
+        name: &str,
+        spec: &KeySpec,
+    ) -> Result<(Key, KeyPolicy), Error> {
         let id = spec
             .id
             .as_ref()
@@ -425,7 +429,7 @@ impl Directory {
             )
         };
         let purpose = spec.purpose.or(id.purpose()).ok_or_else(no_purpose)?;
-        let terms = Terms {
+        let terms = KeyPolicy {
             groups: spec.groups.clone(),
             user: spec.user.clone(),
             activates_at: spec.activates_at,

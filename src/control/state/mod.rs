@@ -1,8 +1,8 @@
 //! Every key, bearer and call, and where each hop is placed.
 //!
-//! A change alters the directory at once and leaves a journal: rows to write, and what to do when
-//! they are durable. The caller commits [`Directory::take_writes`] and then calls
-//! [`Directory::confirm`], after [`Directory::abort`] if the commit failed.
+//! A change alters the state at once and leaves a journal: rows to write, and what to do when
+//! they are durable. The caller commits [`State::take_writes`] and then calls
+//! [`State::confirm`], after [`State::abort`] if the commit failed.
 
 mod bearers;
 mod bridges;
@@ -19,6 +19,7 @@ mod journal;
 mod key_entry;
 mod key_exchange;
 mod keys;
+mod maintain;
 mod moves;
 mod overview;
 mod page;
@@ -29,7 +30,6 @@ mod regroups;
 mod replay;
 mod restore;
 mod shared;
-mod upkeep;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -50,7 +50,7 @@ use crate::{
     store::{IndexesLeft, Ledger},
 };
 
-pub struct Directory {
+pub struct State {
     settings: Arc<Settings>,
     now: Now,
     keys: BTreeMap<Name, Arc<key_entry::KeyEntry>>,
@@ -61,11 +61,11 @@ pub struct Directory {
     /// By worker.
     legs: Vec<usize>,
     declared: Arc<declared::Digests>,
-    ports: ports::Ports,
+    ports: ports::PortAllocator,
     ledger: Ledger,
     replay: replay::ReplayTables,
     journal: journal::Journal,
-    chores: upkeep::Chores,
+    maintenance: maintain::Maintenance,
     draining: bool,
     cluster: Option<Arc<Cluster>>,
     busy: busy::BusyCalls,
@@ -92,7 +92,8 @@ pub enum Resource<'a> {
 
 /// How much of everything there is.
 #[derive(Clone, Debug, Default, Serialize, ToSchema)]
-pub struct Census {
+#[schema(as = Census)]
+pub struct ResourceCounts {
     pub keys: usize,
     pub bearers: usize,
     pub calls: usize,
@@ -116,7 +117,7 @@ pub struct Census {
     pub store_is_failing: bool,
 }
 
-impl Directory {
+impl State {
     /// A directory that hands out port numbers without binding them.
     pub fn dry(settings: Settings, now: Now) -> Self {
         Self::new(settings, now, false)
@@ -135,11 +136,11 @@ impl Directory {
             calls: BTreeMap::new(),
             legs: vec![0; settings.network.workers],
             declared: Arc::default(),
-            ports: ports::Ports::new(settings.network.clone(), binds),
+            ports: ports::PortAllocator::new(settings.network.clone(), binds),
             ledger: Ledger::default(),
             replay: replay::ReplayTables::new(settings.replay_window()),
             journal: journal::Journal::default(),
-            chores: upkeep::Chores::new(now.instant),
+            maintenance: maintain::Maintenance::new(now.instant),
             draining: false,
             cluster: None,
             busy: Default::default(),
@@ -196,11 +197,11 @@ impl Directory {
         Duration::from_secs(self.settings.limits.drain_timeout_s.into())
     }
 
-    pub fn census(&mut self) -> Census {
+    pub fn resource_counts(&mut self) -> ResourceCounts {
         let pools = || self.bearers.values().map(|bearer| &bearer.plan.pool);
         let (receive_buffer_bytes, send_buffer_bytes) = self.ports.granted_buffers();
         let least_left = self.ledger.least_left(self.now.unix_millis());
-        Census {
+        ResourceCounts {
             keys: self.keys.len(),
             bearers: self.bearers.len(),
             calls: self.calls.len(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Directory, call_entry::CallRow, journal::Effect, placement::Draft, restore::stored_calls,
+    State, call_entry::CallRecord, journal::Effect, placement::CallEdit, restore::stored_calls,
 };
 use crate::{
     cluster::store::StoredCalls,
@@ -21,7 +21,7 @@ pub(crate) enum Arrival {
     Takeover,
 }
 
-impl Directory {
+impl State {
     /// Comes before [`Self::take_over`]: the calls' streams have gone on elsewhere.
     pub(crate) fn expect_arrivals(&mut self) {
         self.ledger.outdate();
@@ -39,7 +39,7 @@ impl Directory {
     /// Runs stored calls, on the same ports where they can be had, and on the same SSRCs unless
     /// index marks have been lost. Those that run already are left alone.
     pub(crate) fn adopt(&mut self, calls: StoredCalls, arrival: Arrival) -> Result<(), Error> {
-        let mut drafts = Vec::new();
+        let mut edits = Vec::new();
         for (name, mut contents) in calls {
             if self.calls.contains_key(name.as_str()) {
                 continue;
@@ -48,25 +48,25 @@ impl Directory {
             let legs = rows.filter_map(|row| row_name::leg(row).map(Name::from));
             let legs: Vec<_> = legs.collect();
             match stored_calls(&mut contents).map_err(|it| Error::new(ErrorKind::Storage, it)) {
-                Ok(draft) => drafts.extend(draft),
+                Ok(edit) => edits.extend(edit),
                 Err(error) if arrival == Arrival::Takeover => self.lose(&name.into(), &legs, error),
                 Err(error) => return Err(error),
             }
         }
-        for draft in &mut drafts {
+        for edit in &mut edits {
             if self.ledger.is_renewing() {
-                self.renew_ssrcs(draft);
+                self.renew_ssrcs(edit);
             }
-            draft.row.worker %= self.legs.len();
+            edit.row.worker %= self.legs.len();
             // Placing the call meets the same fault.
-            let _ = self.reopen_ports(draft);
+            let _ = self.reopen_ports(edit);
         }
-        for mut draft in drafts {
-            let (name, is_broken) = (draft.name.clone(), self.lacks_something(&draft.row));
-            let legs: Vec<_> = draft.legs.iter().map(|leg| leg.name.clone()).collect();
-            let outcome = self.attempt("cluster", |directory| {
-                directory.leave_out_broken_legs(&mut draft);
-                directory.place(draft)
+        for mut edit in edits {
+            let (name, is_broken) = (edit.name.clone(), self.lacks_something(&edit.row));
+            let legs: Vec<_> = edit.legs.iter().map(|leg| leg.name.clone()).collect();
+            let outcome = self.attempt("cluster", |state| {
+                state.leave_out_broken_legs(&mut edit);
+                state.place(edit)
             });
             match outcome {
                 Ok(()) if arrival == Arrival::Takeover => self.announce_arrival(&name),
@@ -85,8 +85,8 @@ impl Directory {
         names.iter().for_each(|name| self.give_up_call(name));
     }
 
-    /// The rows that make the store agree with the directory about one call or leg.
-    pub(crate) fn restate(&self, table: Table, name: &str) -> Vec<Write> {
+    /// The rows that make the store agree with the state about one call or leg.
+    pub(crate) fn current_row(&self, table: Table, name: &str) -> Vec<Write> {
         let call = self.calls.get(row_name::call(name).as_str());
         let (row, checkpoints) = match row_name::leg(name) {
             Some(leg) => {
@@ -139,9 +139,9 @@ impl Directory {
                 "removed, because its key or bearer has been deleted"
             );
             // It was there a moment ago.
-            let _ = self.attempt("cluster", |directory| match leg {
-                Some(leg) => directory.delete_leg(&call, &leg),
-                None => directory.remove_call(&call, "call.lost"),
+            let _ = self.attempt("cluster", |state| match leg {
+                Some(leg) => state.delete_leg(&call, &leg),
+                None => state.remove_call(&call, "call.lost"),
             });
         }
     }
@@ -149,27 +149,27 @@ impl Directory {
     fn lose(&mut self, call: &Name, legs: &[Name], error: Error) {
         tracing::error!(?call, %error, "cannot run a stored call");
         // It cannot fail, and names who acts.
-        let _ = self.attempt("cluster", |directory| {
-            legs.iter().for_each(|leg| directory.remove_leg(call, leg));
+        let _ = self.attempt("cluster", |state| {
+            legs.iter().for_each(|leg| state.remove_leg(call, leg));
             let head = Write::delete(Table::Calls, row_name::of_call(call));
-            directory.journal.writes.push(head);
-            let notice = directory.notice("call.lost").with("call", call);
-            directory.announce(notice.with("cause", error.to_string()));
+            state.journal.writes.push(head);
+            let notice = state.notice("call.lost").with("call", call);
+            state.announce(notice.with("cause", error.to_string()));
             Ok(())
         });
     }
 
-    fn leave_out_broken_legs(&mut self, draft: &mut Draft) {
-        let broken = draft.legs.extract_if(.., |leg| self.lacks_key(&leg.spec));
+    fn leave_out_broken_legs(&mut self, edit: &mut CallEdit) {
+        let broken = edit.legs.extract_if(.., |leg| self.lacks_key(&leg.spec));
         for leg in broken.collect::<Vec<_>>() {
-            let row = row_name::of_leg(&draft.name, &leg.name);
+            let row = row_name::of_leg(&edit.name, &leg.name);
             self.journal.writes.push(Write::delete(Table::Legs, row));
-            let notice = self.notice("leg.deleted").with("call", &draft.name);
+            let notice = self.notice("leg.deleted").with("call", &edit.name);
             self.announce(notice.with("leg", leg.name));
         }
     }
 
-    fn lacks_something(&self, call: &CallRow) -> bool {
+    fn lacks_something(&self, call: &CallRecord) -> bool {
         let lacks = |key: &String| !self.keys.contains_key(key.as_str());
         call.spec.media.keys.iter().any(lacks)
             || call.spec.mbms.as_ref().is_some_and(|mbms| {

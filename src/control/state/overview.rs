@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Bound};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Directory, Page, call_entry::Call};
+use super::{Page, State, call_entry::Call};
 use crate::{
     control::{
         Error,
@@ -110,7 +110,7 @@ impl Overview {
     pub const SIZE: usize = SHOWN;
 }
 
-impl Directory {
+impl State {
     /// The floors are for the workers to fill in.
     pub fn overview(&self, query: &OverviewQuery) -> Result<Overview, Error> {
         let Page { items, next } = query.of(&self.calls, involves, summary)?;

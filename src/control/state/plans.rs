@@ -2,19 +2,19 @@
 
 use std::num::NonZeroU16;
 
-use super::{Directory, call_entry::CallRow, key_entry::Material};
+use super::{State, call_entry::CallRecord, key_entry::KeyVersion};
 use crate::{
     control::{
         Error,
         spec::{CallSpec, HopSpec, LegSpec, MediaMode, RoleSpec},
     },
     keys::{KeySerial, MkiForm, Purpose, Service},
-    media::{CallPlan, MbmsPlan, MediaKey, MediaPlan, Port, Role, Sender, Side},
+    media::{CallPlan, MbmsPlan, MediaKey, MediaPlan, MediaSource, Port, Role, Side},
     srtp::{Roc, Ssrc, rtp::Layout},
 };
 
 /// What every hop of a call depends on, with the names resolved.
-pub(super) struct CallFacts {
+pub(super) struct ResolvedCall {
     pub spec: CallSpec,
     pub worker: usize,
     pub service: Service,
@@ -23,12 +23,12 @@ pub(super) struct CallFacts {
 }
 
 pub(super) struct ListedKey {
-    pub material: Material,
+    pub material: KeyVersion,
     /// What replaced it under its name.
     pub successor: Option<KeySerial>,
 }
 
-impl CallFacts {
+impl ResolvedCall {
     /// None in opaque mode.
     pub fn verified_keys(&self) -> impl Iterator<Item = &ListedKey> {
         self.media_keys
@@ -37,12 +37,12 @@ impl CallFacts {
     }
 }
 
-impl Directory {
+impl State {
     pub(super) fn call_facts(
         &self,
-        row: &CallRow,
+        row: &CallRecord,
         has_floor_control: bool,
-    ) -> Result<CallFacts, Error> {
+    ) -> Result<ResolvedCall, Error> {
         let (spec, mut media_keys) = (&row.spec, Vec::<ListedKey>::new());
         for name in &spec.media.keys {
             let entry = self
@@ -64,7 +64,7 @@ impl Directory {
                 }
             }
         }
-        Ok(CallFacts {
+        Ok(ResolvedCall {
             spec: spec.clone(),
             worker: row.worker,
             service: spec.service,
@@ -75,8 +75,8 @@ impl Directory {
 
     pub(super) fn call_plan(
         &mut self,
-        row: &CallRow,
-        facts: &CallFacts,
+        row: &CallRecord,
+        facts: &ResolvedCall,
     ) -> Result<CallPlan, Error> {
         let spec = &row.spec;
         let role = match spec.role {
@@ -104,11 +104,11 @@ impl Directory {
 
     pub(super) fn sender(
         &self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         leg: &LegSpec,
         side: Side,
         hop: &HopSpec,
-    ) -> Sender {
+    ) -> MediaSource {
         let is_peer = side == Side::Peer;
         let gmks = facts
             .verified_keys()
@@ -117,7 +117,7 @@ impl Directory {
         let guk_ids = gmks
             .filter_map(|live| Some((live.serial, live.key.guk_id(leg.user()?))))
             .collect();
-        Sender {
+        MediaSource {
             is_server: !is_peer || self.hop_purpose(hop) == Some(Purpose::Spk),
             is_initiator: leg.initiator == is_peer,
             is_private: self.media_purpose(&facts.spec) == Some(Purpose::Pck),
@@ -129,7 +129,7 @@ impl Directory {
         }
     }
 
-    pub(super) fn media_plan(&self, facts: &CallFacts) -> Option<MediaPlan> {
+    pub(super) fn media_plan(&self, facts: &ResolvedCall) -> Option<MediaPlan> {
         let keys = facts.verified_keys().map(|key| MediaKey {
             live: key.material.live.clone(),
             successor: key.successor,
@@ -155,7 +155,7 @@ impl Directory {
         }
     }
 
-    fn mbms_plan(&mut self, row: &CallRow) -> Result<Option<MbmsPlan>, Error> {
+    fn mbms_plan(&mut self, row: &CallRecord) -> Result<Option<MbmsPlan>, Error> {
         let (Some(mbms), Some(group), Some(local)) = (&row.spec.mbms, &row.spec.group, row.mbms)
         else {
             return Ok(None);

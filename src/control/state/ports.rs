@@ -18,7 +18,7 @@ use crate::{
         Error, ErrorKind,
         settings::{Interface, InterfaceId, Network},
     },
-    media::{Lane, Port, Selector},
+    media::{Channel, Port, Selector},
     net::{Command, Priority, Socket, SocketOptions},
 };
 
@@ -38,7 +38,7 @@ pub(super) enum Traffic {
 
 /// Only hops of one class share a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Class {
+pub(super) struct PortClass {
     pub worker: usize,
     pub interface: InterfaceId,
     pub ip: IpAddr,
@@ -53,7 +53,7 @@ pub(super) struct Claim {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Seat {
+pub(super) struct PortBinding {
     pub port: Port,
     pub claims: Box<[Claim]>,
     /// Nobody else may be on the port.
@@ -61,19 +61,19 @@ pub(super) struct Seat {
 }
 
 /// What a hop needs of a port.
-pub(super) struct Wish<'a> {
-    pub class: Class,
+pub(super) struct PortRequest<'a> {
+    pub class: PortClass,
     pub claims: Vec<Claim>,
     pub alone: bool,
     /// The port that it has had so far.
     pub earlier: Option<Port>,
     /// Seats that have been chosen but are not yet taken.
-    pub beside: &'a [Seat],
+    pub beside: &'a [PortBinding],
 }
 
-impl Wish<'_> {
-    fn into_seat(self, port: Port) -> Seat {
-        Seat {
+impl PortRequest<'_> {
+    fn into_seat(self, port: Port) -> PortBinding {
+        PortBinding {
             port,
             claims: self.claims.into(),
             alone: self.alone,
@@ -82,9 +82,9 @@ impl Wish<'_> {
 }
 
 struct Open {
-    class: Class,
+    class: PortClass,
     socket: Option<Arc<Socket>>,
-    seats: usize,
+    bindings: usize,
     alone: bool,
     claims: Vec<Claim>,
     kernel_drops: u32,
@@ -99,12 +99,12 @@ struct Vacancies {
 
 type WorkerCommands = Vec<(usize, Command)>;
 
-pub(super) struct Ports {
+pub(super) struct PortAllocator {
     network: Network,
     binds: bool,
     open: HashMap<Port, Open>,
-    vacancies: HashMap<Class, Vacancies>,
-    /// Opened or emptied since the last [`Self::settle`].
+    vacancies: HashMap<PortClass, Vacancies>,
+    /// Opened or emptied since the last [`Self::take_socket_changes`].
     unsettled: BTreeSet<Port>,
     /// Ports of our range that another program had when a hop was pointed at them.
     targeted: HashMap<Port, u32>,
@@ -116,7 +116,7 @@ pub(super) struct Ports {
     pub awaits_neighbours: bool,
 }
 
-impl Ports {
+impl PortAllocator {
     pub fn new(network: Network, binds: bool) -> Self {
         let mut ports = Self {
             last_opened: *network.ports.0.0.end(),
@@ -134,18 +134,22 @@ impl Ports {
         ports
     }
 
-    pub fn choose(&mut self, mut wish: Wish) -> Result<Seat, Error> {
-        wish.alone |= self.must_be_alone(&wish);
-        let port = match self.earlier_port(&wish) {
+    pub fn choose(&mut self, mut request: PortRequest) -> Result<PortBinding, Error> {
+        request.alone |= self.must_be_alone(&request);
+        let port = match self.earlier_port(&request) {
             Some(port) => port,
-            None => self.any_port(&wish)?,
+            None => self.any_port(&request)?,
         };
-        Ok(wish.into_seat(port))
+        Ok(request.into_seat(port))
     }
 
     /// Ports for RTP and for RTCP. A hop that gets both anew gets an even port and the next one,
     /// which is where a far end sends RTCP unless `a=rtcp` says otherwise (RFC 3550 11, RFC 3605).
-    pub fn choose_pair(&mut self, mut media: Wish, mut rtcp: Wish) -> Result<[Seat; 2], Error> {
+    pub fn choose_pair(
+        &mut self,
+        mut media: PortRequest,
+        mut rtcp: PortRequest,
+    ) -> Result<[PortBinding; 2], Error> {
         media.alone |= self.must_be_alone(&media);
         rtcp.alone |= self.must_be_alone(&rtcp);
         let ports = match self.earlier_port(&media) {
@@ -160,38 +164,47 @@ impl Ports {
         Ok([media.into_seat(ports[0]), rtcp.into_seat(ports[1])])
     }
 
-    fn earlier_port(&self, wish: &Wish) -> Option<Port> {
-        wish.earlier
-            .filter(|&port| self.suits(port, wish, TOLERATED_ID_CLASHES))
+    fn earlier_port(&self, request: &PortRequest) -> Option<Port> {
+        request
+            .earlier
+            .filter(|&port| self.suits(port, request, TOLERATED_ID_CLASHES))
     }
 
-    fn any_port(&mut self, wish: &Wish) -> Result<Port, Error> {
+    fn any_port(&mut self, request: &PortRequest) -> Result<Port, Error> {
         let vacancy = |ports: &mut Self, probes| {
-            ports.vacancy(wish.class, probes, |ports, port| ports.suits(port, wish, 0))
+            ports.vacancy(request.class, probes, |ports, port| {
+                ports.suits(port, request, 0)
+            })
         };
         if let Some(port) = vacancy(self, ROVING_PROBES) {
             return Ok(port);
         }
-        match self.open_next([wish.class]) {
+        match self.open_next([request.class]) {
             Ok([port]) => Ok(port),
             Err(error) => vacancy(self, usize::MAX).ok_or(error),
         }
     }
 
     /// For a hop that keeps its media port: the RTCP port that it had, the next port, or any.
-    fn rtcp_port_beside(&mut self, media: Port, wish: &Wish) -> Result<Port, Error> {
-        if let Some(port) = self.earlier_port(wish) {
+    fn rtcp_port_beside(&mut self, media: Port, request: &PortRequest) -> Result<Port, Error> {
+        if let Some(port) = self.earlier_port(request) {
             return Ok(port);
         }
         let next = Port(media.0.wrapping_add(1));
-        if self.suits(next, wish, 0) || (self.is_free(next) && self.open(next, wish.class).is_ok())
+        if self.suits(next, request, 0)
+            || (self.is_free(next) && self.open(next, request.class).is_ok())
         {
             return Ok(next);
         }
-        self.any_port(wish)
+        self.any_port(request)
     }
 
-    fn vacant_pair(&mut self, media: &Wish, rtcp: &Wish, probes: usize) -> Option<[Port; 2]> {
+    fn vacant_pair(
+        &mut self,
+        media: &PortRequest,
+        rtcp: &PortRequest,
+        probes: usize,
+    ) -> Option<[Port; 2]> {
         let odd = self.vacancy(rtcp.class, probes, |ports, port| {
             let has_room = |even| ports.open.get(&even).is_some_and(|it| ports.has_room(it));
             let even = Port(port.0 & !1);
@@ -204,7 +217,7 @@ impl Ports {
     }
 
     fn has_room(&self, open: &Open) -> bool {
-        open.seats < self.network.hops_per_port
+        open.bindings < self.network.hops_per_port
     }
 
     fn is_free(&self, port: Port) -> bool {
@@ -213,26 +226,28 @@ impl Ports {
             && !self.targeted.contains_key(&port)
     }
 
-    fn must_be_alone(&self, wish: &Wish) -> bool {
+    fn must_be_alone(&self, request: &PortRequest) -> bool {
         let takes_all =
             |claim: &Claim| !claim.selector.has_source() && claim.selector.key().is_none();
         // Media behind NAT would have to move if a neighbour came to share its key, as in a regroup.
-        let roams =
-            |claim: &Claim| !claim.selector.has_source() && claim.selector.lane() == Lane::Media;
+        let roams = |claim: &Claim| {
+            !claim.selector.has_source() && claim.selector.channel() == Channel::Media
+        };
         let has_no_neighbour = !self.awaits_neighbours
-            && wish
+            && request
                 .earlier
                 .and_then(|port| self.open.get(&port))
-                .is_none_or(|open| open.seats == 0);
+                .is_none_or(|open| open.bindings == 0);
         let can_spare_one =
             has_no_neighbour && 4 * (self.open.len() + 1) <= self.network.ports.0.0.len();
-        wish.claims
+        request
+            .claims
             .iter()
             .any(|claim| takes_all(claim) || (can_spare_one && roams(claim)))
     }
 
     /// Opens a port that was in use before a restart, if it can still be had.
-    pub fn reopen(&mut self, port: Port, class: Class) {
+    pub fn reopen(&mut self, port: Port, class: PortClass) {
         if !self.open.contains_key(&port)
             && let Err(error) = self.open(port, class)
         {
@@ -240,30 +255,30 @@ impl Ports {
         }
     }
 
-    pub fn set_seated(&mut self, seat: &Seat, seated: bool) {
-        let Some(open) = self.open.get_mut(&seat.port) else {
+    pub fn set_seated(&mut self, binding: &PortBinding, seated: bool) {
+        let Some(open) = self.open.get_mut(&binding.port) else {
             return;
         };
-        open.alone = seated && seat.alone;
+        open.alone = seated && binding.alone;
         if seated {
-            open.seats += 1;
-            open.claims.extend(&seat.claims);
+            open.bindings += 1;
+            open.claims.extend(&binding.claims);
         } else {
-            open.seats -= 1;
-            for claim in &seat.claims {
+            open.bindings -= 1;
+            for claim in &binding.claims {
                 if let Some(position) = open.claims.iter().position(|held| held == claim) {
                     open.claims.swap_remove(position);
                 }
             }
         }
         let vacancies = &mut self.vacancies.entry(open.class).or_default().ports;
-        if open.alone || open.seats >= self.network.hops_per_port {
-            vacancies.remove(&seat.port);
+        if open.alone || open.bindings >= self.network.hops_per_port {
+            vacancies.remove(&binding.port);
         } else {
-            vacancies.insert(seat.port);
+            vacancies.insert(binding.port);
         }
-        if open.seats == 0 {
-            self.unsettled.insert(seat.port);
+        if open.bindings == 0 {
+            self.unsettled.insert(binding.port);
         }
     }
 
@@ -313,16 +328,16 @@ impl Ports {
     }
 
     /// Closes the empty ports. Returns what the workers must do before and after their calls change.
-    pub fn settle(&mut self) -> (WorkerCommands, WorkerCommands) {
+    pub fn take_socket_changes(&mut self) -> (WorkerCommands, WorkerCommands) {
         let (mut opened, mut closed) = (Vec::new(), Vec::new());
         for port in std::mem::take(&mut self.unsettled) {
             let Some(open) = self.open.get_mut(&port) else {
                 continue;
             };
-            let Class {
+            let PortClass {
                 worker, traffic, ..
             } = open.class;
-            if open.seats == 0 {
+            if open.bindings == 0 {
                 self.kernel_drops += open.new_kernel_drops();
                 self.vacancies
                     .entry(open.class)
@@ -415,25 +430,27 @@ impl Ports {
         self.granted_buffers = granted;
     }
 
-    fn suits(&self, port: Port, wish: &Wish, tolerance: usize) -> bool {
+    fn suits(&self, port: Port, request: &PortRequest, tolerance: usize) -> bool {
         let Some(open) = self
             .open
             .get(&port)
-            .filter(|open| open.class == wish.class && !open.alone)
+            .filter(|open| open.class == request.class && !open.alone)
         else {
             return false;
         };
-        let beside = || wish.beside.iter().filter(|seat| seat.port == port);
-        if beside().any(|seat| seat.alone || wish.alone) || (wish.alone && open.seats > 0) {
+        let beside = || request.beside.iter().filter(|binding| binding.port == port);
+        if beside().any(|binding| binding.alone || request.alone)
+            || (request.alone && open.bindings > 0)
+        {
             return false;
         }
         let mut clashes = 0;
         for held in open
             .claims
             .iter()
-            .chain(beside().flat_map(|seat| &seat.claims))
+            .chain(beside().flat_map(|binding| &binding.claims))
         {
-            for claim in wish
+            for claim in request
                 .claims
                 .iter()
                 .filter(|claim| claim.selector.overlaps(&held.selector))
@@ -452,7 +469,7 @@ impl Ports {
 
     fn vacancy(
         &mut self,
-        class: Class,
+        class: PortClass,
         probes: usize,
         suits: impl Fn(&Self, Port) -> bool,
     ) -> Option<Port> {
@@ -475,7 +492,7 @@ impl Ports {
     }
 
     /// Opens consecutive ports, one for each class. The first is a multiple of their number.
-    fn open_next<const N: usize>(&mut self, classes: [Class; N]) -> Result<[Port; N], Error> {
+    fn open_next<const N: usize>(&mut self, classes: [PortClass; N]) -> Result<[Port; N], Error> {
         let range = self.network.ports.0.0.clone();
         let in_turn = (self.last_opened..=*range.end())
             .skip(1)
@@ -511,7 +528,7 @@ impl Ports {
         Err(Error::new(ErrorKind::NoPorts, cause))
     }
 
-    fn open(&mut self, port: Port, class: Class) -> io::Result<()> {
+    fn open(&mut self, port: Port, class: PortClass) -> io::Result<()> {
         let bind = || {
             let mut socket = Socket::bind((class.ip, port.0).into(), &self.options_for(class))?;
             let interface = self.network.all_interfaces().nth(class.interface.0);
@@ -529,7 +546,7 @@ impl Ports {
             Open {
                 class,
                 socket,
-                seats: 0,
+                bindings: 0,
                 alone: false,
                 claims: Vec::new(),
                 kernel_drops: 0,
@@ -542,13 +559,13 @@ impl Ports {
     }
 
     /// Floor control is read without a break, so a read must stay small.
-    fn options_for(&self, class: Class) -> SocketOptions {
+    fn options_for(&self, class: PortClass) -> SocketOptions {
         let mut options = self.network.socket_options();
         options.coalescing &= class.traffic == Traffic::Media;
         options
     }
 
-    fn prepare(&self, socket: &Socket, class: Class) -> io::Result<()> {
+    fn prepare(&self, socket: &Socket, class: PortClass) -> io::Result<()> {
         if class.traffic != Traffic::Broadcast {
             return Ok(());
         }

@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::key_entry::{GmkLimit, KeyEntry, Material, earlier_of};
+use super::key_entry::{GmkLimit, KeyEntry, KeyVersion, earlier_of};
 use crate::{
     control::spec::RegroupSpec,
     keys::{KeyState, UnixMillis, Validity},
@@ -91,7 +91,7 @@ impl Regroups<'_> {
     }
 
     /// That of the GMK material which yields `derived`. `None` if it is deleted or has been wiped.
-    fn gmk_validity(&self, regroup: &RegroupSpec, derived: &Material) -> Option<Validity> {
+    fn gmk_validity(&self, regroup: &RegroupSpec, derived: &KeyVersion) -> Option<Validity> {
         let seed = regroup.seed.as_ref()?;
         let mut materials = self.keys.get(&*regroup.gmk)?.validities();
         let (_, validity) = materials

@@ -3,26 +3,26 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    Directory,
-    call_entry::{CallRow, LegRow},
+    State,
+    call_entry::{CallRecord, LegRecord},
     history::History,
-    placement::{Draft, HopLayout, LegDraft, random_ssrc},
+    placement::{CallEdit, HopLayout, LegEdit, random_ssrc},
 };
 use crate::{
     control::{Error, ErrorKind},
-    media::{CallCheckpoint, Lane, LegCheckpoint, Port},
-    store::{Contents, Gap, Ledger, Table, Write, row_name},
+    media::{CallCheckpoint, Channel, LegCheckpoint, Port},
+    store::{Contents, Downtime, Ledger, Table, Write, row_name},
 };
 
 fn damaged(cause: String) -> Error {
     Error::new(ErrorKind::Storage, cause)
 }
 
-impl Directory {
+impl State {
     pub fn restore(
         &mut self,
         mut contents: Contents,
-        gap: Gap,
+        gap: Downtime,
         renew_ssrcs: bool,
     ) -> Result<(), Error> {
         let (ledger, renews) =
@@ -56,33 +56,32 @@ impl Directory {
             self.install_bearer(&name.as_str().into(), spec)
                 .map_err(|error| error.under(["bearers", &name]))?;
         }
-        let mut drafts = stored_calls(&mut contents).map_err(damaged)?;
-        if renews && !drafts.is_empty() {
+        let mut edits = stored_calls(&mut contents).map_err(damaged)?;
+        if renews && !edits.is_empty() {
             tracing::warn!(
                 "every hop gets a new SSRC, because SRTCP indexes may have been used that the store does not know of"
             );
-            drafts.iter_mut().for_each(|draft| self.renew_ssrcs(draft));
+            edits.iter_mut().for_each(|edit| self.renew_ssrcs(edit));
         }
         // All ports are taken back first, so that a hop which must move displaces no other.
-        for draft in &mut drafts {
-            draft.row.worker %= self.legs.len();
-            self.reopen_ports(draft)
-                .map_err(|error| error.under(["calls", &draft.name]))?;
+        for edit in &mut edits {
+            edit.row.worker %= self.legs.len();
+            self.reopen_ports(edit)
+                .map_err(|error| error.under(["calls", &edit.name]))?;
         }
-        drafts.into_iter().try_for_each(|draft| {
-            let name = draft.name.clone();
-            self.attempt("restart", |directory| directory.place(draft))
+        edits.into_iter().try_for_each(|edit| {
+            let name = edit.name.clone();
+            self.attempt("restart", |state| state.place(edit))
                 .map_err(|error| error.under(["calls", &name]))
         })
     }
 
-    pub(super) fn renew_ssrcs(&mut self, draft: &mut Draft) {
-        draft
-            .row
+    pub(super) fn renew_ssrcs(&mut self, edit: &mut CallEdit) {
+        edit.row
             .mbms
             .iter_mut()
             .for_each(|local| local.ssrc = random_ssrc());
-        for leg in &mut draft.legs {
+        for leg in &mut edit.legs {
             let Some(row) = &mut leg.earlier else {
                 continue;
             };
@@ -91,18 +90,18 @@ impl Directory {
                 .for_each(|placement| placement.ssrc = random_ssrc());
             self.journal.writes.push(Write::new(
                 Table::Legs,
-                row_name::of_leg(&draft.name, &leg.name),
+                row_name::of_leg(&edit.name, &leg.name),
                 Some(&*row),
             ));
         }
     }
 
-    pub(super) fn reopen_ports(&mut self, draft: &Draft) -> Result<(), Error> {
-        if let Some((class, local)) = self.broadcast_class(&draft.row)?.zip(draft.row.mbms) {
+    pub(super) fn reopen_ports(&mut self, edit: &CallEdit) -> Result<(), Error> {
+        if let Some((class, local)) = self.broadcast_class(&edit.row)?.zip(edit.row.mbms) {
             self.ports.reopen(Port(local.port), class);
         }
         let settings = self.settings.clone();
-        for row in draft.legs.iter().filter_map(|leg| leg.earlier.as_ref()) {
+        for row in edit.legs.iter().filter_map(|leg| leg.earlier.as_ref()) {
             for ((_, hop), placement) in row.spec.hops().zip(&row.placements) {
                 let layout = HopLayout::new(hop, Some((hop, placement)), &settings.network);
                 if settings
@@ -110,12 +109,12 @@ impl Directory {
                     .interface(hop.interface.as_deref())
                     .is_none()
                 {
-                    tracing::error!(call = ?draft.name, interface = ?hop.interface, "network.interfaces lacks a stored hop's interface; it is served on network.bind, and needs new signalling");
+                    tracing::error!(call = ?edit.name, interface = ?hop.interface, "network.interfaces lacks a stored hop's interface; it is served on network.bind, and needs new signalling");
                 }
-                for lane in Lane::ALL {
-                    if let Some(port) = placement.port(lane) {
+                for channel in Channel::ALL {
+                    if let Some(port) = placement.port(channel) {
                         self.ports
-                            .reopen(port, layout.class(draft.row.worker, lane)?);
+                            .reopen(port, layout.class(edit.row.worker, channel)?);
                     }
                 }
             }
@@ -124,38 +123,38 @@ impl Directory {
     }
 }
 
-pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<Draft>, String> {
+pub(super) fn stored_calls(contents: &mut Contents) -> Result<Vec<CallEdit>, String> {
     let mut call_checkpoints: BTreeMap<_, CallCheckpoint> =
         contents.take(Table::CallCheckpoints)?.into_iter().collect();
     let mut leg_checkpoints: BTreeMap<_, LegCheckpoint> =
         contents.take(Table::LegCheckpoints)?.into_iter().collect();
-    let mut drafts = BTreeMap::new();
-    for (name, row) in contents.take::<CallRow>(Table::Calls)? {
+    let mut edits = BTreeMap::new();
+    for (name, row) in contents.take::<CallRecord>(Table::Calls)? {
         let resume = Some(call_checkpoints.remove(&name).unwrap_or_default());
         let name = row_name::call(&name);
-        drafts.insert(
+        edits.insert(
             name.clone(),
-            Draft {
+            CallEdit {
                 resume,
-                ..Draft::of(name.into(), row, false)
+                ..CallEdit::of(name.into(), row, false)
             },
         );
     }
-    for (name, row) in contents.take::<LegRow>(Table::Legs)? {
-        let owner = drafts
+    for (name, row) in contents.take::<LegRecord>(Table::Legs)? {
+        let owner = edits
             .get_mut(&row_name::call(&name))
             .zip(row_name::leg(&name));
-        let (draft, leg) = owner.ok_or_else(|| format!("the leg {name:?} has no call"))?;
-        draft.legs.push(LegDraft {
+        let (edit, leg) = owner.ok_or_else(|| format!("the leg {name:?} has no call"))?;
+        edit.legs.push(LegEdit {
             resume: leg_checkpoints.remove(&name),
-            ..LegDraft::unchanged(leg.into(), row)
+            ..LegEdit::unchanged(leg.into(), row)
         });
     }
-    for draft in drafts.values_mut() {
-        draft.has_floor_control = draft
+    for edit in edits.values_mut() {
+        edit.has_floor_control = edit
             .row
             .spec
-            .has_floor_control(draft.legs.iter().map(|leg| &leg.spec));
+            .has_floor_control(edit.legs.iter().map(|leg| &leg.spec));
     }
-    Ok(drafts.into_values().collect())
+    Ok(edits.into_values().collect())
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::{
-    Directory,
-    call_entry::CallRow,
+    State,
+    call_entry::CallRecord,
     declared::Kind,
     history::Record,
     journal::Effect,
-    key_entry::{KeyEntry, Material},
+    key_entry::{KeyEntry, KeyVersion},
 };
 use crate::{
     cluster::store::Cluster,
@@ -27,7 +27,7 @@ const EXPIRIES_PER_COMMIT: usize = 1_000;
 /// A call stays busy through the pauses of a conversation.
 const BUSY_CHECKPOINTS: u32 = 5;
 
-impl Directory {
+impl State {
     pub(crate) fn join(&mut self, cluster: Arc<Cluster>) {
         self.replay.share();
         self.cluster = Some(cluster);
@@ -76,11 +76,11 @@ impl Directory {
     }
 
     pub(crate) fn bearer_in(call: &Write) -> Option<String> {
-        Some(call.decode::<CallRow>().ok()??.spec.mbms?.bearer)
+        Some(call.decode::<CallRecord>().ok()??.spec.mbms?.bearer)
     }
 
     /// Takes on the shared rows that another node has stored, and lets go of `disowned` calls.
-    pub(crate) fn take_in(&mut self, rows: &[Write], disowned: &[String]) {
+    pub(crate) fn apply_remote(&mut self, rows: &[Write], disowned: &[String]) {
         disowned.iter().for_each(|call| self.give_up_call(call));
         let latest: std::collections::BTreeMap<_, _> = rows
             .iter()
@@ -93,15 +93,15 @@ impl Directory {
             let (name, damaged): (Name, _) = (row.name().into(), |cause| {
                 Error::new(ErrorKind::Storage, cause)
             });
-            let outcome = self.attempt("cluster", |directory| match row.table() {
-                Table::Keys => directory.take_in_key(&name, row.decode().map_err(damaged)?),
+            let outcome = self.attempt("cluster", |state| match row.table() {
+                Table::Keys => state.take_in_key(&name, row.decode().map_err(damaged)?),
                 Table::KeyHistory | Table::RecentMessages => {
                     if let Some(record) = Record::from_row_name(&name) {
-                        directory.set_history(record, row.decode().map_err(damaged)?);
+                        state.set_history(record, row.decode().map_err(damaged)?);
                     }
                     Ok(())
                 }
-                _ => directory.take_in_bearer(&name, row.decode().map_err(damaged)?),
+                _ => state.take_in_bearer(&name, row.decode().map_err(damaged)?),
             });
             if let Err(error) = outcome {
                 tracing::error!(?name, %error, "cannot take on another node's change");
@@ -180,7 +180,7 @@ impl Directory {
         })
     }
 
-    /// How many calls may expire, and how many replaced keys be wiped, in one upkeep.
+    /// How many calls may expire, and how many replaced keys be wiped, in one maintenance.
     pub(super) fn chore_limits(&self) -> (usize, usize) {
         match self.cluster {
             Some(_) => (EXPIRIES_PER_COMMIT, WIPES_PER_COMMIT),
@@ -202,7 +202,7 @@ impl Directory {
             return Ok(());
         };
         // The workers hold the material that this node made, so that must stay.
-        let keep_known = |material: &mut Material| {
+        let keep_known = |material: &mut KeyVersion| {
             if let Some(same) = known().find(|it| it.live.serial == material.live.serial) {
                 *material = same.clone();
             }
@@ -220,9 +220,7 @@ impl Directory {
 
     /// The key's change stands even if this fails.
     fn replan_for_key(&mut self, key: &Name) {
-        let outcome = self.attempt("cluster", |directory| {
-            directory.refresh_users_of(key, false)
-        });
+        let outcome = self.attempt("cluster", |state| state.refresh_users_of(key, false));
         if let Err(error) = outcome {
             tracing::error!(?key, %error, "calls cannot follow another node's change to a key");
         }

@@ -17,14 +17,18 @@ impl Server {
             urgency: Urgency::Normal,
             priority: self.policy.default_priority,
         };
-        let Some(seat) = self.roster.get(id) else {
+        let Some(participant) = self.roster.get(id) else {
             return rank;
         };
-        rank.urgency = seat.raised;
-        if seat.member.may_raise_urgency {
+        rank.urgency = participant.raised;
+        if participant.member.may_raise_urgency {
             rank.urgency = rank.urgency.max(flagged);
         }
-        if let Some(limit) = seat.member.priority.filter(|_| !self.policy.audio_cut_in) {
+        if let Some(limit) = participant
+            .member
+            .priority
+            .filter(|_| !self.policy.audio_cut_in)
+        {
             rank.priority = priority.unwrap_or(rank.priority).min(limit);
         }
         rank
@@ -130,8 +134,8 @@ impl Server {
     }
 
     pub(super) fn dequeue(&mut self, member: MemberId, sink: &mut impl Sink) -> bool {
-        if let Some(seat) = self.roster.get_mut(member) {
-            seat.details = RequestDetails::default();
+        if let Some(participant) = self.roster.get_mut(member) {
+            participant.details = RequestDetails::default();
         }
         let queued = self.queue.remove(member).is_some();
         if queued {

@@ -25,18 +25,18 @@ impl AudioSsrc {
     /// signalled one, else the allotted one. It is not 0, and no other talker has it.
     pub fn choose(id: MemberId, roster: &Roster, talkers: &[Talker]) -> Self {
         let mut named = Ssrc(1);
-        if let Some(seat) = roster.get(id) {
+        if let Some(participant) = roster.get(id) {
             let is_free = |ssrc: &Ssrc| {
                 ssrc.0 != 0 && talkers.iter().all(|talker| talker.ssrc.named != *ssrc)
             };
             let is_unclaimed = |ssrc: &Ssrc| !roster.is_offered_to_another(*ssrc, id);
-            let offered = seat.offered_ssrcs();
-            let own = seat
+            let offered = participant.offered_ssrcs();
+            let own = participant
                 .rtp_ssrc
                 .filter(|ssrc| offered.contains(&Some(*ssrc)) || is_unclaimed(ssrc));
             let preferred = own.into_iter().chain(offered.into_iter().flatten());
             let spare = (0..=u32::MAX)
-                .map(|step| Ssrc(seat.request_ssrc.0.wrapping_add(step)))
+                .map(|step| Ssrc(participant.request_ssrc.0.wrapping_add(step)))
                 .filter(is_unclaimed);
             named = preferred.chain(spare).find(is_free).unwrap_or(named);
         }

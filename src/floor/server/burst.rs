@@ -96,12 +96,12 @@ impl Server {
         if !talker.ssrc.follow(ssrc) {
             return false;
         }
-        let Some(seat) = self.roster.get_mut(talker.member) else {
+        let Some(participant) = self.roster.get_mut(talker.member) else {
             return false;
         };
-        seat.rtp_ssrc = Some(ssrc);
+        participant.rtp_ssrc = Some(ssrc);
         // A passive member's voice goes out in a stream of the gateway's, which the grant has named.
-        !(seat.member.passive && is_first_packet)
+        !(participant.member.passive && is_first_packet)
     }
 
     /// 6.3.4.4.2. The caller has checked that there is room.
@@ -115,7 +115,7 @@ impl Server {
         let Ticket { member, rank, .. } = ticket;
         let timers = self.policy.timers;
         let index = self.talkers.len();
-        self.seat_talker(member, rank, Timer::started(now, timers.t1));
+        self.add_talker(member, rank, Timer::started(now, timers.t1));
         let repeat = match grant {
             Grant::Answer => self.policy.request_acks,
             Grant::Unasked | Grant::FromQueue => true,
@@ -135,12 +135,12 @@ impl Server {
         self.announce_taken(index, sink);
     }
 
-    pub(super) fn seat_talker(&mut self, member: MemberId, rank: Rank, t1: Timer) {
+    pub(super) fn add_talker(&mut self, member: MemberId, rank: Rank, t1: Timer) {
         self.pardon(member);
         self.retransmissions.cancel(member);
-        if let Some(seat) = self.roster.get_mut(member) {
-            seat.implicit_pending = false;
-            seat.untold_since = None;
+        if let Some(participant) = self.roster.get_mut(member) {
+            participant.implicit_pending = false;
+            participant.untold_since = None;
         }
         let ssrc = AudioSsrc::choose(member, &self.roster, &self.talkers);
         self.talkers.push(Talker::new(member, rank, ssrc, t1));
@@ -189,7 +189,7 @@ impl Server {
         let passive = self
             .roster
             .get(talker.member)
-            .is_some_and(|seat| seat.member.passive);
+            .is_some_and(|participant| participant.member.passive);
         talker.t3.start(
             now,
             if passive {
@@ -218,9 +218,9 @@ impl Server {
             }
             Talkers::Single | Talkers::Dual => {}
         }
-        if let Some(seat) = self.roster.get_mut(member) {
-            seat.route = None;
-            seat.details = RequestDetails::default();
+        if let Some(participant) = self.roster.get_mut(member) {
+            participant.route = None;
+            participant.details = RequestDetails::default();
         }
     }
 

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 
 use super::burst::Talker;
 use super::queue::position;
-use super::roster::Seat;
+use super::roster::Participant;
 use super::route::Route;
 use super::{Compat, DenyCause, MAX_TALKERS, MemberId, RevokeCause, Server, Sink, Urgency};
 use crate::floor::frame::{Encoded, Ssrc};
@@ -177,9 +177,11 @@ impl Server {
     /// Floor Release Multi Talker (8.2.14). The former talker gets it too, as its answer.
     pub(super) fn announce_talker_ended(&mut self, talker: &Talker, sink: &mut impl Sink) {
         sink.name_talkers(std::iter::once(talker.member));
-        let seat = self.roster.get(talker.member);
+        let participant = self.roster.get(talker.member);
         let fields = [
-            seat.and_then(Seat::public_user).map(Field::User),
+            participant
+                .and_then(Participant::public_user)
+                .map(Field::User),
             Some(Field::Indicator(self.flags(None, talker.rank.urgency))),
             Some(Field::Ssrc(talker.ssrc.named())),
         ];
@@ -216,31 +218,36 @@ impl Server {
     fn taken(&mut self, to: Option<MemberId>, index: usize) -> Encoded {
         self.sequence = self.sequence.advanced(1);
         let talker = &self.talkers[index];
-        let seat = self.roster.get(talker.member);
+        let participant = self.roster.get(talker.member);
         let multi = self.policy.is_multi_talker();
-        let seats = || {
+        let participants = || {
             self.talkers
                 .iter()
                 .filter_map(|t| self.roster.get(t.member))
         };
-        let users: PerTalker<_> = seats()
+        let users: PerTalker<_> = participants()
             .map(|s| s.public_user().unwrap_or(ANONYMOUS))
             .collect();
         let ssrcs: PerTalker<_> = self.talkers.iter().map(|t| t.ssrc.named()).collect();
-        let aliases: PerTalker<_> = seats()
+        let aliases: PerTalker<_> = participants()
             .map(|s| s.public_alias().unwrap_or_default())
             .collect();
         let any_alias = aliases.iter().any(|alias| !alias.is_empty());
-        let locations: PerTalker<_> = seats().map(Seat::public_location).collect();
+        let locations: PerTalker<_> = participants().map(Participant::public_location).collect();
         let fields = [
-            seat.and_then(Seat::public_user).map(Field::GrantedParty),
+            participant
+                .and_then(Participant::public_user)
+                .map(Field::GrantedParty),
             Some(Field::Permission(!self.policy.broadcast)),
             Some(Field::Sequence(self.sequence)),
             Some(Field::Indicator(self.talker_flags(to, index))),
             Some(Field::Ssrc(talker.ssrc.named())),
-            seat.and_then(Seat::public_alias)
+            participant
+                .and_then(Participant::public_alias)
                 .map(Field::FunctionalAlias),
-            seat.map(Seat::public_location).map(Field::Location),
+            participant
+                .map(Participant::public_location)
+                .map(Field::Location),
             multi.then(|| Field::GrantedUsers(List::new(&users))),
             (multi && any_alias).then(|| Field::FunctionalAliases(List::new(&aliases))),
             multi.then(|| Field::Locations(List::new(&locations))),

@@ -34,7 +34,10 @@ impl Server {
             return;
         };
         sink.send(to, &message);
-        let can_answer = self.roster.get(to).is_some_and(|seat| !seat.member.passive);
+        let can_answer = self
+            .roster
+            .get(to)
+            .is_some_and(|participant| !participant.member.passive);
         if self.policy.request_acks
             && can_answer
             && let Some(kind) = decode(&message).map(|decoded| decoded.kind)

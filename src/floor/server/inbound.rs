@@ -29,20 +29,20 @@ impl Server {
         if !self.has_procedure(from, message) {
             return false;
         }
-        if let Some(seat) = self.roster.get_mut(from) {
+        if let Some(participant) = self.roster.get_mut(from) {
             let track = message.track_info();
             if track.is_some() || message.kind == MessageType::Request {
-                seat.route = track.and_then(Route::new);
+                participant.route = track.and_then(Route::new);
             }
             match message.kind {
                 MessageType::Request => {
-                    seat.request_ssrc = message.ssrc;
-                    seat.details = RequestDetails::of(message);
-                    seat.implicit_pending = false;
+                    participant.request_ssrc = message.ssrc;
+                    participant.details = RequestDetails::of(message);
+                    participant.implicit_pending = false;
                 }
-                MessageType::Release => seat.implicit_pending = false,
+                MessageType::Release => participant.implicit_pending = false,
                 MessageType::MediaFlowControl => {
-                    seat.wants_media = message.media_flow() == Some(MediaFlow::Resume);
+                    participant.wants_media = message.media_flow() == Some(MediaFlow::Resume);
                 }
                 _ => {}
             }
@@ -67,16 +67,18 @@ impl Server {
     }
 
     fn has_procedure(&self, from: MemberId, message: &Message<'_>) -> bool {
-        let Some(seat) = self.roster.get(from) else {
+        let Some(participant) = self.roster.get(from) else {
             return false;
         };
         let talker = self.talkers.iter().find(|talker| talker.member == from);
         match message.kind {
             MessageType::Request => talker.is_none_or(|talker| !talker.is_revoked()),
             MessageType::Release | MessageType::Ack | MessageType::MediaFlowControl => true,
-            MessageType::QueuePositionRequest => talker.is_none() && !self.idle && !seat.intruding,
+            MessageType::QueuePositionRequest => {
+                talker.is_none() && !self.idle && !participant.intruding
+            }
             MessageType::RevokeRequest => {
-                seat.member.dispatcher && self.target_of(message).is_some()
+                participant.member.dispatcher && self.target_of(message).is_some()
             }
             MessageType::QueuedRequests => {
                 message.queue_purpose() == Some(QueuePurpose::CancelRequest)
@@ -194,7 +196,7 @@ impl Server {
         let dispatcher = self
             .roster
             .get(from)
-            .is_some_and(|seat| seat.member.dispatcher);
+            .is_some_and(|participant| participant.member.dispatcher);
         let users = message.queued_users();
         let listed = || users.into_iter().flat_map(|users| users.iter());
         if !dispatcher && listed().any(|user| self.roster.user(from) != Some(user)) {

@@ -22,14 +22,17 @@ impl Server {
         if self.talkers.is_empty() && self.last_released != Some(member) {
             return;
         }
-        let Some(seat) = self.roster.get_mut(member) else {
+        let Some(participant) = self.roster.get_mut(member) else {
             return;
         };
-        let is_late = seat.late_voice.deadline().is_some_and(|end| now <= end);
-        if seat.intruding || is_late {
+        let is_late = participant
+            .late_voice
+            .deadline()
+            .is_some_and(|end| now <= end);
+        if participant.intruding || is_late {
             return;
         }
-        seat.intruding = true;
+        participant.intruding = true;
         self.warn_intruder(member, 0, now, sink);
         sink.event(Event::Revoked {
             member,
@@ -39,15 +42,19 @@ impl Server {
 
     /// Lets the voice that a Floor Release has overtaken pass without a Floor Revoke.
     pub(super) fn expect_late_voice(&mut self, member: MemberId, now: Instant) {
-        if let Some(seat) = self.roster.get_mut(member) {
-            seat.late_voice.start(now, LATE_VOICE);
+        if let Some(participant) = self.roster.get_mut(member) {
+            participant.late_voice.start(now, LATE_VOICE);
         }
     }
 
     /// Makes the member an ordinary listener again.
     pub(super) fn pardon(&mut self, member: MemberId) {
-        if let Some(seat) = self.roster.get_mut(member).filter(|seat| seat.intruding) {
-            seat.intruding = false;
+        if let Some(participant) = self
+            .roster
+            .get_mut(member)
+            .filter(|participant| participant.intruding)
+        {
+            participant.intruding = false;
             self.intruders.retain(|intruder| intruder.member != member);
         }
     }
@@ -63,8 +70,8 @@ impl Server {
                 self.warn_intruder(member, repeats + 1, now, sink);
                 continue;
             }
-            if let Some(seat) = self.roster.get_mut(member) {
-                seat.intruding = false;
+            if let Some(participant) = self.roster.get_mut(member) {
+                participant.intruding = false;
             }
             // A client that took the Floor Revoke may be waiting for the floor's state.
             self.send_state(member, now, sink);

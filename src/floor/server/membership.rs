@@ -14,7 +14,7 @@ impl Server {
             .reserve_exact(members.saturating_sub(self.intruders.len()));
     }
 
-    /// Adds a member, or updates one. Nothing is sent until [`Server::settle`].
+    /// Adds a member, or updates one. Nothing is sent until [`Server::apply_joins`].
     ///
     /// An update is never an implicit request (6.2.1). An ID that is not below
     /// [`MAX_MEMBERS`](super::MAX_MEMBERS) is ignored.
@@ -22,10 +22,10 @@ impl Server {
         if self.phase == Phase::Released {
             return;
         }
-        let Some(seat) = self.roster.upsert(id, member, self.announcements) else {
+        let Some(participant) = self.roster.upsert(id, member, self.announcements) else {
             return;
         };
-        if !std::mem::replace(&mut seat.unsettled, true) {
+        if !std::mem::replace(&mut participant.unsettled, true) {
             self.unsettled.push(id);
         }
         let members = self.roster.len();
@@ -39,7 +39,7 @@ impl Server {
 
     /// Acts on the joins and updates since the last call: takes the floor from those that may no
     /// longer have it, arbitrates implicit requests, and tells newcomers who is talking.
-    pub fn settle(&mut self, now: Instant, sink: &mut impl Sink) {
+    pub fn apply_joins(&mut self, now: Instant, sink: &mut impl Sink) {
         if self.unsettled.is_empty() {
             return;
         }
@@ -61,11 +61,11 @@ impl Server {
         // One sequence number serves them all: a large call must not run through the number space.
         let mut state = None;
         for id in unsettled.drain(..) {
-            let Some(seat) = self.roster.get_mut(id) else {
+            let Some(participant) = self.roster.get_mut(id) else {
                 continue;
             };
-            seat.unsettled = false;
-            if seat.untold_since.take() == Some(self.announcements) {
+            participant.unsettled = false;
+            if participant.untold_since.take() == Some(self.announcements) {
                 self.name_talkers(self.talkers.last(), sink);
                 let message = state.get_or_insert_with(|| self.state_message(None));
                 self.send_once(id, message, sink);
@@ -77,11 +77,11 @@ impl Server {
     /// Removes a member, with its talk burst or its queued request. It is sent nothing more.
     pub fn leave(&mut self, id: MemberId, now: Instant, sink: &mut impl Sink) {
         self.pardon(id);
-        let Some(seat) = self.roster.get_mut(id) else {
+        let Some(participant) = self.roster.get_mut(id) else {
             return;
         };
-        seat.leaving = true;
-        if seat.unsettled {
+        participant.leaving = true;
+        if participant.unsettled {
             self.unsettled.retain(|&other| other != id);
         }
         self.last_released.take_if(|last| *last == id);
@@ -111,18 +111,22 @@ impl Server {
         let pending = |&id| {
             self.roster
                 .get(id)
-                .is_some_and(|seat| seat.implicit_pending)
+                .is_some_and(|participant| participant.implicit_pending)
         };
         self.phase == Phase::Starting && self.roster.len() < 2 && self.unsettled.iter().any(pending)
     }
 
     fn implicit_request(&mut self, id: MemberId, now: Instant, sink: &mut impl Sink) {
-        let Some(seat) = self.roster.get_mut(id).filter(|seat| seat.implicit_pending) else {
+        let Some(participant) = self
+            .roster
+            .get_mut(id)
+            .filter(|participant| participant.implicit_pending)
+        else {
             return;
         };
-        seat.implicit_pending = false;
+        participant.implicit_pending = false;
         // Floor Granted follows a grant in the answer (14.2.4), and may overtake that answer.
-        let grant = if seat.member.granted_in_answer {
+        let grant = if participant.member.granted_in_answer {
             Grant::Unasked
         } else {
             Grant::Answer
@@ -131,9 +135,9 @@ impl Server {
         // Floor Queue Position Info answers it if it is queued, and the floor's state if refused.
         if self.arbitrate(ticket, grant, now, sink).is_ok()
             && self.may_queue(id)
-            && let Some(seat) = self.roster.get_mut(id)
+            && let Some(participant) = self.roster.get_mut(id)
         {
-            seat.untold_since = None;
+            participant.untold_since = None;
         }
     }
 }

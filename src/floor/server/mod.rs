@@ -43,7 +43,7 @@ use arrayvec::ArrayVec;
 
 pub use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
 pub use event::{Event, ReleaseReason, Sink, Standing};
-pub use order::OrderError;
+pub use order::CommandError;
 pub use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency};
 pub use roster::{Compat, MAX_MEMBERS, Member, MemberId};
 
@@ -59,7 +59,7 @@ pub struct Server {
     policy: Policy,
     phase: Phase,
     roster: Roster,
-    /// Members that joined or changed since the last [`Server::settle`].
+    /// Members that joined or changed since the last [`Server::apply_joins`].
     unsettled: Vec<MemberId>,
     /// In the order of their grants. In a dual floor call the second one overrides the first.
     talkers: ArrayVec<Talker, { MAX_TALKERS as usize }>,
@@ -151,7 +151,9 @@ impl Server {
 
     /// False for a member that has stopped its unicast media (8.2.16), and for a stranger.
     pub fn wants_media(&self, id: MemberId) -> bool {
-        self.roster.get(id).is_some_and(|seat| seat.wants_media)
+        self.roster
+            .get(id)
+            .is_some_and(|participant| participant.wants_media)
     }
 
     /// In the order of their grants.
@@ -174,7 +176,7 @@ impl Server {
 
     /// What the member joined with.
     pub fn member(&self, id: MemberId) -> Option<&Member> {
-        self.roster.get(id).map(|seat| &seat.member)
+        self.roster.get(id).map(|participant| &participant.member)
     }
 
     /// The number in the latest Floor Taken or Floor Idle.
@@ -187,17 +189,25 @@ impl Server {
     }
 
     fn may_talk(&self, id: MemberId) -> bool {
-        self.roster.get(id).is_some_and(|seat| {
-            !seat.member.receive_only && (seat.member.originator || !self.policy.broadcast)
+        self.roster.get(id).is_some_and(|participant| {
+            !participant.member.receive_only
+                && (participant.member.originator || !self.policy.broadcast)
         })
     }
 
     fn compat(&self, id: MemberId) -> Compat {
-        let own = self.roster.get(id).and_then(|seat| seat.member.compat);
+        let own = self
+            .roster
+            .get(id)
+            .and_then(|participant| participant.member.compat);
         own.unwrap_or(self.policy.compat)
     }
 
     fn may_queue(&self, id: MemberId) -> bool {
-        self.policy.has_queue() && self.roster.get(id).is_some_and(|seat| seat.member.queueing)
+        self.policy.has_queue()
+            && self
+                .roster
+                .get(id)
+                .is_some_and(|participant| participant.member.queueing)
     }
 }

@@ -7,7 +7,7 @@ use super::queue::{Claim, Ticket};
 use super::{MemberId, ReleaseReason, RevokeCause, Server, Sink, Urgency};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum OrderError {
+pub enum CommandError {
     #[error("no such member in the call")]
     UnknownMember,
     #[error("the member may only listen")]
@@ -28,10 +28,10 @@ impl Server {
         id: MemberId,
         now: Instant,
         sink: &mut impl Sink,
-    ) -> Result<(), OrderError> {
+    ) -> Result<(), CommandError> {
         self.check_may_talk(id)?;
         if self.roster.len() < 2 {
-            return Err(OrderError::OnlyParticipant);
+            return Err(CommandError::OnlyParticipant);
         }
         self.queue.overrule();
         self.request_for(id, Claim::Ordered, now, sink);
@@ -44,15 +44,15 @@ impl Server {
         id: MemberId,
         now: Instant,
         sink: &mut impl Sink,
-    ) -> Result<(), OrderError> {
-        self.roster.get(id).ok_or(OrderError::UnknownMember)?;
+    ) -> Result<(), CommandError> {
+        self.roster.get(id).ok_or(CommandError::UnknownMember)?;
         if let Some(index) = self.talker_index(id) {
             // Clients before Release 19 do not know cause 7.
             self.revoke_talker(index, RevokeCause::Preempted, now, sink);
         } else if self.dequeue(id, sink) {
             self.send_cancelled(id, None, now, sink);
         } else {
-            return Err(OrderError::NotTalkingOrQueued);
+            return Err(CommandError::NotTalkingOrQueued);
         }
         self.advance(now, sink);
         Ok(())
@@ -68,26 +68,26 @@ impl Server {
         id: MemberId,
         now: Instant,
         sink: &mut impl Sink,
-    ) -> Result<(), OrderError> {
+    ) -> Result<(), CommandError> {
         self.check_may_talk(id)?;
         if self.policy.urgency == Urgency::Normal {
-            return Err(OrderError::NotUrgent);
+            return Err(CommandError::NotUrgent);
         }
         let alone = self.roster.len() < 2;
-        let seat = self.roster.get_mut(id).ok_or(OrderError::UnknownMember)?;
-        seat.raised = self.policy.urgency;
+        let participant = self.roster.get_mut(id).ok_or(CommandError::UnknownMember)?;
+        participant.raised = self.policy.urgency;
         // An implicit request that is still to be settled will have the new urgency.
-        if !alone && !seat.implicit_pending {
+        if !alone && !participant.implicit_pending {
             self.request_for(id, Claim::ByRank, now, sink);
         }
         Ok(())
     }
 
-    fn check_may_talk(&self, id: MemberId) -> Result<(), OrderError> {
-        self.roster.get(id).ok_or(OrderError::UnknownMember)?;
+    fn check_may_talk(&self, id: MemberId) -> Result<(), CommandError> {
+        self.roster.get(id).ok_or(CommandError::UnknownMember)?;
         self.may_talk(id)
             .then_some(())
-            .ok_or(OrderError::ReceiveOnly)
+            .ok_or(CommandError::ReceiveOnly)
     }
 
     fn request_for(&mut self, id: MemberId, claim: Claim, now: Instant, sink: &mut impl Sink) {

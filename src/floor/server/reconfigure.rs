@@ -66,8 +66,12 @@ impl Server {
     }
 
     fn limit_urgency(&mut self, limit: Urgency) {
-        for seat in self.roster.seats_mut().filter(|seat| seat.raised > limit) {
-            seat.raised = Urgency::Normal;
+        for participant in self
+            .roster
+            .seats_mut()
+            .filter(|participant| participant.raised > limit)
+        {
+            participant.raised = Urgency::Normal;
         }
         for talker in &mut self.talkers {
             talker.rank.urgency = talker.rank.urgency.min(limit);

@@ -12,7 +12,7 @@ const SEQUENCE_MARGIN: u16 = 256;
 const PROBATION: Duration = Duration::from_secs(1);
 
 impl Server {
-    /// Takes the place of the first [`Server::settle`] when a call is restored.
+    /// Takes the place of the first [`Server::apply_joins`] when a call is restored.
     ///
     /// Implicit requests are not replayed. A stored talker may have stopped long ago, so it is
     /// provisional: its first packet or request confirms it, while a second of silence, or a
@@ -32,17 +32,17 @@ impl Server {
         self.phase = Phase::Running;
         self.sequence = sequence.advanced(SEQUENCE_MARGIN);
         self.unsettled.clear();
-        for seat in self.roster.seats_mut() {
-            seat.implicit_pending = false;
-            seat.untold_since = None;
-            seat.unsettled = false;
+        for participant in self.roster.seats_mut() {
+            participant.implicit_pending = false;
+            participant.untold_since = None;
+            participant.unsettled = false;
         }
         for stored in talkers {
             if self.talkers.len() < self.policy.talkers.limit()
                 && let Some(rank) = self.restore(stored)
             {
                 let index = self.talkers.len();
-                self.seat_talker(stored.member, rank, Timer::started(now, PROBATION));
+                self.add_talker(stored.member, rank, Timer::started(now, PROBATION));
                 self.talkers[index].provisional = true;
                 if stored.revoking {
                     let cause = match queue {

@@ -81,7 +81,7 @@ impl RequestDetails {
 
 /// A member, and what the server has learnt about it.
 #[derive(Debug)]
-pub(super) struct Seat {
+pub(super) struct Participant {
     pub member: Member,
     /// The urgency to which this member upgraded the call.
     pub raised: Urgency,
@@ -105,7 +105,7 @@ pub(super) struct Seat {
     pub unsettled: bool,
 }
 
-impl Seat {
+impl Participant {
     /// The signalled SSRC of its voice, then the allotted one.
     pub fn offered_ssrcs(&self) -> [Option<Ssrc>; 2] {
         [self.member.audio_ssrc, self.member.allotted_ssrc]
@@ -135,7 +135,7 @@ impl Seat {
 
 #[derive(Debug, Default)]
 pub(super) struct Roster {
-    seats: Vec<Option<Seat>>,
+    participants: Vec<Option<Participant>>,
     len: usize,
     counts: Counts,
 }
@@ -168,8 +168,8 @@ impl Roster {
     }
 
     pub fn reserve(&mut self, members: usize) {
-        self.seats
-            .reserve_exact(members.saturating_sub(self.seats.len()));
+        self.participants
+            .reserve_exact(members.saturating_sub(self.participants.len()));
     }
 
     pub fn any_queueing(&self) -> bool {
@@ -186,30 +186,31 @@ impl Roster {
 
     /// Whether `ssrc` is the signalled or allotted one of any member but `id`.
     pub fn is_offered_to_another(&self, ssrc: Ssrc, id: MemberId) -> bool {
-        self.seats()
-            .any(|(other, seat)| other != id && seat.offered_ssrcs().contains(&Some(ssrc)))
+        self.participants().any(|(other, participant)| {
+            other != id && participant.offered_ssrcs().contains(&Some(ssrc))
+        })
     }
 
-    pub fn get(&self, id: MemberId) -> Option<&Seat> {
-        self.seats.get(id.0 as usize)?.as_ref()
+    pub fn get(&self, id: MemberId) -> Option<&Participant> {
+        self.participants.get(id.0 as usize)?.as_ref()
     }
 
-    pub fn get_mut(&mut self, id: MemberId) -> Option<&mut Seat> {
-        self.seats.get_mut(id.0 as usize)?.as_mut()
+    pub fn get_mut(&mut self, id: MemberId) -> Option<&mut Participant> {
+        self.participants.get_mut(id.0 as usize)?.as_mut()
     }
 
     pub fn user(&self, id: MemberId) -> Option<&str> {
         self.get(id)?.member.user.as_deref()
     }
 
-    pub fn seats_mut(&mut self) -> impl Iterator<Item = &mut Seat> {
-        self.seats.iter_mut().flatten()
+    pub fn seats_mut(&mut self) -> impl Iterator<Item = &mut Participant> {
+        self.participants.iter_mut().flatten()
     }
 
     /// Who gets an announcement.
     pub fn audience(&self, except: Option<MemberId>) -> impl Iterator<Item = MemberId> {
-        self.seats()
-            .filter(move |(id, seat)| Some(*id) != except && !seat.leaving)
+        self.participants()
+            .filter(move |(id, participant)| Some(*id) != except && !participant.leaving)
             .map(|(id, _)| id)
     }
 
@@ -219,27 +220,27 @@ impl Roster {
         id: MemberId,
         member: Member,
         announcements: u64,
-    ) -> Option<&mut Seat> {
+    ) -> Option<&mut Participant> {
         if id.0 >= MAX_MEMBERS {
             return None;
         }
         let index = id.0 as usize;
-        if index >= self.seats.len() {
-            self.seats.resize_with(index + 1, || None);
+        if index >= self.participants.len() {
+            self.participants.resize_with(index + 1, || None);
         }
         self.counts.add(&member);
-        Some(match &mut self.seats[index] {
-            Some(seat) => {
-                self.counts.remove(&seat.member);
-                if seat.member.audio_ssrc != member.audio_ssrc {
-                    seat.rtp_ssrc = None;
+        Some(match &mut self.participants[index] {
+            Some(participant) => {
+                self.counts.remove(&participant.member);
+                if participant.member.audio_ssrc != member.audio_ssrc {
+                    participant.rtp_ssrc = None;
                 }
-                seat.member = member;
-                seat
+                participant.member = member;
+                participant
             }
             vacant => {
                 self.len += 1;
-                vacant.insert(Seat {
+                vacant.insert(Participant {
                     implicit_pending: member.implicit_request,
                     member,
                     raised: Urgency::Normal,
@@ -258,15 +259,15 @@ impl Roster {
         })
     }
 
-    pub fn remove(&mut self, id: MemberId) -> Option<Seat> {
-        let seat = self.seats.get_mut(id.0 as usize)?.take()?;
+    pub fn remove(&mut self, id: MemberId) -> Option<Participant> {
+        let participant = self.participants.get_mut(id.0 as usize)?.take()?;
         self.len -= 1;
-        self.counts.remove(&seat.member);
-        Some(seat)
+        self.counts.remove(&participant.member);
+        Some(participant)
     }
 
-    fn seats(&self) -> impl Iterator<Item = (MemberId, &Seat)> {
-        let numbered = (0..).map(MemberId).zip(&self.seats);
-        numbered.filter_map(|(id, seat)| Some((id, seat.as_ref()?)))
+    fn participants(&self) -> impl Iterator<Item = (MemberId, &Participant)> {
+        let numbered = (0..).map(MemberId).zip(&self.participants);
+        numbered.filter_map(|(id, participant)| Some((id, participant.as_ref()?)))
     }
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use crate::{
     config::Source,
     control::{
-        Directory, Settings,
+        Settings, State,
         spec::{Declared, KeySpec},
     },
     keys::Key,
@@ -26,7 +26,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<(String, Key)>, String> {
     if keys.is_empty() {
         return Err("there is no [keys.NAME] table".into());
     }
-    let mut directory = Directory::dry(Settings::default(), net::now());
+    let mut directory = State::dry(Settings::default(), net::now());
     directory
         .declare(Declared {
             keys,

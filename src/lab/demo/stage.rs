@@ -13,7 +13,7 @@ use crate::{
     lab::{EMPTY_REPORT, Error, Line, NamedKey, Station, Voice, floor_messages},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Stage<'a> {
     pub api: &'a Client,
@@ -173,7 +173,7 @@ impl<'a> Stage<'a> {
         let series = format!("mcx_packets_dropped_total{{reason=\"{reason}\"}}");
         let (before, deadline) = (
             self.api.metrics()?.remove(&series),
-            Instant::now() + PATIENCE,
+            Instant::now() + TIMEOUT,
         );
         line.send(packet)?;
         while self.api.metrics()?.remove(&series) == before {

@@ -1,7 +1,7 @@
-//! The streams that the gateway itself protects for one realm.
+//! The streams that the gateway itself protects for one crypto domain.
 //!
 //! No nonce repeats, whatever a sender does: each stream spends one of its key's durable indexes on
-//! an SSRC that no other index gives (see [`crate::srtp::Shuffle`]), and numbers its own packets.
+//! an SSRC that no other index gives (see [`crate::srtp::SsrcPermutation`]), and numbers its own packets.
 
 use std::time::{Duration, Instant};
 
@@ -56,16 +56,16 @@ struct Stream {
 }
 
 #[derive(Debug)]
-pub(super) struct Outlet {
+pub(super) struct Egress {
     pub protection: Protection,
     streams: Vec<Stream>,
-    /// The latest that the realm's own members have sent with, under what may be our master keys.
+    /// The latest that the crypto domain's own members have sent with, under what may be our master keys.
     foreign_ssrcs: ArrayVec<Ssrc, MAX_STREAMS>,
     copies: Vec<(Option<Label>, PacketBuffer)>,
     next_copy: usize,
 }
 
-impl Outlet {
+impl Egress {
     pub fn new(protection: Protection) -> Self {
         let kept = if protection.is_group() {
             KEPT_COPIES
@@ -171,7 +171,7 @@ impl Outlet {
     pub fn protect(&mut self, opened: &Opened, context: &mut Context) -> Result<&[u8], DropReason> {
         let (header, now) = (Header::parse(&opened.rtp)?, context.now.instant);
         let source = Source {
-            realm: opened.realm,
+            domain: opened.domain,
             ssrc: header.ssrc,
             talker: opened.talker,
         };
@@ -338,7 +338,7 @@ pub(super) fn unused_ssrc(
         if index.signals_refill(drawn) {
             context.out.event(Event::IndexLow);
         }
-        let ssrc = index.shuffle().ssrc(drawn);
+        let ssrc = index.permutation().ssrc(drawn);
         if ssrc.0 > HAND_PICKED_SSRCS && !taken.contains(&ssrc) {
             return Ok(ssrc);
         }

@@ -21,7 +21,7 @@ const MAX_ROC: u32 = 4096;
 const MAX_ENDED: usize = 4096;
 
 #[derive(Debug, Default)]
-pub(super) struct Inlet {
+pub(super) struct Ingress {
     /// One for each of the hop's streams that has been heard since the start.
     ciphers: Vec<Cipher>,
     /// Where the streams stood that made room for others, the latest last. Replayed voice would
@@ -29,7 +29,7 @@ pub(super) struct Inlet {
     ended: VecDeque<(Ssrc, PacketIndex)>,
 }
 
-impl Inlet {
+impl Ingress {
     pub fn open(
         &mut self,
         key: &SdesKey,
@@ -49,7 +49,7 @@ impl Inlet {
             .iter()
             .find(|stream| (stream.talker, stream.ssrc) == (talker, header.ssrc))
             .map(|stream| &stream.window);
-        let may_speculate = context.may_speculate(hop.waste);
+        let may_try_key = context.may_try_key(hop.failure_budget);
         let mut on_trial = None;
         let cipher = match self
             .ciphers
@@ -58,7 +58,7 @@ impl Inlet {
         {
             Some(position) => &mut self.ciphers[position],
             None if live.is_some() => self.ciphers.push_mut(Cipher::new(key, header.ssrc)?),
-            None if may_speculate => on_trial.insert(Cipher::new(key, header.ssrc)?),
+            None if may_try_key => on_trial.insert(Cipher::new(key, header.ssrc)?),
             None => return Err(DropReason::OverBudget),
         };
 
@@ -80,12 +80,12 @@ impl Inlet {
         };
         let opened = open(expected.0).or_else(|reason| {
             (1..=ROC_SEARCH)
-                .take_while(|_| may_speculate)
+                .take_while(|_| may_try_key)
                 .find_map(|step| open(expected.0 + step).ok())
                 .ok_or(reason)
         });
-        if opened.is_err() && may_speculate {
-            context.charge_failure(&mut hop.waste);
+        if opened.is_err() && may_try_key {
+            context.charge_failure(&mut hop.failure_budget);
         }
         let (index, rtp) = opened?;
 

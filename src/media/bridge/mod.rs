@@ -1,7 +1,7 @@
 //! Voice between legs that do not share its protection: bridged groups and interworking legs.
 //!
-//! Each way of protecting voice in a call is a realm. A packet is opened once, and protected once
-//! for each other realm that has a listener.
+//! Each way of protecting voice in a call is a crypto domain. A packet is opened once, and protected once
+//! for each other crypto domain that has a listener.
 
 mod egress;
 mod ingress;
@@ -13,8 +13,8 @@ mod talkers;
 use std::sync::Arc;
 
 use arrayvec::ArrayString;
-use egress::Outlet;
-use ingress::Inlet;
+use egress::Egress;
+use ingress::Ingress;
 use reports::Reports;
 pub use sdes::{SdesKey, Suite};
 use slab::Slab;
@@ -30,8 +30,8 @@ use crate::{
     },
 };
 
-/// The realm of the call's own keys.
-pub(super) const HOME: usize = 0;
+/// The crypto domain of the call's own keys.
+pub(super) const NATIVE: usize = 0;
 
 /// As long as a floor message can name. Empty if the user is not known.
 type User = ArrayString<255>;
@@ -43,7 +43,7 @@ type GroupKey = (Arc<LiveKey>, Arc<SendIndex>);
 pub struct BridgePlan {
     pub home: Protection,
     pub own: Protection,
-    /// Verifies what a bridged group sends, and names its realm.
+    /// Verifies what a bridged group sends, and names its crypto domain.
     pub group: Option<(Name, MediaPlan)>,
 }
 
@@ -89,7 +89,7 @@ pub(super) fn user_or_nobody(user: Option<&str>) -> User {
 #[derive(Debug, Default)]
 struct Opened {
     leg: usize,
-    realm: usize,
+    domain: usize,
     /// Under a GMK, the talker's GUK-ID there.
     talker: Option<CsbId>,
     user: User,
@@ -97,31 +97,31 @@ struct Opened {
 }
 
 #[derive(Debug)]
-struct Realm {
+struct CryptoDomain {
     name: Option<Name>,
     verifier: Option<Verifier>,
-    ingress: Inlet,
+    ingress: Ingress,
     reports: Reports,
-    egress: Outlet,
+    egress: Egress,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Bridge {
-    realms: Slab<Realm>,
+    domains: Slab<CryptoDomain>,
     opened: Opened,
     talkers: talkers::Talkers,
 }
 
 impl Bridge {
-    /// Returns the leg's realm. `earlier` is the one that it has had.
+    /// Returns the leg's crypto domain. `earlier` is the one that it has had.
     pub fn admit(&mut self, plan: BridgePlan, service: Service, earlier: usize) -> usize {
-        self.set_realm(Some(HOME), None, None, plan.home);
+        self.set_domain(Some(NATIVE), None, None, plan.home);
         let (name, media) = plan.group.unzip();
-        let is_same = |&(position, realm): &(usize, &Realm)| {
-            position != HOME && realm.name == name && (name.is_some() || position == earlier)
+        let is_same = |&(position, domain): &(usize, &CryptoDomain)| {
+            position != NATIVE && domain.name == name && (name.is_some() || position == earlier)
         };
         let position = self
-            .realms
+            .domains
             .iter()
             .find(is_same)
             .map(|(position, _)| position);
@@ -129,51 +129,51 @@ impl Bridge {
         verifier
             .iter_mut()
             .for_each(|verifier| verifier.reserve(usize::MAX / 2));
-        self.set_realm(position, name, verifier, plan.own)
+        self.set_domain(position, name, verifier, plan.own)
     }
 
-    /// Drops the realms that no leg is in. False if only the call's own is left.
+    /// Drops the crypto domains that no leg is in. False if only the call's own is left.
     pub fn prune(&mut self, in_use: impl Iterator<Item = usize>) -> bool {
         let in_use: foldhash::HashSet<_> = in_use.collect();
-        self.realms
-            .retain(|position, _| position == HOME || in_use.contains(&position));
-        self.realms.len() > 1
+        self.domains
+            .retain(|position, _| position == NATIVE || in_use.contains(&position));
+        self.domains.len() > 1
     }
 
-    pub fn verifier(&mut self, realm: usize) -> Option<&mut Verifier> {
-        self.realms.get_mut(realm)?.verifier.as_mut()
+    pub fn verifier(&mut self, domain: usize) -> Option<&mut Verifier> {
+        self.domains.get_mut(domain)?.verifier.as_mut()
     }
 
-    pub fn verifier_ref(&self, realm: usize) -> Option<&Verifier> {
-        self.realms.get(realm)?.verifier.as_ref()
+    pub fn verifier_ref(&self, domain: usize) -> Option<&Verifier> {
+        self.domains.get(domain)?.verifier.as_ref()
     }
 
-    pub fn is_interworking(&self, realm: usize) -> bool {
-        realm != HOME
+    pub fn is_interworking(&self, domain: usize) -> bool {
+        domain != NATIVE
             && self
-                .realms
-                .get(realm)
-                .is_some_and(|realm| realm.name.is_none())
+                .domains
+                .get(domain)
+                .is_some_and(|domain| domain.name.is_none())
     }
 
-    pub fn is_plain(&self, realm: usize) -> bool {
-        let realm = self.realms.get(realm);
-        realm.is_some_and(|realm| matches!(realm.egress.protection, Protection::Plain))
+    pub fn is_plain(&self, domain: usize) -> bool {
+        let domain = self.domains.get(domain);
+        domain.is_some_and(|domain| matches!(domain.egress.protection, Protection::Plain))
     }
 
     /// Takes note of a verified packet in its clear form.
     pub fn hold(
         &mut self,
         leg: usize,
-        realm: usize,
+        domain: usize,
         talker: Option<CsbId>,
         user: Option<&str>,
         rtp: &[u8],
     ) {
-        (self.opened.leg, self.opened.realm, self.opened.talker) = (leg, realm, talker);
+        (self.opened.leg, self.opened.domain, self.opened.talker) = (leg, domain, talker);
         self.opened.user = user_or_nobody(user);
-        if let (Some(realm), Ok(header)) = (self.realms.get_mut(realm), Header::parse(rtp)) {
-            realm.egress.avoid(header.ssrc);
+        if let (Some(domain), Ok(header)) = (self.domains.get_mut(domain), Header::parse(rtp)) {
+            domain.egress.avoid(header.ssrc);
         }
         self.opened.rtp.clear();
         self.opened
@@ -185,16 +185,16 @@ impl Bridge {
     pub fn open(
         &mut self,
         leg: usize,
-        realm: usize,
+        domain: usize,
         user: Option<&str>,
         datagram: &Datagram,
         hop: &mut Hop,
         context: &mut Context,
     ) -> Result<bool, DropReason> {
         let header = Header::parse(datagram.bytes)?;
-        let Realm {
+        let CryptoDomain {
             ingress, egress, ..
-        } = &mut self.realms[realm];
+        } = &mut self.domains[domain];
         let decrypted = match &egress.protection {
             Protection::Sdes { receive, .. } => {
                 Some(ingress.open(receive, header, datagram.bytes, hop, context)?)
@@ -203,7 +203,7 @@ impl Bridge {
         };
         self.hold(
             leg,
-            realm,
+            domain,
             None,
             user,
             decrypted.as_deref().unwrap_or(datagram.bytes),
@@ -214,14 +214,14 @@ impl Bridge {
     /// Takes the RTCP of an interworking leg.
     pub fn receive_report(
         &mut self,
-        realm: usize,
+        domain: usize,
         datagram: &Datagram,
         hop: &mut Hop,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        let Realm {
+        let CryptoDomain {
             reports, egress, ..
-        } = &mut self.realms[realm];
+        } = &mut self.domains[domain];
         reports.receive(&egress.protection, datagram, hop, context)
     }
 
@@ -230,12 +230,12 @@ impl Bridge {
         &self,
         leg: usize,
         side: Side,
-        realm: usize,
+        domain: usize,
         header: Header,
     ) -> Result<(), DropReason> {
-        let is_ours = self.realms.get(realm).is_some_and(|realm| match side {
-            Side::Peer => realm.egress.sends_with(header.ssrc),
-            Side::Upstream => realm.egress.sends_for(leg, header.ssrc),
+        let is_ours = self.domains.get(domain).is_some_and(|domain| match side {
+            Side::Peer => domain.egress.sends_with(header.ssrc),
+            Side::Upstream => domain.egress.sends_for(leg, header.ssrc),
         });
         if is_ours {
             Err(DropReason::Reflected)
@@ -244,50 +244,50 @@ impl Bridge {
         }
     }
 
-    /// The packet that is held, as `realm` takes it. `original` is how it came.
+    /// The packet that is held, as `domain` takes it. `original` is how it came.
     pub fn copy_for<'a>(
         &'a mut self,
-        realm: usize,
+        domain: usize,
         original: &'a [u8],
         context: &mut Context,
     ) -> Result<&'a [u8], DropReason> {
-        if realm == self.opened.realm {
+        if domain == self.opened.domain {
             return Ok(original);
         }
-        self.realms
-            .get_mut(realm)
+        self.domains
+            .get_mut(domain)
             .ok_or(DropReason::Unexpected)?
             .egress
             .protect(&self.opened, context)
     }
 
-    fn set_realm(
+    fn set_domain(
         &mut self,
         position: Option<usize>,
         name: Option<Name>,
         verifier: Option<Verifier>,
         protection: Protection,
     ) -> usize {
-        let Some((position, realm)) =
-            position.and_then(|position| Some((position, self.realms.get_mut(position)?)))
+        let Some((position, domain)) =
+            position.and_then(|position| Some((position, self.domains.get_mut(position)?)))
         else {
-            return self.realms.insert(Realm {
+            return self.domains.insert(CryptoDomain {
                 name,
                 verifier,
-                ingress: Inlet::default(),
+                ingress: Ingress::default(),
                 reports: Reports::default(),
-                egress: Outlet::new(protection),
+                egress: Egress::new(protection),
             });
         };
-        let [old, new] = [&realm.egress.protection, &protection].map(Protection::sdes_keys);
+        let [old, new] = [&domain.egress.protection, &protection].map(Protection::sdes_keys);
         if old != new {
-            realm.reports = Reports::default();
+            domain.reports = Reports::default();
         }
         if old.map(|(receive, _)| receive) != new.map(|(receive, _)| receive) {
-            realm.ingress = Inlet::default();
+            domain.ingress = Ingress::default();
         }
-        realm.verifier = verifier;
-        realm.egress.replan(protection);
+        domain.verifier = verifier;
+        domain.egress.replan(protection);
         position
     }
 }

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     floor::frame::Compound,
     media::{
-        Datagram, DropReason, Lane,
+        Channel, Datagram, DropReason,
         context::Context,
         hop::{Hop, header_ssrc::EMPTY_REPORT, streams::QUIET},
     },
@@ -58,17 +58,17 @@ impl Reports {
             Compound::parse(datagram.bytes).map_err(|_| DropReason::Malformed)?;
         }
         // A console has no floor control, so a `floor` address names its RTCP port.
-        let is_at_floor_port = datagram.port == hop.port(Lane::Floor);
-        let lane = if is_at_floor_port && datagram.port != hop.port(Lane::Media) {
-            Lane::Floor
+        let is_at_floor_port = datagram.port == hop.port(Channel::Floor);
+        let channel = if is_at_floor_port && datagram.port != hop.port(Channel::Media) {
+            Channel::Floor
         } else {
-            Lane::Report
+            Channel::Report
         };
-        hop.hear_rtcp(datagram, lane == Lane::Floor, false, context);
+        hop.hear_rtcp(datagram, channel == Channel::Floor, false, context);
         let now = context.now.instant;
         if self.answered.is_none_or(|at| now >= at + ANSWER_INTERVAL) {
             self.answered = Some(now);
-            if let Err(reason) = self.answer(protection, lane, hop, context) {
+            if let Err(reason) = self.answer(protection, channel, hop, context) {
                 context.stats.unsent(reason).add(1);
             }
         }
@@ -95,13 +95,13 @@ impl Reports {
             known.heard = now;
             return Ok(());
         }
-        if !context.may_speculate(hop.waste) {
+        if !context.may_try_key(hop.failure_budget) {
             return Err(DropReason::OverBudget);
         }
         let mut cipher = Cipher::new(key, ssrc)?;
         cipher
             .authenticate_rtcp(packet)
-            .inspect_err(|_| context.charge_failure(&mut hop.waste))?;
+            .inspect_err(|_| context.charge_failure(&mut hop.failure_budget))?;
         if self.reporters.len() >= MAX_REPORTERS {
             let quiet = self
                 .reporters
@@ -121,12 +121,12 @@ impl Reports {
     fn answer(
         &mut self,
         protection: &Protection,
-        lane: Lane,
+        channel: Channel,
         hop: &mut Hop,
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let Protection::Sdes { send, index, .. } = protection else {
-            hop.transmit_control(&empty_compound(hop.ssrc), lane, context);
+            hop.transmit_control(&empty_compound(hop.ssrc), channel, context);
             return Ok(());
         };
         let sealer = match &mut self.sealer {
@@ -135,7 +135,7 @@ impl Reports {
         };
         hop.transmit_control(
             &sealer.protect_rtcp(&empty_compound(sealer.ssrc))?,
-            lane,
+            channel,
             context,
         );
         Ok(())

@@ -3,7 +3,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::{Bridge, HOME, User};
+use super::{Bridge, NATIVE, User};
 use crate::{
     floor::{
         frame::{App, Encoded},
@@ -20,7 +20,7 @@ const LIST_PREFIX_LEN: usize = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct Talkers {
-    /// The realm and user behind the next message's SSRC field, then those behind its list.
+    /// The crypto domain and user behind the next message's SSRC field, then those behind its list.
     named: ArrayVec<(usize, User), { 1 + LIST_LEN }>,
     /// Whom an upstream server has given the floor, the latest first.
     announced: ArrayVec<User, LIST_LEN>,
@@ -29,7 +29,7 @@ pub(super) struct Talkers {
 impl Bridge {
     /// Says whose SSRCs the next message has: first its SSRC field, then its list.
     pub fn name_talkers<'a>(&mut self, talkers: impl Iterator<Item = (usize, Option<&'a str>)>) {
-        let talkers = talkers.map(|(realm, user)| (realm, super::user_or_nobody(user)));
+        let talkers = talkers.map(|(domain, user)| (domain, super::user_or_nobody(user)));
         self.talkers.named = talkers.take(1 + LIST_LEN).collect();
     }
 
@@ -45,7 +45,7 @@ impl Bridge {
         let users = [message.granted_party().or(message.user())]
             .into_iter()
             .chain(listed.map(Some));
-        self.name_talkers(users.map(|user| (HOME, user)));
+        self.name_talkers(users.map(|user| (NATIVE, user)));
         let Talkers { named, announced } = &mut self.talkers;
         for (_, user) in named.iter().rev().filter(|(_, user)| !user.is_empty()) {
             announced.retain(|earlier| earlier != user);
@@ -60,19 +60,19 @@ impl Bridge {
 
     /// The floor has a single talker from now on.
     pub fn hand_over(&mut self) {
-        self.realms
+        self.domains
             .iter_mut()
-            .for_each(|(_, realm)| realm.egress.hand_over());
+            .for_each(|(_, domain)| domain.egress.hand_over());
     }
 
-    /// A floor message as a listener in `realm` needs it. `None` if it is right as it is.
-    pub fn retell(
+    /// A floor message as a listener in `domain` needs it. `None` if it is right as it is.
+    pub fn rewrite_ssrcs(
         &mut self,
-        realm: usize,
+        domain: usize,
         packet: &[u8],
         context: &mut Context,
     ) -> Option<Encoded> {
-        let egress = &mut self.realms.get_mut(realm)?.egress;
+        let egress = &mut self.domains.get_mut(domain)?.egress;
         let app = App::parse(packet).filter(|_| egress.protection.is_group())?;
         Message::decode(app).ok().filter(names_talkers)?;
         let mut retold = Encoded::try_from(packet).ok()?;
@@ -87,7 +87,7 @@ impl Bridge {
             let named = talkers.map_while(|position| self.talkers.named.get(position));
             for (word, (from, user)) in retold[start..].as_chunks_mut().0.iter_mut().zip(named) {
                 // Where no stream can be had, no voice will follow either, and that is counted.
-                if *from != realm
+                if *from != domain
                     && let Ok(ssrc) = egress.reserve(user, Ssrc(u32::from_be_bytes(*word)), context)
                 {
                     *word = ssrc.0.to_be_bytes();

@@ -5,7 +5,8 @@ pub(super) mod dedup;
 use std::{net::SocketAddr, time::Instant};
 
 use super::{
-    CallEvent, DropReason, MbmsPlan, Sealer, Stream, context::Context, hop::header_ssrc::stamp,
+    CallEvent, DropReason, MbmsPlan, PacketKind, SrtcpSender, context::Context,
+    hop::header_ssrc::stamp,
 };
 use crate::{
     floor::{
@@ -81,7 +82,7 @@ impl Broadcast {
             return false;
         };
         if self.voice.is_first(header, context.now.instant) {
-            self.emit(subchannel.media, Stream::MbmsMedia, packet, context);
+            self.emit(subchannel.media, PacketKind::MbmsMedia, packet, context);
         }
         true
     }
@@ -112,7 +113,7 @@ impl Broadcast {
             rewritten.as_deref().unwrap_or(packet),
             &self.plan.floor_key,
             subchannel.floor(),
-            Stream::MbmsFloor,
+            PacketKind::MbmsFloor,
             context,
         );
         if sent {
@@ -198,7 +199,7 @@ impl Broadcast {
                 &packet,
                 &self.plan.control_key,
                 to,
-                Stream::MbmsControl,
+                PacketKind::MbmsControl,
                 context,
             )
         })
@@ -207,9 +208,9 @@ impl Broadcast {
     fn protect_and_emit(
         &self,
         packet: &[u8],
-        key: &Sealer,
+        key: &SrtcpSender,
         to: SocketAddr,
-        stream: Stream,
+        stream: PacketKind,
         context: &mut Context,
     ) -> bool {
         let mut buffer = PacketBuffer::new();
@@ -225,7 +226,13 @@ impl Broadcast {
         sealed.is_ok()
     }
 
-    fn emit(&self, destination: SocketAddr, stream: Stream, packet: &[u8], context: &mut Context) {
+    fn emit(
+        &self,
+        destination: SocketAddr,
+        stream: PacketKind,
+        packet: &[u8],
+        context: &mut Context,
+    ) {
         let (bearer, port) = (&self.plan.bearer, self.plan.port);
         let Some(bm_sc) = bearer.mb2u else {
             return context.out.send(port, destination, stream, &[packet]);

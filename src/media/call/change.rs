@@ -14,11 +14,11 @@ use crate::{
     keys::Service,
     media::{
         CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
-        bridge::HOME,
+        bridge::NATIVE,
         broadcast::Broadcast,
         checkpoint::Claimant,
         context::Context,
-        demux::{Routes, hop_index::HopRef},
+        demux::{Demux, hop_index::HopRef},
         hop::Hop,
         verify::Verifier,
     },
@@ -30,7 +30,7 @@ impl Session {
         &mut self,
         call: usize,
         change: CallChange,
-        routes: &mut Routes,
+        demux: &mut Demux,
         context: &mut Context,
     ) {
         for name in &change.reassigned_legs {
@@ -39,7 +39,7 @@ impl Session {
             }
         }
         for name in change.removed_legs.iter().chain(&change.reassigned_legs) {
-            self.remove_leg(call, name, routes, context);
+            self.remove_leg(call, name, demux, context);
         }
         if let Some(plan) = change.plan {
             self.replan(plan, context);
@@ -51,11 +51,11 @@ impl Session {
             }
         }
         for plan in change.legs {
-            let leg = self.set_leg(call, plan, routes);
+            let leg = self.set_leg(call, plan, demux);
             self.review_leg(leg, context);
         }
         self.bridge
-            .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.realm)));
+            .take_if(|bridge| !bridge.prune(self.legs.iter().map(|(_, leg)| leg.domain)));
         if let (Some(broadcast), false) = (&mut self.broadcast, self.controlling) {
             let mut listeners = self.legs.iter().filter(|(_, leg)| leg.listening);
             let oldest = listeners.find(|(_, leg)| leg.compat == Compat::Release13);
@@ -67,7 +67,7 @@ impl Session {
         let now = context.now.instant;
         match change.resume {
             Some(checkpoint) => self.resume(&checkpoint, context),
-            None => _ = self.with_floor(context, |server, fanout| server.settle(now, fanout)),
+            None => _ = self.with_floor(context, |server, fanout| server.apply_joins(now, fanout)),
         }
     }
 
@@ -80,7 +80,7 @@ impl Session {
             }
         }
         let now = context.now.instant;
-        self.with_floor(context, |server, fanout| server.settle(now, fanout));
+        self.with_floor(context, |server, fanout| server.apply_joins(now, fanout));
     }
 
     fn review_leg(&mut self, index: usize, context: &mut Context) {
@@ -113,7 +113,7 @@ impl Session {
         }
     }
 
-    pub fn end(&mut self, call: usize, routes: &mut Routes, context: &mut Context) {
+    pub fn end(&mut self, call: usize, demux: &mut Demux, context: &mut Context) {
         if let Some(mut server) = self.floor.take() {
             server.release();
         }
@@ -121,7 +121,7 @@ impl Session {
             broadcast.end(context);
         }
         for (index, leg) in &self.legs {
-            for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
+            for_each_hop(call, index, leg, |hop, at| demux.remove(hop, at));
         }
     }
 
@@ -154,12 +154,12 @@ impl Session {
     }
 
     /// Returns the leg's place.
-    fn set_leg(&mut self, call: usize, mut plan: LegPlan, routes: &mut Routes) -> usize {
+    fn set_leg(&mut self, call: usize, mut plan: LegPlan, demux: &mut Demux) -> usize {
         let (participant, bridged) = (plan.member.clone(), plan.bridge.take());
         let index = match self.leg_names.get(&plan.name) {
             Some(&index) => {
                 let leg = &mut self.legs[index];
-                for_each_hop(call, index, leg, |hop, at| routes.remove(hop, at));
+                for_each_hop(call, index, leg, |hop, at| demux.remove(hop, at));
                 self.listeners -= usize::from(leg.listening);
                 leg.replan(plan);
                 index
@@ -172,16 +172,16 @@ impl Session {
         };
         let leg = &mut self.legs[index];
         self.listeners += usize::from(leg.listening);
-        leg.realm = bridged.map_or(HOME, |plan| {
+        leg.domain = bridged.map_or(NATIVE, |plan| {
             self.bridge
                 .get_or_insert_default()
-                .admit(*plan, self.service, leg.realm)
+                .admit(*plan, self.service, leg.domain)
         });
         leg.peer.interworks = self
             .bridge
             .as_ref()
-            .is_some_and(|bridge| bridge.is_interworking(leg.realm));
-        for_each_hop(call, index, leg, |hop, at| routes.insert(hop, at));
+            .is_some_and(|bridge| bridge.is_interworking(leg.domain));
+        for_each_hop(call, index, leg, |hop, at| demux.insert(hop, at));
         if self.verifier.is_some() {
             leg.hops_mut()
                 .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
@@ -198,7 +198,7 @@ impl Session {
         index
     }
 
-    fn remove_leg(&mut self, call: usize, name: &Name, routes: &mut Routes, context: &mut Context) {
+    fn remove_leg(&mut self, call: usize, name: &Name, demux: &mut Demux, context: &mut Context) {
         let Some(index) = self.leg_names.remove(name) else {
             return;
         };
@@ -208,7 +208,7 @@ impl Session {
         });
         let leg = self.legs.remove(index);
         self.listeners -= usize::from(leg.listening);
-        for_each_hop(call, index, &leg, |hop, at| routes.remove(hop, at));
+        for_each_hop(call, index, &leg, |hop, at| demux.remove(hop, at));
     }
 
     fn resume(&mut self, checkpoint: &CallCheckpoint, context: &mut Context) {

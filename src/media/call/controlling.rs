@@ -10,7 +10,7 @@ use crate::{
         server::{self, MemberId, Server},
     },
     keys::Service,
-    media::{DropReason, Lane, Name, bridge::HOME, context::Context, rate_limit::Rate},
+    media::{Channel, DropReason, Name, bridge::NATIVE, context::Context, rate_limit::Rate},
     srtp::rtp::Header,
 };
 
@@ -21,16 +21,16 @@ const MEMBERS_PER_COST: usize = 250;
 
 /// An order from a dispatcher.
 #[derive(Clone, Debug)]
-pub enum Order {
+pub enum FloorCommand {
     Grant(Name),
     Revoke(Name),
     /// The leg's user has raised the call's urgency.
     Upgrade(Name),
-    Page,
+    ApplicationPaging,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum OrderError {
+pub enum CommandError {
     #[error("there is no such call")]
     NoCall,
     #[error("the call has no leg named {0:?}")]
@@ -44,7 +44,7 @@ pub enum OrderError {
     #[error("the bearer's MSCCK cannot be used now")]
     NotSent,
     #[error(transparent)]
-    Floor(#[from] server::OrderError),
+    Floor(#[from] server::CommandError),
 }
 
 /// When a leg last asked for, got and lost the floor, on the clock of packet arrivals.
@@ -52,13 +52,13 @@ pub enum OrderError {
 /// Floor control is served before media, so a message can overtake voice that reached the host
 /// first. These times let such voice be judged by the floor as it stood on arrival.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Turn {
+pub(crate) struct FloorTimes {
     pub queued: Option<Duration>,
     pub granted: Duration,
     pub ended: Duration,
 }
 
-impl Turn {
+impl FloorTimes {
     /// `None` if the floor has not changed for this leg since the packet arrived.
     fn held_at(self, arrived: Duration, now: Duration) -> Option<bool> {
         // A change that lies in the future means that the clock was set back.
@@ -115,7 +115,7 @@ impl Session {
         }
         let held = context
             .arrived
-            .and_then(|arrived| talker.turn.held_at(arrived, now.wall));
+            .and_then(|arrived| talker.floor_times.held_at(arrived, now.wall));
         // A console may stream all the time, and could not read a Floor Revoke.
         let may_intrude = !talker.peer.interworks;
         let permitted = self.with_floor(context, |server, fanout| match held {
@@ -140,10 +140,9 @@ impl Session {
 
         let on_bearer = is_voice
             && self.broadcast.as_mut().is_some_and(|broadcast| {
-                let own = self
-                    .bridge
-                    .as_mut()
-                    .map_or(Ok(packet), |bridge| bridge.copy_for(HOME, packet, context));
+                let own = self.bridge.as_mut().map_or(Ok(packet), |bridge| {
+                    bridge.copy_for(NATIVE, packet, context)
+                });
                 own.is_ok_and(|own| {
                     broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
                 })
@@ -156,7 +155,7 @@ impl Session {
             let wanted = wanted && leg.peer.sends_media() && (is_voice || !leg.peer.interworks);
             if index != from && wanted && !(on_bearer && leg.listening) {
                 match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
-                    bridge.copy_for(leg.realm, packet, context)
+                    bridge.copy_for(leg.domain, packet, context)
                 }) {
                     Ok(copy) => leg.peer.send_media(copy, context),
                     Err(reason) => context.stats.unsent(reason).add(1),
@@ -166,7 +165,7 @@ impl Session {
         Ok(())
     }
 
-    pub(crate) fn arbitrate(
+    pub(crate) fn handle_rtcp(
         &mut self,
         from: usize,
         compound: Compound,
@@ -227,41 +226,47 @@ impl Session {
         {
             if let Err(reason) = leg
                 .peer
-                .send_control(compound.reports(), Lane::Report, context)
+                .send_rtcp(compound.reports(), Channel::Report, context)
             {
                 context.stats.unsent(reason).add(1);
             }
         }
     }
 
-    pub(crate) fn obey(&mut self, order: &Order, context: &mut Context) -> Result<(), OrderError> {
+    pub(crate) fn execute(
+        &mut self,
+        order: &FloorCommand,
+        context: &mut Context,
+    ) -> Result<(), CommandError> {
         let leg = match order {
-            Order::Grant(leg) | Order::Revoke(leg) | Order::Upgrade(leg) => leg,
-            Order::Page => {
+            FloorCommand::Grant(leg) | FloorCommand::Revoke(leg) | FloorCommand::Upgrade(leg) => {
+                leg
+            }
+            FloorCommand::ApplicationPaging => {
                 let sent = self
                     .broadcast
                     .as_ref()
-                    .ok_or(OrderError::NoBearer)?
+                    .ok_or(CommandError::NoBearer)?
                     .page(context);
                 return if sent {
                     Ok(())
                 } else {
-                    Err(OrderError::NotSent)
+                    Err(CommandError::NotSent)
                 };
             }
         };
         let index = self.leg_names.get(leg);
-        let index = *index.ok_or_else(|| OrderError::NoLeg(leg.clone()))?;
+        let index = *index.ok_or_else(|| CommandError::NoLeg(leg.clone()))?;
         if self.legs[index].suspended.is_some() {
-            return Err(OrderError::CutOff(leg.clone()));
+            return Err(CommandError::CutOff(leg.clone()));
         }
         let id = member(index);
         let now = context.now.instant;
         let obeyed = self.with_floor(context, |server, fanout| match order {
-            Order::Grant(_) => server.grant(id, now, fanout),
-            Order::Revoke(_) => server.revoke(id, now, fanout),
+            FloorCommand::Grant(_) => server.grant(id, now, fanout),
+            FloorCommand::Revoke(_) => server.revoke(id, now, fanout),
             _ => server.upgrade(id, now, fanout),
         });
-        Ok(obeyed.ok_or(OrderError::NoFloorControl)??)
+        Ok(obeyed.ok_or(CommandError::NoFloorControl)??)
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     },
     media::{
         CallEvent,
-        bridge::{Bridge, HOME},
+        bridge::{Bridge, NATIVE},
         broadcast::Broadcast,
         context::Context,
     },
@@ -26,9 +26,11 @@ pub(crate) struct Fanout<'a, 'b> {
 }
 
 impl Fanout<'_, '_> {
-    /// `None` if listeners in `realm` take the message as it is.
-    fn retell(&mut self, realm: usize, message: &[u8]) -> Option<Encoded> {
-        self.bridge.as_mut()?.retell(realm, message, self.context)
+    /// `None` if listeners in `domain` take the message as it is.
+    fn rewrite_ssrcs(&mut self, domain: usize, message: &[u8]) -> Option<Encoded> {
+        self.bridge
+            .as_mut()?
+            .rewrite_ssrcs(domain, message, self.context)
     }
 }
 
@@ -38,7 +40,7 @@ impl Sink for Fanout<'_, '_> {
             return;
         };
         if let Some(bridge) = &mut self.bridge
-            && let Some(retold) = bridge.retell(leg.realm, message, self.context)
+            && let Some(retold) = bridge.rewrite_ssrcs(leg.domain, message, self.context)
         {
             return leg.peer.originate(&retold, self.context);
         }
@@ -49,7 +51,7 @@ impl Sink for Fanout<'_, '_> {
         let retold = self
             .broadcast
             .is_some()
-            .then(|| self.retell(HOME, message))
+            .then(|| self.rewrite_ssrcs(NATIVE, message))
             .flatten();
         let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
             let message = retold.as_deref().unwrap_or(message);
@@ -83,7 +85,7 @@ impl Sink for Fanout<'_, '_> {
     fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {
         if let Some(bridge) = &mut self.bridge {
             let legs = talkers.filter_map(|id| self.legs.get(id.0 as usize));
-            bridge.name_talkers(legs.map(|leg| (leg.realm, leg.user.as_deref())));
+            bridge.name_talkers(legs.map(|leg| (leg.domain, leg.user.as_deref())));
         }
     }
 
@@ -111,19 +113,19 @@ impl Sink for Fanout<'_, '_> {
             Idle | Inactive => None,
         };
         let mut waited = None;
-        if let Some(Leg { turn, .. }) = leg.as_deref_mut() {
+        if let Some(Leg { floor_times, .. }) = leg.as_deref_mut() {
             let at = arrived.unwrap_or(now);
             match event {
                 Granted { from_queue, .. } => {
                     stats.granted.add(1);
-                    let queued = turn.queued.take();
+                    let queued = floor_times.queued.take();
                     waited = (if from_queue { queued } else { arrived })
                         .map(|asked| now.saturating_sub(asked));
-                    turn.granted = at;
+                    floor_times.granted = at;
                 }
-                Released { .. } => turn.ended = at,
-                Queued { .. } => turn.queued = turn.queued.or(Some(at)),
-                Dequeued { .. } => turn.queued = None,
+                Released { .. } => floor_times.ended = at,
+                Queued { .. } => floor_times.queued = floor_times.queued.or(Some(at)),
+                Dequeued { .. } => floor_times.queued = None,
                 Denied { cause, .. } => stats.denied(cause).add(1),
                 Revoked { cause, .. } => stats.revoked(cause).add(1),
                 Unresponsive { .. } | Idle | Inactive => {}

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::controlling::Turn;
+use super::controlling::FloorTimes;
 use crate::{
     floor::{
         frame::Ssrc,
@@ -22,9 +22,9 @@ pub(crate) struct Leg {
     pub peer: Hop,
     /// Boxed, so that the legs of a controlling call lie close together for the fan-out.
     pub upstream: Option<Box<Hop>>,
-    pub turn: Turn,
-    /// Which of the bridge's realms its peer is in.
-    pub realm: usize,
+    pub floor_times: FloorTimes,
+    /// Which of the bridge's crypto domains its peer is in.
+    pub domain: usize,
     /// Its place in the floor control server, while its hop is cut off and it has none there.
     pub suspended: Option<Box<Member>>,
 }
@@ -43,8 +43,8 @@ impl Leg {
             compat: plan.member.compat.unwrap_or_default(),
             user: plan.member.user,
             listening: plan.listening,
-            turn: Turn::default(),
-            realm: crate::media::bridge::HOME,
+            floor_times: FloorTimes::default(),
+            domain: crate::media::bridge::NATIVE,
             suspended: None,
         }
     }

@@ -31,7 +31,7 @@ pub(super) struct Session {
     pub verifier: Option<Box<Verifier>>,
     pub broadcast: Option<Box<Broadcast>>,
     /// Something has reached the call since the last report.
-    pub may_have_news: bool,
+    pub may_have_changed: bool,
     pub bridge: Option<Box<super::bridge::Bridge>>,
     opaque_keys: OpaqueKeys,
     pub key_review: Option<KeyReview>,

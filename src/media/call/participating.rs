@@ -8,7 +8,7 @@ use crate::{
         server::Compat,
     },
     media::{
-        DropReason, Lane, Port, Side, bridge::HOME, context::Context,
+        Channel, DropReason, Port, Side, bridge::NATIVE, context::Context,
         hop::header_ssrc::starts_with_app, rate_limit::Rate,
     },
     srtp::{PacketBuffer, rtp::Header},
@@ -40,9 +40,13 @@ impl Session {
             _ => false,
         };
         if !(on_bearer && leg.listening) {
-            let packet = match self.bridge.as_mut().filter(|_| leg.realm != HOME) {
+            let packet = match self.bridge.as_mut().filter(|_| leg.domain != NATIVE) {
                 Some(bridge) => bridge.copy_for(
-                    if from == Side::Peer { HOME } else { leg.realm },
+                    if from == Side::Peer {
+                        NATIVE
+                    } else {
+                        leg.domain
+                    },
                     packet,
                     context,
                 )?,
@@ -80,24 +84,24 @@ impl Session {
             return Err(DropReason::RateLimited);
         }
         // An APP packet of a vendor's own stays on the control channel.
-        let is_control_port = port == hop.port(Lane::Floor) && port != hop.port(Lane::Media);
-        let lane = if is_control_port && first_report.is_some_and(starts_with_app) {
-            Lane::Floor
+        let is_control_port = port == hop.port(Channel::Floor) && port != hop.port(Channel::Media);
+        let channel = if is_control_port && first_report.is_some_and(starts_with_app) {
+            Channel::Floor
         } else {
-            Lane::Report
+            Channel::Report
         };
 
         let to = leg.hop_mut(from.opposite()).ok_or(DropReason::Unexpected)?;
         if !has_control {
-            return to.send_control(compound.reports(), lane, context);
+            return to.send_rtcp(compound.reports(), channel, context);
         }
         if first_report.is_some()
-            && let Err(reason) = to.send_control(compound.reports(), lane, context)
+            && let Err(reason) = to.send_rtcp(compound.reports(), channel, context)
         {
             context.stats.unsent(reason).add(1);
         }
         match from {
-            Side::Peer => to.send_control(compound.control_messages(), Lane::Floor, context),
+            Side::Peer => to.send_rtcp(compound.control_messages(), Channel::Floor, context),
             Side::Upstream => self.relay_downlink_messages(index, compound, context),
         }
     }
@@ -121,7 +125,7 @@ impl Session {
                 }
                 if let Some(bridge) = &mut self.bridge {
                     bridge.learn_talkers(&message);
-                    retold = bridge.retell(leg.realm, packet, context);
+                    retold = bridge.rewrite_ssrcs(leg.domain, packet, context);
                 }
                 let on_bearer = self
                     .broadcast
@@ -148,7 +152,7 @@ impl Session {
                 .map_err(|_| DropReason::TooLarge)?;
         }
         match Compound::parse(&unicast) {
-            Ok(rest) => leg.peer.send_control(rest.packets(), Lane::Floor, context),
+            Ok(rest) => leg.peer.send_rtcp(rest.packets(), Channel::Floor, context),
             // Nothing is left for this handset.
             Err(_) => Ok(()),
         }

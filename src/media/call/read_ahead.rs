@@ -13,11 +13,11 @@ pub(in crate::media) enum Step {
     Call,
     Leg,
     Keys,
-    Stream,
+    PacketKind,
 }
 
 impl Step {
-    pub const ALL: [Self; 4] = [Self::Call, Self::Leg, Self::Keys, Self::Stream];
+    pub const ALL: [Self; 4] = [Self::Call, Self::Leg, Self::Keys, Self::PacketKind];
 }
 
 impl Session {
@@ -35,7 +35,7 @@ impl Session {
                 }
                 verifier().for_each(|verifier| verifier.prefetch_keys());
             }
-            Step::Stream => {
+            Step::PacketKind => {
                 if let Some(hop) = self.legs.get(leg).and_then(|leg| leg.hop(side)) {
                     hop.streams.iter().take(1).for_each(prefetch);
                     hop.addresses.prefetch();

@@ -3,8 +3,8 @@
 use super::Session;
 use crate::{
     media::{
-        Datagram, DropReason, Lane, Side,
-        bridge::{HOME, user_or_nobody},
+        Channel, Datagram, DropReason, Side,
+        bridge::{NATIVE, user_or_nobody},
         context::Context,
         hop::{Hop, keepalive, latching::Evidence},
         verify::{Arrival, ROSTER_SEARCH, Verified},
@@ -17,17 +17,17 @@ impl Session {
         &mut self,
         leg: usize,
         side: Side,
-        lane: Lane,
+        channel: Channel,
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        if lane == Lane::Media {
+        if channel == Channel::Media {
             return self.receive_media(leg, side, datagram, context);
         }
         if let (Some(bridge), Some(leg)) = (&mut self.bridge, self.legs.get_mut(leg))
             && leg.peer.interworks
         {
-            bridge.receive_report(leg.realm, datagram, &mut leg.peer, context)?;
+            bridge.receive_report(leg.domain, datagram, &mut leg.peer, context)?;
             leg.peer.counters.floor_received += 1;
             leg.peer
                 .diagnosis
@@ -36,12 +36,12 @@ impl Session {
         }
         let hop = self.hop_mut(leg, side)?;
         let mut plain = PacketBuffer::new();
-        let compound = hop.open_control(datagram, lane, &mut plain, context)?;
+        let compound = hop.open_control(datagram, channel, &mut plain, context)?;
         hop.counters.floor_received += 1;
         hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
         self.active = true;
         if self.controlling {
-            self.arbitrate(leg, compound, context)
+            self.handle_rtcp(leg, compound, context)
         } else {
             self.relay_control(leg, side, datagram.port, compound, context)
         }
@@ -70,12 +70,12 @@ impl Session {
             return Ok(());
         }
         // Where media can be authenticated, nothing less moves its address.
-        let may_latch = if verifies && !hop.addresses.trusts_as_first(Lane::Media, source) {
-            hop.addresses.current(Lane::Media) == Some(source)
+        let may_latch = if verifies && !hop.addresses.trusts_as_first(Channel::Media, source) {
+            hop.addresses.current(Channel::Media) == Some(source)
         } else {
             hop.admits_media(source, Evidence::None, context)
         };
-        if may_latch && datagram.port == hop.port(Lane::Media) {
+        if may_latch && datagram.port == hop.port(Channel::Media) {
             hop.hear_media(source, context);
         }
         hop.count_keepalive(datagram, context);
@@ -97,8 +97,8 @@ impl Session {
 
     /// Whether the leg's RTP is not encrypted, so that its padding can be read.
     fn is_plain(&self, leg: usize) -> bool {
-        let realm = self.legs[leg].realm;
-        self.bridge.as_ref().is_some_and(|it| it.is_plain(realm))
+        let domain = self.legs[leg].domain;
+        self.bridge.as_ref().is_some_and(|it| it.is_plain(domain))
     }
 
     fn receive_media(
@@ -168,12 +168,12 @@ impl Session {
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<bool, DropReason> {
-        let realm = match side {
-            Side::Peer => self.legs[leg].realm,
-            Side::Upstream => HOME,
+        let domain = match side {
+            Side::Peer => self.legs[leg].domain,
+            Side::Upstream => NATIVE,
         };
         if let Some(bridge) = &self.bridge {
-            bridge.refuse_reflection(leg, side, realm, header)?;
+            bridge.refuse_reflection(leg, side, domain, header)?;
         }
         let hop = self.hop_mut(leg, side)?;
         if !hop.admits_media(datagram.source, Evidence::OwnVoice, context) {
@@ -182,7 +182,7 @@ impl Session {
         if hop.interworks {
             return self.admit_interworking(leg, datagram, context);
         }
-        let verified = self.verify(leg, side, realm, datagram.bytes, context)?;
+        let verified = self.verify(leg, side, domain, datagram.bytes, context)?;
 
         let hop = self.hop_mut(leg, side)?;
         let evidence = hop.sender.evidence_of(verified.talker);
@@ -200,8 +200,8 @@ impl Session {
         if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
             hop.hear_media(datagram.source, context);
         }
-        if self.bridge.is_some() && (self.controlling || self.legs[leg].realm != HOME) {
-            self.hold_for_bridge(leg, realm, &verified, datagram.bytes)?;
+        if self.bridge.is_some() && (self.controlling || self.legs[leg].domain != NATIVE) {
+            self.hold_for_bridge(leg, domain, &verified, datagram.bytes)?;
         }
         Ok(verified.sealed.payload_len() > 0)
     }
@@ -215,7 +215,7 @@ impl Session {
         let leg = &mut self.legs[index];
         let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
         let user = leg.user.as_deref();
-        let has_payload = bridge.open(index, leg.realm, user, datagram, &mut leg.peer, context)?;
+        let has_payload = bridge.open(index, leg.domain, user, datagram, &mut leg.peer, context)?;
         leg.peer.hear_media(datagram.source, context);
         Ok(has_payload)
     }
@@ -224,26 +224,26 @@ impl Session {
         &mut self,
         leg: usize,
         side: Side,
-        realm: usize,
+        domain: usize,
         packet: &[u8],
         context: &mut Context,
     ) -> Result<Verified, DropReason> {
         let verifier = match &mut self.bridge {
-            Some(bridge) if realm != HOME => bridge.verifier(realm),
+            Some(bridge) if domain != NATIVE => bridge.verifier(domain),
             _ => self.verifier.as_deref_mut(),
         };
         let verifier = verifier.ok_or(DropReason::Unexpected)?;
         let hop = self.legs[leg].hop(side).ok_or(DropReason::WrongSource)?;
-        let mut waste = hop.waste;
+        let mut failure_budget = hop.failure_budget;
         let members = self.legs.iter().take(ROSTER_SEARCH);
         let mut arrival = Arrival {
             sender: &hop.sender,
             streams: &hop.streams,
             roster: &mut members.map(|(_, leg)| &leg.peer.sender),
-            waste: &mut waste,
+            failure_budget: &mut failure_budget,
         };
         let verified = verifier.verify(packet, &mut arrival, context);
-        self.hop_mut(leg, side)?.waste = waste;
+        self.hop_mut(leg, side)?.failure_budget = failure_budget;
         verified
     }
 
@@ -252,25 +252,25 @@ impl Session {
     fn hold_for_bridge(
         &mut self,
         leg: usize,
-        realm: usize,
+        domain: usize,
         verified: &Verified,
         packet: &[u8],
     ) -> Result<(), DropReason> {
         let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
         let mut copy = PacketBuffer::try_from(packet).map_err(|_| DropReason::TooLarge)?;
-        let verifier = if realm == HOME {
+        let verifier = if domain == NATIVE {
             self.verifier.as_deref()
         } else {
-            bridge.verifier_ref(realm)
+            bridge.verifier_ref(domain)
         };
-        let announced = bridge.announced().filter(|_| realm == HOME);
+        let announced = bridge.announced().filter(|_| domain == NATIVE);
         let users = announced.chain(self.legs[leg].user.as_deref());
         let revealed = verifier.and_then(|verifier| verifier.reveal(verified, &mut copy, users));
         let (rtp, user) = revealed.ok_or(DropReason::Unexpected)?;
         let (len, user) = (rtp.len(), user_or_nobody(user));
         bridge.hold(
             leg,
-            realm,
+            domain,
             Some(verified.talker.csb),
             Some(&user),
             &copy[..len],

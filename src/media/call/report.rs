@@ -13,7 +13,7 @@ use crate::{
 impl Session {
     /// `None` if there is no news.
     pub fn take_report(&mut self, name: &Name) -> Option<CallReport> {
-        if !std::mem::take(&mut self.may_have_news) {
+        if !std::mem::take(&mut self.may_have_changed) {
             return None;
         }
         let checkpoint = self.checkpoint();
@@ -39,7 +39,7 @@ impl Session {
     }
 
     pub fn report_all_again(&mut self) {
-        (self.may_have_news, self.reported) = (true, None);
+        (self.may_have_changed, self.reported) = (true, None);
         self.legs
             .iter_mut()
             .for_each(|(_, leg)| leg.peer.dirty = true);

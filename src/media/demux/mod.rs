@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::{
-    Datagram, DropReason, Lane, Port, Selector,
+    Channel, Datagram, DropReason, Port, Selector,
     hop::{Hop, latching::UNKNOWN},
 };
 use crate::{
@@ -25,10 +25,10 @@ use selector::Shape;
 /// Placement keeps hops apart; more than one candidate takes a later clash of key IDs.
 const MAX_CANDIDATES: usize = 8;
 
-pub(super) type Candidates = ArrayVec<(HopRef, Lane), MAX_CANDIDATES>;
+pub(super) type Candidates = ArrayVec<(HopRef, Channel), MAX_CANDIDATES>;
 
 #[derive(Debug, Default)]
-pub(super) struct Routes {
+pub(super) struct Demux {
     hops: HopIndex<(Port, Selector)>,
     shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
     /// These two only name the reason and the likely hop when nothing matches.
@@ -36,7 +36,7 @@ pub(super) struct Routes {
     keys: HopIndex<(Port, KeyId)>,
 }
 
-impl Routes {
+impl Demux {
     pub fn insert(&mut self, hop: &Hop, at: HopRef) {
         for &(port, selector) in &hop.selectors {
             self.insert_selector(port, selector, at);
@@ -87,20 +87,23 @@ impl Routes {
     pub fn find(&self, datagram: &Datagram, is_rtcp: bool) -> Result<Candidates, DropReason> {
         let (mut found, shapes) = (Candidates::new(), self.shapes_on(datagram.port));
         for selector in selectors_of(datagram, is_rtcp, shapes) {
-            let (hops, lane) = (|| self.hops.get((datagram.port, selector)), selector.lane());
+            let (hops, channel) = (
+                || self.hops.get((datagram.port, selector)),
+                selector.channel(),
+            );
             // Placement does not keep reports apart, and a guess could cross two calls.
-            if lane == Lane::Report && hops().nth(1).is_some() {
+            if channel == Channel::Report && hops().nth(1).is_some() {
                 continue;
             }
             for hop in hops() {
-                if !found.is_full() && !found.contains(&(hop, lane)) {
-                    found.push((hop, lane));
+                if !found.is_full() && !found.contains(&(hop, channel)) {
+                    found.push((hop, channel));
                 }
             }
         }
         // A hop that the packet's SSRC names needs no second try as the port's only reporter.
-        if found.len() > 1 && found.iter().any(|&(_, lane)| lane == Lane::Floor) {
-            found.retain(|&mut (_, lane)| lane == Lane::Floor);
+        if found.len() > 1 && found.iter().any(|&(_, channel)| channel == Channel::Floor) {
+            found.retain(|&mut (_, channel)| channel == Channel::Floor);
         }
         if found.is_empty() {
             Err(self.why_unmatched(datagram, is_rtcp, shapes))
@@ -153,9 +156,9 @@ impl Routes {
         let known_key = possible_key_ids(datagram.bytes, is_rtcp)
             .any(|key| self.keys.get((datagram.port, key)).next().is_some());
         let keyed = || {
-            shapes
-                .iter()
-                .filter(|(shape, _)| shape.has_key() && is_rtcp == (shape.lane != Lane::Media))
+            shapes.iter().filter(|(shape, _)| {
+                shape.has_key() && is_rtcp == (shape.channel != Channel::Media)
+            })
         };
         if is_rtcp && known_source && known_key && keyed().any(|(shape, _)| shape.has_ssrc()) {
             return DropReason::WrongSsrc;
@@ -176,9 +179,9 @@ impl Routes {
 /// Each of a hop's ports with its signalled far end, and the media port with [`UNKNOWN`] if the
 /// far end may move.
 fn far_ends_of(hop: &Hop) -> impl Iterator<Item = (Port, SocketAddr)> {
-    let signalled = |lane| Some((hop.port(lane), hop.addresses.signalled(lane)?));
-    let anywhere = (hop.port(Lane::Media), UNKNOWN);
-    Lane::ALL
+    let signalled = |channel| Some((hop.port(channel), hop.addresses.signalled(channel)?));
+    let anywhere = (hop.port(Channel::Media), UNKNOWN);
+    Channel::ALL
         .into_iter()
         .filter_map(signalled)
         .chain(hop.addresses.may_move().then_some(anywhere))
@@ -192,7 +195,7 @@ fn selectors_of(
 ) -> impl Iterator<Item = Selector> {
     let shapes = shapes.iter().map(|&(shape, _)| shape);
     shapes
-        .filter(move |shape| is_rtcp == (shape.lane != Lane::Media))
+        .filter(move |shape| is_rtcp == (shape.channel != Channel::Media))
         .flat_map(move |shape| {
             let source = shape.has_source().then_some(datagram.source);
             let ssrc = rtcp::sender(datagram.bytes).filter(|_| shape.has_ssrc());
@@ -200,7 +203,7 @@ fn selectors_of(
                 possible_key_ids(datagram.bytes, is_rtcp).take_while(move |_| shape.has_key());
             keys.map(Some)
                 .chain((!shape.has_key()).then_some(None))
-                .map(move |key| Selector::new(shape.lane, source, key, ssrc))
+                .map(move |key| Selector::new(shape.channel, source, key, ssrc))
         })
 }
 

@@ -8,7 +8,7 @@ use std::{
 use crate::{keys::KeyId, srtp::Ssrc};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lane {
+pub enum Channel {
     Media,
     /// RTCP on the floor control port.
     Floor,
@@ -16,7 +16,7 @@ pub enum Lane {
     Report,
 }
 
-impl Lane {
+impl Channel {
     pub const ALL: [Self; 3] = [Self::Media, Self::Floor, Self::Report];
 
     pub fn label(self) -> &'static str {
@@ -45,7 +45,7 @@ const _: () = assert!(size_of::<Selector>() == 16);
 /// Which parts of a selector are set. A port has few shapes, and each costs one look-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
-    pub lane: Lane,
+    pub channel: Channel,
     parts: u8,
 }
 
@@ -55,7 +55,7 @@ const SSRC: u8 = 4;
 
 impl Selector {
     pub fn new(
-        lane: Lane,
+        channel: Channel,
         source: Option<SocketAddr>,
         key: Option<KeyId>,
         ssrc: Option<Ssrc>,
@@ -71,12 +71,12 @@ impl Selector {
             port: source.map_or(0, |source| source.port()),
             key: key.map_or(0, |key| key.0),
             ssrc: ssrc.map_or(0, |ssrc| ssrc.0),
-            shape: Shape { lane, parts },
+            shape: Shape { channel, parts },
         }
     }
 
-    pub fn lane(&self) -> Lane {
-        self.shape.lane
+    pub fn channel(&self) -> Channel {
+        self.shape.channel
     }
 
     pub fn has_source(&self) -> bool {
@@ -94,7 +94,7 @@ impl Selector {
     /// Whether some packet would match both.
     pub fn overlaps(&self, other: &Self) -> bool {
         let shared = self.shape.parts & other.shape.parts;
-        self.lane() == other.lane()
+        self.channel() == other.channel()
             && (shared & KEY == 0 || self.key == other.key)
             && (shared & SOURCE == 0 || (self.host, self.port) == (other.host, other.port))
             && (shared & SSRC == 0 || self.ssrc == other.ssrc)
@@ -108,7 +108,7 @@ impl Selector {
 impl Hash for Selector {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(u64::from(self.host) << 32 | u64::from(self.key));
-        state.write_u32(self.ssrc ^ self.lane() as u32);
+        state.write_u32(self.ssrc ^ self.channel() as u32);
         state.write_u16(self.port);
     }
 }

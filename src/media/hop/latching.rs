@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    media::{HopPlan, Lane, Latching, Path, rate_limit::moment::Moment},
+    media::{Channel, HopPlan, Latching, Path, rate_limit::moment::Moment},
     prefetch::prefetch,
 };
 
@@ -135,19 +135,19 @@ impl Addresses {
         self.roaming.as_ref().map(|roaming| roaming.latch)
     }
 
-    pub fn current(&self, lane: Lane) -> Option<SocketAddr> {
-        let address = match lane {
-            Lane::Media => self.media,
-            Lane::Floor => self.floor,
-            Lane::Report => self.rtcp,
+    pub fn current(&self, channel: Channel) -> Option<SocketAddr> {
+        let address = match channel {
+            Channel::Media => self.media,
+            Channel::Floor => self.floor,
+            Channel::Report => self.rtcp,
         };
         known(address)
     }
 
-    pub fn signalled(&self, lane: Lane) -> Option<SocketAddr> {
+    pub fn signalled(&self, channel: Channel) -> Option<SocketAddr> {
         match &self.roaming {
-            Some(roaming) => known(roaming.remote(lane).signalled),
-            None => self.current(lane),
+            Some(roaming) => known(roaming.remote(channel).signalled),
+            None => self.current(channel),
         }
     }
 
@@ -156,7 +156,7 @@ impl Addresses {
     #[inline]
     pub fn second_media(&self) -> Option<SocketAddr> {
         if self.has_second_media {
-            self.signalled(Lane::Media)
+            self.signalled(Channel::Media)
         } else {
             None
         }
@@ -164,8 +164,9 @@ impl Addresses {
 
     /// Whether one of the far end's addresses is `source`, or was signalled so.
     pub fn is_far_end(&self, source: SocketAddr) -> bool {
-        let is_at = |lane| [self.current(lane), self.signalled(lane)].contains(&Some(source));
-        Lane::ALL.into_iter().any(is_at)
+        let is_at =
+            |channel| [self.current(channel), self.signalled(channel)].contains(&Some(source));
+        Channel::ALL.into_iter().any(is_at)
     }
 
     /// Whether `host` is where the far end was signalled, is now, or has proved to be.
@@ -173,15 +174,15 @@ impl Addresses {
         let is_at = |address: Option<SocketAddr>| address.is_some_and(|it| it.ip() == host);
         let proved = self.latch().and_then(|latch| latch.proved);
         proved == Some(host)
-            || Lane::ALL
+            || Channel::ALL
                 .into_iter()
-                .any(|lane| is_at(self.current(lane)) || is_at(self.signalled(lane)))
+                .any(|channel| is_at(self.current(channel)) || is_at(self.signalled(channel)))
     }
 
     /// Whether a packet of this kind from `source` is the first, on a hop that trusts the first.
-    pub fn trusts_as_first(&self, lane: Lane, source: SocketAddr) -> bool {
+    pub fn trusts_as_first(&self, channel: Channel, source: SocketAddr) -> bool {
         self.roaming.as_ref().is_some_and(|roaming| {
-            roaming.trusts_first_packet && roaming.remote(lane).awaits_first_packet_from(source)
+            roaming.trusts_first_packet && roaming.remote(channel).awaits_first_packet_from(source)
         })
     }
 
@@ -220,7 +221,7 @@ impl Addresses {
             step(roaming);
             self.media = roaming.latch.media.current;
             self.floor = roaming.latch.floor.current;
-            self.rtcp = roaming.remote(Lane::Report).current;
+            self.rtcp = roaming.remote(Channel::Report).current;
             let media = roaming.latch.media;
             self.has_second_media = media.unconfirmed
                 && media.current != media.signalled
@@ -265,11 +266,11 @@ impl Roaming {
         }
     }
 
-    fn remote(&self, lane: Lane) -> Remote {
-        match lane {
-            Lane::Media => self.latch.media,
-            Lane::Floor => self.latch.floor,
-            Lane::Report => self.latch.rtcp.unwrap_or(Remote {
+    fn remote(&self, channel: Channel) -> Remote {
+        match channel {
+            Channel::Media => self.latch.media,
+            Channel::Floor => self.latch.floor,
+            Channel::Report => self.latch.rtcp.unwrap_or(Remote {
                 unconfirmed: true,
                 ..self.latch.media
             }),
@@ -340,7 +341,7 @@ impl Roaming {
     }
 
     fn hear_report(&mut self, source: SocketAddr) {
-        let mut rtcp = self.remote(Lane::Report);
+        let mut rtcp = self.remote(Channel::Report);
         rtcp.confirm(source);
         self.latch.rtcp = Some(rtcp);
         self.latch.proved.get_or_insert(source.ip());
@@ -368,7 +369,7 @@ impl Roaming {
     /// takes the media address only if that is not known to be in use.
     fn report_opens_media(&self, source: SocketAddr, now: Moment) -> bool {
         let media = self.latch.media;
-        let rtcp = self.remote(Lane::Report);
+        let rtcp = self.remote(Channel::Report);
         // RFC 3550 11: RTCP is on the port after RTP's.
         let is_next_port = source.ip() == media.signalled.ip()
             && Some(source.port()) == media.signalled.port().checked_add(1);

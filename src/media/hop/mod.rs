@@ -10,8 +10,8 @@ pub(super) mod streams;
 use std::net::SocketAddr;
 
 use super::{
-    CallEvent, Datagram, Direction, DropReason, HopPlan, HopWarning, Lane, Name, Port, Selector,
-    Sender, Side, Stream,
+    CallEvent, Channel, Datagram, Direction, DropReason, HopPlan, HopWarning, MediaSource, Name,
+    PacketKind, Port, Selector, Side,
     checkpoint::HopCheckpoint,
     context::Context,
     rate_limit::Bucket,
@@ -24,7 +24,7 @@ use crate::{
 };
 use diagnosis::Diagnosis;
 use latching::{Addresses, Evidence};
-use srtcp::{Admission, ControlKeys};
+use srtcp::{Admission, SrtcpKeys};
 use streams::MediaStreams;
 
 #[derive(Debug)]
@@ -33,12 +33,12 @@ pub(super) struct Hop {
     side: Side,
     pub ssrc: Ssrc,
     settings: Settings,
-    keys: ControlKeys,
+    keys: SrtcpKeys,
     pub addresses: Addresses,
-    pub sender: Sender,
+    pub sender: MediaSource,
     pub selectors: Box<[(Port, Selector)]>,
     pub streams: MediaStreams,
-    pub waste: Bucket,
+    pub failure_budget: Bucket,
     pub media_allowance: Bucket,
     pub control_allowance: Bucket,
     pub counters: HopCounters,
@@ -96,11 +96,11 @@ impl Hop {
             ssrc: plan.ssrc,
             settings: Settings::of(&plan),
             addresses: Addresses::new(&plan, resume.latch),
-            keys: ControlKeys::new(plan.keys, &resume.retired_keys),
+            keys: SrtcpKeys::new(plan.keys, &resume.retired_keys),
             sender: plan.sender,
             selectors: plan.selectors,
             streams: MediaStreams::resume(&resume.streams),
-            waste: Bucket::default(),
+            failure_budget: Bucket::default(),
             media_allowance: Bucket::default(),
             control_allowance: Bucket::default(),
             counters: HopCounters::default(),
@@ -124,18 +124,18 @@ impl Hop {
         self.dirty = true;
     }
 
-    pub fn port(&self, lane: Lane) -> Port {
-        match lane {
-            Lane::Media => self.settings.media_port,
-            Lane::Floor => self.settings.floor_port,
-            Lane::Report => self.settings.rtcp_port,
+    pub fn port(&self, channel: Channel) -> Port {
+        match channel {
+            Channel::Media => self.settings.media_port,
+            Channel::Floor => self.settings.floor_port,
+            Channel::Report => self.settings.rtcp_port,
         }
     }
 
     /// Whether RTCP shares the media port, where only the payload type tells it from RTP.
     pub fn multiplexes_rtcp(&self) -> bool {
-        let media = self.port(Lane::Media);
-        media == self.port(Lane::Report) || media == self.port(Lane::Floor)
+        let media = self.port(Channel::Media);
+        media == self.port(Channel::Report) || media == self.port(Channel::Floor)
     }
 
     /// Whether the far end wants voice now.
@@ -201,7 +201,7 @@ impl Hop {
     pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, context: &Context) -> bool {
         self.addresses
             .admits_media(source, evidence, context.moment)
-            && (self.addresses.current(Lane::Media) == Some(source)
+            && (self.addresses.current(Channel::Media) == Some(source)
                 || context.limits.allows(source.ip()))
     }
 
@@ -213,10 +213,11 @@ impl Hop {
             return true;
         }
         let may_move = if self.keys.is_clear() {
-            let first_at = |lane| {
-                datagram.port == self.port(lane) && self.addresses.trusts_as_first(lane, source)
+            let first_at = |channel| {
+                datagram.port == self.port(channel)
+                    && self.addresses.trusts_as_first(channel, source)
             };
-            first_at(Lane::Floor) || first_at(Lane::Report)
+            first_at(Channel::Floor) || first_at(Channel::Report)
         } else {
             self.addresses.may_move()
         };
@@ -227,7 +228,7 @@ impl Hop {
     pub fn open_control<'a>(
         &mut self,
         datagram: &Datagram,
-        lane: Lane,
+        channel: Channel,
         plain: &'a mut PacketBuffer,
         context: &mut Context,
     ) -> Result<Compound<'a>, DropReason> {
@@ -235,7 +236,8 @@ impl Hop {
             return Err(DropReason::WrongSource);
         }
         // The floor control port is shared by SSRC, and this packet's first one did not match.
-        let missed_by_ssrc = lane == Lane::Report && datagram.port == self.port(Lane::Floor);
+        let missed_by_ssrc =
+            channel == Channel::Report && datagram.port == self.port(Channel::Floor);
         if missed_by_ssrc && header_ssrc::starts_with_app(datagram.bytes) {
             return Err(DropReason::WrongSsrc);
         }
@@ -263,15 +265,15 @@ impl Hop {
     ) {
         let source = datagram.source;
         let now = context.moment;
-        let is_at = |lane| datagram.port == self.port(lane);
-        let counts = |lane| is_proof || self.addresses.trusts_as_first(lane, source);
-        if has_control && is_at(Lane::Floor) {
-            if counts(Lane::Floor) {
+        let is_at = |channel| datagram.port == self.port(channel);
+        let counts = |channel| is_proof || self.addresses.trusts_as_first(channel, source);
+        if has_control && is_at(Channel::Floor) {
+            if counts(Channel::Floor) {
                 self.latch(context, |it| it.hear_floor(source, now));
             }
-        } else if is_at(Lane::Media) && counts(Lane::Report) {
+        } else if is_at(Channel::Media) && counts(Channel::Report) {
             self.latch(context, |it| it.hear_report_at_media_port(source, now));
-        } else if is_at(Lane::Report) && counts(Lane::Report) {
+        } else if is_at(Channel::Report) && counts(Channel::Report) {
             self.latch(context, |it| it.hear_report(source));
         }
     }
@@ -284,7 +286,7 @@ impl Hop {
     }
 
     pub fn send_media(&mut self, packet: &[u8], context: &mut Context) {
-        let Some(to) = self.addresses.current(Lane::Media) else {
+        let Some(to) = self.addresses.current(Channel::Media) else {
             return;
         };
         if self.settings.sends_media && self.cut_off {
@@ -293,27 +295,27 @@ impl Hop {
             self.counters.media_sent += 1;
             self.diagnosis.bytes_sent += packet.len() as u64;
             let port = self.settings.media_port;
-            context.out.send(port, to, Stream::Media, &[packet]);
+            context.out.send(port, to, PacketKind::Media, &[packet]);
             if let Some(second) = self.addresses.second_media() {
-                context.out.send(port, second, Stream::Media, &[packet]);
+                context.out.send(port, second, PacketKind::Media, &[packet]);
             }
         }
     }
 
     /// Sends RTCP packets as one datagram under the hop's own SSRC and key.
-    pub fn send_control<'a>(
+    pub fn send_rtcp<'a>(
         &mut self,
         packets: impl IntoIterator<Item = &'a [u8]>,
-        lane: Lane,
+        channel: Channel,
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let mut buffer = PacketBuffer::new();
         header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
-        let on_hold = lane != Lane::Floor && !self.settings.sends_reports;
+        let on_hold = channel != Channel::Floor && !self.settings.sends_reports;
         if buffer.is_empty() || self.interworks || on_hold {
             return Ok(());
         }
-        if self.addresses.current(lane).is_none() {
+        if self.addresses.current(channel).is_none() {
             return Err(DropReason::NoAddress);
         }
         if !self.keys.is_clear() {
@@ -325,23 +327,23 @@ impl Hop {
             self.has_ssrc_conflict = conflicts;
             sealed?;
         }
-        self.transmit_control(&buffer, lane, context);
+        self.transmit_control(&buffer, channel, context);
         Ok(())
     }
 
     /// Sends RTCP that is ready for the wire.
-    pub fn transmit_control(&mut self, datagram: &[u8], lane: Lane, context: &mut Context) {
-        if let Some(to) = self.addresses.current(lane) {
+    pub fn transmit_control(&mut self, datagram: &[u8], channel: Channel, context: &mut Context) {
+        if let Some(to) = self.addresses.current(channel) {
             self.counters.floor_sent += 1;
             self.diagnosis.bytes_sent += datagram.len() as u64;
-            let port = self.port(lane);
-            context.out.send(port, to, Stream::Floor, &[datagram]);
+            let port = self.port(channel);
+            context.out.send(port, to, PacketKind::Rtcp, &[datagram]);
         }
     }
 
     /// Sends a message of the gateway's own making.
     pub fn originate(&mut self, message: &[u8], context: &mut Context) {
-        if let Err(reason) = self.send_control([message], Lane::Floor, context) {
+        if let Err(reason) = self.send_rtcp([message], Channel::Floor, context) {
             context.stats.unsent(reason).add(1);
         }
     }
@@ -362,9 +364,9 @@ impl Hop {
             .into_iter()
             .flatten();
         HopStatus {
-            media: self.addresses.current(Lane::Media),
-            floor: self.addresses.current(Lane::Floor),
-            rtcp: self.addresses.current(Lane::Report),
+            media: self.addresses.current(Channel::Media),
+            floor: self.addresses.current(Channel::Floor),
+            rtcp: self.addresses.current(Channel::Report),
             cut_off: self.cut_off,
             warnings: warnings.map(HopWarning::view).collect(),
             media_streams: self.streams.iter().count(),
@@ -399,12 +401,12 @@ impl Hop {
         let admission = Admission {
             unencrypted: self.settings.allow_unencrypted,
             doubtful: self.addresses.is_far_end(datagram.source)
-                || self.addresses.current(Lane::Floor).is_none(),
+                || self.addresses.current(Channel::Floor).is_none(),
         };
-        let waste = &mut self.waste;
+        let failure_budget = &mut self.failure_budget;
         let opened = self
             .keys
-            .open(datagram.bytes, admission, plain, waste, context)?;
+            .open(datagram.bytes, admission, plain, failure_budget, context)?;
         if opened.adopted {
             self.dirty = true;
             context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });
@@ -416,7 +418,8 @@ impl Hop {
     fn expects(&self, message: &[u8]) -> bool {
         let ssrc = App::parse(message).map(|app| Ssrc(app.ssrc.0));
         let mut selectors = self.selectors.iter();
-        selectors.any(|(_, selector)| selector.lane() == Lane::Floor && selector.ssrc() == ssrc)
+        selectors
+            .any(|(_, selector)| selector.channel() == Channel::Floor && selector.ssrc() == ssrc)
     }
 
     /// Runs a step that may move addresses, and reports those that it moved.
@@ -425,20 +428,20 @@ impl Hop {
         let Some(before) = self.addresses.latch() else {
             return;
         };
-        let [media, floor, report] = Lane::ALL.map(|lane| self.addresses.current(lane));
+        let [media, floor, report] = Channel::ALL.map(|channel| self.addresses.current(channel));
         step(&mut self.addresses);
         if self.addresses.latch() == Some(before) {
             return;
         }
         self.dirty = true;
         let mut announced = None;
-        for (lane, earlier) in [
-            (Lane::Floor, floor),
-            (Lane::Media, media),
-            (Lane::Report, report),
+        for (channel, earlier) in [
+            (Channel::Floor, floor),
+            (Channel::Media, media),
+            (Channel::Report, report),
         ] {
             // Addresses that are one and the same make one event.
-            if let Some(address) = self.addresses.current(lane)
+            if let Some(address) = self.addresses.current(channel)
                 && Some(address) != earlier
                 && Some(address) != announced
             {
@@ -446,7 +449,7 @@ impl Hop {
                 let side = self.side;
                 let event = CallEvent::Latched {
                     side,
-                    lane,
+                    channel,
                     address,
                 };
                 context.event(Some(&self.leg), event);

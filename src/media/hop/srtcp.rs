@@ -14,14 +14,14 @@ use crate::{
 
 /// Everything needed to send SRTCP under one key.
 #[derive(Debug)]
-pub struct Sealer {
+pub struct SrtcpSender {
     pub live: Arc<LiveKey>,
     pub session: Arc<SessionKey>,
     pub mki: Mki,
     pub index: Arc<SendIndex>,
 }
 
-impl Sealer {
+impl SrtcpSender {
     /// The only place where the pipeline encrypts, and so the only place that makes a nonce.
     pub(crate) fn seal(
         &self,
@@ -41,7 +41,7 @@ impl Sealer {
 
 /// Everything needed to receive SRTCP under one key.
 #[derive(Debug)]
-pub struct Opener {
+pub struct SrtcpReceiver {
     pub form: MkiForm,
     pub cs: CsId,
     /// What `session` was derived for. Under a GMK, a long MKI may name another member.
@@ -51,22 +51,22 @@ pub struct Opener {
 }
 
 #[derive(Debug)]
-pub struct ControlKey {
-    pub sealer: Sealer,
-    pub opener: Opener,
-    pub tenure: Tenure,
+pub struct SrtcpKey {
+    pub sealer: SrtcpSender,
+    pub opener: SrtcpReceiver,
+    pub phase: KeyPhase,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tenure {
-    Present,
+pub enum KeyPhase {
+    Current,
     /// The hop had this key before its present one.
-    Former,
+    Previous,
     /// Former, and the far end has left it behind.
     Retired,
 }
 
-impl ControlKey {
+impl SrtcpKey {
     fn serial(&self) -> KeySerial {
         self.sealer.live.serial
     }
@@ -89,24 +89,24 @@ pub(crate) struct Opened {
 
 /// Present keys first, the named one at their head; then former keys, newest first.
 #[derive(Debug)]
-pub(crate) struct ControlKeys {
-    keys: Box<[ControlKey]>,
+pub(crate) struct SrtcpKeys {
+    keys: Box<[SrtcpKey]>,
 }
 
-impl ControlKeys {
-    pub fn new(mut keys: Vec<ControlKey>, retired: &[KeySerial]) -> Self {
+impl SrtcpKeys {
+    pub fn new(mut keys: Vec<SrtcpKey>, retired: &[KeySerial]) -> Self {
         for key in &mut keys {
-            if key.tenure == Tenure::Former && retired.contains(&key.serial()) {
-                key.tenure = Tenure::Retired;
+            if key.phase == KeyPhase::Previous && retired.contains(&key.serial()) {
+                key.phase = KeyPhase::Retired;
             }
         }
         Self { keys: keys.into() }
     }
 
     /// Takes on a new plan's keys. Those that stay keep their live streams.
-    pub fn replan(&mut self, mut keys: Vec<ControlKey>) {
+    pub fn replan(&mut self, mut keys: Vec<SrtcpKey>) {
         for key in &mut keys {
-            let same = |old: &&mut ControlKey| {
+            let same = |old: &&mut SrtcpKey| {
                 old.serial() == key.serial() && old.opener.cs == key.opener.cs
             };
             if let Some(old) = self.keys.iter_mut().find(same) {
@@ -123,7 +123,7 @@ impl ControlKeys {
     /// Whether the hop is clear, or has a key that it may use now.
     pub fn are_usable(&self, now: UnixMillis) -> bool {
         let is_usable =
-            |key: &ControlKey| key.tenure != Tenure::Retired && key.sealer.live.is_active(now);
+            |key: &SrtcpKey| key.phase != KeyPhase::Retired && key.sealer.live.is_active(now);
         self.is_clear() || self.keys.iter().any(is_usable)
     }
 
@@ -146,12 +146,15 @@ impl ControlKeys {
     }
 
     pub fn retired(&self) -> impl Iterator<Item = KeySerial> {
-        let retired = self.keys.iter().filter(|key| key.tenure == Tenure::Retired);
-        retired.map(ControlKey::serial)
+        let retired = self
+            .keys
+            .iter()
+            .filter(|key| key.phase == KeyPhase::Retired);
+        retired.map(SrtcpKey::serial)
     }
 
     /// Protects an RTCP datagram that starts with the hop's SSRC.
-    pub(in crate::media) fn seal(
+    pub(crate) fn seal(
         &self,
         buffer: &mut PacketBuffer,
         context: &mut Context,
@@ -166,17 +169,17 @@ impl ControlKeys {
     }
 
     /// The active key with the latest activation. Until a new key is active, the former one.
-    fn sending_key(&self, now: UnixMillis) -> Option<&ControlKey> {
+    fn sending_key(&self, now: UnixMillis) -> Option<&SrtcpKey> {
         if let [only] = &self.keys[..] {
             return Some(only);
         }
         let usable = || {
             self.keys
                 .iter()
-                .filter(|key| key.sealer.live.is_active(now) && key.tenure != Tenure::Retired)
+                .filter(|key| key.sealer.live.is_active(now) && key.phase != KeyPhase::Retired)
         };
         let present = usable()
-            .filter(|key| key.tenure == Tenure::Present)
+            .filter(|key| key.phase == KeyPhase::Current)
             .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
         present.or_else(|| usable().next())
     }
@@ -187,18 +190,18 @@ impl ControlKeys {
         packet: &[u8],
         admission: Admission,
         plain: &mut PacketBuffer,
-        waste: &mut Bucket,
+        failure_budget: &mut Bucket,
         context: &mut Context,
     ) -> Result<Opened, DropReason> {
         let mut verdict = DropReason::UnknownKey;
         for position in 0..self.keys.len() {
             let key = &mut self.keys[position];
-            if key.tenure == Tenure::Retired {
+            if key.phase == KeyPhase::Retired {
                 continue;
             }
-            match open_with(key, packet, admission, plain, waste, context) {
+            match open_with(key, packet, admission, plain, failure_budget, context) {
                 Ok(proves_source) => {
-                    let adopted = key.tenure == Tenure::Present && self.retire_formers();
+                    let adopted = key.phase == KeyPhase::Current && self.retire_formers();
                     return Ok(Opened {
                         proves_source,
                         adopted,
@@ -214,18 +217,18 @@ impl ControlKeys {
         let formers = self
             .keys
             .iter_mut()
-            .filter(|key| key.tenure == Tenure::Former);
-        formers.map(|key| key.tenure = Tenure::Retired).count() > 0
+            .filter(|key| key.phase == KeyPhase::Previous);
+        formers.map(|key| key.phase = KeyPhase::Retired).count() > 0
     }
 }
 
 /// Returns whether the packet proves its source.
 fn open_with(
-    key: &mut ControlKey,
+    key: &mut SrtcpKey,
     packet: &[u8],
     admission: Admission,
     plain: &mut PacketBuffer,
-    waste: &mut Bucket,
+    failure_budget: &mut Bucket,
     context: &mut Context,
 ) -> Result<bool, DropReason> {
     let (live, opener) = (&key.sealer.live, &mut key.opener);
@@ -249,12 +252,12 @@ fn open_with(
         .map_err(|_| DropReason::TooLarge)?;
     let rtcp = match sealed.mki.talker.filter(|&talker| talker != opener.csb) {
         None => sealed.open(&opener.session, plain)?,
-        Some(_) if !context.may_speculate(*waste) => return Err(DropReason::OverBudget),
+        Some(_) if !context.may_try_key(*failure_budget) => return Err(DropReason::OverBudget),
         Some(talker) => {
             let session = SessionKey::for_rtcp(&live.key.master_key(opener.cs, talker));
             sealed
                 .open(&session, plain)
-                .inspect_err(|_| context.charge_failure(waste))?
+                .inspect_err(|_| context.charge_failure(failure_budget))?
         }
     };
     let is_control = Compound::parse(rtcp)

@@ -10,7 +10,7 @@ use moment::Moment;
 const BURST: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Rate {
+pub(crate) struct Rate {
     interval: Duration,
 }
 
@@ -26,7 +26,7 @@ impl Rate {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Bucket {
+pub(crate) struct Bucket {
     full_at: Moment,
 }
 

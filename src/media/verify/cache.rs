@@ -8,12 +8,12 @@ use crate::{
 
 /// The last voice packet that a worker has authenticated, and the key and ROC that it took.
 #[derive(Debug, Default)]
-pub(crate) struct LastAuthentic {
+pub(crate) struct VerifiedCache {
     under: Option<(Talker, Roc, usize)>,
     packet: PacketBuffer,
 }
 
-impl LastAuthentic {
+impl VerifiedCache {
     /// `sealed` was parsed from `packet`, and `session` is `talker`'s.
     pub fn authenticate(
         &mut self,
@@ -67,7 +67,7 @@ mod tests {
         let mut forged = packet.clone();
         forged[20] ^= 1;
 
-        let mut last = LastAuthentic::default();
+        let mut last = VerifiedCache::default();
         let mut accepts = |packet: &[u8], layout, serial, key, roc| {
             let sealed = Sealed::parse(packet, layout).unwrap();
             last.authenticate(packet, &sealed, talker(serial), &session(key), Roc(roc))

@@ -5,7 +5,7 @@ pub(super) mod cache;
 use arrayvec::ArrayString;
 
 use super::{
-    DropReason, MediaKey, MediaPlan, Sender,
+    DropReason, MediaKey, MediaPlan, MediaSource,
     context::Context,
     hop::streams::{MediaStreams, Talker},
     rate_limit::Bucket,
@@ -35,10 +35,10 @@ pub(super) struct Verifier {
 
 /// The hop that a packet came in on, and the call around it.
 pub(super) struct Arrival<'a> {
-    pub sender: &'a Sender,
+    pub sender: &'a MediaSource,
     pub streams: &'a MediaStreams,
-    pub roster: &'a mut dyn Iterator<Item = &'a Sender>,
-    pub waste: &'a mut Bucket,
+    pub roster: &'a mut dyn Iterator<Item = &'a MediaSource>,
+    pub failure_budget: &'a mut Bucket,
 }
 
 /// An authentic packet that has not been recorded yet.
@@ -244,7 +244,7 @@ impl Attempt<'_> {
         let mut verdict = DropReason::AuthFailed;
         loop {
             let mut from_roster = || {
-                let allowed = context.may_speculate(*arrival.waste);
+                let allowed = context.may_try_key(*arrival.failure_budget);
                 allowed
                     .then(|| (&mut arrival.roster).find_map(|sender| sender.guk_id(live.serial)))?
             };
@@ -292,8 +292,8 @@ impl Attempt<'_> {
                 }
             }
         };
-        let may_speculate = context.may_speculate(*arrival.waste);
-        let searches = sealed.carried_roc.is_none() && may_speculate;
+        let may_try_key = context.may_try_key(*arrival.failure_budget);
+        let searches = sealed.carried_roc.is_none() && may_try_key;
         if !searches {
             check(expected)?;
         }
@@ -308,7 +308,7 @@ impl Attempt<'_> {
                         || arrival.sender.guk_id(live.serial) == Some(csb)
                         || verifier.announced_guk_id(&live.key) == Some(csb)
                 };
-                if !may_speculate && !is_expected() {
+                if !may_try_key && !is_expected() {
                     return Err(DropReason::OverBudget);
                 }
                 self.derived
@@ -319,7 +319,7 @@ impl Attempt<'_> {
             let index = PacketIndex::new(roc, sequence);
             let freshness = check(index)?;
             context
-                .last_authentic
+                .verified_cache
                 .authenticate(self.packet, &sealed, talker, session, roc)?;
             Ok(Verified {
                 talker,
@@ -340,7 +340,7 @@ impl Attempt<'_> {
                 .ok_or(reason)
         });
         if outcome.is_err() && (searches || self.derived.is_some()) {
-            context.charge_failure(arrival.waste);
+            context.charge_failure(arrival.failure_budget);
         }
         outcome
     }

@@ -10,7 +10,7 @@ use std::sync::{
 
 use foldhash::HashMap;
 
-use super::{SsrcUse, StreamMark};
+use super::{ReplayCheckpoint, SsrcUse};
 use crate::srtp::{SrtcpIndex, Ssrc};
 
 /// A call leaves two or three entries: our SSRC, and the far end's for floor control and reports.
@@ -27,7 +27,7 @@ const SHARED: u32 = 2;
 const INDEX: u32 = SrtcpIndex::COUNT;
 
 impl HistoryEntry {
-    fn of(mark: StreamMark) -> impl Iterator<Item = Self> {
+    fn of(mark: ReplayCheckpoint) -> impl Iterator<Item = Self> {
         let usage = match mark.usage {
             SsrcUse::FarEnd => None,
             SsrcUse::Own => Some(OWN),
@@ -38,14 +38,14 @@ impl HistoryEntry {
         usage.into_iter().chain(index).map(entry)
     }
 
-    pub(super) fn mark(self) -> Option<StreamMark> {
+    pub(super) fn mark(self) -> Option<ReplayCheckpoint> {
         let (usage, newest) = match self.0 as u32 {
             OWN => (SsrcUse::Own, None),
             SHARED => (SsrcUse::Shared, None),
             fact => (SsrcUse::FarEnd, SrtcpIndex::new(fact.checked_sub(INDEX)?)),
         };
         let ssrc = Ssrc((self.0 >> 32) as u32);
-        Some(StreamMark {
+        Some(ReplayCheckpoint {
             ssrc,
             usage,
             newest,
@@ -94,13 +94,13 @@ impl History {
     }
 
     /// What is known of one SSRC.
-    pub fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = StreamMark> {
+    pub fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = ReplayCheckpoint> {
         self.entries()
             .filter(move |entry| entry.0 >> 32 == u64::from(ssrc.0))
             .filter_map(HistoryEntry::mark)
     }
 
-    pub fn remember(&self, mark: StreamMark) {
+    pub fn remember(&self, mark: ReplayCheckpoint) {
         for entry in HistoryEntry::of(mark) {
             let is_same = |cell: &&AtomicU64| {
                 let held = HistoryEntry(cell.load(SeqCst));

@@ -53,7 +53,7 @@ pub struct StreamTable {
 
 /// What outlives a restart of one stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct StreamMark {
+pub struct ReplayCheckpoint {
     pub ssrc: Ssrc,
     pub usage: SsrcUse,
     /// The newest index that has been accepted.
@@ -113,7 +113,7 @@ impl StreamTable {
     }
 
     /// Takes in marks, oldest first. The table may be in use.
-    pub fn absorb(&self, marks: &[StreamMark]) {
+    pub fn absorb(&self, marks: &[ReplayCheckpoint]) {
         self.grow_to(marks.len());
         for mark in marks {
             if let Some((id, slot)) = self.pin(mark.ssrc) {
@@ -168,7 +168,7 @@ impl StreamTable {
         self.history.get_or_init(Box::default)
     }
 
-    fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = StreamMark> {
+    fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = ReplayCheckpoint> {
         let history = self.history.get().into_iter();
         history.flat_map(move |history| history.recall(ssrc))
     }
@@ -188,7 +188,7 @@ impl StreamTable {
     }
 
     /// Every stream's mark: history first, oldest first, then the live streams.
-    pub fn marks(&self) -> Vec<StreamMark> {
+    pub fn marks(&self) -> Vec<ReplayCheckpoint> {
         let mut marks: Vec<_> = self
             .segments()
             .flat_map(Segment::slots)

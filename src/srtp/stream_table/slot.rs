@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU32, AtomicU64, Ordering::SeqCst},
 };
 
-use super::{SsrcUse, StreamMark};
+use super::{ReplayCheckpoint, SsrcUse};
 use crate::srtp::{Error, Freshness, SrtcpIndex, Ssrc, WindowSize};
 
 // A slot's state word: the SSRC in the upper half, then these.
@@ -84,12 +84,12 @@ pub(super) struct Claim<'a> {
 
 impl Claim<'_> {
     /// The stream that had the slot.
-    pub fn displaced(&self) -> Option<StreamMark> {
+    pub fn displaced(&self) -> Option<ReplayCheckpoint> {
         mark(self.before, self.slot.end())
     }
 
     /// Leaves the slot with one pin, and a window that refuses only what `known` says.
-    pub fn confirm(self, known: impl Iterator<Item = StreamMark>) {
+    pub fn confirm(self, known: impl Iterator<Item = ReplayCheckpoint>) {
         self.slot.head.end.store(0, SeqCst);
         self.slot
             .words()
@@ -125,8 +125,8 @@ fn usage(state: u64) -> SsrcUse {
 }
 
 /// `None` if the slot has nothing worth remembering.
-fn mark(state: u64, end: u32) -> Option<StreamMark> {
-    let mark = StreamMark {
+fn mark(state: u64, end: u32) -> Option<ReplayCheckpoint> {
+    let mark = ReplayCheckpoint {
         ssrc: Ssrc((state >> 32) as u32),
         usage: usage(state),
         newest: end.checked_sub(1).and_then(SrtcpIndex::new),
@@ -195,7 +195,7 @@ impl<'a> Slot<'a> {
         self.head.state.fetch_or(flags, SeqCst);
     }
 
-    pub fn absorb(self, mark: StreamMark) {
+    pub fn absorb(self, mark: ReplayCheckpoint) {
         self.mark(mark.usage);
         if let Some(newest) = mark.newest {
             self.close_at(newest);
@@ -251,7 +251,7 @@ impl<'a> Slot<'a> {
         self.head.end.fetch_max(newest.get() + 1, SeqCst);
     }
 
-    pub fn aged_mark(self) -> Option<(u64, StreamMark)> {
+    pub fn aged_mark(self) -> Option<(u64, ReplayCheckpoint)> {
         let state = self.head.state.load(SeqCst);
         let mark = mark(state, self.end())?;
         // The second look catches a slot that changed hands between the two loads.

@@ -179,7 +179,7 @@ fn another_nodes_marks_close_a_live_window_and_never_reopen_it() {
     let (table, now) = (table(), Instant::now());
     let mut lease = own_lease(table.clone(), 0);
     let absorb = |newest| {
-        table.absorb(&[StreamMark {
+        table.absorb(&[ReplayCheckpoint {
             ssrc: Ssrc(1),
             usage: SsrcUse::FarEnd,
             newest: SrtcpIndex::new(newest),

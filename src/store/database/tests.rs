@@ -7,7 +7,7 @@ use crate::store::identity::STAMP_FILE;
 
 const SECRET: &str = "00112233445566778899aabbccddeeff";
 
-fn open(folder: &Path) -> Result<(Store, Contents, Gap), Error> {
+fn open(folder: &Path) -> Result<(Store, Contents, Downtime), Error> {
     Store::open(folder, &folder.join("key"), UnixMillis(5_000))
 }
 

@@ -44,7 +44,7 @@ impl Account {
     pub fn open(dormant: Dormant, now: UnixMillis) -> Self {
         let reserved = dormant.reservation();
         let index = SendIndex::starting_at(dormant.next);
-        index.set_shuffle(reserved.shuffle);
+        index.set_permutation(reserved.permutation);
         index.extend(reserved.limit, reserved.refill_at());
         Self {
             index: Arc::new(index),
@@ -63,7 +63,7 @@ impl Account {
         Dormant {
             next: self.index.next().min(self.reserved.limit),
             limit: self.reserved.limit,
-            shuffle: self.reserved.shuffle,
+            permutation: self.reserved.permutation,
             in_doubt: self.reserved.in_doubt,
         }
     }
@@ -110,7 +110,7 @@ impl Account {
             self.is_stopped = true;
             return;
         }
-        self.index.set_shuffle(taken.shuffle);
+        self.index.set_permutation(taken.permutation);
         if first == self.reserved.limit {
             self.index.extend(taken.limit, taken.refill_at());
         } else {

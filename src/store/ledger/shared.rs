@@ -1,9 +1,9 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, COPY_SKIP, LOWEST_INDEX, Ledger, MAX_BLOCK, Reservation, random_shuffle};
+use super::{Account, COPY_SKIP, LOWEST_INDEX, Ledger, MAX_BLOCK, Reservation, random_permutation};
 use crate::{
     keys::{Fingerprint, UnixMillis},
-    srtp::{Shuffle, SrtcpIndex},
+    srtp::{SrtcpIndex, SsrcPermutation},
 };
 
 /// A request for a block.
@@ -16,8 +16,8 @@ pub(crate) struct Wish {
     /// The node has not measured the key's rate, so it goes by the size that was last taken.
     is_first: bool,
     /// For a key that has no row yet. Otherwise all nodes go by the row's.
-    shuffle: Shuffle,
-    renewal: Option<Shuffle>,
+    permutation: SsrcPermutation,
+    renewal: Option<SsrcPermutation>,
     in_doubt: bool,
     at: UnixMillis,
 }
@@ -43,14 +43,14 @@ impl Wish {
         let inherited = stored.filter(|_| self.is_first).map(|stored| stored.block);
         let block = self.block.max(inherited.unwrap_or(0)).min(MAX_BLOCK);
         let limit = (first + 2 * block).min(SrtcpIndex::COUNT);
-        let shared = self.renewal.or(stored.map(|stored| stored.shuffle));
-        let shuffle = shared.unwrap_or(self.shuffle);
+        let shared = self.renewal.or(stored.map(|stored| stored.permutation));
+        let permutation = shared.unwrap_or(self.permutation);
         (
             first,
             Reservation {
                 limit,
                 block,
-                shuffle,
+                permutation,
                 in_doubt: self.in_doubt || stored.is_some_and(|stored| stored.in_doubt),
             },
         )
@@ -72,7 +72,7 @@ impl Ledger {
                 skip: lost.map_or(0, |_| COPY_SKIP as u32),
                 block: planned.block,
                 is_first: account.is_none_or(|account| account.reserved_at.is_none()),
-                shuffle: planned.shuffle,
+                permutation: planned.permutation,
                 renewal: self.renewal,
                 in_doubt: planned.in_doubt || lost.is_some(),
                 at,
@@ -97,9 +97,9 @@ impl Ledger {
     }
 
     /// The shared counters have gone back. Those of the keys in use here are raised and put in
-    /// doubt, even if their calls leave first, and every block from now on comes with a new shuffle.
+    /// doubt, even if their calls leave first, and every block from now on comes with a new permutation.
     pub fn renew(&mut self, now: UnixMillis) {
-        self.renewal = Some(random_shuffle());
+        self.renewal = Some(random_permutation());
         self.follows_restore = true;
         self.dormant.clear();
         let first = self.first_index(now);
@@ -169,21 +169,27 @@ mod tests {
     #[test]
     fn nodes_share_the_first_shuffle_until_one_renews_it() {
         let mut counter = None;
-        let mut shuffle_of = |ledger: &mut Ledger| {
+        let mut permutation_of = |ledger: &mut Ledger| {
             ledger.outdate();
             let index = ledger.index(KEY, NOW);
             reserve(ledger, &mut counter);
-            index.shuffle()
+            index.permutation()
         };
         let [mut first, mut second] = <[Ledger; 2]>::default();
-        let shared = shuffle_of(&mut first);
-        assert_eq!([&mut second, &mut first].map(&mut shuffle_of), [shared; 2]);
+        let shared = permutation_of(&mut first);
+        assert_eq!(
+            [&mut second, &mut first].map(&mut permutation_of),
+            [shared; 2]
+        );
 
         let (mut renewing, _) =
             Ledger::restore(&mut Default::default(), Default::default(), true, NOW).unwrap();
-        let renewed = shuffle_of(&mut renewing);
+        let renewed = permutation_of(&mut renewing);
         assert_ne!(renewed, shared);
-        assert_eq!([&mut first, &mut renewing].map(shuffle_of), [renewed; 2]);
+        assert_eq!(
+            [&mut first, &mut renewing].map(permutation_of),
+            [renewed; 2]
+        );
     }
 
     /// Uses up several blocks, and returns the last index.
@@ -200,7 +206,7 @@ mod tests {
     fn a_counter_that_has_gone_back_is_raised_once_even_if_the_calls_have_left() {
         let (mut node, mut unaware, mut counter) = (Ledger::default(), Ledger::default(), None);
         let last = send_much(&mut node, &mut counter, NOW);
-        let shuffle = counter.take().unwrap().shuffle;
+        let permutation = counter.take().unwrap().permutation;
 
         node.renew(NOW);
         // The first request is lost, and the key's account is closed before the next.
@@ -210,7 +216,7 @@ mod tests {
         assert!(node.is_renewing() && node.take_wishes().is_empty());
         let inherited = unaware.index(KEY, NOW);
         reserve(&mut unaware, &mut counter);
-        assert!(inherited.draw().unwrap().get() > last && inherited.shuffle() != shuffle);
+        assert!(inherited.draw().unwrap().get() > last && inherited.permutation() != permutation);
     }
 
     #[test]

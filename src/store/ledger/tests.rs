@@ -21,7 +21,7 @@ fn contents(writes: &[Write]) -> Contents {
 }
 
 fn restore(writes: &[Write], seconds: u64, copied: bool) -> (Ledger, bool) {
-    let gap = Gap {
+    let gap = Downtime {
         elapsed: Duration::from_secs(seconds),
         copied,
     };
@@ -30,7 +30,7 @@ fn restore(writes: &[Write], seconds: u64, copied: bool) -> (Ledger, bool) {
 
 /// A start at which the operator says that the store was restored.
 fn restore_as_told(writes: &[Write]) -> Ledger {
-    let restored = Ledger::restore(&mut contents(writes), Gap::default(), true, NOW);
+    let restored = Ledger::restore(&mut contents(writes), Downtime::default(), true, NOW);
     restored.unwrap().0
 }
 
@@ -112,7 +112,7 @@ fn a_restored_backup_starts_above_what_was_sent_after_it() {
 #[test]
 fn a_shuffle_outlives_rest_and_restarts_and_so_does_its_renewal() {
     let mut ledger = Ledger::default();
-    let first = ledger.index(KEY, NOW).shuffle();
+    let first = ledger.index(KEY, NOW).permutation();
     let stored = commit(&mut ledger);
     ledger.review(NOW);
     for mut later in [
@@ -120,14 +120,14 @@ fn a_shuffle_outlives_rest_and_restarts_and_so_does_its_renewal() {
         restore(&stored, 9, false).0,
         restore(&stored, 9, true).0,
     ] {
-        assert_eq!(later.index(KEY, NOW).shuffle(), first);
+        assert_eq!(later.index(KEY, NOW).permutation(), first);
     }
 
     // The key is not in use when the renewal is written.
     let (mut renewing, _) = restore(&stored, 365 * 86_400, false);
     let stored = commit(&mut renewing);
-    let renewed = restore(&stored, 0, false).0.index(KEY, NOW).shuffle();
-    assert!(renewed != first && renewed == renewing.index(KEY, NOW).shuffle());
+    let renewed = restore(&stored, 0, false).0.index(KEY, NOW).permutation();
+    assert!(renewed != first && renewed == renewing.index(KEY, NOW).permutation());
 }
 
 #[test]
@@ -135,7 +135,7 @@ fn the_end_of_a_key_is_announced_and_final() {
     let stored = Reservation {
         limit: SrtcpIndex::COUNT - 10,
         block: MIN_BLOCK,
-        shuffle: Shuffle(1),
+        permutation: SsrcPermutation(1),
         in_doubt: false,
     };
     let (mut ledger, _) = restore(

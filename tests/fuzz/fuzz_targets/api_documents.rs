@@ -23,16 +23,16 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
     let bearer = serde_json::json!({"tmgi": "000001", "mscck": "mscck", "control": "239.1.1.1:1", "subchannels": ["239.1.1.1:2"]});
     rig.put_bearer("city", &bearer).unwrap();
-    let _ = rig.change(|directory| directory.put_key("csk", from_json(&json)?));
-    let _ = rig.change(|directory| directory.put_bearer("city", from_json(&json)?));
-    if let Ok(put) = rig.change(|directory| directory.put_call("call", from_json(&json)?)) {
+    let _ = rig.change(|state| state.put_key("csk", from_json(&json)?));
+    let _ = rig.change(|state| state.put_bearer("city", from_json(&json)?));
+    if let Ok(put) = rig.change(|state| state.put_call("call", from_json(&json)?)) {
         assert_eq!(
             rig.put_call("call", &serde_json::json!(put.resource))
                 .unwrap(),
             put.resource
         );
-        rig.change(|directory| directory.delete_call("call"))
+        rig.change(|state| state.delete_call("call"))
             .unwrap();
-        assert_eq!(rig.directory.census().ports_open, 0);
+        assert_eq!(rig.state.resource_counts().ports_open, 0);
     }
 });

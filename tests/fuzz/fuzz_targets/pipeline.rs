@@ -21,7 +21,7 @@ use mcx_gateway::{
     keys::Purpose::*,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice},
     mbms::mb2u::InnerPacket,
-    media::{DropReason, Order, Stream},
+    media::{DropReason, FloorCommand, PacketKind},
     srtp::{rtcp, rtp::Header},
 };
 use serde_json::{Map, json};
@@ -99,7 +99,7 @@ enum Step {
         /// Its index jumps to this far from the gateway's last.
         step: Option<i8>,
     },
-    Order {
+    FloorCommand {
         call: bool,
         end: u8,
         kind: u8,
@@ -244,7 +244,7 @@ impl World {
 
     fn leg(&self, place: Place) -> Option<LegSpec> {
         let (call, end) = (place.call.to_string(), place.end as usize % ENDS);
-        self.rig.directory.leg(&call, &end.to_string()).ok()
+        self.rig.state.leg(&call, &end.to_string()).ok()
     }
 
     /// The SDES endpoint at `address`, if it is one's.
@@ -282,7 +282,7 @@ impl World {
         let is_remembered = is_control && hop.floor_key.is_some();
         let counts = |rig: &Rig| {
             let conflicts = rig.stats.dropped(DropReason::SsrcConflict).get();
-            (conflicts, rig.stats.received(Stream::Floor).get())
+            (conflicts, rig.stats.received(PacketKind::Rtcp).get())
         };
         let before = counts(&self.rig);
         let is_accepted = self.deliver(to, source, packet);
@@ -338,7 +338,7 @@ impl World {
             Step::Delete { call } => {
                 _ = self
                     .rig
-                    .change(|directory| directory.delete_call(&call.to_string()))
+                    .change(|state| state.delete_call(&call.to_string()))
             }
             Step::Rekey {
                 key,
@@ -437,7 +437,7 @@ impl World {
             Step::Reflect => {
                 if let Some(sent) = self.last_sent.clone() {
                     let to = ([127, 0, 0, 1], sent.from.0).into();
-                    let voice = |rig: &Rig| rig.stats.received(Stream::Media).get();
+                    let voice = |rig: &Rig| rig.stats.received(PacketKind::Media).get();
                     let before = voice(&self.rig);
                     self.spoken = sent.bytes.clone();
                     // Opaque mode cannot tell it from voice, once the hop has an RTCP port and another key.
@@ -479,10 +479,10 @@ impl World {
                     control.next_index = control.next_index.max(near);
                 }
             }
-            Step::Order { call, end, kind } => {
+            Step::FloorCommand { call, end, kind } => {
                 let (call, leg) = (call.to_string(), (end as usize % ENDS).to_string().into());
-                let _ = self.rig.change(|directory| {
-                    directory.set_urgency(
+                let _ = self.rig.change(|state| {
+                    state.set_urgency(
                         &call,
                         if kind > 127 {
                             Urgency::Emergency
@@ -492,7 +492,7 @@ impl World {
                         None,
                     )
                 });
-                let order = [Order::Grant, Order::Revoke, Order::Upgrade, |_| Order::Page]
+                let order = [FloorCommand::Grant, FloorCommand::Revoke, FloorCommand::Upgrade, |_| FloorCommand::ApplicationPaging]
                     [kind as usize % 4](leg);
                 let _ = self
                     .rig
@@ -514,15 +514,15 @@ impl World {
         }
         match sent.stream {
             _ if site_and_end(sent.to).0 == PLAIN => {}
-            Stream::Floor | Stream::MbmsFloor | Stream::MbmsControl => {
+            PacketKind::Rtcp | PacketKind::MbmsFloor | PacketKind::MbmsControl => {
                 assert!(self.trailers.insert(*sent.bytes.last_chunk().unwrap()));
                 assert!(!self.far_nonces.contains(&nonce(&sent.bytes).unwrap()));
-                if sent.stream == Stream::Floor {
+                if sent.stream == PacketKind::Rtcp {
                     self.last_sent = Some(sent.clone());
                 }
             }
-            Stream::Media => self.check_group_voice(&sent.bytes),
-            Stream::MbmsMedia => self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1),
+            PacketKind::Media => self.check_group_voice(&sent.bytes),
+            PacketKind::MbmsMedia => self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1),
             _ => {}
         }
     }
@@ -547,6 +547,6 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<Step>| {
     // Without floor control, so that voice crosses from the first step on.
     let kinds = [Kind::Ordinary, Kind::Bridged, Kind::Sdes(0), Kind::Sdes(2)];
     world.put(true, 1 << 10, kinds.map(|kind| (1, kind)));
-    assert!(world.rig.directory.call("true").unwrap().decryptable);
+    assert!(world.rig.state.call("true").unwrap().decryptable);
     steps.into_iter().for_each(|step| world.take(step));
 });

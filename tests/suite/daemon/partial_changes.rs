@@ -194,7 +194,7 @@ fn a_patched_leg_keeps_its_sdes_keys() {
     });
     rig.put_call("c", &call).unwrap();
     let patch = from_json(r#"{"priority": 3}"#).unwrap();
-    let leg = rig.change(|directory| directory.patch_leg("c", "desk", patch));
+    let leg = rig.change(|state| state.patch_leg("c", "desk", patch));
     assert!(leg.unwrap().sdes.unwrap().send.is_none());
 
     rig.notices.clear();
@@ -210,10 +210,10 @@ fn a_patch_of_a_large_call_writes_only_the_rows_that_it_changes() {
     let call = json!({"role": "controlling", "group": GROUP, "legs": Value::from_iter(legs)});
     rig.put_call("c", &call).unwrap();
     let patch = r#"{"floor": {"t2_ms": 60000}, "legs": {"7": {"priority": 3}, "8": {}}}"#;
-    rig.directory
+    rig.state
         .patch_call("c", from_json(patch).unwrap())
         .unwrap();
-    let writes = rig.directory.take_writes();
+    let writes = rig.state.take_writes();
     let rows: Vec<_> = writes.iter().map(|write| write.name()).collect();
     assert_eq!(rows, ["c", "c/7"]);
 }

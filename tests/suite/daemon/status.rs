@@ -132,7 +132,7 @@ fn keys_that_expired_long_ago_do_not_hide_the_next_to_go() {
         )
         .unwrap();
     }
-    let overview = json!(rig.directory.overview(&Default::default()).unwrap());
+    let overview = json!(rig.state.overview(&Default::default()).unwrap());
     let names = column(&overview["expiring_keys"], "name");
     assert_eq!((&names[..2], names.len()), (&["soon", "old-0"][..], 50));
     assert_eq!(overview["expiring_key_count"], 61);

@@ -5,7 +5,7 @@ use std::net::{Ipv6Addr, SocketAddr};
 use mcx_gateway::{
     control::Settings,
     floor::mcpt::MessageType,
-    media::{DropReason::*, Lane, Selector},
+    media::{Channel, DropReason::*, Selector},
 };
 use serde_json::json;
 
@@ -49,7 +49,7 @@ fn junk_replays_and_older_packets_never_move_a_latch() {
     let mut relay = behind_nat(Relay::new());
     let [older, newer] = [(); 2].map(|()| relay.handset.seal(MessageType::Request, &[]));
     let [older_voice, newer_voice] = [(); 2].map(|()| relay.next_packet());
-    relay.handset.send_control(&mut relay.rig, &newer).unwrap();
+    relay.handset.send_rtcp(&mut relay.rig, &newer).unwrap();
     relay.uplink(&newer_voice).unwrap();
     (relay.handset.floor, relay.handset.media) = (at(7002), at(7000));
     for (control, voice) in [
@@ -58,7 +58,7 @@ fn junk_replays_and_older_packets_never_move_a_latch() {
         (&older, &older_voice),
     ] {
         let _ = (
-            relay.handset.send_control(&mut relay.rig, control),
+            relay.handset.send_rtcp(&mut relay.rig, control),
             relay.uplink(voice),
         );
         assert_eq!(destinations(&mut relay), (at(5002), at(5000)));
@@ -119,7 +119,7 @@ fn an_ipv6_source_is_checked_in_full_though_it_is_found_by_a_digest() {
     let (signalled, twin) = (0..1_000_000_u128)
         .map(|host| SocketAddr::from((Ipv6Addr::from(0x2001_0db8 << 96 | host), 5000)))
         .find_map(|address| {
-            let selector = Selector::new(Lane::Floor, Some(address), None, None);
+            let selector = Selector::new(Channel::Floor, Some(address), None, None);
             by_selector.insert(selector, address).zip(Some(address))
         })
         .expect("32 bits collide within a million addresses");

@@ -14,7 +14,7 @@ use mcx_gateway::{
     },
     keys::Purpose,
     lab::{NamedKey, Rig, Sent, Voice, floor_messages},
-    media::{Datagram, DropReason::*, Event, Order, Output, Port, Stream},
+    media::{Datagram, DropReason::*, Event, FloorCommand, Output, PacketKind, Port},
     srtp::rtp::Header,
 };
 use serde_json::{Value, json};
@@ -44,7 +44,7 @@ pub fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
 
 pub fn grant(rig: &mut Rig, leg: &str) {
     rig.pipeline
-        .order("c", &Order::Grant(leg.into()), rig.now, &mut rig.out)
+        .order("c", &FloorCommand::Grant(leg.into()), rig.now, &mut rig.out)
         .unwrap();
 }
 
@@ -52,7 +52,7 @@ pub fn grant(rig: &mut Rig, leg: &str) {
 #[track_caller]
 pub fn voice_of(outcome: Outcome) -> Vec<Sent> {
     let mut sent = outcome.unwrap();
-    sent.retain(|sent| sent.stream == Stream::Media);
+    sent.retain(|sent| sent.stream == PacketKind::Media);
     sent
 }
 
@@ -94,16 +94,13 @@ fn neither_sides_key_opens_the_others_packets() {
             && !opens(&theirs, BOB, &sent[0].bytes)
             && sent[1].bytes == spoken[..]
     );
-    assert!(
-        rig.change(|directory| directory.delete_key("theirs"))
-            .is_err()
-    );
+    assert!(rig.change(|state| state.delete_key("theirs")).is_err());
 }
 
 #[test]
 fn no_nonce_repeats_whatever_a_sender_does_with_its_numbers() {
     let (mut rig, _, mut ends) = call(json!({"clear": true, "peer": {"floor_key": null}}));
-    let (document, mut nonces) = (json!(rig.directory.call("c").unwrap()), HashMap::new());
+    let (document, mut nonces) = (json!(rig.state.call("c").unwrap()), HashMap::new());
     for (round, pause) in [(0_u8, 1100), (1, 400), (2, 1100)] {
         grant(&mut rig, "b");
         for (step, sequence) in [1_u16, 2, 2, 1, 4, 3, 40_000, 2, 3, 65_535, 0, 1, 2, 900, 2]
@@ -131,7 +128,7 @@ fn no_nonce_repeats_whatever_a_sender_does_with_its_numbers() {
                 assert_eq!(*first, sent.bytes);
             }
         }
-        rig.change(|directory| directory.delete_call("c")).unwrap();
+        rig.change(|state| state.delete_call("c")).unwrap();
         ends[1].local = rig.put_call("c", &document).unwrap().legs["b"].peer.local;
     }
     // After a pause every packet gets a number. Without one, five are taken for repeats.
@@ -231,7 +228,7 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
         assert_eq!(ends[1].send_media(&mut rig, &packet), Err(Replayed));
         let wrong_salt = merged(json!({"user": BOB, "peer": {"media": at(9)}}), sdes(29));
         assert_eq!(
-            rig.change(|directory| directory.put_leg(
+            rig.change(|state| state.put_leg(
                 "c",
                 "d",
                 serde_json::from_value(wrong_salt).unwrap()
@@ -261,7 +258,7 @@ pub fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
 
 /// Changes the call that [`call`] made, and returns what that sends.
 pub fn update(rig: &mut Rig, patch: Value) -> Vec<Sent> {
-    let document = merged(json!(rig.directory.call("c").unwrap()), patch);
+    let document = merged(json!(rig.state.call("c").unwrap()), patch);
     rig.put_call("c", &document).unwrap();
     std::mem::take(&mut rig.out.sent)
 }
@@ -396,8 +393,8 @@ fn a_sender_that_keeps_changing_its_ssrc_gets_few_of_ours() {
 struct Count(usize);
 
 impl Output for Count {
-    fn send(&mut self, _: Port, _: SocketAddr, stream: Stream, _: &[&[u8]]) {
-        self.0 += usize::from(stream == Stream::Media);
+    fn send(&mut self, _: Port, _: SocketAddr, stream: PacketKind, _: &[&[u8]]) {
+        self.0 += usize::from(stream == PacketKind::Media);
     }
 
     fn event(&mut self, _: Event) {}
@@ -412,7 +409,10 @@ fn bridging_allocates_nothing() {
     ];
     let mut out = Count(0);
     for talker in [0, 1, 0, 1] {
-        let (order, end) = (Order::Grant(["a", "b"][talker].into()), &ends[talker]);
+        let (order, end) = (
+            FloorCommand::Grant(["a", "b"][talker].into()),
+            &ends[talker],
+        );
         let packet = voices[talker].speak(b"voice").unwrap();
         let port = Port(end.local.unwrap().media.get().port());
         let datagram = Datagram {

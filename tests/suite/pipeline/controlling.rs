@@ -6,7 +6,7 @@ use mcx_gateway::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice, floor_messages},
-    media::{DropReason::*, Stream},
+    media::{DropReason::*, PacketKind},
 };
 use serde_json::{Value, json};
 
@@ -82,7 +82,7 @@ impl Group {
         let sent = self.members[member].send_media(&mut self.rig, &packet)?;
         let copies = sent
             .iter()
-            .filter(|sent| sent.stream == Stream::Media)
+            .filter(|sent| sent.stream == PacketKind::Media)
             .inspect(|sent| assert_eq!(sent.bytes, &packet[..]));
         Ok(copies
             .map(|sent| {
@@ -142,10 +142,10 @@ fn listeners_on_the_bearer_get_one_copy() {
     assert_eq!(
         streams,
         [
-            Stream::Floor,
-            Stream::MbmsControl,
-            Stream::MbmsFloor,
-            Stream::Floor
+            PacketKind::Rtcp,
+            PacketKind::MbmsControl,
+            PacketKind::MbmsFloor,
+            PacketKind::Rtcp
         ]
     );
     assert_eq!(group.talk(0), Ok(vec![3]));
@@ -238,7 +238,7 @@ fn listeners_learn_an_older_clients_ssrc_before_its_voice() {
         group.members[0].send_media(&mut group.rig, &packet)
     };
     let [taken, voice] = talk().unwrap().try_into().unwrap();
-    assert_eq!([voice.stream, only(talk()).stream], [Stream::Media; 2]);
+    assert_eq!([voice.stream, only(talk()).stream], [PacketKind::Media; 2]);
     let plain = group.members[1].control.open(&taken.bytes).unwrap();
     let named = floor_messages(&plain).next().unwrap().audio_ssrc();
     assert_eq!(named.unwrap().0, group.voices[0].ssrc.0);

@@ -111,7 +111,7 @@ fn a_seventh_reason_displaces_the_one_seen_longest_ago() {
     for packet in [
         &junk, &large, &unknown, &forged, &clear, &ours, &junk, &good, &good,
     ] {
-        let _ = relay.handset.send_control(&mut relay.rig, packet);
+        let _ = relay.handset.send_rtcp(&mut relay.rig, packet);
     }
     let hop = shown(&relay, "peer", ["drops", "packets"]);
     assert_eq!(

@@ -67,12 +67,12 @@ fn the_same_send_ssrc_in_every_call_repeats_no_nonce_and_admits_no_reflection() 
         relay.update(json!({}));
         assert!(asked_of_the_handset.insert(relay.handset.local.unwrap().receive_ssrc));
         assert!(nonces.insert(next_nonce(&mut relay)));
-        let reflected = relay.handset.send_control(&mut relay.rig, &first);
+        let reflected = relay.handset.send_rtcp(&mut relay.rig, &first);
         assert_eq!(reflected, Err(Reflected));
     }
     relay.update_peer(json!({"send_ssrc": null}));
     assert_ne!(relay.handset.local.unwrap().ssrc, ASKED);
-    let reflected = relay.handset.send_control(&mut relay.rig, &first);
+    let reflected = relay.handset.send_rtcp(&mut relay.rig, &first);
     assert_eq!(reflected, Err(Reflected));
 }
 
@@ -158,9 +158,7 @@ fn hops_to_one_server_share_a_floor_port_by_the_ssrc_that_each_asked_for() {
         .server
         .control
         .seal(&[&EMPTY_REPORT[..], &late].concat());
-    let outcome = relay
-        .server
-        .send_control(&mut relay.rig, &compound.unwrap());
+    let outcome = relay.server.send_rtcp(&mut relay.rig, &compound.unwrap());
     assert_eq!(outcome, Err(WrongSsrc));
 }
 
@@ -210,8 +208,8 @@ fn an_ssrc_that_leaves_a_legs_row_is_stored_with_that_very_change() {
     let mut relay = Relay::new();
     relay.rig.change(|it| it.delete_call("fire")).unwrap();
     relay.update_peer(json!({"send_ssrc": ASKED}));
-    relay.rig.directory.delete_call("fire").unwrap();
-    let writes = relay.rig.directory.take_writes();
+    relay.rig.state.delete_call("fire").unwrap();
+    let writes = relay.rig.state.take_writes();
     let marks = writes
         .iter()
         .filter(|it| it.table() == mcx_gateway::store::Table::ReplayMarks);

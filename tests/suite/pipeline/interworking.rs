@@ -61,7 +61,7 @@ fn srtcp_is_authenticated_once_and_never_taken_unencrypted() {
     for suite in SUITES {
         let (leg, [mut sending, mut receiving]) = sdes(suite);
         let (mut rig, _, ends) = call(leg);
-        let mut send = |packet: &[u8]| ends[1].send_control(&mut rig, packet);
+        let mut send = |packet: &[u8]| ends[1].send_rtcp(&mut rig, packet);
         let report = sending.encrypt_rtcp(&REPORT).unwrap().to_vec();
         let mut cleared = report.clone();
         cleared[report.len() - suite.1.rtcp_auth_tag_len() - 4] &= 0x7f;
@@ -353,7 +353,7 @@ fn keys_that_are_not_quite_right_are_refused_without_being_quoted() {
             json!({"user": BOB, "peer": {"media": at(9)}, "sdes": {"receive": receive}}),
         );
         let document = merged(
-            json!(rig.directory.call("c").unwrap()),
+            json!(rig.state.call("c").unwrap()),
             json!({"legs": {"d": null}}),
         );
         let error = rig

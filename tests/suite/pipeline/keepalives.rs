@@ -73,7 +73,7 @@ fn keepalives_are_counted_apart_and_draw_no_revoke() {
             let sent = group.members[1].send_media(&mut group.rig, packet);
             assert_eq!(sent, Ok(Vec::new()), "{mode}: {packet:?}");
         }
-        let sent = group.members[1].send_control(&mut group.rig, &[]);
+        let sent = group.members[1].send_rtcp(&mut group.rig, &[]);
         assert_eq!(sent, Ok(Vec::new()));
         let packets = group.status(1).packets;
         assert_eq!(

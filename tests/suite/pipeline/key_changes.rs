@@ -70,7 +70,7 @@ fn a_former_key_ends_when_it_is_deleted_and_a_present_one_cannot_be() {
     assert_eq!(
         relay
             .rig
-            .change(|directory| directory.delete_key("csk"))
+            .change(|state| state.delete_key("csk"))
             .unwrap_err()
             .kind,
         ErrorKind::Conflict
@@ -78,10 +78,7 @@ fn a_former_key_ends_when_it_is_deleted_and_a_present_one_cannot_be() {
     add_key(&mut relay.rig, "next", Purpose::Csk);
     relay.update_peer(json!({"floor_key": "next"}));
     relay.request().unwrap();
-    relay
-        .rig
-        .change(|directory| directory.delete_key("csk"))
-        .unwrap();
+    relay.rig.change(|state| state.delete_key("csk")).unwrap();
     assert_eq!(relay.request(), Err(UnknownKey));
 }
 

@@ -10,7 +10,7 @@ use mcx_gateway::{
     keys::Purpose,
     lab::{ControlEnd, NamedKey, Rig, Sent, Voice, floor_messages},
     mbms::mb2u::InnerPacket,
-    media::Stream::{self, *},
+    media::PacketKind::{self, *},
 };
 use serde_json::json;
 
@@ -64,7 +64,7 @@ impl OnBearer {
     }
 
     /// Where a message for three listeners goes.
-    fn carries(&mut self, kind: MessageType, sequence: u16) -> Vec<Stream> {
+    fn carries(&mut self, kind: MessageType, sequence: u16) -> Vec<PacketKind> {
         let mut streams = streams(&self.announce(kind, sequence));
         streams.retain(|&stream| stream != MbmsControl);
         streams
@@ -105,7 +105,7 @@ fn inner(sent: &Sent) -> &[u8] {
     InnerPacket::parse(&sent.bytes).unwrap().1
 }
 
-fn streams(sent: &[Sent]) -> Vec<Stream> {
+fn streams(sent: &[Sent]) -> Vec<PacketKind> {
     sent.iter().map(|sent| sent.stream).collect()
 }
 
@@ -115,7 +115,7 @@ fn taken_idle_and_voice_go_once_and_the_rest_stays_unicast() {
     let sent = call.announce(MessageType::Taken, 1);
     assert_eq!(
         (streams(&sent), call.signals(&sent)),
-        (vec![MbmsControl, MbmsFloor, Floor], vec![MAP])
+        (vec![MbmsControl, MbmsFloor, Rtcp], vec![MAP])
     );
     ControlEnd::new(&call.mkfc.key)
         .open(inner(&sent[1]))
@@ -125,10 +125,10 @@ fn taken_idle_and_voice_go_once_and_the_rest_stays_unicast() {
         (streams(&sent), inner(&sent[0]), sent[1].to),
         (vec![MbmsMedia, Media], &sent[1].bytes[..], at(5020))
     );
-    assert_eq!(streams(&call.announce(MessageType::Granted, 0)), [Floor; 3]);
+    assert_eq!(streams(&call.announce(MessageType::Granted, 0)), [Rtcp; 3]);
     assert_eq!(
         streams(&call.announce(MessageType::Idle, 2)),
-        [MbmsFloor, Floor]
+        [MbmsFloor, Rtcp]
     );
 }
 
@@ -153,7 +153,7 @@ fn listeners_miss_nothing_when_the_server_restarts_its_numbering() {
         call.carries(Taken, 1);
         call.relay.rig.advance(Duration::from_secs(10));
         assert_eq!(call.carries(Idle, reached), [MbmsFloor]);
-        assert_eq!(call.carries(Taken, 1), [Floor; 3]);
+        assert_eq!(call.carries(Taken, 1), [Rtcp; 3]);
         call.relay.rig.advance(Duration::from_secs(3));
         assert_eq!(call.carries(Idle, 2), [MbmsFloor]);
         assert_eq!(call.carries(Taken, 3), [MbmsFloor]);
@@ -207,7 +207,7 @@ fn the_map_repeats_until_silence_ends_the_conversation() {
     assert_eq!(call.signals(&sent), [MAP; 58]);
     let sent = call.relay.rig.advance(Duration::from_secs(60));
     assert!(call.signals(&sent).ends_with(&[MAP, UNMAP, UNMAP, UNMAP]));
-    assert_eq!(call.relay.rig.directory.census().subchannels_free, 1);
+    assert_eq!(call.relay.rig.state.resource_counts().subchannels_free, 1);
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn with_no_free_subchannel_the_call_stays_on_unicast() {
     );
     call.relay
         .rig
-        .change(|directory| directory.delete_call("rival"))
+        .change(|state| state.delete_call("rival"))
         .unwrap();
     assert_eq!(streams(&call.voice())[..2], [MbmsControl, MbmsMedia]);
 }

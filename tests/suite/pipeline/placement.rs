@@ -28,7 +28,7 @@ fn no_packet_crosses_into_another_call() {
     for _ in 0..400 {
         let number = random.random_range(0..60);
         if random.random_ratio(1, 5) && calls.remove(&number).is_some() {
-            rig.change(|directory| directory.delete_call(&number.to_string()))
+            rig.change(|state| state.delete_call(&number.to_string()))
                 .unwrap();
             continue;
         }
@@ -135,7 +135,7 @@ fn exhaustion_has_its_own_error_and_spares_live_calls() {
     let mut settings = Settings::default();
     settings.network.ports.0 = "20000-20003".parse().unwrap();
     let mut relay = Relay::with(settings);
-    let before = json!(relay.rig.directory.census());
+    let before = json!(relay.rig.state.resource_counts());
     assert_eq!(
         relay
             .rig
@@ -144,7 +144,7 @@ fn exhaustion_has_its_own_error_and_spares_live_calls() {
             .kind,
         ErrorKind::NoPorts
     );
-    assert_eq!(json!(relay.rig.directory.census()), before);
+    assert_eq!(json!(relay.rig.state.resource_counts()), before);
     assert_eq!((relay.talk(), relay.request()), (Ok(()), Ok(())));
     relay
         .rig
@@ -155,7 +155,7 @@ fn exhaustion_has_its_own_error_and_spares_live_calls() {
 #[test]
 fn a_bad_document_names_its_field_and_changes_nothing() {
     let mut relay = Relay::new();
-    let before = relay.rig.directory.call("fire").unwrap();
+    let before = relay.rig.state.call("fire").unwrap();
     let peer = |patch: Value| json!({"legs": {"alice": {"peer": patch}}});
     for (patch, field) in [
         (json!({"role": "boss"}), "role"),
@@ -189,43 +189,43 @@ fn a_bad_document_names_its_field_and_changes_nothing() {
     ] {
         assert_eq!(relay.try_update(patch).unwrap_err().field().unwrap(), field);
     }
-    assert_eq!(relay.rig.directory.call("fire").unwrap(), before);
+    assert_eq!(relay.rig.state.call("fire").unwrap(), before);
     relay.talk().unwrap();
 }
 
 #[test]
 fn a_failed_commit_takes_every_change_back() {
     let mut relay = Relay::new();
-    let directory = &mut relay.rig.directory;
-    let state = |directory: &mut mcx_gateway::control::Directory| {
+    let state = &mut relay.rig.state;
+    let snapshot = |state: &mut mcx_gateway::control::State| {
         json!([
-            directory.calls(&PageQuery::default()).unwrap(),
-            directory.keys(&PageQuery::default()).unwrap(),
-            directory.census()
+            state.calls(&PageQuery::default()).unwrap(),
+            state.keys(&PageQuery::default()).unwrap(),
+            state.resource_counts()
         ])
     };
-    let before = state(directory);
-    directory
+    let before = snapshot(state);
+    state
         .put_call(
             "other",
             serde_json::from_value(clear_call([7000; 3])).unwrap(),
         )
         .unwrap();
-    directory
+    state
         .put_key(
             "gmk",
             serde_json::from_value(merged(relay.gmk.document(), json!({"revoked": true}))).unwrap(),
         )
         .unwrap();
-    directory
+    state
         .delete_call("fire")
-        .and_then(|()| directory.delete_key("csk"))
+        .and_then(|()| state.delete_key("csk"))
         .unwrap();
-    directory.abort();
-    assert!(directory.confirm().commands.iter().all(Vec::is_empty));
-    assert_eq!(state(directory), before);
+    state.abort();
+    assert!(state.confirm().commands.iter().all(Vec::is_empty));
+    assert_eq!(snapshot(state), before);
     assert_eq!(
-        directory.delete_key("csk").unwrap_err().kind,
+        state.delete_key("csk").unwrap_err().kind,
         ErrorKind::Conflict
     );
     assert_eq!((relay.talk(), relay.request()), (Ok(()), Ok(())));

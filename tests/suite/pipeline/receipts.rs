@@ -2,7 +2,7 @@
 
 use mcx_gateway::{
     control::{
-        Directory, Error, Replays,
+        Error, Replays, State,
         spec::{KeySpec, KeyView, Origin, Timestamp, from_json},
     },
     keys::{Key, KeyState, Purpose, UnixMillis},
@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// What the directory sees of an authentic I_MESSAGE.
+/// What the state sees of an authentic I_MESSAGE.
 #[derive(Clone)]
 struct Message {
     key: Key,
@@ -54,27 +54,26 @@ impl Message {
         }
     }
 
-    fn deliver(&self, directory: &mut Directory, name: &str) -> Result<KeyView, Error> {
+    fn deliver(&self, state: &mut State, name: &str) -> Result<KeyView, Error> {
         let signed = format!("{} {} {}", self.key.id, self.sent_at.0, self.revoked);
         let end = (self.key.purpose == Purpose::Csk).then(|| UnixMillis(self.sent_at.0 + 300_000));
         let tag = ReplayTag::new(signed.as_bytes(), self.sent_at, end);
-        Ok(directory
+        Ok(state
             .receive_key(name, self.spec(), tag, Replays::Refuse)?
             .resource)
     }
 }
 
 fn is_taken(rig: &mut Rig, name: &str, message: &Message) -> bool {
-    rig.change(|directory| message.deliver(directory, name))
-        .is_ok()
+    rig.change(|state| message.deliver(state, name)).is_ok()
 }
 
 fn delete(rig: &mut Rig, name: &str) {
-    rig.change(|directory| directory.delete_key(name)).unwrap();
+    rig.change(|state| state.delete_key(name)).unwrap();
 }
 
 fn patch(rig: &mut Rig, name: &str, patch: &str) -> KeyView {
-    rig.change(|directory| directory.patch_key(name, from_json(patch)?))
+    rig.change(|state| state.patch_key(name, from_json(patch)?))
         .unwrap()
 }
 
@@ -83,8 +82,8 @@ fn a_message_whose_commit_failed_may_come_again_but_only_until_it_is_stored() {
     for purpose in [Purpose::Csk, Purpose::Gmk] {
         let mut rig = Rig::default();
         let message = Message::new(purpose);
-        message.deliver(&mut rig.directory, "k").unwrap();
-        rig.directory.abort();
+        message.deliver(&mut rig.state, "k").unwrap();
+        rig.state.abort();
         assert!(is_taken(&mut rig, "k", &message));
         delete(&mut rig, "k");
         assert!(!is_taken(&mut rig, "k", &message));
@@ -147,9 +146,7 @@ fn a_repeated_message_does_not_undo_a_patch() {
     let message = Message::new(Purpose::Gmk);
     assert!(is_taken(&mut rig, "k", &message));
     patch(&mut rig, "k", r#"{"expires_at": 1, "cs_id": 9}"#);
-    let key = rig
-        .change(|directory| message.deliver(directory, "k"))
-        .unwrap();
+    let key = rig.change(|state| message.deliver(state, "k")).unwrap();
     assert_eq!((key.state, key.cs_id), (KeyState::Expired, Some(9)));
 }
 
@@ -157,7 +154,7 @@ fn a_repeated_message_does_not_undo_a_patch() {
 fn a_key_that_was_received_before_there_was_a_history_is_guarded_too() {
     let mut rig = Rig::default();
     let message = Message::new(Purpose::Gmk);
-    rig.change(|directory| directory.put_key("k", message.spec()))
+    rig.change(|state| state.put_key("k", message.spec()))
         .unwrap();
     assert!(is_taken(&mut rig, "k", &message));
     delete(&mut rig, "k");

@@ -36,7 +36,7 @@ fn regrouped() -> Relay {
 }
 
 fn patch(rig: &mut Rig, name: &str, patch: Value) {
-    rig.change(|directory| directory.patch_key(name, from_json(&patch.to_string())?))
+    rig.change(|state| state.patch_key(name, from_json(&patch.to_string())?))
         .unwrap();
 }
 
@@ -45,14 +45,14 @@ fn expiry(hours: u32) -> Value {
 }
 
 fn state(relay: &Relay) -> KeyState {
-    relay.rig.directory.key("rgk").unwrap().state
+    relay.rig.state.key("rgk").unwrap().state
 }
 
 #[test]
 fn a_regroup_key_is_revoked_when_its_gmk_is_revoked_or_deleted() {
     let endings: [fn(&mut Rig); 2] = [
         |rig| patch(rig, "gmk", json!({"revoked": true})),
-        |rig| rig.change(|directory| directory.delete_key("gmk")).unwrap(),
+        |rig| rig.change(|state| state.delete_key("gmk")).unwrap(),
     ];
     for end in endings {
         let mut relay = regrouped();
@@ -115,11 +115,11 @@ fn upgraded(names: &[&str]) -> Rig {
         ("gmk", json!({"generate": true, "purpose": "gmk"})),
         ("rgk", regroup_of("gmk")),
     ] {
-        old.directory
+        old.state
             .put_key(name, from_json(&document.to_string()).unwrap())
             .unwrap();
     }
-    let writes = old.directory.take_writes().into_iter();
+    let writes = old.state.take_writes().into_iter();
     let rows = writes.filter(|row| names.contains(&row.name())).map(|row| {
         let entry = merged(row.decode().unwrap().unwrap(), json!({"gmk_limit": null}));
         Write::new(row.table(), row.name(), Some(&entry))
@@ -134,7 +134,7 @@ fn reopened(rows: Vec<Write>) -> Rig {
     let open = || Store::open(folder.path(), &folder.path().join("key"), now).unwrap();
     open().0.commit(rows, now).unwrap();
     let (_, contents, gap) = open();
-    rig.change(|directory| directory.restore(contents, gap, false))
+    rig.change(|state| state.restore(contents, gap, false))
         .unwrap();
     rig
 }
@@ -142,11 +142,11 @@ fn reopened(rows: Vec<Write>) -> Rig {
 #[test]
 fn a_regroup_key_from_an_earlier_release_follows_its_gmk_unless_that_is_gone_already() {
     let mut rig = upgraded(&["gmk", "rgk"]);
-    rig.change(|directory| directory.delete_key("gmk")).unwrap();
-    assert_eq!(rig.directory.key("rgk").unwrap().state, KeyState::Revoked);
+    rig.change(|state| state.delete_key("gmk")).unwrap();
+    assert_eq!(rig.state.key("rgk").unwrap().state, KeyState::Revoked);
 
     let mut rig = upgraded(&["rgk"]);
     rig.advance(HOUR);
     patch(&mut rig, "rgk", json!({"groups": [GROUP]}));
-    assert_eq!(rig.directory.key("rgk").unwrap().state, KeyState::Active);
+    assert_eq!(rig.state.key("rgk").unwrap().state, KeyState::Active);
 }

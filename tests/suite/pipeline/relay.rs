@@ -23,7 +23,7 @@ fn control_messages_pass_intact_under_the_gateways_ssrc() {
             .control
             .seal(&message(&[9; 4]).repeat(2))
             .unwrap();
-        let sent = only(relay.handset.send_control(&mut relay.rig, &packet));
+        let sent = only(relay.handset.send_rtcp(&mut relay.rig, &packet));
         assert_eq!(
             relay.server.control.open(&sent.bytes).unwrap().to_vec(),
             message(&ssrc).repeat(2)
@@ -82,7 +82,7 @@ fn each_bad_packet_has_its_reason_and_harms_nothing() {
         (ours, Reflected),
     ] {
         assert_eq!(
-            relay.handset.send_control(&mut relay.rig, &packet),
+            relay.handset.send_rtcp(&mut relay.rig, &packet),
             Err(reason)
         );
     }
@@ -99,13 +99,13 @@ fn each_bad_packet_has_its_reason_and_harms_nothing() {
         assert!(
             relay
                 .handset
-                .send_control(&mut relay.rig, &good[..len])
+                .send_rtcp(&mut relay.rig, &good[..len])
                 .is_err()
         );
     }
-    assert!(relay.handset.send_control(&mut relay.rig, &good).is_ok());
+    assert!(relay.handset.send_rtcp(&mut relay.rig, &good).is_ok());
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &good),
+        relay.handset.send_rtcp(&mut relay.rig, &good),
         Err(Replayed)
     );
 }
@@ -137,7 +137,7 @@ fn unencrypted_srtcp_passes_once_where_it_is_allowed() {
     let packet = [&rtcp[..], &tag, &index, &key.id.0.to_be_bytes()].concat();
 
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &packet),
+        relay.handset.send_rtcp(&mut relay.rig, &packet),
         Err(Unencrypted)
     );
     relay.update_peer(json!({"allow_unencrypted": true}));
@@ -145,17 +145,17 @@ fn unencrypted_srtcp_passes_once_where_it_is_allowed() {
     let flag = stripped.len() - 8;
     stripped[flag] &= 0x7f;
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &stripped),
+        relay.handset.send_rtcp(&mut relay.rig, &stripped),
         Err(AuthFailed)
     );
     assert_eq!(
         relay
             .server
-            .reads(&relay.handset.send_control(&mut relay.rig, &packet).unwrap()),
+            .reads(&relay.handset.send_rtcp(&mut relay.rig, &packet).unwrap()),
         [MessageType::Request]
     );
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &packet),
+        relay.handset.send_rtcp(&mut relay.rig, &packet),
         Err(Replayed)
     );
 }
@@ -167,16 +167,13 @@ fn a_message_from_an_ended_call_is_refused_in_the_next_and_the_index_goes_on() {
         relay.handset.seal(MessageType::Request, &[]),
         only(relay.notify()).bytes,
     );
-    relay
-        .handset
-        .send_control(&mut relay.rig, &request)
-        .unwrap();
+    relay.handset.send_rtcp(&mut relay.rig, &request).unwrap();
     relay
         .rig
-        .change(|directory| {
-            directory
+        .change(|state| {
+            state
                 .delete_call("fire")
-                .and_then(|()| directory.delete_key("csk"))
+                .and_then(|()| state.delete_key("csk"))
         })
         .unwrap();
     relay.rig.advance(std::time::Duration::from_secs(600));
@@ -186,11 +183,11 @@ fn a_message_from_an_ended_call_is_refused_in_the_next_and_the_index_goes_on() {
         .unwrap();
     relay.update_peer(json!({"floor_key": "renamed"}));
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &request),
+        relay.handset.send_rtcp(&mut relay.rig, &request),
         Err(Replayed)
     );
     assert_eq!(
-        relay.handset.send_control(&mut relay.rig, &ours),
+        relay.handset.send_rtcp(&mut relay.rig, &ours),
         Err(Reflected)
     );
     let [before, after] = [ours, only(relay.notify()).bytes]
@@ -329,7 +326,7 @@ fn floor_control_can_share_the_media_port_and_a_hop_can_be_clear() {
     );
     let sent = relay
         .server
-        .send_control(&mut relay.rig, &floor_message(MessageType::Release, &[]))
+        .send_rtcp(&mut relay.rig, &floor_message(MessageType::Release, &[]))
         .unwrap();
     assert_eq!(relay.handset.reads(&sent), [MessageType::Release]);
 }

@@ -23,7 +23,7 @@ fn next_call(relay: &mut Relay) {
 
 fn accepted_request(relay: &mut Relay) -> Vec<u8> {
     let packet = relay.handset.seal(Request, &[]);
-    relay.handset.send_control(&mut relay.rig, &packet).unwrap();
+    relay.handset.send_rtcp(&mut relay.rig, &packet).unwrap();
     packet
 }
 
@@ -95,7 +95,7 @@ fn marks_are_kept_for_a_day_after_the_keys_deletion_however_old_they_are() {
         }
         relay.rig.add_key(&csk).unwrap();
         relay.update(json!({}));
-        let outcome = relay.handset.send_control(&mut relay.rig, &request);
+        let outcome = relay.handset.send_rtcp(&mut relay.rig, &request);
         assert_eq!(outcome == Err(Replayed), is_remembered);
     }
 }

@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use allocation_counter::measure;
 use mcx_gateway::{
-    control::{Directory, Settings},
+    control::{Settings, State},
     floor::mcpt::MessageType,
     keys::Purpose,
     lab::{Line, NamedKey, Station, Voice},
-    media::{DropReason::*, Stats, Stream},
+    media::{DropReason::*, PacketKind, Stats},
     net::{self, Command, Priority, Socket, Worker},
     srtp::Ssrc,
 };
@@ -34,10 +34,7 @@ fn forged_ssrcs_and_guk_ids_create_no_state_and_their_work_is_budgeted() {
             control[4..8].copy_from_slice(&forged.to_be_bytes());
             assert!(
                 relay.uplink(&voice).is_err()
-                    && relay
-                        .handset
-                        .send_control(&mut relay.rig, &control)
-                        .is_err()
+                    && relay.handset.send_rtcp(&mut relay.rig, &control).is_err()
             );
         }
         relay.rig.out.events = Vec::new();
@@ -56,7 +53,7 @@ fn valid_streams_stop_at_a_cap_and_live_ones_are_never_evicted() {
     );
     relay
         .uplink(&voice)
-        .and(relay.handset.send_control(&mut relay.rig, &request))
+        .and(relay.handset.send_rtcp(&mut relay.rig, &request))
         .unwrap();
     let verdicts: Vec<_> = (0..100)
         .map(|ssrc| {
@@ -71,7 +68,7 @@ fn valid_streams_stop_at_a_cap_and_live_ones_are_never_evicted() {
     assert_eq!(
         (
             relay.uplink(&voice),
-            relay.handset.send_control(&mut relay.rig, &request)
+            relay.handset.send_rtcp(&mut relay.rig, &request)
         ),
         (Err(Replayed), Err(Replayed))
     );
@@ -114,10 +111,7 @@ fn abandoned_calls_expire_and_quiet_ones_that_are_kept_alive_do_not() {
     }
     for _ in 0..5 {
         relay.talk().unwrap();
-        relay
-            .rig
-            .change(|directory| directory.keep_alive("kept"))
-            .unwrap();
+        relay.rig.change(|state| state.keep_alive("kept")).unwrap();
         relay
             .rig
             .put_call("put", &json!({"role": "controlling"}))
@@ -171,10 +165,10 @@ impl HandTurned {
     fn new() -> Self {
         let (mut settings, ip) = (Settings::default(), own_address());
         (settings.network.bind, settings.network.workers) = (vec![ip.into()], 1);
-        let mut directory = Directory::dry(settings.clone(), net::now());
+        let mut state = State::dry(settings.clone(), net::now());
         let mut key = |name: &str, purpose| {
             let key = NamedKey::generate(name, purpose);
-            directory
+            state
                 .put_key(name, serde_json::from_value(key.document()).unwrap())
                 .unwrap();
             key
@@ -193,13 +187,13 @@ impl HandTurned {
             Line::new().unwrap(),
         );
         let bearer = json!({"tmgi": "000001", "mscck": "mscck", "control": "239.1.1.1:5000", "subchannels": ["239.1.1.2:5002", "239.1.1.3:5002"], "mb2u": bm_sc.address});
-        directory
+        state
             .put_bearer("city", serde_json::from_value(bearer).unwrap())
             .unwrap();
         let mut put = |role: &str, legs| {
             let call = json!({"role": role, "group": GROUP, "media": {"mode": "verify", "keys": ["gmk"]}, "mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs});
             json!(
-                directory
+                state
                     .put_call(role, serde_json::from_value(call).unwrap())
                     .unwrap()
                     .resource
@@ -248,7 +242,7 @@ impl HandTurned {
         let (done, ready) = std::sync::mpsc::channel();
         let commands = (20_000..20_020)
             .map(open)
-            .chain(directory.confirm().commands.into_iter().flatten());
+            .chain(state.confirm().commands.into_iter().flatten());
         worker
             .mailbox()
             .post(commands.chain([Command::run(move |_, _, _| done.send(()).unwrap())]));
@@ -266,7 +260,7 @@ impl HandTurned {
     }
 
     fn received(&self) -> u64 {
-        Stream::ALL
+        PacketKind::ALL
             .iter()
             .map(|&stream| self.stats.received(stream).get())
             .sum()
@@ -312,7 +306,7 @@ fn the_packet_path_allocates_nothing() {
         assert_eq!(rig.turn_until(received + 9), 0);
     }
     assert_eq!(
-        [Stream::Media, Stream::MbmsMedia].map(|stream| rig.stats.sent(stream).get()),
+        [PacketKind::Media, PacketKind::MbmsMedia].map(|stream| rig.stats.sent(stream).get()),
         [180, 120]
     );
 }
@@ -324,5 +318,5 @@ fn floor_control_is_served_before_media_that_came_first() {
     rig.members[0].say(MessageType::Request, &[]).unwrap();
     rig.turn_until(1);
     assert_eq!(rig.stats.granted.get(), 1);
-    assert!(rig.stats.received(Stream::Media).get() < 200);
+    assert!(rig.stats.received(PacketKind::Media).get() < 200);
 }

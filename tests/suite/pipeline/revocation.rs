@@ -6,7 +6,7 @@ use mcx_gateway::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
-    media::{CallEvent, DropReason::*, Event, Order, OrderError},
+    media::{CallEvent, CommandError, DropReason::*, Event, FloorCommand},
 };
 use serde_json::{Value, json};
 
@@ -80,10 +80,13 @@ fn a_cut_off_member_loses_the_floor_and_its_place_in_the_queue() {
             .is_empty()
     );
     let rig = &mut group.rig;
-    let granted = rig
-        .pipeline
-        .order("fire", &Order::Grant("1".into()), rig.now, &mut rig.out);
-    assert!(matches!(granted, Err(OrderError::CutOff(_))));
+    let granted = rig.pipeline.order(
+        "fire",
+        &FloorCommand::Grant("1".into()),
+        rig.now,
+        &mut rig.out,
+    );
+    assert!(matches!(granted, Err(CommandError::CutOff(_))));
 
     // With a new key it is told who talks, and may ask again.
     let key = add_key(&mut group.rig, "new", Purpose::Csk);

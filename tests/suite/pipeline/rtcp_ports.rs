@@ -6,7 +6,7 @@ use mcx_gateway::{
     control::Settings,
     floor::mcpt::MessageType::*,
     lab::floor_message,
-    media::{DropReason::*, Stream},
+    media::{DropReason::*, PacketKind},
 };
 use serde_json::json;
 
@@ -84,7 +84,10 @@ fn payload_types_that_look_like_rtcp_are_voice_where_rtcp_has_its_own_port() {
     assert!(relay.uplink(&marked_type_72).is_err());
     relay.update_peer(json!({"rtcp": at(5001)}));
     let sent = only(relay.uplink(&marked_type_72));
-    assert_eq!((sent.stream, sent.bytes), (Stream::Media, marked_type_72));
+    assert_eq!(
+        (sent.stream, sent.bytes),
+        (PacketKind::Media, marked_type_72)
+    );
 }
 
 #[test]
@@ -92,7 +95,7 @@ fn a_control_message_behind_a_report_is_acted_on_in_both_roles() {
     let compound = [&EMPTY_REPORT[..], &floor_message(Request, &[])].concat();
     let mut relay = Relay::new();
     let packet = relay.handset.control.seal(&compound).unwrap();
-    let sent = relay.handset.send_control(&mut relay.rig, &packet).unwrap();
+    let sent = relay.handset.send_rtcp(&mut relay.rig, &packet).unwrap();
     assert_eq!(relay.server.reads(&sent), [Request]);
     assert!(sent.iter().any(|sent| sent.to == relay.server.media));
 

@@ -5,7 +5,7 @@ use std::{collections::HashSet, time::Duration};
 use mcx_gateway::{
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
-    store::{Contents, Gap, Store},
+    store::{Contents, Downtime, Store},
 };
 use serde_json::json;
 use tempfile::TempDir;
@@ -38,12 +38,12 @@ impl Site {
         });
         let (mut store, _) = site.open();
         let mut rig = Rig::default();
-        let writes = rig.change(|directory| {
+        let writes = rig.change(|state| {
             for key in keys {
-                directory.put_key(&key.name, serde_json::from_value(key.document()).unwrap())?;
+                state.put_key(&key.name, serde_json::from_value(key.document()).unwrap())?;
             }
-            directory.put_call("c", serde_json::from_value(call).unwrap())?;
-            Ok(directory.take_writes())
+            state.put_call("c", serde_json::from_value(call).unwrap())?;
+            Ok(state.take_writes())
         });
         store
             .commit(writes.unwrap(), rig.now.unix_millis())
@@ -58,9 +58,9 @@ impl Site {
     }
 
     /// Saves nothing, so the next run finds the folder as if restored from a snapshot.
-    fn start(&self, gap: Gap, renew_ssrcs: bool) -> Run<'_> {
+    fn start(&self, gap: Downtime, renew_ssrcs: bool) -> Run<'_> {
         let ((_, contents), mut rig) = (self.open(), Rig::default());
-        rig.change(|directory| directory.restore(contents, gap, renew_ssrcs))
+        rig.change(|state| state.restore(contents, gap, renew_ssrcs))
             .unwrap();
         Run { site: self, rig }
     }
@@ -68,7 +68,7 @@ impl Site {
 
 impl Run<'_> {
     fn send(&mut self, leg: &str, voice: &mut Voice) -> Outcome {
-        let hop = self.rig.directory.leg("c", leg).unwrap().peer;
+        let hop = self.rig.state.leg("c", leg).unwrap().peer;
         let (to, packet) = (hop.local.unwrap().media, voice.speak(b"voice").unwrap());
         deliver(&mut self.rig, to.get(), hop.media.unwrap().0, &packet)
     }
@@ -96,7 +96,7 @@ fn assert_distinct(runs: &[[u32; 8]]) {
 #[test]
 fn separate_stores_with_one_key_and_one_clock_take_different_ssrcs() {
     let keys = keys();
-    let run = |site: Site| site.start(Gap::default(), false).ssrcs();
+    let run = |site: Site| site.start(Downtime::default(), false).ssrcs();
     assert_distinct(&[Site::new(&keys), Site::new(&keys)].map(run));
 }
 
@@ -104,8 +104,8 @@ fn separate_stores_with_one_key_and_one_clock_take_different_ssrcs() {
 fn a_snapshot_takes_different_ssrcs_once_it_is_renewed_or_too_old_to_skip() {
     let site = Site::new(&keys());
     let (none, long) = (
-        Gap::default(),
-        Gap {
+        Downtime::default(),
+        Downtime {
             elapsed: Duration::from_secs(86_400),
             copied: true,
         },
@@ -125,8 +125,8 @@ fn a_snapshot_takes_different_ssrcs_once_it_is_renewed_or_too_old_to_skip() {
 #[test]
 fn an_ssrc_that_a_member_sends_with_is_never_taken() {
     let site = Site::new(&keys());
-    let foreseen = site.start(Gap::default(), false).ssrcs();
-    let mut run = site.start(Gap::default(), false);
+    let foreseen = site.start(Downtime::default(), false).ssrcs();
+    let mut run = site.start(Downtime::default(), false);
     let mut member = Voice::in_group(&site.keys[1].key, BOB);
     member.ssrc.0 = foreseen[1];
     run.send("b", &mut member).unwrap();

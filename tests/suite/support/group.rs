@@ -5,7 +5,7 @@ use mcx_gateway::{
     floor::mcpt::MessageType,
     keys::Purpose,
     lab::{Rig, Voice},
-    media::{DropReason, HopStatus, Stream},
+    media::{DropReason, HopStatus, PacketKind},
 };
 use serde_json::{Value, json};
 
@@ -76,7 +76,7 @@ impl TalkGroup {
         let hears = |&listener: &usize| {
             let address = self.members[listener].media;
             sent.iter()
-                .any(|sent| sent.stream == Stream::Media && sent.to == address)
+                .any(|sent| sent.stream == PacketKind::Media && sent.to == address)
         };
         Ok((0..self.members.len()).filter(hears).collect())
     }

@@ -83,7 +83,7 @@ impl FarEnd {
         deliver(rig, self.local.unwrap().media.get(), self.media, packet)
     }
 
-    pub fn send_control(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
+    pub fn send_rtcp(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
         deliver(rig, self.local.unwrap().floor.get(), self.floor, packet)
     }
 
@@ -96,7 +96,7 @@ impl FarEnd {
 
     pub fn say(&mut self, rig: &mut Rig, kind: MessageType, fields: &[Field]) -> Outcome {
         let packet = self.seal(kind, fields);
-        self.send_control(rig, &packet)
+        self.send_rtcp(rig, &packet)
     }
 
     /// Sends a protected report from `source` to the gateway's port `to`.

@@ -98,7 +98,7 @@ impl FromRequest<Api> for Admitted {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Api) -> Result<Self, Problem> {
-        let limit = api.door().max_body_bytes;
+        let limit = api.access().max_body_bytes;
         let announced = request.body().size_hint().upper();
         let len = announced.and_then(|len| usize::try_from(len).ok());
         let share = QUEUE.enter(len.unwrap_or(limit).min(limit)).await?;

@@ -57,7 +57,7 @@ impl Site {
 
 /// The shards of one node. Its revision is the node's fence: every write is conditional on it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Holding {
+pub struct ShardAssignment {
     /// The process that wrote it.
     pub run: u64,
     /// New calls go into the first.

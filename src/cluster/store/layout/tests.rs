@@ -81,7 +81,7 @@ fn every_released_record_is_found_and_written_back() {
     etcd.take(&toll_key("a"), false);
     etcd.take_record::<Vec<String>>(&busy_key("a"), false);
     etcd.take_record::<Node>(&format!("{NODES}a"), true);
-    let holding: Holding = etcd.take_record(&format!("{HOLDINGS}a"), false);
+    let holding: ShardAssignment = etcd.take_record(&format!("{HOLDINGS}a"), false);
     let calls = etcd.names(OWNERS);
     for call in &calls {
         let owner: Owner = etcd.take_record(&format!("{OWNERS}{call}"), false);

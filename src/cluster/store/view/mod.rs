@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
-use super::layout::{self, Holding, Node, Owner, Shard, Site};
+use super::layout::{self, Node, Owner, Shard, ShardAssignment, Site};
 use crate::{
     cluster::etcd::Revision,
     store::{Write, row::Value, row_name},
@@ -13,10 +13,10 @@ use crate::{
 
 /// A call that a node has not yet reported counts as this many legs.
 const ASSUMED_LEGS: usize = 2;
-/// If the best heir has not acted in this time, any other may.
-const HEIR_PATIENCE: Duration = Duration::from_secs(3);
+/// If the best successor has not acted in this time, any other may.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(3);
 /// For one that would lose calls which the best could serve. That one may be busy with a takeover.
-const UNFIT_HEIR_PATIENCE: Duration = Duration::from_secs(30);
+const UNFIT_SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A shared row, unsealed. `None` if it was deleted.
 pub(super) struct Change {
@@ -33,7 +33,7 @@ pub(super) enum Update {
 
 /// What other nodes have done.
 #[derive(Default)]
-pub struct News {
+pub struct WatchBatch {
     /// Of the shared tables, in the order in which they were written.
     pub rows: Vec<Write>,
     /// Calls that have ceased to be this node's, if they ever were.
@@ -59,7 +59,7 @@ pub struct View {
     /// How many calls of each shard are on a bearer.
     senders: HashMap<String, BTreeMap<Shard, usize>>,
     nodes: BTreeMap<String, Node>,
-    pub(super) holdings: BTreeMap<String, Holding>,
+    pub(super) holdings: BTreeMap<String, ShardAssignment>,
 }
 
 impl View {
@@ -127,33 +127,33 @@ impl View {
     }
 
     /// Who may take over from `holder`, best first: nodes with the same address, then those with
-    /// its address families, because an heir loses what it cannot serve, then by load.
-    pub(super) fn heirs(&self, holder: &str, site: &Site) -> Vec<&str> {
-        let mut heirs: Vec<_> = self
+    /// its address families, because a successor loses what it cannot serve, then by load.
+    pub(super) fn successors(&self, holder: &str, site: &Site) -> Vec<&str> {
+        let mut successors: Vec<_> = self
             .available()
             .filter(|&(name, node)| {
                 name != holder && (node.site == *site || !self.is_standby(name))
             })
             .collect();
-        heirs.sort_by_key(|(name, node)| {
+        successors.sort_by_key(|(name, node)| {
             let is_unfit = node.site.lacks_a_family_of(site);
             (node.site != *site, is_unfit, self.load(name, node))
         });
-        heirs.into_iter().map(|(name, _)| name).collect()
+        successors.into_iter().map(|(name, _)| name).collect()
     }
 
-    /// How long this node leaves the calls of `holder` to better heirs. `None` if it is no heir.
+    /// How long this node leaves the calls of `holder` to better successors. `None` if it is no successor.
     pub(super) fn patience(&self, holder: &str, site: &Site) -> Option<Duration> {
-        let heirs = self.heirs(holder, site);
-        let rank = heirs.iter().position(|it| *it == self.name)?;
+        let successors = self.successors(holder, site);
+        let rank = successors.iter().position(|it| *it == self.name)?;
         let is_unfit = |name: &str| {
             let node = self.nodes.get(name);
             node.is_some_and(|node| node.site.lacks_a_family_of(site))
         };
         Some(match rank {
             0 => Duration::ZERO,
-            _ if is_unfit(&self.name) && !is_unfit(heirs[0]) => UNFIT_HEIR_PATIENCE,
-            _ => HEIR_PATIENCE,
+            _ if is_unfit(&self.name) && !is_unfit(successors[0]) => UNFIT_SUCCESSOR_TIMEOUT,
+            _ => SUCCESSOR_TIMEOUT,
         })
     }
 
@@ -172,10 +172,10 @@ impl View {
 
     pub(super) fn record_own(&mut self, change: Change) {
         self.ahead.insert(change.key.clone(), change.revision);
-        self.set(change, &mut News::default());
+        self.set(change, &mut WatchBatch::default());
     }
 
-    pub(super) fn apply(&mut self, update: Update, news: &mut News) {
+    pub(super) fn apply(&mut self, update: Update, news: &mut WatchBatch) {
         let (changes, revision) = match update {
             Update::Changes(changes) => {
                 let last = changes.last().map(|change| change.revision);
@@ -211,7 +211,7 @@ impl View {
         rows
     }
 
-    fn set(&mut self, change: Change, news: &mut News) {
+    fn set(&mut self, change: Change, news: &mut WatchBatch) {
         let Change {
             key,
             value,
@@ -240,7 +240,7 @@ impl View {
         }
     }
 
-    fn set_owner(&mut self, call: &str, owner: Option<Owner>, news: &mut News) {
+    fn set_owner(&mut self, call: &str, owner: Option<Owner>, news: &mut WatchBatch) {
         if let Some(old) = self.owners.remove(call) {
             if owner.as_ref().is_none_or(|new| new.shard != old.shard) {
                 news.disowned.push(row_name::call(call));
@@ -271,7 +271,7 @@ impl View {
         }
     }
 
-    fn set_holding(&mut self, name: &str, holding: Option<Holding>, news: &mut News) {
+    fn set_holding(&mut self, name: &str, holding: Option<ShardAssignment>, news: &mut WatchBatch) {
         let old = self.holdings.remove(name);
         let Some(new) = holding else { return };
         if let Some(old) = old.filter(|old| old.shards != new.shards && name != self.name) {

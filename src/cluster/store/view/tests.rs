@@ -31,21 +31,21 @@ fn site(host: u8, floating: bool) -> Site {
     }
 }
 
-fn holding(shards: &[u64], site: Site) -> Holding {
-    Holding {
+fn holding(shards: &[u64], site: Site) -> ShardAssignment {
+    ShardAssignment {
         shards: shards.iter().copied().map(Shard).collect(),
         site,
-        ..Holding::default()
+        ..ShardAssignment::default()
     }
 }
 
-fn apply(view: &mut View, update: Update) -> News {
-    let mut news = News::default();
+fn apply(view: &mut View, update: Update) -> WatchBatch {
+    let mut news = WatchBatch::default();
     view.apply(update, &mut news);
     news
 }
 
-fn rows(news: &News) -> Vec<(&str, bool)> {
+fn rows(news: &WatchBatch) -> Vec<(&str, bool)> {
     let rows = news.rows.iter();
     rows.map(|row| (row.name(), row.value.is_some())).collect()
 }
@@ -129,9 +129,9 @@ fn dual(host: u8) -> Site {
 fn a_node_that_would_lose_calls_waits_longest_for_a_better_heir() {
     let beside = |other| view_of([("a", site(1, false), 10, false), ("b", other, 1, false)]);
     let (fit, unfit) = (beside(dual(2)), beside(site(2, false)));
-    assert_eq!(fit.patience("x", &dual(3)), Some(UNFIT_HEIR_PATIENCE));
-    assert_eq!(fit.patience("x", &site(3, false)), Some(HEIR_PATIENCE));
-    assert_eq!(unfit.patience("x", &dual(3)), Some(HEIR_PATIENCE));
+    assert_eq!(fit.patience("x", &dual(3)), Some(UNFIT_SUCCESSOR_TIMEOUT));
+    assert_eq!(fit.patience("x", &site(3, false)), Some(SUCCESSOR_TIMEOUT));
+    assert_eq!(unfit.patience("x", &dual(3)), Some(SUCCESSOR_TIMEOUT));
     assert_eq!(fit.patience("b", &dual(2)), Some(Duration::ZERO));
     assert_eq!(fit.patience("a", &site(1, false)), None);
 }
@@ -142,8 +142,8 @@ fn an_heir_with_every_address_family_comes_before_an_idler_one() {
         ("dual", dual(1), 10, false),
         ("idle", site(2, false), 1, false),
     ]);
-    assert_eq!(view.heirs("x", &dual(3)), ["dual", "idle"]);
-    assert_eq!(view.heirs("x", &site(3, false)), ["idle", "dual"]);
+    assert_eq!(view.successors("x", &dual(3)), ["dual", "idle"]);
+    assert_eq!(view.successors("x", &site(3, false)), ["idle", "dual"]);
 }
 
 #[test]
@@ -154,8 +154,11 @@ fn a_standby_inherits_only_its_own_address_and_takes_no_new_calls() {
         ("leaving", site(3, false), 0, true),
         ("standby", site(9, true), 0, false),
     ]);
-    assert_eq!(view.heirs("x", &site(9, true)), ["standby", "idle", "busy"]);
-    assert_eq!(view.heirs("x", &site(1, false)), ["busy", "idle"]);
-    assert_eq!(view.heirs("idle", &site(2, false)), ["busy"]);
+    assert_eq!(
+        view.successors("x", &site(9, true)),
+        ["standby", "idle", "busy"]
+    );
+    assert_eq!(view.successors("x", &site(1, false)), ["busy", "idle"]);
+    assert_eq!(view.successors("idle", &site(2, false)), ["busy"]);
     assert_eq!(view.least_loaded(), Some("idle"));
 }

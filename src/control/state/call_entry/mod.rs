@@ -11,48 +11,48 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::ports::Seat;
+use super::ports::PortBinding;
 use crate::{
     control::{
         settings::Network,
         spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
     },
     keys::KeySerial,
-    media::{Lane, Name, Port, Side},
+    media::{Channel, Name, Port, Side},
 };
 
 pub(super) struct Call {
-    pub head: Arc<Head>,
+    pub head: Arc<CallSettings>,
     pub legs: BTreeMap<Name, Arc<LegEntry>>,
     pub active_at: Instant,
 }
 
 /// A call without its legs.
-pub(super) struct Head {
-    pub row: CallRow,
+pub(super) struct CallSettings {
+    pub row: CallRecord,
     pub has_floor_control: bool,
     /// Where it broadcasts from.
-    pub seat: Option<Seat>,
+    pub binding: Option<PortBinding>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(from = "stored::Call", into = "stored::Call")]
-pub(super) struct CallRow {
+pub(super) struct CallRecord {
     pub spec: CallSpec,
     pub worker: usize,
     pub mbms: Option<MbmsLocal>,
 }
 
 pub(super) struct LegEntry {
-    pub row: LegRow,
-    pub seats: Box<[Seat]>,
+    pub row: LegRecord,
+    pub bindings: Box<[PortBinding]>,
     /// Ports of the gateway's range that its hops point at.
     pub targets: Box<[Port]>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(from = "stored::Leg", into = "stored::Leg")]
-pub(super) struct LegRow {
+pub(super) struct LegRecord {
     pub spec: LegSpec,
     /// In the order of [`LegSpec::hops`].
     pub placements: Box<[Placement]>,
@@ -100,26 +100,26 @@ pub(super) struct FarEnds {
 impl FarEnds {
     /// Those that are given. On hold, `earlier` stand in for the others.
     pub fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
-        let given = |lane| hop.far_end(lane);
-        let kept = match given(Lane::Media) {
+        let given = |channel| hop.far_end(channel);
+        let kept = match given(Channel::Media) {
             Some(_) => Self::default(),
             None => earlier.unwrap_or_default(),
         };
         Self {
-            media: given(Lane::Media).or(kept.media),
-            floor: given(Lane::Floor).or(kept.floor),
-            rtcp: given(Lane::Report).or(kept.rtcp),
+            media: given(Channel::Media).or(kept.media),
+            floor: given(Channel::Floor).or(kept.floor),
+            rtcp: given(Channel::Report).or(kept.rtcp),
         }
     }
 }
 
 impl Placement {
     /// The port that the hop has for one kind of packet alone.
-    pub fn port(&self, lane: Lane) -> Option<Port> {
-        match lane {
-            Lane::Media => Some(self.media),
-            Lane::Floor => (self.floor != self.media).then_some(self.floor),
-            Lane::Report => self.rtcp,
+    pub fn port(&self, channel: Channel) -> Option<Port> {
+        match channel {
+            Channel::Media => Some(self.media),
+            Channel::Floor => (self.floor != self.media).then_some(self.floor),
+            Channel::Report => self.rtcp,
         }
     }
 
@@ -135,14 +135,14 @@ impl Placement {
 
     fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {
         let interface = network.interface_or_default(hop.interface.as_deref());
-        let advertised = |lane, port: Port| {
-            let ip = interface.advertise_to(far_host(hop, lane, self.ipv6))?;
+        let advertised = |channel, port: Port| {
+            let ip = interface.advertise_to(far_host(hop, channel, self.ipv6))?;
             Some(SocketAddr::new(ip, port.0).into())
         };
         Some(Local {
-            media: advertised(Lane::Media, self.media)?,
-            floor: advertised(Lane::Floor, self.floor)?,
-            rtcp: self.rtcp.and_then(|port| advertised(Lane::Report, port)),
+            media: advertised(Channel::Media, self.media)?,
+            floor: advertised(Channel::Floor, self.floor)?,
+            rtcp: self.rtcp.and_then(|port| advertised(Channel::Report, port)),
             ssrc: self.ssrc,
             receive_ssrc: self.receive_ssrc.unwrap_or_default(),
             audio_ssrc,
@@ -152,8 +152,8 @@ impl Placement {
 
 /// The far end's IP address for one kind of packet. Where it has none, an address of the IP
 /// version that the hop's port is for.
-pub(super) fn far_host(hop: &HopSpec, lane: Lane, ipv6: bool) -> IpAddr {
-    match hop.far_end(lane).or(hop.far_end(Lane::Media)) {
+pub(super) fn far_host(hop: &HopSpec, channel: Channel, ipv6: bool) -> IpAddr {
+    match hop.far_end(channel).or(hop.far_end(Channel::Media)) {
         Some(address) => address.ip(),
         None if ipv6 => Ipv6Addr::UNSPECIFIED.into(),
         None => Ipv4Addr::UNSPECIFIED.into(),
@@ -161,7 +161,7 @@ pub(super) fn far_host(hop: &HopSpec, lane: Lane, ipv6: bool) -> IpAddr {
 }
 
 impl Call {
-    pub fn new(head: Arc<Head>, now: Instant) -> Self {
+    pub fn new(head: Arc<CallSettings>, now: Instant) -> Self {
         Self {
             head,
             legs: BTreeMap::new(),
@@ -185,7 +185,7 @@ impl Call {
     }
 }
 
-impl Head {
+impl CallSettings {
     pub fn key_names(&self) -> impl Iterator<Item = &str> {
         let spec = &self.row.spec;
         spec.media
@@ -196,7 +196,7 @@ impl Head {
     }
 }
 
-impl LegRow {
+impl LegRecord {
     pub fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
         self.spec
             .hops()

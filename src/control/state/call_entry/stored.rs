@@ -11,11 +11,11 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{CallRow, LegRow, Placement, far_host};
+use super::{CallRecord, LegRecord, Placement, far_host};
 use crate::{
     control::spec::{CallSpec, FarAddress, HopSpec, LegSpec, MbmsLocal},
     floor::server::Compat,
-    media::{Direction, Lane},
+    media::{Channel, Direction},
 };
 
 /// The first release needs a media address. This is the discard port (RFC 863).
@@ -34,8 +34,8 @@ pub(super) struct Call {
     compat: Option<Compat>,
 }
 
-impl From<CallRow> for Call {
-    fn from(mut row: CallRow) -> Self {
+impl From<CallRecord> for Call {
+    fn from(mut row: CallRecord) -> Self {
         Self {
             compat: row.spec.floor.as_mut().and_then(|it| it.compat.take()),
             spec: row.spec,
@@ -45,7 +45,7 @@ impl From<CallRow> for Call {
     }
 }
 
-impl From<Call> for CallRow {
+impl From<Call> for CallRecord {
     fn from(mut stored: Call) -> Self {
         if let Some(floor) = &mut stored.spec.floor {
             floor.compat = stored.compat;
@@ -75,8 +75,8 @@ fn all_empty(hops: &[HopAdditions]) -> bool {
     hops.iter().all(is_default)
 }
 
-impl From<LegRow> for Leg {
-    fn from(mut row: LegRow) -> Self {
+impl From<LegRecord> for Leg {
+    fn from(mut row: LegRecord) -> Self {
         let hops = row.spec.hops_mut().zip(&row.placements);
         let hops = hops.map(|(hop, placement)| HopAdditions::take_from(hop, placement));
         Self {
@@ -89,7 +89,7 @@ impl From<LegRow> for Leg {
     }
 }
 
-impl From<Leg> for LegRow {
+impl From<Leg> for LegRecord {
     fn from(mut stored: Leg) -> Self {
         stored.spec.compat = stored.compat;
         for (hop, additions) in stored.spec.hops_mut().zip(stored.hops) {
@@ -129,17 +129,18 @@ impl HopAdditions {
     /// Leaves the nearest thing to `hop` that the first release can serve.
     fn take_from(hop: &mut HopSpec, placement: &Placement) -> Self {
         let given = [hop.media, hop.floor];
-        let placeholder = |hop: &HopSpec, lane, port| {
-            let host = far_host(hop, lane, placement.ipv6);
+        let placeholder = |hop: &HopSpec, channel, port| {
+            let host = far_host(hop, channel, placement.ipv6);
             let none = FarAddress(SocketAddr::new(unspecified_like(host), port));
-            hop.far_end(lane).map_or(none, FarAddress)
+            hop.far_end(channel).map_or(none, FarAddress)
         };
-        let lacks_media = hop.far_end(Lane::Media).is_none();
-        let lacks_floor = hop.far_end(Lane::Floor).is_none() && placement.floor != placement.media;
+        let lacks_media = hop.far_end(Channel::Media).is_none();
+        let lacks_floor =
+            hop.far_end(Channel::Floor).is_none() && placement.floor != placement.media;
         if lacks_media || lacks_floor {
             hop.floor = (placement.floor != placement.media)
-                .then(|| placeholder(hop, Lane::Floor, PLACEHOLDER_PORT + 1));
-            hop.media = Some(placeholder(hop, Lane::Media, PLACEHOLDER_PORT));
+                .then(|| placeholder(hop, Channel::Floor, PLACEHOLDER_PORT + 1));
+            hop.media = Some(placeholder(hop, Channel::Media, PLACEHOLDER_PORT));
         }
         let ssrc_is_implied = placement.by_receive_ssrc;
         if ssrc_is_implied {

@@ -2,33 +2,33 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{LegDraft, random_ssrc};
+use super::{LegEdit, random_ssrc};
 use crate::{
-    control::{Error, state::call_entry::LegRow},
+    control::{Error, state::call_entry::LegRecord},
     media::Name,
 };
 
-/// The audio SSRC of each leg in `drafts`. `others` are the call's legs that stay as they are.
+/// The audio SSRC of each leg in `edits`. `others` are the call's legs that stay as they are.
 pub(super) fn allot<'a>(
-    drafts: &'a [LegDraft],
-    others: impl Iterator<Item = (&'a Name, &'a LegRow)>,
+    edits: &'a [LegEdit],
+    others: impl Iterator<Item = (&'a Name, &'a LegRecord)>,
 ) -> Result<Vec<u32>, Error> {
-    let kept = |draft: &LegDraft| {
-        let earlier = draft.earlier.as_ref()?;
-        if earlier.spec.audio_ssrc == draft.spec.audio_ssrc {
+    let kept = |edit: &LegEdit| {
+        let earlier = edit.earlier.as_ref()?;
+        if earlier.spec.audio_ssrc == edit.spec.audio_ssrc {
             earlier.audio_ssrc
         } else {
             None
         }
     };
-    if let Some(all_kept) = drafts.iter().map(kept).collect() {
+    if let Some(all_kept) = edits.iter().map(kept).collect() {
         return Ok(all_kept);
     }
 
     let mut allotted = HashMap::default();
     let mut signalled = HashSet::default();
     let others = others.map(|(name, row)| (name, &row.spec, row.audio_ssrc));
-    let staying = drafts.iter().map(|it| (&it.name, &it.spec, kept(it)));
+    let staying = edits.iter().map(|it| (&it.name, &it.spec, kept(it)));
     for (name, spec, ssrc) in others.chain(staying) {
         match (spec.signalled_ssrc(), ssrc) {
             (Some(own), _) => _ = signalled.insert(own),
@@ -36,9 +36,9 @@ pub(super) fn allot<'a>(
             (None, None) => {}
         }
     }
-    let mut ssrcs = Vec::with_capacity(drafts.len());
-    for draft in drafts {
-        let ssrc = match kept(draft).or(draft.spec.signalled_ssrc()) {
+    let mut ssrcs = Vec::with_capacity(edits.len());
+    for edit in edits {
+        let ssrc = match kept(edit).or(edit.spec.signalled_ssrc()) {
             Some(ssrc) => ssrc,
             None => loop {
                 let ssrc = random_ssrc();
@@ -48,10 +48,10 @@ pub(super) fn allot<'a>(
             },
         };
         if let Some(&holder) = allotted.get(&ssrc)
-            && *holder != draft.name
+            && *holder != edit.name
         {
             let cause = format!("{ssrc} has been allotted to the leg {holder:?}");
-            return Err(Error::invalid("audio_ssrc", cause).under(["legs", &draft.name]));
+            return Err(Error::invalid("audio_ssrc", cause).under(["legs", &edit.name]));
         }
         ssrcs.push(ssrc);
     }

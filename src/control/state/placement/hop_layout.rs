@@ -10,12 +10,12 @@ use crate::{
         state::{
             call_entry::{FarEnds, Placement, far_host},
             destinations::bind_for,
-            key_entry::Material,
-            ports::{Claim, Class, Ports, Seat, Traffic, Wish},
+            key_entry::KeyVersion,
+            ports::{Claim, PortAllocator, PortBinding, PortClass, PortRequest, Traffic},
         },
     },
     keys::Purpose,
-    media::{Lane, Latching, Path, Port, Selector},
+    media::{Channel, Latching, Path, Port, Selector},
     srtp::Ssrc,
 };
 
@@ -35,9 +35,9 @@ pub(in crate::control::state) struct HopLayout<'a> {
 /// The keys and SSRCs by which a hop's packets can be recognised.
 pub(super) struct Identifiers<'a> {
     /// Empty unless media is verified.
-    pub media_keys: Vec<&'a Material>,
+    pub media_keys: Vec<&'a KeyVersion>,
     /// Empty on a clear hop.
-    pub floor_keys: Vec<&'a Material>,
+    pub floor_keys: Vec<&'a KeyVersion>,
     pub receive_ssrc: Ssrc,
 }
 
@@ -61,7 +61,7 @@ impl<'a> HopLayout<'a> {
             earlier.map(|(hop, placement)| FarEnds::of(hop, placement.held.as_deref().copied()));
         let far_ends = FarEnds::of(hop, had);
         let FarEnds { media, floor, rtcp } = far_ends;
-        let is_given = hop.far_end(Lane::Media).is_some();
+        let is_given = hop.far_end(Channel::Media).is_some();
         let awaits_far_end = !is_given && placement.is_none_or(|it| it.awaits_far_end);
         let has_floor_port = match floor {
             Some(_) => floor != media,
@@ -84,7 +84,7 @@ impl<'a> HopLayout<'a> {
     }
 
     pub fn is_on_hold(&self) -> bool {
-        self.hop.far_end(Lane::Media).is_none()
+        self.hop.far_end(Channel::Media).is_none()
     }
 
     /// See [`Placement`].
@@ -93,16 +93,16 @@ impl<'a> HopLayout<'a> {
     }
 
     /// The class of the port that serves one kind of packet.
-    pub fn class(&self, worker: usize, lane: Lane) -> Result<Class, Error> {
-        let host = far_host(self.hop, lane, self.ipv6);
-        Ok(Class {
+    pub fn class(&self, worker: usize, channel: Channel) -> Result<PortClass, Error> {
+        let host = far_host(self.hop, channel, self.ipv6);
+        Ok(PortClass {
             worker,
             interface: self.interface.id,
-            ip: bind_for(self.interface, lane.label(), host)?,
-            traffic: match lane {
-                Lane::Media => Traffic::Media,
-                Lane::Floor => Traffic::Floor,
-                Lane::Report => Traffic::Rtcp,
+            ip: bind_for(self.interface, channel.label(), host)?,
+            traffic: match channel {
+                Channel::Media => Traffic::Media,
+                Channel::Floor => Traffic::Floor,
+                Channel::Report => Traffic::Rtcp,
             },
         })
     }
@@ -112,7 +112,7 @@ impl<'a> HopLayout<'a> {
         let can_prove = has_floor_key || !known.media_keys.is_empty();
         if self.hop.trust_first_packet {
             Latching::FirstPacket
-        } else if (self.hop.nat && can_prove) || (has_floor_key && self.lacks(Lane::Floor)) {
+        } else if (self.hop.nat && can_prove) || (has_floor_key && self.lacks(Channel::Floor)) {
             Latching::OnProof
         } else {
             Latching::Off
@@ -120,55 +120,61 @@ impl<'a> HopLayout<'a> {
     }
 
     /// Whether the hop is bound to loopback while a far end of it is on another host.
-    pub(super) fn is_confined_to_loopback(&self, ports: &Ports) -> bool {
+    pub(super) fn is_confined_to_loopback(&self, ports: &PortAllocator) -> bool {
         self.hop.far_ends().any(|(_, address)| {
             let bind = self.interface.bind_for(address.ip());
             bind.is_some_and(|bind| ports.is_confined_to_loopback(bind, address.ip()))
         })
     }
 
-    pub(super) fn path(&self, lane: Lane, ports: &HopPorts) -> Path {
-        let port = match lane {
-            Lane::Floor => ports.floor,
-            Lane::Report if self.uses_rtcp_port() => ports.rtcp.unwrap_or(ports.media),
-            Lane::Media | Lane::Report => ports.media,
+    pub(super) fn path(&self, channel: Channel, ports: &HopPorts) -> Path {
+        let port = match channel {
+            Channel::Floor => ports.floor,
+            Channel::Report if self.uses_rtcp_port() => ports.rtcp.unwrap_or(ports.media),
+            Channel::Media | Channel::Report => ports.media,
         };
         Path {
             port,
-            remote: self.remote(lane),
+            remote: self.remote(channel),
         }
     }
 
-    /// Chooses the hop's ports, and adds them to `seats`, which holds those of the leg's other hop.
+    /// Chooses the hop's ports, and adds them to `bindings`, which holds those of the leg's other hop.
     pub(super) fn choose_ports(
         &self,
         worker: usize,
         known: &Identifiers,
-        ports: &mut Ports,
-        seats: &mut Vec<Seat>,
+        ports: &mut PortAllocator,
+        bindings: &mut Vec<PortBinding>,
     ) -> Result<HopPorts, Error> {
-        let first_seat = seats.len();
-        let media = self.wish(worker, Lane::Media, known, seats)?;
+        let first_seat = bindings.len();
+        let media = self.request(worker, Channel::Media, known, bindings)?;
         if self.has_rtcp_port {
-            let pair = ports.choose_pair(media, self.wish(worker, Lane::Report, known, seats)?)?;
-            seats.extend(pair);
+            let pair = ports.choose_pair(
+                media,
+                self.request(worker, Channel::Report, known, bindings)?,
+            )?;
+            bindings.extend(pair);
         } else {
-            let seat = ports.choose(media)?;
-            seats.push(seat);
+            let binding = ports.choose(media)?;
+            bindings.push(binding);
         }
-        let media = seats[first_seat].port;
-        let rtcp = seats.get(first_seat + 1).map(|seat| seat.port);
+        let media = bindings[first_seat].port;
+        let rtcp = bindings.get(first_seat + 1).map(|binding| binding.port);
         let mut floor = media;
         if self.has_floor_port {
-            let seat = ports.choose(self.wish(worker, Lane::Floor, known, seats)?)?;
-            floor = seat.port;
-            seats.push(seat);
+            let binding = ports.choose(self.request(worker, Channel::Floor, known, bindings)?)?;
+            floor = binding.port;
+            bindings.push(binding);
         }
 
         let mut selectors = Vec::new();
-        let claimed = seats[first_seat..]
-            .iter()
-            .flat_map(|seat| seat.claims.iter().map(|claim| (seat.port, claim.selector)));
+        let claimed = bindings[first_seat..].iter().flat_map(|binding| {
+            binding
+                .claims
+                .iter()
+                .map(|claim| (binding.port, claim.selector))
+        });
         for selector in claimed.chain(self.unclaimed_selectors(known, media, floor)) {
             if !selectors.contains(&selector) {
                 selectors.push(selector);
@@ -182,23 +188,23 @@ impl<'a> HopLayout<'a> {
         })
     }
 
-    fn wish<'b>(
+    fn request<'b>(
         &self,
         worker: usize,
-        lane: Lane,
+        channel: Channel,
         known: &Identifiers,
-        beside: &'b [Seat],
-    ) -> Result<Wish<'b>, Error> {
-        let mut claims = self.claims(lane, known);
-        if lane == Lane::Media && !self.has_floor_port {
-            claims.extend(self.claims(Lane::Floor, known));
+        beside: &'b [PortBinding],
+    ) -> Result<PortRequest<'b>, Error> {
+        let mut claims = self.claims(channel, known);
+        if channel == Channel::Media && !self.has_floor_port {
+            claims.extend(self.claims(Channel::Floor, known));
         }
-        Ok(Wish {
-            class: self.class(worker, lane)?,
+        Ok(PortRequest {
+            class: self.class(worker, channel)?,
             claims,
             // The far end may turn out to be a neighbour's, and then the hop would have to move.
-            alone: self.hop.exclusive || (self.awaits_far_end && lane != Lane::Floor),
-            earlier: self.earlier.and_then(|earlier| earlier.port(lane)),
+            alone: self.hop.exclusive || (self.awaits_far_end && channel != Channel::Floor),
+            earlier: self.earlier.and_then(|earlier| earlier.port(channel)),
             beside,
         })
     }
@@ -211,37 +217,39 @@ impl<'a> HopLayout<'a> {
         media: Port,
         floor: Port,
     ) -> Vec<(Port, Selector)> {
-        let reports = |port, lane| {
-            let claims = self.claims_from(Lane::Report, self.source(lane, known), known, None);
+        let reports = |port, channel| {
+            let claims =
+                self.claims_from(Channel::Report, self.source(channel, known), known, None);
             claims.into_iter().map(move |claim| (port, claim.selector))
         };
         // Beside a port for RTCP, only a key that voice is never under tells a report from RTP.
-        let is_hop_key = |key: &&Material| matches!(key.key().purpose, Purpose::Csk | Purpose::Spk);
+        let is_hop_key =
+            |key: &&KeyVersion| matches!(key.key().purpose, Purpose::Csk | Purpose::Spk);
         let at_media_port = self.has_floor_port
             && (!self.uses_rtcp_port() || known.floor_keys.first().is_some_and(is_hop_key));
         let mut selectors = Vec::new();
         if at_media_port {
-            selectors.extend(reports(media, Lane::Media));
+            selectors.extend(reports(media, Channel::Media));
         }
         if !self.floor_ssrcs(known).is_empty() {
-            selectors.extend(reports(floor, Lane::Floor));
+            selectors.extend(reports(floor, Channel::Floor));
         }
         selectors
     }
 
-    fn claims(&self, lane: Lane, known: &Identifiers) -> Vec<Claim> {
-        let source = self.source(lane, known);
+    fn claims(&self, channel: Channel, known: &Identifiers) -> Vec<Claim> {
+        let source = self.source(channel, known);
         let ssrcs = self.floor_ssrcs(known);
-        if lane != Lane::Floor || ssrcs.is_empty() {
-            return self.claims_from(lane, source, known, None);
+        if channel != Channel::Floor || ssrcs.is_empty() {
+            return self.claims_from(channel, source, known, None);
         }
-        let claims = |ssrc| self.claims_from(lane, source, known, Some(ssrc));
+        let claims = |ssrc| self.claims_from(channel, source, known, Some(ssrc));
         ssrcs.into_iter().flat_map(claims).collect()
     }
 
     fn claims_from(
         &self,
-        lane: Lane,
+        channel: Channel,
         source: Source,
         known: &Identifiers,
         ssrc: Option<Ssrc>,
@@ -251,14 +259,14 @@ impl<'a> HopLayout<'a> {
             Source::Anywhere => None,
             Source::Only(address) => Some(address),
         };
-        let keys = match lane {
-            Lane::Media => &known.media_keys,
-            Lane::Floor | Lane::Report => &known.floor_keys,
+        let keys = match channel {
+            Channel::Media => &known.media_keys,
+            Channel::Floor | Channel::Report => &known.floor_keys,
         };
-        let claim = |material: Option<&Material>| {
+        let claim = |material: Option<&KeyVersion>| {
             let [a, b, c, d, ..] = material.map_or([0; 16], |it| it.fingerprint.0);
             Claim {
-                selector: Selector::new(lane, source, material.map(|it| it.key().id), ssrc),
+                selector: Selector::new(channel, source, material.map(|it| it.key().id), ssrc),
                 material: u32::from_be_bytes([a, b, c, d]),
             }
         };
@@ -269,16 +277,17 @@ impl<'a> HopLayout<'a> {
     }
 
     /// Where packets of one kind may come from.
-    fn source(&self, lane: Lane, known: &Identifiers) -> Source {
+    fn source(&self, channel: Channel, known: &Identifiers) -> Source {
         let has_floor_key = !known.floor_keys.is_empty();
-        let can_prove = has_floor_key || (lane == Lane::Media && !known.media_keys.is_empty());
+        let can_prove =
+            has_floor_key || (channel == Channel::Media && !known.media_keys.is_empty());
         if self.hop.trust_first_packet || (self.hop.nat && can_prove) {
             return Source::Anywhere;
         }
-        match self.remote(lane) {
+        match self.remote(channel) {
             Some(address) => Source::Only(address),
             // A grant, and the voice that follows it, can come before the SDP answer does.
-            None if has_floor_key && (lane == Lane::Floor || self.awaits_far_end) => {
+            None if has_floor_key && (channel == Channel::Floor || self.awaits_far_end) => {
                 Source::Anywhere
             }
             None => Source::Nowhere,
@@ -288,7 +297,7 @@ impl<'a> HopLayout<'a> {
     /// See [`Placement`].
     pub(super) fn is_by_receive_ssrc(&self, known: &Identifiers) -> bool {
         // A handset's key names it well enough, and a server's names all hops to that server.
-        let is_server = |key: &&Material| key.key().purpose == Purpose::Spk;
+        let is_server = |key: &&KeyVersion| key.key().purpose == Purpose::Spk;
         self.hop.ssrc.is_none()
             && self.hop.send_ssrc.is_some()
             && known.floor_keys.first().is_some_and(is_server)
@@ -304,16 +313,16 @@ impl<'a> HopLayout<'a> {
         }
     }
 
-    fn remote(&self, lane: Lane) -> Option<SocketAddr> {
-        match lane {
-            Lane::Floor if self.has_floor_port => self.far_ends.floor,
-            Lane::Report if self.uses_rtcp_port() => self.far_ends.rtcp,
+    fn remote(&self, channel: Channel) -> Option<SocketAddr> {
+        match channel {
+            Channel::Floor if self.has_floor_port => self.far_ends.floor,
+            Channel::Report if self.uses_rtcp_port() => self.far_ends.rtcp,
             _ => self.far_ends.media,
         }
     }
 
-    fn lacks(&self, lane: Lane) -> bool {
-        self.remote(lane).is_none()
+    fn lacks(&self, channel: Channel) -> bool {
+        self.remote(channel).is_none()
     }
 
     /// False for a hop that was offered an RTCP port and then answered with rtcp-mux.
@@ -337,8 +346,9 @@ fn wants_ipv6(
     earlier: Option<(&HopSpec, &Placement)>,
     interface: Interface,
 ) -> bool {
-    let had = earlier.map(|(hop, placement)| far_host(hop, Lane::Media, placement.ipv6).is_ipv6());
-    let floor = hop.far_end(Lane::Floor).map(|address| address.is_ipv6());
+    let had =
+        earlier.map(|(hop, placement)| far_host(hop, Channel::Media, placement.ipv6).is_ipv6());
+    let floor = hop.far_end(Channel::Floor).map(|address| address.is_ipv6());
     let given = hop.media.map(|address| address.is_ipv6());
     let first = interface.advertise.first().or(interface.bind.first());
     let preferred = first.is_some_and(|ip| ip.to_canonical().is_ipv6());

@@ -9,13 +9,13 @@ pub(super) use hop_layout::HopLayout;
 use hop_layout::Identifiers;
 
 use super::{
-    Directory,
-    call_entry::{CallRow, Head, LegEntry, LegRow, Placement},
+    State,
+    call_entry::{CallRecord, CallSettings, LegEntry, LegRecord, Placement},
     destinations::bind_for,
     hop_keys::{HopKey, HopSsrcs},
     journal::Effect,
-    plans::CallFacts,
-    ports::{Class, Seat, Traffic, Wish},
+    plans::ResolvedCall,
+    ports::{PortBinding, PortClass, PortRequest, Traffic},
 };
 use crate::{
     control::{
@@ -23,7 +23,7 @@ use crate::{
         spec::{HopSpec, LegSpec, MbmsLocal, RoleSpec},
     },
     media::{
-        CallChange, CallCheckpoint, HopPlan, HopWarning, Lane, Latching, LegCheckpoint, LegPlan,
+        CallChange, CallCheckpoint, Channel, HopPlan, HopWarning, Latching, LegCheckpoint, LegPlan,
         Name, Side,
     },
     net::Command,
@@ -32,27 +32,27 @@ use crate::{
 };
 
 /// A call as it is to be, with only the legs that need planning.
-pub(super) struct Draft {
+pub(super) struct CallEdit {
     pub name: Name,
-    pub row: CallRow,
+    pub row: CallRecord,
     /// What the store holds.
-    pub earlier: Option<CallRow>,
+    pub earlier: Option<CallRecord>,
     pub has_floor_control: bool,
     pub replans_head: bool,
-    pub legs: Vec<LegDraft>,
+    pub legs: Vec<LegEdit>,
     pub removed: Vec<Name>,
     pub resume: Option<CallCheckpoint>,
 }
 
-pub(super) struct LegDraft {
+pub(super) struct LegEdit {
     pub name: Name,
     pub spec: LegSpec,
-    pub earlier: Option<LegRow>,
+    pub earlier: Option<LegRecord>,
     pub resume: Option<LegCheckpoint>,
 }
 
-impl Draft {
-    pub fn of(name: Name, row: CallRow, has_floor_control: bool) -> Self {
+impl CallEdit {
+    pub fn of(name: Name, row: CallRecord, has_floor_control: bool) -> Self {
         Self {
             name,
             earlier: Some(row.clone()),
@@ -66,7 +66,7 @@ impl Draft {
     }
 }
 
-impl LegDraft {
+impl LegEdit {
     /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
     fn is_reassigned(&self) -> bool {
         self.earlier
@@ -78,7 +78,7 @@ impl LegDraft {
             })
     }
 
-    pub fn unchanged(name: Name, row: LegRow) -> Self {
+    pub fn unchanged(name: Name, row: LegRecord) -> Self {
         Self {
             name,
             spec: row.spec.clone(),
@@ -88,57 +88,51 @@ impl LegDraft {
     }
 }
 
-impl Directory {
-    pub(super) fn place(&mut self, mut draft: Draft) -> Result<(), Error> {
-        let (name, worker) = (draft.name.clone(), draft.row.worker);
-        draft
-            .removed
+impl State {
+    pub(super) fn place(&mut self, mut edit: CallEdit) -> Result<(), Error> {
+        let (name, worker) = (edit.name.clone(), edit.row.worker);
+        edit.removed
             .iter()
             .for_each(|leg| self.remove_leg(&name, leg));
-        let facts = self.call_facts(&draft.row, draft.has_floor_control)?;
+        let facts = self.call_facts(&edit.row, edit.has_floor_control)?;
         let mut plan = None;
-        if draft.replans_head {
-            let head = self.place_head(&draft)?;
+        if edit.replans_head {
+            let head = self.place_head(&edit)?;
             plan = Some(self.call_plan(&head.row, &facts)?);
             self.set_head(&name, Some(Arc::new(head)));
         }
         // The hops that stay choose first, and find their own claims gone.
-        draft.legs.sort_by_key(|leg| leg.earlier.is_none());
-        draft
-            .legs
+        edit.legs.sort_by_key(|leg| leg.earlier.is_none());
+        edit.legs
             .iter()
             .filter(|leg| leg.earlier.is_some())
             .for_each(|leg| self.set_leg(&name, &leg.name, None));
         let mut reassigned_legs = Vec::new();
-        for leg in draft.legs.iter_mut().filter(|leg| leg.is_reassigned()) {
+        for leg in edit.legs.iter_mut().filter(|leg| leg.is_reassigned()) {
             self.forget_former_user(&name, leg);
             reassigned_legs.push(leg.name.clone());
         }
-        let mut audio_ssrcs = match draft.row.spec.role {
+        let mut audio_ssrcs = match edit.row.spec.role {
             RoleSpec::Controlling => {
                 let others = self.calls.get(&name).into_iter().flat_map(|it| &it.legs);
-                audio_ssrcs::allot(&draft.legs, others.map(|(name, leg)| (name, &leg.row)))?
+                audio_ssrcs::allot(&edit.legs, others.map(|(name, leg)| (name, &leg.row)))?
             }
             RoleSpec::Participating => Vec::new(),
         }
         .into_iter();
-        let place = |leg: LegDraft| {
+        let place = |leg: LegEdit| {
             let leg_name = leg.name.clone();
             self.place_leg(&name, &facts, leg, audio_ssrcs.next())
                 .map_err(|error| error.under(["legs", &leg_name]))
         };
-        let legs = draft
-            .legs
-            .into_iter()
-            .map(place)
-            .collect::<Result<_, _>>()?;
+        let legs = edit.legs.into_iter().map(place).collect::<Result<_, _>>()?;
         let change = CallChange {
             name,
             plan,
             legs,
-            removed_legs: draft.removed,
+            removed_legs: edit.removed,
             reassigned_legs,
-            resume: draft.resume,
+            resume: edit.resume,
         };
         self.journal.effects.push(Effect::Command(
             worker,
@@ -148,7 +142,7 @@ impl Directory {
     }
 
     /// Leaves the leg its ports and SSRCs, and neither the keys nor the addresses that it had.
-    fn forget_former_user(&mut self, call: &str, leg: &mut LegDraft) {
+    fn forget_former_user(&mut self, call: &str, leg: &mut LegEdit) {
         if let Some(earlier) = &mut leg.earlier {
             let hop = &mut earlier.spec.peer;
             hop.floor_key = None;
@@ -171,13 +165,13 @@ impl Directory {
         leg.resume = Some(checkpoint);
     }
 
-    pub(super) fn broadcast_class(&self, row: &CallRow) -> Result<Option<Class>, Error> {
+    pub(super) fn broadcast_class(&self, row: &CallRecord) -> Result<Option<PortClass>, Error> {
         let Some(mbms) = &row.spec.mbms else {
             return Ok(None);
         };
         let interface = self.settings.network.default_interface();
         let destination = self.bearer_entry(&mbms.bearer)?.destination();
-        Ok(Some(Class {
+        Ok(Some(PortClass {
             worker: row.worker,
             interface: interface.id,
             ip: bind_for(interface, "mbms", destination)?,
@@ -185,13 +179,13 @@ impl Directory {
         }))
     }
 
-    fn place_head(&mut self, draft: &Draft) -> Result<Head, Error> {
-        let mut row = draft.row.clone();
+    fn place_head(&mut self, edit: &CallEdit) -> Result<CallSettings, Error> {
+        let mut row = edit.row.clone();
         let earlier = row.mbms.map(|local| crate::media::Port(local.port));
         let class = self.broadcast_class(&row)?;
-        let seat = class
+        let binding = class
             .map(|class| {
-                self.ports.choose(Wish {
+                self.ports.choose(PortRequest {
                     class,
                     claims: Vec::new(),
                     alone: false,
@@ -200,32 +194,32 @@ impl Directory {
                 })
             })
             .transpose()?;
-        row.mbms = seat.as_ref().map(|seat| MbmsLocal {
-            port: seat.port.0,
+        row.mbms = binding.as_ref().map(|binding| MbmsLocal {
+            port: binding.port.0,
             ssrc: row.mbms.map_or_else(random_ssrc, |local| local.ssrc),
         });
-        if draft.earlier.as_ref() != Some(&row) {
+        if edit.earlier.as_ref() != Some(&row) {
             self.journal.writes.push(Write::new(
                 Table::Calls,
-                row_name::of_call(&draft.name),
+                row_name::of_call(&edit.name),
                 Some(&row),
             ));
         }
-        Ok(Head {
+        Ok(CallSettings {
             row,
-            has_floor_control: draft.has_floor_control,
-            seat,
+            has_floor_control: edit.has_floor_control,
+            binding,
         })
     }
 
     fn place_leg(
         &mut self,
         call: &Name,
-        facts: &CallFacts,
-        leg: LegDraft,
+        facts: &ResolvedCall,
+        leg: LegEdit,
         audio_ssrc: Option<u32>,
     ) -> Result<LegPlan, Error> {
-        let (mut seats, mut placements, mut plans) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut bindings, mut placements, mut plans) = (Vec::new(), Vec::new(), Vec::new());
         let (seen_by_peer, bridge) = self.bridge_plan(facts, &leg.spec)?.unzip();
         for (side, hop) in leg.spec.hops() {
             let facts = seen_by_peer
@@ -233,7 +227,7 @@ impl Directory {
                 .filter(|_| side == Side::Peer)
                 .unwrap_or(facts);
             let earlier = leg.earlier.as_ref().and_then(|row| row.hop(side));
-            let placed = self.place_hop(facts, &leg.spec, side, hop, earlier, &mut seats);
+            let placed = self.place_hop(facts, &leg.spec, side, hop, earlier, &mut bindings);
             let (placement, plan) = placed.map_err(|error| error.under([side.label()]))?;
             if earlier.is_some_and(|(_, earlier)| placement.has_moved_from(earlier)) {
                 self.announce(
@@ -261,7 +255,7 @@ impl Directory {
         let mut member = leg.spec.member(audio_ssrc);
         member.compat = member.compat.or(facts.spec.relay_compat());
         let listening = leg.spec.listening;
-        let row = LegRow {
+        let row = LegRecord {
             spec: leg.spec,
             placements: placements.into(),
             audio_ssrc,
@@ -278,7 +272,7 @@ impl Directory {
             &leg.name,
             Some(Arc::new(LegEntry {
                 row,
-                seats: seats.into(),
+                bindings: bindings.into(),
                 targets,
             })),
         );
@@ -296,12 +290,12 @@ impl Directory {
 
     fn place_hop(
         &mut self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         leg: &LegSpec,
         side: Side,
         hop: &HopSpec,
         earlier: Option<(&HopSpec, &Placement)>,
-        seats: &mut Vec<Seat>,
+        bindings: &mut Vec<PortBinding>,
     ) -> Result<(Placement, HopPlan), Error> {
         let former_keys = self.former_keys(leg.user.as_ref(), hop, earlier);
         let keys = self.hop_keys(facts, hop, &former_keys)?;
@@ -313,7 +307,7 @@ impl Directory {
         };
         let settings = self.settings.clone();
         let layout = HopLayout::new(hop, earlier, &settings.network);
-        let ports = layout.choose_ports(facts.worker, &known, &mut self.ports, seats)?;
+        let ports = layout.choose_ports(facts.worker, &known, &mut self.ports, bindings)?;
 
         let sender = self.sender(facts, leg, side, hop);
         let latching = layout.latching(&known);
@@ -343,9 +337,9 @@ impl Directory {
         let plan = HopPlan {
             ssrc,
             shares_ssrc: usage == SsrcUse::Shared,
-            media: layout.path(Lane::Media, &ports),
-            rtcp: layout.path(Lane::Report, &ports),
-            floor: layout.path(Lane::Floor, &ports),
+            media: layout.path(Channel::Media, &ports),
+            rtcp: layout.path(Channel::Report, &ports),
+            floor: layout.path(Channel::Floor, &ports),
             direction: hop.direction,
             on_hold: layout.is_on_hold(),
             latching,
@@ -375,7 +369,7 @@ impl Directory {
     /// always differ, because one key serves both directions.
     fn hop_ssrcs(
         &mut self,
-        facts: &CallFacts,
+        facts: &ResolvedCall,
         hop: &HopSpec,
         earlier: Option<(&HopSpec, &Placement)>,
         keys: &[HopKey],

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{
     keys::{Fingerprint, UnixMillis},
-    srtp::{HistoryEntry, SrtcpIndex, Ssrc, SsrcUse, StreamMark, StreamTable},
+    srtp::{HistoryEntry, ReplayCheckpoint, SrtcpIndex, Ssrc, SsrcUse, StreamTable},
 };
 
 #[derive(Serialize, Deserialize)]
@@ -68,7 +68,7 @@ impl Marks {
 
     pub fn add_to(&self, table: &StreamTable) {
         let shared: HashSet<_> = self.shared.iter().collect();
-        let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| StreamMark {
+        let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| ReplayCheckpoint {
             ssrc,
             usage: match newest {
                 Some(_) => SsrcUse::FarEnd,

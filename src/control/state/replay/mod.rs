@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use marks::Marks;
 
-use super::key_entry::Material;
+use super::key_entry::KeyVersion;
 use crate::{
     keys::{Fingerprint, Service, UnixMillis, decode_hex},
     srtp::{MAX_HISTORY, Spares, StreamTable, WindowSize},
@@ -92,7 +92,7 @@ impl ReplayTables {
         Ok(())
     }
 
-    pub fn table(&mut self, material: &Material, service: Service) -> Arc<StreamTable> {
+    pub fn table(&mut self, material: &KeyVersion, service: Service) -> Arc<StreamTable> {
         let fingerprint = material.key().receiving_fingerprint(service);
         let wake = || {
             let table = StreamTable::new(&self.spares);

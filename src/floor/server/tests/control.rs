@@ -159,16 +159,19 @@ fn impossible_orders_say_why() {
     let mut call = Call::with(Policy::default(), 1);
     assert_eq!(
         call.order(Server::grant, A),
-        Err(OrderError::OnlyParticipant)
+        Err(CommandError::OnlyParticipant)
     );
     call.join(B, |m| m.receive_only = true);
-    assert_eq!(call.order(Server::grant, B), Err(OrderError::ReceiveOnly));
-    assert_eq!(call.order(Server::grant, C), Err(OrderError::UnknownMember));
+    assert_eq!(call.order(Server::grant, B), Err(CommandError::ReceiveOnly));
+    assert_eq!(
+        call.order(Server::grant, C),
+        Err(CommandError::UnknownMember)
+    );
     assert_eq!(
         call.order(Server::revoke, A),
-        Err(OrderError::NotTalkingOrQueued)
+        Err(CommandError::NotTalkingOrQueued)
     );
-    assert_eq!(call.order(Server::upgrade, A), Err(OrderError::NotUrgent));
+    assert_eq!(call.order(Server::upgrade, A), Err(CommandError::NotUrgent));
 }
 
 #[test]

@@ -120,7 +120,7 @@ impl Call {
     }
 
     pub fn settle(&mut self) -> String {
-        self.step(Server::settle);
+        self.step(Server::apply_joins);
         self.transcript()
     }
 
@@ -143,9 +143,9 @@ impl Call {
 
     pub fn order(
         &mut self,
-        order: impl FnOnce(&mut Server, MemberId, Instant, &mut Log) -> Result<(), OrderError>,
+        order: impl FnOnce(&mut Server, MemberId, Instant, &mut Log) -> Result<(), CommandError>,
         id: MemberId,
-    ) -> Result<String, OrderError> {
+    ) -> Result<String, CommandError> {
         self.step(|server, now, log| order(server, id, now, log))?;
         Ok(self.transcript())
     }

@@ -28,7 +28,7 @@ pub(super) const MAX_LAG: Duration = Duration::from_secs(1);
 /// Where a packet came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Source {
-    pub realm: usize,
+    pub domain: usize,
     pub ssrc: Ssrc,
     /// Under a GMK, the talker's GUK-ID there.
     pub talker: Option<CsbId>,

@@ -1,7 +1,7 @@
 use super::*;
 
 const SOURCE: Source = Source {
-    realm: 0,
+    domain: 0,
     ssrc: Ssrc(1),
     talker: None,
 };

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use mcx_gateway::{
     lab::Sent,
-    media::Stream,
+    media::PacketKind,
     srtp::{PacketIndex, Ssrc, rtcp, rtp::Header},
 };
 use serde_json::{Value, json};
@@ -77,7 +77,7 @@ impl Console {
     /// What the gateway sends must open, and its nonce must have served no other packet.
     pub fn check(&mut self, sent: &Sent) {
         let packet = &sent.bytes[..];
-        let nonce = if sent.stream == Stream::Floor {
+        let nonce = if sent.stream == PacketKind::Rtcp {
             self.receiving.decrypt_rtcp(packet).unwrap();
             let untagged = &packet[..packet.len() - self.profile.rtcp_auth_tag_len()];
             let index = u32::from_be_bytes(*untagged.last_chunk().unwrap());

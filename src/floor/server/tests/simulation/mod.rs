@@ -81,7 +81,7 @@ impl World {
         let own_ssrc = member.compat.map(|_| Ssrc(self.rng.random()));
         self.clients[id.0 as usize] = Some(Client::new(own_ssrc));
         self.server.join(id, member);
-        self.drive(Server::settle);
+        self.drive(Server::apply_joins);
     }
 
     fn step(&mut self, busy: bool) {

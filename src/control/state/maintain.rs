@@ -1,10 +1,8 @@
-//! What the directory does by the clock: checkpoints, index reservations and expiry.
+//! What the state does by the clock: checkpoints, index reservations and expiry.
 
 use std::time::{Duration, Instant};
 
-use super::{
-    Directory, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel,
-};
+use super::{State, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
 use crate::{
     keys::Purpose,
     media::CallReport,
@@ -15,17 +13,17 @@ const CALL_SWEEP: Duration = Duration::from_secs(60);
 const KEY_SWEEP: Duration = Duration::from_secs(60);
 const MARK_SWEEP: Duration = Duration::from_secs(3600);
 
-pub(super) struct Chores {
+pub(super) struct Maintenance {
     /// Packets or changes may have moved some key's state.
     key_state_moved: bool,
-    /// No call expires before this, unless the directory changes.
+    /// No call expires before this, unless the state changes.
     pub expiry_due: Instant,
     keys_swept_at: Instant,
     marks_swept_at: Instant,
     has_warned_of_orphans: bool,
 }
 
-impl Chores {
+impl Maintenance {
     pub fn new(now: Instant) -> Self {
         Self {
             key_state_moved: false,
@@ -37,7 +35,7 @@ impl Chores {
     }
 }
 
-impl Directory {
+impl State {
     /// Takes in what the calls of a worker have to report.
     pub fn record(&mut self, reports: Vec<CallReport>) {
         for report in reports {
@@ -68,28 +66,28 @@ impl Directory {
         }
     }
 
-    /// There have been packets or changes since the last [`Self::upkeep`].
+    /// There have been packets or changes since the last [`Self::maintain`].
     pub fn note_activity(&mut self) {
-        self.chores.key_state_moved = true;
+        self.maintenance.key_state_moved = true;
     }
 
-    pub fn upkeep(&mut self) {
+    pub fn maintain(&mut self) {
         let now = self.now;
-        if self.chores.key_state_moved {
+        if self.maintenance.key_state_moved {
             self.review_indexes();
-            self.chores.key_state_moved =
+            self.maintenance.key_state_moved =
                 self.replay
                     .checkpoint(false, now.unix_millis(), &mut self.journal.writes);
             self.announce_full_histories();
         }
-        if now.instant >= self.chores.expiry_due {
+        if now.instant >= self.maintenance.expiry_due {
             self.expire_calls();
         }
-        if now.instant >= self.chores.keys_swept_at + KEY_SWEEP {
+        if now.instant >= self.maintenance.keys_swept_at + KEY_SWEEP {
             self.sweep_keys();
         }
-        if now.instant >= self.chores.marks_swept_at + MARK_SWEEP {
-            self.chores.marks_swept_at = now.instant;
+        if now.instant >= self.maintenance.marks_swept_at + MARK_SWEEP {
+            self.maintenance.marks_swept_at = now.instant;
             let keys = self
                 .keys
                 .values()
@@ -157,21 +155,19 @@ impl Directory {
 
     fn expire_calls(&mut self) {
         let (now, mut expired) = (self.now.instant, Vec::new());
-        self.chores.expiry_due = now + CALL_SWEEP;
+        self.maintenance.expiry_due = now + CALL_SWEEP;
         for (name, call) in &self.calls {
             let timeout = call.head.row.spec.idle_timeout_s;
             let timeout = timeout.unwrap_or(self.settings.limits.idle_timeout_s);
             let end = call.active_at + Duration::from_secs(timeout.into());
             if timeout > 0 && !self.is_declared(Kind::Call, name) {
-                self.chores.expiry_due = self.chores.expiry_due.min(end);
+                self.maintenance.expiry_due = self.maintenance.expiry_due.min(end);
                 expired.extend((end <= now).then(|| name.clone()));
             }
         }
         for name in expired.into_iter().take(self.chore_limits().0) {
             // It was there a moment ago.
-            let _ = self.attempt("expiry", |directory| {
-                directory.remove_call(&name, "call.expired")
-            });
+            let _ = self.attempt("expiry", |state| state.remove_call(&name, "call.expired"));
         }
     }
 
@@ -180,9 +176,9 @@ impl Directory {
         limit -= self.wipe_replaced_keys(limit);
         limit -= self.limit_regroups(limit);
         if limit > 0 {
-            self.chores.keys_swept_at = self.now.instant;
+            self.maintenance.keys_swept_at = self.now.instant;
         }
-        if !std::mem::replace(&mut self.chores.has_warned_of_orphans, true) {
+        if !std::mem::replace(&mut self.maintenance.has_warned_of_orphans, true) {
             for name in self.regroups().orphans() {
                 tracing::warn!(key = ?name, "this regroup key has outlived its GMK; put it anew or revoke it");
             }
@@ -196,7 +192,7 @@ impl Directory {
         let count = outdated.len();
         for name in outdated {
             // The next sweep tries again.
-            let _ = self.attempt("expiry", |directory| directory.limit_regroup(&name));
+            let _ = self.attempt("expiry", |state| state.limit_regroup(&name));
         }
         count
     }
@@ -223,7 +219,7 @@ impl Directory {
         let count = wiped.len();
         for (name, entry) in wiped {
             // The material has expired in any case, and the next sweep tries again.
-            let _ = self.attempt("expiry", |directory| directory.replace_key(&name, entry));
+            let _ = self.attempt("expiry", |state| state.replace_key(&name, entry));
         }
         count
     }

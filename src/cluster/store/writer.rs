@@ -8,30 +8,30 @@ use std::{
 };
 
 use super::{
-    Cluster, News,
-    layout::{self, Holding, Node, Shard},
+    Cluster, WatchBatch,
+    layout::{self, Node, Shard, ShardAssignment},
     lock,
     restores::{Evidence, RESTORE_ROW},
     view::Change,
 };
 use crate::{
-    cluster::etcd::{Done, Guard, LeaseId, Op, Read, Revision, Row},
+    cluster::etcd::{Compare, Done, LeaseId, Op, Read, Revision, Row},
     store::{Contents, Error, Table, row::Value},
 };
 
-pub struct Member {
+pub struct ClusterWriter {
     pub(super) cluster: Arc<Cluster>,
-    pub(super) holding: Holding,
+    pub(super) holding: ShardAssignment,
     /// The revision of the holding. `None` from a failed request until [`Self::refence`].
     pub(super) fence: Option<Revision>,
     failed_at: Option<Instant>,
     /// The shards whose calls this node is running.
     pub(super) loaded: BTreeSet<Shard>,
     /// Rows of calls that etcd may have otherwise than this node does.
-    pub(super) doubtful: BTreeSet<(Table, String)>,
+    pub(super) in_doubt: BTreeSet<(Table, String)>,
     /// Checkpoints and replay marks that are yet to be written.
     pub(super) backlog: BTreeMap<(Table, String), Option<Value>>,
-    /// The calls that an heir is to resume first, if etcd has another list.
+    /// The calls that a successor is to resume first, if etcd has another list.
     pub(super) busy: Option<Vec<u8>>,
     pub(super) marks_lease: Option<(LeaseId, Instant)>,
     /// etcd refused the last checkpoints for lack of room.
@@ -43,19 +43,19 @@ pub struct Member {
     _folder_lock: File,
 }
 
-impl Member {
+impl ClusterWriter {
     pub(super) fn new(cluster: Arc<Cluster>, node: Node, folder_lock: File) -> Self {
         Self {
             cluster,
-            holding: Holding {
+            holding: ShardAssignment {
                 run: node.run,
                 site: node.site,
-                ..Holding::default()
+                ..ShardAssignment::default()
             },
             fence: None,
             failed_at: None,
             loaded: BTreeSet::new(),
-            doubtful: BTreeSet::new(),
+            in_doubt: BTreeSet::new(),
             backlog: BTreeMap::new(),
             busy: None,
             marks_lease: None,
@@ -84,10 +84,10 @@ impl Member {
         self.holding.seated
     }
 
-    /// Takes in what the watch has brought. Follow it with [`Self::settle`].
-    pub fn take_news(&mut self) -> News {
-        let (mut news, mut view) = (News::default(), self.cluster.view_mut());
-        for update in self.cluster.feed.take() {
+    /// Takes in what the watch has brought. Follow it with [`Self::mark_applied`].
+    pub fn take_news(&mut self) -> WatchBatch {
+        let (mut news, mut view) = (WatchBatch::default(), self.cluster.view_mut());
+        for update in self.cluster.watcher.take() {
             view.apply(update, &mut news);
         }
         self.cluster.notice_restore_row(view.revision(RESTORE_ROW));
@@ -115,7 +115,7 @@ impl Member {
     }
 
     /// The news has been acted on, so requests that wait for it may go ahead.
-    pub fn settle(&self) {
+    pub fn mark_applied(&self) {
         *lock(&self.cluster.settled) = self.cluster.view().applied;
         self.cluster.has_settled.notify_all();
     }
@@ -133,7 +133,7 @@ impl Member {
     pub fn refence(&mut self, give_up: impl FnOnce()) -> Result<(), Error> {
         let (cluster, key) = (self.cluster.clone(), self.holding_key());
         let (row, _) = self.checked(cluster.etcd.get(&key, cluster.etcd.timeout()))?;
-        let mut holding: Holding = serde_json::from_slice(&row.value).unwrap_or_default();
+        let mut holding: ShardAssignment = serde_json::from_slice(&row.value).unwrap_or_default();
         let keeps_all = self.loaded.iter().all(|it| holding.shards.contains(it));
         if holding.run != self.holding.run || !keeps_all {
             give_up();
@@ -146,13 +146,13 @@ impl Member {
             holding.shards.push(Shard(rand::random()));
         }
         let lease = lock(&cluster.presence).lease.unwrap_or(LeaseId(-1));
-        let named = Guard::Leased(cluster.node_key(), lease);
+        let named = Compare::Leased(cluster.node_key(), lease);
         self.fence = Some(row.revision);
         let outcome = self
             .rewrite(holding, vec![named], Vec::new())
             .and_then(|at| {
                 self.finish_staged(self.holding.shards[0])?;
-                cluster.feed.await_revision(at, cluster.etcd.timeout())
+                cluster.watcher.await_revision(at, cluster.etcd.timeout())
             });
         self.checked(outcome)
     }
@@ -177,14 +177,14 @@ impl Member {
     }
 
     /// Runs a transaction if this node still has its holding.
-    pub(super) fn fenced(&mut self, mut guards: Vec<Guard>, ops: &[Op]) -> Result<Done, Error> {
+    pub(super) fn fenced(&mut self, mut guards: Vec<Compare>, ops: &[Op]) -> Result<Done, Error> {
         let fence = self.fence.filter(|_| self.cluster.is_in_contact());
         let only_fenced = guards.is_empty();
-        guards.push(Guard::At(
+        guards.push(Compare::At(
             self.holding_key(),
             fence.ok_or(Error::OutOfContact)?,
         ));
-        let seen = self.cluster.feed.revision();
+        let seen = self.cluster.watcher.revision();
         match self.checked(self.cluster.etcd.transact(&guards, ops))? {
             Some(done) => {
                 // This write may bring calls here before the next beat has looked.
@@ -200,7 +200,7 @@ impl Member {
     /// Like [`Self::fenced`], and it leaves a witness. Check the last one first, which it replaces.
     pub(super) fn fenced_with_witness(
         &mut self,
-        guards: Vec<Guard>,
+        guards: Vec<Compare>,
         ops: &[Op],
     ) -> Result<Done, Error> {
         let witness = self.checked(self.cluster.witness_write())?;
@@ -243,7 +243,7 @@ impl Member {
 
     pub(super) fn forget_calls(&mut self) {
         self.loaded.clear();
-        self.doubtful.clear();
+        self.in_doubt.clear();
         self.backlog
             .retain(|(table, _), _| *table == Table::ReplayMarks);
     }
@@ -251,9 +251,9 @@ impl Member {
     /// Writes this node's holding and `others`.
     pub(super) fn rewrite(
         &mut self,
-        holding: Holding,
-        guards: Vec<Guard>,
-        mut others: Vec<(String, Option<Holding>)>,
+        holding: ShardAssignment,
+        guards: Vec<Compare>,
+        mut others: Vec<(String, Option<ShardAssignment>)>,
     ) -> Result<Revision, Error> {
         let mut ops = vec![Op::put(layout::HEAD, Vec::new())];
         others.push((self.holding_key(), Some(holding.clone())));
@@ -303,7 +303,7 @@ impl Member {
     }
 }
 
-impl Drop for Member {
+impl Drop for ClusterWriter {
     fn drop(&mut self) {
         self.cluster.end(!self.lingers);
     }
