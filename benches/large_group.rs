@@ -3,7 +3,7 @@
 
 use std::{thread, time::Duration};
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType,
     keys::Purpose,
     lab::{ControlEnd, LocalGateway, NamedKey, floor_message},

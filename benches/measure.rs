@@ -4,7 +4,7 @@
 use std::{hint::black_box, sync::Arc, time::Instant};
 
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{CsId, Mki, MkiForm, Purpose},
     lab::{ControlEnd, NamedKey},
     srtp::{
@@ -89,7 +89,7 @@ fn floor_message() -> f64 {
     let mut streams = StreamLease::new(
         Arc::new(StreamTable::new(&Spares::new(WindowSize::default()))),
         Ssrc(2),
-        mcx_gateway::srtp::SsrcUse::Own,
+        mcx_gateway::internal::srtp::SsrcUse::Own,
     );
     let (index, mut handset, now) = (
         SendIndex::starting_at(0),

@@ -3,7 +3,7 @@
 use std::slice;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{Purpose, UnixMillis},
     mikey::{
         KeyParameters, KeyPeriods, KeySet, MasterSecrets, OpenOptions, Opener, SealOptions, Sealer,

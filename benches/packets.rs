@@ -3,7 +3,7 @@
 use std::{hint::black_box, net::SocketAddr};
 
 use criterion::{BatchSize, BenchmarkId, Criterion, criterion_group, criterion_main};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::{Settings, spec::Address},
     floor::mcpt::MessageType,
     keys::{CsId, Purpose},

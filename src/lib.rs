@@ -50,4 +50,6 @@ pub mod tls;
 #[doc(hidden)]
 pub mod xmlsec;
 
+#[doc(hidden)]
+pub mod internal;
 pub mod signalling;

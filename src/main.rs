@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    mcx_gateway::cli::main()
+    mcx_gateway::internal::cli::main()
 }

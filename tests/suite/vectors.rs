@@ -1,6 +1,6 @@
 //! Known answers, and a second opinion from `webrtc-srtp`.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{CsId, CsbId, Key, KeyId, MasterKey, Mki, MkiForm, Purpose, Secret, Service},
     srtp::{
         PacketBuffer, Roc, SessionKey, SrtcpIndex, rtcp,

@@ -1,7 +1,7 @@
 //! JSON bodies, through validation and placement. A reply must be accepted back unchanged.
 #![no_main]
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::spec::from_json,
     keys::Purpose::*,
     lab::{NamedKey, Rig},
@@ -31,8 +31,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
                 .unwrap(),
             put.resource
         );
-        rig.change(|state| state.delete_call("call"))
-            .unwrap();
+        rig.change(|state| state.delete_call("call")).unwrap();
         assert_eq!(rig.state.resource_counts().ports_open, 0);
     }
 });

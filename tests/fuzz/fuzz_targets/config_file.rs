@@ -1,7 +1,7 @@
 //! The configuration file, as `check` reads it.
 #![no_main]
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     config::{Config, Source},
     text,
 };

@@ -1,7 +1,7 @@
 //! Floor control datagrams. Whatever decodes must encode to something that decodes the same.
 #![no_main]
 
-use mcx_gateway::{floor::mcpt, lab::floor_messages};
+use mcx_gateway::internal::{floor::mcpt, lab::floor_messages};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     for message in floor_messages(data) {

@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use mcx_gateway::inspect::{Args, run_with_stdin};
+use mcx_gateway::internal::inspect::{Args, run_with_stdin};
 
 const KEY_AND_RAND: &str = "000102030405060708090a0b0c0d0e0f:101112131415161718191a1b1c1d1e1f";
 

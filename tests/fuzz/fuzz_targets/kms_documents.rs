@@ -1,7 +1,7 @@
 //! KMS requests, responses and redirects. Input is also signed, to reach what lies behind the check.
 #![no_main]
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{KeyId, Secret, UnixMillis},
     kms::{
         Protection, Request, Response, SharedKey,

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{Key, KeyId, Purpose, Secret},
     mikey::{KeyParameters, SignedMessage, encoding},
 };

@@ -15,7 +15,7 @@ use std::{
 
 use console::{Console, SUITES};
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::spec::LegSpec,
     floor::server::Urgency,
     keys::Purpose::*,
@@ -492,8 +492,12 @@ impl World {
                         None,
                     )
                 });
-                let order = [FloorCommand::Grant, FloorCommand::Revoke, FloorCommand::Upgrade, |_| FloorCommand::ApplicationPaging]
-                    [kind as usize % 4](leg);
+                let order = [
+                    FloorCommand::Grant,
+                    FloorCommand::Revoke,
+                    FloorCommand::Upgrade,
+                    |_| FloorCommand::ApplicationPaging,
+                ][kind as usize % 4](leg);
                 let _ = self
                     .rig
                     .pipeline
@@ -522,7 +526,9 @@ impl World {
                 }
             }
             PacketKind::Media => self.check_group_voice(&sent.bytes),
-            PacketKind::MbmsMedia => self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1),
+            PacketKind::MbmsMedia => {
+                self.check_group_voice(InnerPacket::parse(&sent.bytes).unwrap().1)
+            }
             _ => {}
         }
     }

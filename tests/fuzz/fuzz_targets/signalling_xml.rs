@@ -1,7 +1,7 @@
 //! Encryption, re-protection and signatures of signalling XML.
 #![no_main]
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{Key, KeyId, Purpose, Secret},
     xmlsec::{Body, Element, Error, Selection, Xpk, parse, standalone},
 };

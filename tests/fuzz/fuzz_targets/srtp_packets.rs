@@ -3,7 +3,7 @@
 
 use std::num::NonZeroU16;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{CsbId, KeyId, Mki, MkiForm, Secret},
     mbms::mb2u::InnerPacket,
     srtp::{

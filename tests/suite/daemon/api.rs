@@ -1,6 +1,6 @@
 //! The API as a SIP server uses it.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{LocalGateway, NamedKey, Station, Voice},

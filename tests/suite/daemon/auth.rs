@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     client::{Client, Credentials},
     lab::LocalGateway,
 };

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{Line, Station, floor_messages},

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, fs};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use mcx_gateway::{keys::Purpose, lab::Line, srtp::rtp::Header};
+use mcx_gateway::internal::{keys::Purpose, lab::Line, srtp::rtp::Header};
 use serde_json::json;
 use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
 

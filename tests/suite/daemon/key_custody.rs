@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::{Purpose, Validity},
     lab::{LabDomain, LocalGateway, NamedKey, await_provisioning},
     mikey::{KeyParameters, SealOptions, Sealer, encoding},

@@ -1,6 +1,6 @@
 //! Revoking a key that came by MIKEY, and what may be done with it afterwards.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     client::Client,
     keys::Purpose,
     lab::{LabDomain, LabUser, NamedKey, await_provisioning},

@@ -3,10 +3,12 @@
 use std::fs;
 
 use mcx_gateway::{
-    client::Client,
-    keys::{Purpose, UnixMillis, Validity},
-    lab::{LabDomain, LabUser, LocalGateway, NamedKey, await_provisioning},
-    mikey::KeyParameters,
+    internal::{
+        client::Client,
+        keys::{Purpose, UnixMillis, Validity},
+        lab::{LabDomain, LabUser, LocalGateway, NamedKey, await_provisioning},
+        mikey::KeyParameters,
+    },
     signalling::SignallingKey,
 };
 use serde_json::{Value, json};
@@ -24,7 +26,7 @@ pub(super) fn receive(
     api: &Client,
     name: &str,
     message: &str,
-) -> Result<Value, mcx_gateway::client::ClientError> {
+) -> Result<Value, mcx_gateway::internal::client::ClientError> {
     api.post(
         "/v1/mikey/receive",
         &json!({"name": name, "message": message}),

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, UdpSocket};
 
-use mcx_gateway::{client::Client, lab::LocalGateway};
+use mcx_gateway::internal::{client::Client, lab::LocalGateway};
 use rustix::process::Signal;
 use serde_json::json;
 

@@ -2,7 +2,7 @@
 
 use std::{fs, sync::mpsc};
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     client::Client,
     keys::Purpose,
     lab::{LocalGateway, NamedKey},
@@ -130,7 +130,7 @@ fn a_worker_that_hangs_or_dies_fails_the_health_check() {
         let hang_then_die = handle.ask_call::<()>("c", move |_, _, _| {
             std::panic::resume_unwind(Box::new(released.recv()))
         });
-        mcx_gateway::daemon::runtime()
+        mcx_gateway::internal::daemon::runtime()
             .unwrap()
             .block_on(hang_then_die)
     });

@@ -1,6 +1,6 @@
 //! `PATCH`, and the `PUT` that only creates.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     client::Client,
     control::spec::from_json,
     keys::Purpose,

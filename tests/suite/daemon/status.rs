@@ -1,6 +1,6 @@
 //! What an operator looks at: the status page's routes, and `status`.
 
-use mcx_gateway::{client::Client, lab::LocalGateway};
+use mcx_gateway::internal::{client::Client, lab::LocalGateway};
 use serde_json::{Map, Value, json};
 
 use crate::support::*;
@@ -31,7 +31,10 @@ fn status_shows_calls_and_why_a_hop_is_silent() {
     call.talk();
     call.handset.control.mki.key.0 = 0x2bad_2bad;
     call.handset
-        .say(mcx_gateway::floor::mcpt::MessageType::Request, &[])
+        .say(
+            mcx_gateway::internal::floor::mcpt::MessageType::Request,
+            &[],
+        )
         .unwrap();
     await_drops(&api, "unknown_key", 1);
     api.put("/v1/calls/a%E2%80%AEb", &json!({"role": "controlling"}))
@@ -122,7 +125,7 @@ fn calls_and_hops_are_searched_and_paged() {
 
 #[test]
 fn keys_that_expired_long_ago_do_not_hide_the_next_to_go() {
-    let mut rig = mcx_gateway::lab::Rig::default();
+    let mut rig = mcx_gateway::internal::lab::Rig::default();
     let now = rig.now.wall.as_secs();
     let old = (0..60).map(|n| (format!("old-{n}"), now - 86_400 - n));
     for (name, end) in old.chain([("soon".into(), now + 60), ("far".into(), now + 2 * 86_400)]) {

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::Settings,
     floor::mcpt::MessageType,
     media::{Channel, DropReason::*, Selector},

@@ -7,7 +7,7 @@ use std::{
 };
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::{
         frame::Ssrc,
         mcpt::{Field, List, MessageType, SequenceNumber},

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice, floor_messages},
@@ -70,14 +70,17 @@ impl Group {
         }
     }
 
-    fn request(&mut self, member: usize) -> Vec<mcx_gateway::lab::Sent> {
+    fn request(&mut self, member: usize) -> Vec<mcx_gateway::internal::lab::Sent> {
         self.members[member]
             .say(&mut self.rig, Request, &[])
             .unwrap()
     }
 
     /// Who gets the member's next voice packet by unicast.
-    fn talk(&mut self, member: usize) -> Result<Vec<usize>, mcx_gateway::media::DropReason> {
+    fn talk(
+        &mut self,
+        member: usize,
+    ) -> Result<Vec<usize>, mcx_gateway::internal::media::DropReason> {
         let packet = self.voices[member].speak(b"voice").unwrap();
         let sent = self.members[member].send_media(&mut self.rig, &packet)?;
         let copies = sent

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use mcx_gateway::{floor::mcpt::MessageType, media::DropReason::*};
+use mcx_gateway::internal::{floor::mcpt::MessageType, media::DropReason::*};
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     lab::floor_message,
     media::{CallEvent, DropReason::*, Event},
@@ -212,7 +212,7 @@ fn an_ssrc_that_leaves_a_legs_row_is_stored_with_that_very_change() {
     let writes = relay.rig.state.take_writes();
     let marks = writes
         .iter()
-        .filter(|it| it.table() == mcx_gateway::store::Table::ReplayMarks);
+        .filter(|it| it.table() == mcx_gateway::internal::store::Table::ReplayMarks);
     let mut marks = marks.map(|it| it.decode::<serde_json::Value>().unwrap().unwrap());
     assert!(marks.any(|row| row["shared"] == json!([ASKED])));
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::{Settings, spec::from_json},
     floor::mcpt::{Field, MessageType::*},
     media::DropReason::*,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType,
     lab::{Rig, Voice},
     media::DropReason::*,

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use mcx_gateway::{floor::mcpt::MessageType::*, lab::Voice, media::DropReason::*};
+use mcx_gateway::internal::{floor::mcpt::MessageType::*, lab::Voice, media::DropReason::*};
 use serde_json::json;
 
 use crate::support::*;

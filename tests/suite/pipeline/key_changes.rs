@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::ErrorKind,
     keys::{CsId, MkiForm, Purpose},
     lab::{ControlEnd, NamedKey, Rig, Voice},

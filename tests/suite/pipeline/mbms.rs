@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::{
         frame::App,
         mcpt::{Field, MessageType, SequenceNumber},
@@ -37,7 +37,7 @@ impl OnBearer {
         let legs = json!({"alice": {"listening": listening[0]}, "bob": leg(5010, listening[1]), "carol": leg(5020, listening[2])});
         let call =
             relay.update(json!({"mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs}));
-        let server = |leg: &mcx_gateway::control::spec::LegSpec| FarEnd {
+        let server = |leg: &mcx_gateway::internal::control::spec::LegSpec| FarEnd {
             local: leg.upstream.as_ref().unwrap().local,
             ..FarEnd::new(6000, &relay.server.key)
         };

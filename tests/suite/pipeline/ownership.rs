@@ -1,6 +1,6 @@
 //! Whose key it is: a leg that changes hands, the talker's GUK-ID, and the shared SPK.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Voice},

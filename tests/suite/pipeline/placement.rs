@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::{ErrorKind, PageQuery, Settings},
     floor::mcpt::MessageType,
     keys::Purpose,
@@ -121,7 +121,7 @@ fn a_put_keeps_what_stays_and_a_reply_can_be_sent_back() {
     let changed = relay.update(
         json!({"media": null, "legs": {"aaron": bob, "alice": {"peer": {"media": at(5100)}}}}),
     );
-    let locals = |call: &mcx_gateway::control::spec::CallSpec| {
+    let locals = |call: &mcx_gateway::internal::control::spec::CallSpec| {
         call.legs["alice"]
             .hops()
             .map(|(_, hop)| hop.local)
@@ -197,7 +197,7 @@ fn a_bad_document_names_its_field_and_changes_nothing() {
 fn a_failed_commit_takes_every_change_back() {
     let mut relay = Relay::new();
     let state = &mut relay.rig.state;
-    let snapshot = |state: &mut mcx_gateway::control::State| {
+    let snapshot = |state: &mut mcx_gateway::internal::control::State| {
         json!([
             state.calls(&PageQuery::default()).unwrap(),
             state.keys(&PageQuery::default()).unwrap(),

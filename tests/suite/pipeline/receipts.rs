@@ -1,6 +1,6 @@
 //! Received keys, and the old messages that must not bring them back.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::{
         Error, Replays, State,
         spec::{KeySpec, KeyView, Origin, Timestamp, from_json},

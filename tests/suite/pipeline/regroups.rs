@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::spec::from_json,
     keys::{Key, KeyId, KeyState, Purpose},
     lab::{Rig, Voice},

@@ -1,6 +1,6 @@
 //! What passes from hop to hop, and what does not.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::{Field, MessageType, SequenceNumber},
     keys::{CsId, MkiForm, Purpose},
     lab::{ControlEnd, Voice, floor_message},
@@ -321,7 +321,7 @@ fn floor_control_can_share_the_media_port_and_a_hop_can_be_clear() {
     relay.talk().unwrap();
     let plain = only(relay.handset.say(&mut relay.rig, MessageType::Request, &[])).bytes;
     assert_eq!(
-        mcx_gateway::srtp::rtcp::sender(&plain),
+        mcx_gateway::internal::srtp::rtcp::sender(&plain),
         Some(Ssrc(relay.server.local.unwrap().ssrc))
     );
     let sent = relay
@@ -346,7 +346,7 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
     key.tgk = relay
         .gmk
         .key
-        .regroup_key(&mcx_gateway::keys::Secret::new(seed), GROUP);
+        .regroup_key(&mcx_gateway::internal::keys::Secret::new(seed), GROUP);
     relay.voice = Voice::in_group(&key, ALICE);
     relay.talk().unwrap();
     relay
@@ -361,7 +361,7 @@ fn a_regroup_key_excludes_those_who_hold_only_the_gmk() {
 
 #[test]
 fn a_release_13_client_is_relayed_only_what_it_can_read() {
-    use mcx_gateway::floor::mcpt::{Field, FloorIndicator, MessageType, RejectCause};
+    use mcx_gateway::internal::floor::mcpt::{Field, FloorIndicator, MessageType, RejectCause};
 
     for patch in [
         json!({"legs": {"alice": {"compat": "release13"}}}),
@@ -378,7 +378,9 @@ fn a_release_13_client_is_relayed_only_what_it_can_read() {
         ];
         let sent = only(relay.server.say(&mut relay.rig, MessageType::Deny, &fields));
         let plain = relay.handset.control.open(&sent.bytes).unwrap();
-        let deny = mcx_gateway::lab::floor_messages(&plain).next().unwrap();
+        let deny = mcx_gateway::internal::lab::floor_messages(&plain)
+            .next()
+            .unwrap();
         assert_eq!(deny.fields().count(), 1);
         assert!(!deny.reject_cause().unwrap().phrase.is_empty());
         let unknown = relay

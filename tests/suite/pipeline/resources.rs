@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use allocation_counter::measure;
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::{Settings, State},
     floor::mcpt::MessageType,
     keys::Purpose,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     floor::mcpt::MessageType::*,
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},

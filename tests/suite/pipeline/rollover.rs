@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU16;
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::Settings,
     keys::{CsId, Purpose},
     lab::Voice,
@@ -145,7 +145,7 @@ fn the_window_is_exactly_as_wide_as_configured() {
 
 #[test]
 fn the_mki_is_found_in_every_trailer_even_with_no_payload() {
-    use mcx_gateway::keys::MkiForm::*;
+    use mcx_gateway::internal::keys::MkiForm::*;
     for (mki, carried) in [(Long, true), (Long, false), (Short, true), (Short, false)] {
         let mut relay = Relay::new();
         relay.update(json!({"media": {"short_mki": mki == Short, "carry_roc": carried}}));

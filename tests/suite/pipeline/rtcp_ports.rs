@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::Settings,
     floor::mcpt::MessageType::*,
     lab::floor_message,

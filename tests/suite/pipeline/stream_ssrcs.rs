@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     keys::Purpose,
     lab::{NamedKey, Rig, Voice},
     store::{Contents, Downtime, Store},

@@ -1,6 +1,6 @@
 //! A controlling call of three handsets, on a virtual clock.
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     control::Error,
     floor::mcpt::MessageType,
     keys::Purpose,

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use mcx_gateway::{
+use mcx_gateway::internal::{
     client::{Client, ClientError},
     floor::mcpt::MessageType,
     keys::Purpose,

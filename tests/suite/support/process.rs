@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, Output},
 };
 
-use mcx_gateway::client::Client;
+use mcx_gateway::internal::client::Client;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-pub use mcx_gateway::lab::EMPTY_REPORT;
-use mcx_gateway::{
+pub use mcx_gateway::internal::lab::EMPTY_REPORT;
+use mcx_gateway::internal::{
     control::{
         Error, Settings,
         spec::{Address, CallSpec, Local},

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use mcx_gateway::{
+use mcx_gateway::internal::{
     lab::Sent,
     media::PacketKind,
     srtp::{PacketIndex, Ssrc, rtcp, rtp::Header},
