@@ -39,6 +39,7 @@ pub mod net;
 mod prefetch;
 #[doc(hidden)]
 pub mod srtp;
+mod ssrc;
 #[doc(hidden)]
 pub mod store;
 #[doc(hidden)]

@@ -3,6 +3,8 @@
 
 use arrayvec::ArrayVec;
 
+pub use crate::ssrc::Ssrc;
+
 /// Octets before the first field: RTCP header, SSRC and name.
 pub const HEADER_LEN: usize = 12;
 /// The longest message that [`Writer`] builds. With its SRTCP trailer it fits a 1500-octet MTU.
@@ -19,10 +21,6 @@ const FIRST_LONG_FIELD: u8 = 192;
 
 /// An encoded message. It lives on the stack, so building one allocates nothing.
 pub type Encoded = ArrayVec<u8, MAX_MESSAGE_LEN>;
-
-/// A synchronisation source, as a control message names it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Ssrc(pub u32);
 
 /// The four-letter name of an APP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,4 +20,6 @@ pub use session::SessionKey;
 pub use stream_table::{
     HistoryEntry, MAX_HISTORY, ReplayCheckpoint, Spares, SsrcUse, StreamLease, StreamTable, Traffic,
 };
-pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex, Ssrc};
+pub use types::{Error, MAX_PACKET_LEN, PacketBuffer, PacketIndex, Roc, SrtcpIndex};
+
+pub use crate::ssrc::Ssrc;

@@ -8,9 +8,6 @@ pub const MAX_PACKET_LEN: usize = 4096;
 
 pub type PacketBuffer = ArrayVec<u8, MAX_PACKET_LEN>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Ssrc(pub u32);
-
 /// How often a stream's sequence number has wrapped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roc(pub u32);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Session, fanout::Fanout};
 use crate::{
     floor::{
-        frame::{self, App, AppName, Compound},
+        frame::{App, AppName, Compound},
         mcpt::Message,
         server::{self, MemberId, Server},
     },
@@ -123,12 +123,7 @@ impl Session {
             // An empty packet keeps a NAT binding open (RFC 6263) and is no attempt to talk.
             None if !is_voice => server.is_talker(member(from)),
             None if !may_intrude && !server.is_talker(member(from)) => false,
-            None => server.media(
-                member(from),
-                frame::Ssrc(header.ssrc.0),
-                now.instant,
-                fanout,
-            ),
+            None => server.media(member(from), header.ssrc, now.instant, fanout),
         });
         if permitted == Some(false) {
             return if is_voice {

@@ -416,7 +416,7 @@ impl Hop {
 
     /// Whether a control message bears an SSRC by which this hop shares its port.
     fn expects(&self, message: &[u8]) -> bool {
-        let ssrc = App::parse(message).map(|app| Ssrc(app.ssrc.0));
+        let ssrc = App::parse(message).map(|app| app.ssrc);
         let mut selectors = self.selectors.iter();
         selectors
             .any(|(_, selector)| selector.channel() == Channel::Floor && selector.ssrc() == ssrc)

@@ -242,7 +242,7 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
 }
 
 pub fn ssrc_of(packet: &[u8]) -> Ssrc {
-    Ssrc(Header::parse(packet).unwrap().ssrc.0)
+    Header::parse(packet).unwrap().ssrc
 }
 
 /// The SSRC field and the list of the last Floor Taken for `end`.
@@ -319,7 +319,7 @@ fn several_talkers_behind_a_server_keep_their_guk_ids_and_listed_ssrcs() {
     relay.update(json!({"legs": {"alice": {"media_key": "theirs"}}}));
     let users = [BOB, "sip:carol@example.org"];
     let voices = users.map(|user| Voice::in_group(&relay.gmk.key, user));
-    let ssrcs = voices.each_ref().map(|voice| Ssrc(voice.ssrc.0));
+    let ssrcs = voices.each_ref().map(|voice| voice.ssrc);
     let fields = [
         Field::GrantedParty(users[1]),
         Field::Sequence(SequenceNumber(1)),
