@@ -18,7 +18,9 @@ pub use server::serve;
 pub use settings::{ApiSettings, Token};
 use tokio::sync::{Semaphore, watch};
 
-use crate::{control::Gateway, key_distribution::KeyTransport, telemetry::Metrics};
+use crate::{
+    cluster::store::Cluster, control::Gateway, key_distribution::KeyTransport, telemetry::Metrics,
+};
 
 const MAX_EVENT_SUBSCRIBERS: usize = 64;
 
@@ -51,6 +53,10 @@ impl Api {
             access,
             subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),
         }
+    }
+
+    fn cluster(&self) -> Option<&Cluster> {
+        Some(&self.peers.as_ref()?.cluster)
     }
 
     fn access(&self) -> Arc<AccessPolicy> {

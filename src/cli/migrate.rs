@@ -26,7 +26,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
             "there is no such table to migrate to",
         ))
     };
-    let cluster = config.gateway.cluster.as_ref().ok_or_else(missing)?;
+    let cluster = config.cluster.as_ref().ok_or_else(missing)?;
     let retired =
         crate::cluster::migrate(&config.gateway, cluster).map_err(|error| match error {
             StartError::Declared(error) => source.locate(&error).into(),

@@ -3,6 +3,7 @@
 pub(crate) mod etcd;
 mod migrate;
 pub(crate) mod node;
+mod ownership;
 mod settings;
 pub mod store;
 mod takeover;

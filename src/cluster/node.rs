@@ -9,8 +9,8 @@ use super::vrrp::{Claim, PriorityFile};
 use super::store::{Cluster, ClusterWriter};
 use crate::{
     control::{
-        Notice, Settings, StartError, State, backend::Backend, spec::Declared, state::Arrival,
-        thread::Control,
+        Event, EventEnvelope, Opening, StartError, State, backend::Backend, spec::Declared,
+        state::Arrival, thread::Control,
     },
     net,
     store::{self, Downtime, Store},
@@ -26,13 +26,13 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn join(
-        settings: &Settings,
-        cluster: &ClusterSettings,
-        state: &mut State,
-        is_restored: bool,
-        wake: impl Fn() + Send + Sync + 'static,
-    ) -> Result<Self, StartError> {
+    pub fn join(cluster: &ClusterSettings, opening: Opening) -> Result<Self, StartError> {
+        let Opening {
+            settings,
+            state,
+            is_restored,
+            wake,
+        } = opening;
         let folder = &settings.state.dir;
         if Store::exists(folder) {
             tracing::warn!(folder = %folder.display(), "the embedded store is ignored; `mcx-gateway migrate` moves it into etcd");
@@ -75,16 +75,24 @@ impl Node {
         }
         self.writer.mark_applied();
         let moves = news.moved.into_iter().map(|(call, node)| {
-            let notice = Notice::new("call.moved", now);
-            notice.with("call", call).with("node", node)
+            let event = Event::CallMoved {
+                node: Some(node),
+                legs: None,
+            };
+            EventEnvelope::new(event, now).about(call, None)
         });
         let nodes = news.nodes.into_iter().map(|(node, came)| {
-            Notice::new(if came { "node.joined" } else { "node.left" }, now).with("node", node)
+            let event = if came {
+                Event::NodeJoined { node }
+            } else {
+                Event::NodeLeft { node }
+            };
+            EventEnvelope::new(event, now)
         });
         // An error only says that nobody listens.
         moves
             .chain(nodes)
-            .for_each(|notice| _ = control.subscribers.send(Arc::new(notice)));
+            .for_each(|event| _ = control.subscribers.send(Arc::new(event)));
     }
 
     /// Puts into force changes that must not be taken back. Their rows are written afterwards.

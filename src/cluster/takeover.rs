@@ -5,10 +5,10 @@
 
 use std::{collections::BTreeSet, time::Instant};
 
-use super::{node::Node, store::StoredCalls};
+use super::node::Node;
 use crate::{
     control::{State, thread::Control},
-    store::{self, Table},
+    store::{self, StoredCalls, Table},
 };
 
 /// As many as one request to etcd can read.

@@ -34,6 +34,7 @@ pub struct Config {
     pub log: LogSettings,
     pub mikey: Option<MikeySettings>,
     pub gateway: Settings,
+    pub cluster: Option<ClusterSettings>,
     pub declared: Declared,
 }
 
@@ -68,7 +69,7 @@ impl Config {
             .map(|mikey| KeyTransport::new(mikey, Default::default()))
             .transpose()
             .map_err(|error| error.under(["mikey"]))?;
-        if let Some(cluster) = &self.gateway.cluster {
+        if let Some(cluster) = &self.cluster {
             Peers::tls(&self.api, cluster)?;
             let key_file = cluster.options(&self.gateway)?.rehearse();
             key_file.map_err(|error| Error::invalid("key_file", error).under(["cluster"]))?;
@@ -119,15 +120,20 @@ impl Config {
             network,
             limits,
             state,
-            cluster,
         };
         gateway.validate()?;
+        if let Some(cluster) = &cluster {
+            cluster
+                .validate()
+                .map_err(|error| error.under(["cluster"]))?;
+        }
         Ok(Self {
             api,
             metrics,
             log,
             mikey,
             gateway,
+            cluster,
             declared: Declared {
                 keys,
                 bearers,

@@ -191,7 +191,7 @@ fn a_cluster_needs_two_settings_on_loopback_and_protection_off_it() {
         "'http://127.0.0.1:2379/', 'http://[::1]:2379'",
         "node = 'a'",
     );
-    let config = cluster(local, node).unwrap().gateway.cluster.unwrap();
+    let config = cluster(local, node).unwrap().cluster.unwrap();
     assert_eq!(config.etcd[0].text, "http://127.0.0.1:2379");
     let keyed = "node = 'a'\nkey_file = 'absent'";
     for (etcd, rest, fault) in [

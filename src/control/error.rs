@@ -224,3 +224,30 @@ fn hide_keys(text: &str) -> String {
         .take(MAX_CHARS)
         .collect()
 }
+
+/// Why a gateway cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("{table}.bind: this host cannot bind {address}: {source}")]
+    Bind {
+        table: String,
+        address: std::net::IpAddr,
+        source: std::io::Error,
+    },
+    #[error("state.audit_file: cannot open {}: {source}", path.display())]
+    Audit {
+        path: std::path::PathBuf,
+        source: std::io::Error,
+    },
+    #[error(transparent)]
+    Store(#[from] crate::store::Error),
+    #[error("cannot resume what is stored, and have changed nothing: {0}")]
+    Resume(Error),
+    /// What the configuration file declares cannot be set up.
+    #[error(transparent)]
+    Declared(Error),
+    #[error("cannot migrate: {0}")]
+    Migration(Error),
+    #[error("cannot start a thread: {0}")]
+    Thread(#[from] std::io::Error),
+}

@@ -9,13 +9,12 @@ use std::{
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::{
-    Error, ErrorKind, Notice, ResourceCounts, Settings, State,
+    Error, ErrorKind, Event, EventEnvelope, ResourceCounts, Settings, State,
     event::audit::AuditLog,
     spec::Declared,
     thread::{Control, Job},
 };
 use crate::{
-    cluster::store::Cluster,
     media::{FloorCommand, Now, Output, Pipeline, Stats},
     net::{self, Command, Heartbeat},
 };
@@ -32,8 +31,7 @@ pub(super) struct Shared {
     pub control: Mutex<Option<JoinHandle<()>>>,
     pub heartbeats: Vec<Arc<Heartbeat>>,
     pub stats: Vec<Arc<Stats>>,
-    pub subscribers: broadcast::Sender<Arc<Notice>>,
-    pub cluster: Option<Arc<Cluster>>,
+    pub subscribers: broadcast::Sender<Arc<EventEnvelope>>,
     pub drain_deadline: watch::Sender<Option<Instant>>,
 }
 
@@ -88,25 +86,22 @@ impl Gateway {
 
     /// Carries out a dispatcher's order, and records it.
     pub async fn order(&self, actor: String, call: &str, order: FloorCommand) -> Result<(), Error> {
-        let (kind, leg) = match &order {
-            FloorCommand::Grant(leg) => ("order.grant", Some(leg)),
-            FloorCommand::Revoke(leg) => ("order.revoke", Some(leg)),
-            FloorCommand::Upgrade(leg) => ("order.upgrade", Some(leg)),
-            FloorCommand::ApplicationPaging => ("order.page", None),
+        let (event, leg) = match &order {
+            FloorCommand::Grant(leg) => (Event::GrantCommand, Some(leg)),
+            FloorCommand::Revoke(leg) => (Event::RevokeCommand, Some(leg)),
+            FloorCommand::Upgrade(leg) => (Event::UpgradeCommand, Some(leg)),
+            FloorCommand::ApplicationPaging => (Event::PagingCommand, None),
         };
-        let (name, notice) = (
-            call.to_owned(),
-            Notice::new(kind, net::now())
-                .with("call", call)
-                .with("leg", leg)
-                .with("by", actor),
-        );
+        let name = call.to_owned();
+        let envelope = EventEnvelope::new(event, net::now())
+            .about(call, leg.cloned())
+            .by(actor);
         self.ask_call(call, move |pipeline, now, out| {
             Ok(pipeline.order(&name, &order, now, out)?)
         })
         .await?;
         self.run_between_batches(|control| {
-            control.publish(vec![notice]);
+            control.publish(vec![envelope]);
             Ok(())
         })
         .await
@@ -205,16 +200,12 @@ impl Gateway {
         Ok(())
     }
 
-    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
-        self.0.cluster.as_ref()
-    }
-
     /// By worker.
     pub fn stats(&self) -> &[Arc<Stats>] {
         &self.0.stats
     }
 
-    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Notice>> {
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<EventEnvelope>> {
         self.0.subscribers.subscribe()
     }
 

@@ -7,18 +7,19 @@ pub(crate) mod backend;
 mod error;
 mod event;
 mod handle;
+mod launch;
 pub mod settings;
 pub mod spec;
-mod start;
 pub(crate) mod state;
 pub(crate) mod thread;
 
-pub use error::{Error, ErrorKind};
-pub use event::Notice;
+pub use backend::{Backend, Ownership, open_embedded};
+pub use error::{Error, ErrorKind, StartError};
 pub use event::dispatcher::GrantObserver;
+pub use event::{Event, EventEnvelope};
 pub use handle::Gateway;
+pub use launch::{Launch, Opening};
 pub use settings::Settings;
-pub use start::{Launch, StartError};
 pub use state::{
     HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays, Resource,
     ResourceCounts, State,

@@ -8,7 +8,7 @@ use std::{
 use tokio::sync::broadcast;
 
 use super::{
-    Error, ErrorKind, Notice, StartError, State, backend::Backend, event::audit::AuditLog,
+    Error, ErrorKind, EventEnvelope, StartError, State, backend::Backend, event::audit::AuditLog,
     spec::Declared,
 };
 use crate::{
@@ -33,12 +33,12 @@ pub(crate) enum Job {
     Stop,
 }
 
-pub(crate) struct Control {
+pub struct Control {
     pub state: State,
     pub workers: Vec<WorkerHandle>,
     pub stats: Vec<Arc<Stats>>,
-    pub audit: AuditLog,
-    pub subscribers: broadcast::Sender<Arc<Notice>>,
+    pub(crate) audit: AuditLog,
+    pub subscribers: broadcast::Sender<Arc<EventEnvelope>>,
     pub committed_at: Instant,
     pub store_is_failing: bool,
     pub probes_store: bool,
@@ -50,7 +50,7 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    pub fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
+    pub(super) fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
         let mut next_maintenance = Instant::now() + self.state.checkpoint_interval();
         loop {
             let first = match jobs
@@ -130,7 +130,7 @@ impl Control {
         let delivered = concerned
             .iter()
             .try_for_each(|worker| worker.ask(|_, _, _| ()));
-        self.publish(outcome.notices);
+        self.publish(outcome.events);
         delivered.map_err(|cause| {
             Error::new(
                 ErrorKind::Unavailable,
@@ -139,11 +139,11 @@ impl Control {
         })
     }
 
-    pub fn publish(&mut self, notices: Vec<Notice>) {
-        self.audit.record(&notices);
-        for notice in notices {
+    pub fn publish(&mut self, events: Vec<EventEnvelope>) {
+        self.audit.record(&events);
+        for event in events {
             // An error only says that nobody listens.
-            let _ = self.subscribers.send(Arc::new(notice));
+            let _ = self.subscribers.send(Arc::new(event));
         }
     }
 

@@ -1,5 +1,7 @@
 //! A gateway with its API and metrics, put together from a configuration.
 
+mod start;
+
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
@@ -44,7 +46,7 @@ impl Daemon {
     pub async fn start(mut config: Config, renew_ssrcs: bool) -> Result<Self, DaemonError> {
         let in_api = |error: Error| DaemonError::Config(error.under(["api"]));
         let access = AccessPolicy::new(&config.api).map_err(in_api)?;
-        let cluster = config.gateway.cluster.as_ref();
+        let cluster = config.cluster.as_ref();
         let peer_tls = cluster.map(|cluster| Peers::tls(&config.api, cluster));
         let peer_tls = peer_tls.transpose().map_err(DaemonError::Config)?;
         let metrics = Arc::new(Metrics::default());
@@ -55,7 +57,7 @@ impl Daemon {
             renew_ssrcs,
             on_grant: metrics.grant_observer(),
         };
-        let gateway = launch.start().map_err(|error| match error {
+        let (gateway, cluster) = start::gateway(launch, cluster).map_err(|error| match error {
             StartError::Declared(error) => DaemonError::Config(error),
             other => DaemonError::Start(other),
         })?;
@@ -76,9 +78,8 @@ impl Daemon {
             gateway.clone(),
             metrics.clone(),
             transport,
-            gateway
-                .cluster()
-                .cloned()
+            cluster
+                .clone()
                 .zip(peer_tls)
                 .map(|(cluster, tls)| Peers::new(cluster, tls)),
             access.subscribe(),
@@ -118,7 +119,7 @@ impl Daemon {
             tasks,
             started_with: config,
         };
-        if let Some(cluster) = daemon.gateway.cluster() {
+        if let Some(cluster) = cluster {
             cluster.announce(daemon.url_for_peers());
         }
         Ok(daemon)
@@ -127,7 +128,12 @@ impl Daemon {
     /// On a wildcard, the API is reached at the address that media has.
     fn url_for_peers(&self) -> String {
         let (settings, mut address) = (&self.started_with.gateway, self.address);
-        if let Some(url) = settings.cluster.as_ref().and_then(|it| it.api_url.as_ref()) {
+        if let Some(url) = self
+            .started_with
+            .cluster
+            .as_ref()
+            .and_then(|it| it.api_url.as_ref())
+        {
             return url.0.text.clone();
         }
         if address.ip().is_unspecified() {
@@ -147,6 +153,7 @@ impl Daemon {
     pub async fn reload(&self, mut config: Config) -> Result<Vec<&'static str>, Error> {
         let running = &self.started_with;
         let fixed = [
+            ("cluster", config.cluster != running.cluster),
             ("api.listen", config.api.listen != running.api.listen),
             ("mikey", config.mikey != running.mikey),
             ("metrics.listen", config.metrics != running.metrics),

@@ -86,7 +86,7 @@ pub(super) fn spawn(
             let (gateway, kms) = (gateway.clone(), kms.clone());
             runtime.spawn(async move {
                 let announce = move |state: &mut State| {
-                    state.announce_kms(&kms, request, error);
+                    state.emit_kms_health(&kms, request, error);
                     Ok(())
                 };
                 gateway.change("kms", announce).await

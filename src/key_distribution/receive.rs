@@ -59,7 +59,7 @@ impl KeyTransport {
         {
             let cause = error.detail.clone();
             let noted = gateway.change(actor, move |state| {
-                state.announce_refusal(&name, &cause);
+                state.emit_key_refused(&name, &cause);
                 Ok(())
             });
             _ = noted.await;

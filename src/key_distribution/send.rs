@@ -141,7 +141,7 @@ impl KeyTransport {
                 let cause = "the key changed while it was being wrapped; send it again";
                 return Err(Error::new(ErrorKind::Conflict, cause).under(["key"]));
             }
-            state.announce_sent(&request.key, &request.to);
+            state.emit_key_sent(&request.key, &request.to);
             Ok(())
         });
         noted.await?;

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::NamedKey;
 use crate::{
     control::{
-        Error, Notice, Settings, State,
+        Error, EventEnvelope, Settings, State,
         spec::{self, CallSpec},
     },
     media::{Datagram, Event, Now, Output, PacketKind, Pipeline, Port, Stats},
@@ -53,7 +53,7 @@ pub struct Rig {
     pub stats: Arc<Stats>,
     pub now: Now,
     pub out: Recorder,
-    pub notices: Vec<Notice>,
+    pub control_events: Vec<EventEnvelope>,
 }
 
 impl Default for Rig {
@@ -82,7 +82,7 @@ impl Rig {
             stats,
             now,
             out: Recorder::default(),
-            notices: Vec::new(),
+            control_events: Vec::new(),
         }
     }
 
@@ -94,7 +94,7 @@ impl Rig {
         let result = self.state.attempt("rig", change);
         self.state.take_writes();
         let outcome = self.state.confirm();
-        self.notices.extend(outcome.notices);
+        self.control_events.extend(outcome.events);
         for command in outcome.commands.into_iter().flatten() {
             if let Command::Run(job) = command {
                 job(&mut self.pipeline, self.now, &mut self.out);

@@ -15,4 +15,4 @@ pub use error::Error;
 pub use key_file::create_private;
 pub use ledger::{Downtime, IndexNews, IndexesLeft, LOWEST_INDEX, Ledger};
 pub use restore_signal::RestoreSignal;
-pub use row::{Contents, Table, Write};
+pub use row::{Contents, StoredCalls, Table, Write};

@@ -137,6 +137,9 @@ impl Write {
 #[derive(Default)]
 pub struct Contents(pub(crate) BTreeMap<Table, Vec<(String, Value)>>);
 
+/// Each call's name and rows.
+pub type StoredCalls = Vec<(String, Contents)>;
+
 impl Contents {
     pub fn names(&self, table: Table) -> impl Iterator<Item = &str> {
         let rows = self.0.get(&table).into_iter().flatten();

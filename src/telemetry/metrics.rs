@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::process;
 use crate::{
+    cluster::store::Cluster,
     control::{Gateway, GrantObserver, ResourceCounts, spec::Parsed},
     floor::server::{DenyCause, RevokeCause},
     media::{Counter, DropReason, PacketKind, Stats},
@@ -71,7 +72,12 @@ impl Metrics {
         self.recorder.handle().run_upkeep();
     }
 
-    pub async fn render(&self, gateway: &Gateway, provisioned: Option<bool>) -> String {
+    pub async fn render(
+        &self,
+        gateway: &Gateway,
+        cluster: Option<&Cluster>,
+        provisioned: Option<bool>,
+    ) -> String {
         let resource_counts = tokio::time::timeout(COUNTS_TIMEOUT, async {
             let _turn = self.scraping.lock().await;
             gateway.resource_counts().await
@@ -86,7 +92,7 @@ impl Metrics {
                     provisioned.into(),
                 );
             }
-            if let Some(cluster) = gateway.cluster() {
+            if let Some(cluster) = cluster {
                 let nodes = cluster.view().nodes().len();
                 set_gauge(
                     "mcx_cluster_nodes",

@@ -22,7 +22,7 @@ use utoipa::IntoParams;
 use super::Reply;
 use crate::{
     api::{Api, MAX_EVENT_SUBSCRIBERS, Token, extract::Query, problem::Problem},
-    control::Notice,
+    control::{self, EventEnvelope},
     net,
 };
 
@@ -37,12 +37,12 @@ struct Subscription {
     api: Api,
     token: Token,
     filter: Filter,
-    notices: Receiver<Arc<Notice>>,
+    events: Receiver<Arc<EventEnvelope>>,
     _place: OwnedSemaphorePermit,
 }
 
 /// Streams events. Each is named by its `type`, and its data is one JSON object.
-#[utoipa::path(get, path = "/v1/events", params(Filter), responses((status = 200, description = "The stream", content_type = "text/event-stream")))]
+#[utoipa::path(get, path = "/v1/events", params(Filter), responses((status = 200, description = "The stream. The schema is that of each event's data.", body = EventEnvelope, content_type = "text/event-stream")))]
 pub async fn stream(
     State(api): State<Api>,
     Extension(token): Extension<Token>,
@@ -57,7 +57,7 @@ pub async fn stream(
     };
     let place = api.subscribers.clone().try_acquire_owned().map_err(full)?;
     let subscription = Subscription {
-        notices: api.gateway.subscribe(),
+        events: api.gateway.subscribe(),
         api,
         token,
         filter,
@@ -73,14 +73,18 @@ pub async fn stream(
 impl Subscription {
     /// Ends with the daemon, or when a reload withdraws the token.
     async fn next(&mut self) -> Option<Event> {
-        let event = |notice: &Notice| Event::default().event(notice.kind).data(notice.to_json());
+        let event = |envelope: &EventEnvelope| {
+            Event::default()
+                .event(envelope.event.kind())
+                .data(envelope.to_json())
+        };
         loop {
             tokio::select! {
                             biased;
-                            notice = self.notices.recv() => match notice {
-                                Ok(notice) if self.wants(&notice) => return Some(event(&notice)),
+                            envelope = self.events.recv() => match envelope {
+                                Ok(envelope) if self.wants(&envelope) => return Some(event(&envelope)),
                                 Ok(_) => {}
-                                Err(RecvError::Lagged(count)) => return Some(event(&Notice::new("events.lost", net::now()).with("count", count))),
+                                Err(RecvError::Lagged(count)) => return Some(event(&EventEnvelope::new(control::Event::EventsLost { count }, net::now()))),
                                 Err(RecvError::Closed) => return None,
                             },
                             changed = self.api.access.changed() => {
@@ -90,10 +94,10 @@ impl Subscription {
         }
     }
 
-    fn wants(&self, notice: &Notice) -> bool {
+    fn wants(&self, envelope: &EventEnvelope) -> bool {
         self.filter
             .call
             .as_ref()
-            .is_none_or(|wanted| notice.fields.get("call").is_some_and(|call| call == wanted))
+            .is_none_or(|wanted| envelope.call.as_deref() == Some(wanted))
     }
 }

@@ -27,7 +27,7 @@ pub struct NodeView {
 /// Lists the cluster's living nodes with their load. Empty without a cluster.
 #[utoipa::path(get, path = "/v1/nodes", responses((status = 200, description = "All of them", body = Page<NodeView>)))]
 pub async fn list(State(api): State<Api>) -> Json<Page<NodeView>> {
-    let items = api.gateway.cluster().map(|cluster| {
+    let items = api.cluster().map(|cluster| {
         let view = cluster.view();
         let describe = |(name, node): (&String, &Node)| NodeView {
             name: name.clone(),

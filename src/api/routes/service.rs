@@ -41,7 +41,7 @@ pub async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
     if api.gateway.drain_deadline().is_some() {
         return Err(Error::new(ErrorKind::Draining, "the gateway is draining").into());
     }
-    if api.gateway.cluster().is_some_and(|it| !it.is_in_contact()) {
+    if api.cluster().is_some_and(|it| !it.is_in_contact()) {
         return Err(Error::from(crate::store::Error::OutOfContact).into());
     }
     health(State(api)).await
@@ -58,6 +58,7 @@ pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
         api.metrics
             .render(
                 &api.gateway,
+                api.cluster(),
                 api.transport
                     .as_ref()
                     .map(|transport| transport.is_provisioned()),

@@ -8,11 +8,8 @@ use super::{
 };
 use crate::{
     cluster::etcd::{BULK_TIMEOUT, Read, Row},
-    store::{Contents, Error, Table, row_name},
+    store::{Contents, Error, StoredCalls, Table, row_name},
 };
-
-/// Each call's name and rows.
-pub type StoredCalls = Vec<(String, Contents)>;
 
 impl ClusterWriter {
     /// Names the calls that a successor is to resume first. The next [`Self::flush`] writes them.

@@ -26,7 +26,6 @@ use std::{
     time::Duration,
 };
 
-pub use arrivals::StoredCalls;
 pub use commit::BearerOf;
 pub use join::Options;
 pub use layout::{Node, PeerToken, Site};

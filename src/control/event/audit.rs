@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use crate::control::Notice;
+use crate::control::EventEnvelope;
 
 /// Without a file, entries go to the daemon's log under the target `audit`.
 #[derive(Default)]
@@ -25,17 +25,14 @@ impl AuditLog {
         path.map(open).transpose().map(Self)
     }
 
-    pub fn record(&mut self, notices: &[Notice]) {
+    pub fn record(&mut self, events: &[EventEnvelope]) {
         let to_file = |file: &mut File| {
-            let lines: String = notices
-                .iter()
-                .map(|notice| notice.to_json() + "\n")
-                .collect();
+            let lines: String = events.iter().map(|event| event.to_json() + "\n").collect();
             file.write_all(lines.as_bytes()).is_ok()
         };
         if !self.0.as_mut().is_some_and(to_file) {
-            for notice in notices {
-                tracing::info!(target: "audit", entry = %notice.to_json());
+            for event in events {
+                tracing::info!(target: "audit", entry = %event.to_json());
             }
         }
     }

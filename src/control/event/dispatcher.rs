@@ -1,11 +1,12 @@
-//! Turns the workers' events into notices, log lines and measurements, on a thread of its own.
+//! Turns the workers' events into entries of the event stream, log
+//! lines and measurements, on a thread of its own.
 
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    control::Notice,
+    control::{Event, EventEnvelope},
     floor::server,
-    media::{CallEvent, Event, Now},
+    media::{self, CallEvent},
     net,
 };
 
@@ -13,23 +14,23 @@ use crate::{
 pub type GrantObserver = Box<dyn Fn(Duration, bool) + Send>;
 
 pub(crate) struct EventDispatcher {
-    pub subscribers: tokio::sync::broadcast::Sender<Arc<Notice>>,
+    pub subscribers: tokio::sync::broadcast::Sender<Arc<EventEnvelope>>,
     pub on_grant: GrantObserver,
     pub on_index_low: Box<dyn Fn() + Send>,
 }
 
 impl EventDispatcher {
-    pub fn handle(&self, event: Event) {
+    pub fn handle(&self, event: media::Event) {
         match event {
-            Event::IndexLow => (self.on_index_low)(),
-            Event::Refused {
+            media::Event::IndexLow => (self.on_index_low)(),
+            media::Event::Refused {
                 reason,
                 port,
                 source,
             } => {
                 tracing::warn!(reason = reason.label(), port = port.0, %source, "refused a packet; more for this reason are only counted for a while");
             }
-            Event::Call { call, leg, event } => {
+            media::Event::Call { call, leg, event } => {
                 if let CallEvent::Floor {
                     event: server::Event::Granted { from_queue, .. },
                     waited: Some(waited),
@@ -38,54 +39,63 @@ impl EventDispatcher {
                     (self.on_grant)(waited, from_queue);
                 }
                 if self.subscribers.receiver_count() > 0 {
-                    let notice = describe(event, net::now())
-                        .with("call", call)
-                        .with("leg", leg);
+                    let envelope = EventEnvelope::new(describe(event), net::now()).about(call, leg);
                     // The last subscriber may have just left.
-                    let _ = self.subscribers.send(Arc::new(notice));
+                    let _ = self.subscribers.send(Arc::new(envelope));
                 }
             }
         }
     }
 }
 
-fn describe(event: CallEvent, now: Now) -> Notice {
-    use server::Event::*;
-    let notice = |kind| Notice::new(kind, now);
+fn describe(event: CallEvent) -> Event {
     match event {
-        CallEvent::Floor { event, .. } => match event {
-            Granted {
-                priority,
-                from_queue,
-                ..
-            } => notice("floor.granted")
-                .with("priority", priority)
-                .with("from_queue", from_queue),
-            Released { why, .. } => notice("floor.released").with("cause", why.label()),
-            Idle => notice("floor.idle"),
-            Denied { cause, .. } => notice("floor.denied").with("cause", cause.label()),
-            Revoked { cause, .. } => notice("floor.revoked").with("cause", cause.label()),
-            Queued { position, .. } => notice("floor.queued").with("position", position),
-            Dequeued { .. } => notice("floor.dequeued"),
-            Inactive => notice("floor.inactive").with("timer", "T4"),
-            Unresponsive { .. } => notice("floor.unresponsive"),
-        },
+        CallEvent::Floor { event, .. } => describe_floor(event),
         CallEvent::Latched {
             side,
             channel,
             address,
-        } => notice("hop.latched")
-            .with("hop", side)
-            .with("stream", channel.label())
-            .with("address", address),
-        CallEvent::KeyAdopted { side } => notice("hop.key_adopted").with("hop", side),
-        CallEvent::CutOff { side } => notice("hop.cut_off").with("hop", side),
-        CallEvent::Restored { side } => notice("hop.restored").with("hop", side),
-        CallEvent::SsrcConflict { side } => notice("hop.ssrc_conflict").with("hop", side),
-        CallEvent::Mapped(subchannel) => notice("mbms.mapped").with("subchannel", subchannel.media),
-        CallEvent::Unmapped(subchannel) => {
-            notice("mbms.unmapped").with("subchannel", subchannel.media)
-        }
-        CallEvent::NoSubchannel => notice("mbms.no_subchannel"),
+        } => Event::HopLatched {
+            hop: side,
+            stream: channel.label(),
+            address,
+        },
+        CallEvent::KeyAdopted { side } => Event::HopKeyAdopted { hop: side },
+        CallEvent::CutOff { side } => Event::HopCutOff { hop: side },
+        CallEvent::Restored { side } => Event::HopRestored { hop: side },
+        CallEvent::SsrcConflict { side } => Event::HopSsrcConflict { hop: side },
+        CallEvent::Mapped(subchannel) => Event::MbmsMapped {
+            subchannel: subchannel.media,
+        },
+        CallEvent::Unmapped(subchannel) => Event::MbmsUnmapped {
+            subchannel: subchannel.media,
+        },
+        CallEvent::NoSubchannel => Event::MbmsNoSubchannel,
+    }
+}
+
+fn describe_floor(event: server::Event) -> Event {
+    use server::Event::*;
+    match event {
+        Granted {
+            priority,
+            from_queue,
+            ..
+        } => Event::FloorGranted {
+            priority,
+            from_queue,
+        },
+        Released { why, .. } => Event::FloorReleased { cause: why.label() },
+        Idle => Event::FloorIdle,
+        Denied { cause, .. } => Event::FloorDenied {
+            cause: cause.label(),
+        },
+        Revoked { cause, .. } => Event::FloorRevoked {
+            cause: cause.label(),
+        },
+        Queued { position, .. } => Event::FloorQueued { position },
+        Dequeued { .. } => Event::FloorDequeued,
+        Inactive => Event::FloorInactive { timer: "T4" },
+        Unresponsive { .. } => Event::FloorUnresponsive,
     }
 }

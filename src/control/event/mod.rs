@@ -1,44 +1,64 @@
-//! An entry of the event stream or the audit log.
+//! The entries of the event stream and the audit log.
 
 pub(super) mod audit;
 pub(super) mod dispatcher;
+mod kind;
 
+pub use kind::Event;
 use serde::Serialize;
-use serde_json::{Map, Value};
+use utoipa::ToSchema;
 
 use super::spec::Timestamp;
-use crate::media::Now;
+use crate::media::{Name, Now};
 
-#[derive(Clone, Debug, Serialize)]
-pub struct Notice {
-    #[serde(rename = "type")]
-    pub kind: &'static str,
-    pub time: Timestamp,
+/// An event with its time, what it concerns and who caused it.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct EventEnvelope {
     #[serde(flatten)]
-    pub fields: Map<String, Value>,
+    pub event: Event,
+    pub time: Timestamp,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, nullable = false)]
+    pub call: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, nullable = false)]
+    pub leg: Option<Name>,
+    /// Who asked for the change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub by: Option<String>,
 }
 
-impl Notice {
-    pub fn new(kind: &'static str, now: Now) -> Self {
+impl EventEnvelope {
+    pub fn new(event: Event, now: Now) -> Self {
         Self {
-            kind,
+            event,
             time: Timestamp(now.unix_millis()),
-            fields: Map::new(),
+            call: None,
+            leg: None,
+            by: None,
         }
     }
 
-    /// Adds a field, unless it is null.
+    /// Says which call the event concerns, and perhaps which of its legs.
     #[must_use]
-    pub fn with(mut self, name: &str, value: impl Serialize) -> Self {
-        let value = serde_json::to_value(value)
-            .ok()
-            .filter(|value| !value.is_null());
-        self.fields
-            .extend(value.map(|value| (name.to_owned(), value)));
-        self
+    pub fn about(self, call: impl Into<Name>, leg: Option<Name>) -> Self {
+        Self {
+            call: Some(call.into()),
+            leg,
+            ..self
+        }
     }
 
-    /// One line, whatever the fields hold.
+    #[must_use]
+    pub fn by(self, actor: impl Into<String>) -> Self {
+        Self {
+            by: Some(actor.into()),
+            ..self
+        }
+    }
+
+    /// The event as JSON on one line, whatever its fields hold.
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).unwrap_or_default()
     }

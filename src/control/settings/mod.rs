@@ -19,14 +19,13 @@ use super::{
     Error,
     spec::{Parsed, one_or_many, within},
 };
-use crate::{cluster::ClusterSettings, media, net::SocketOptions, srtp::WindowSize};
+use crate::{media, net::SocketOptions, srtp::WindowSize};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     pub network: Network,
     pub limits: Limits,
     pub state: StateSettings,
-    pub cluster: Option<ClusterSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -148,10 +147,6 @@ impl Settings {
         self.network
             .validate()
             .map_err(|error| error.under(["network"]))?;
-        self.cluster
-            .iter()
-            .try_for_each(ClusterSettings::validate)
-            .map_err(|error| error.under(["cluster"]))?;
         let windows = WindowSize::MIN.get()..=WindowSize::MAX.get();
         within("replay_window", self.limits.replay_window, windows)
             .map_err(|error| error.under(["limits"]))?;
@@ -180,9 +175,6 @@ impl Settings {
             network.multicast_interface
         );
         keep!(limits.replay_window, state.dir, state.key_file);
-        if std::mem::replace(&mut self.cluster, running.cluster.clone()) != running.cluster {
-            differing.push("cluster");
-        }
         differing
     }
 

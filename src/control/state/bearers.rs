@@ -4,6 +4,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use super::{Page, PageQuery, Put, State, declared::Kind, within_limit};
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind,
         spec::{BearerSpec, KeySpec, check_name},
@@ -102,7 +103,9 @@ impl State {
                 .push(Write::new(Table::Bearers, name, Some(&spec)));
             self.install_bearer(&name.into(), spec)?;
             self.refresh_calls_on(name)?;
-            self.announce(self.notice("bearer.put").with("bearer", name));
+            self.emit(Event::BearerPut {
+                bearer: name.to_owned(),
+            });
         }
         Ok(Put {
             created: earlier.is_none(),
@@ -124,7 +127,9 @@ impl State {
         self.journal
             .writes
             .push(Write::delete(Table::Bearers, name));
-        self.announce(self.notice("bearer.deleted").with("bearer", name));
+        self.emit(Event::BearerDeleted {
+            bearer: name.to_owned(),
+        });
         let key = own_mscck(name);
         if self
             .keys

@@ -11,6 +11,7 @@ use super::{
     within_limit,
 };
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind,
         spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
@@ -136,12 +137,7 @@ impl State {
         )?;
         let edited = self.edit_call(call, head, [(name.to_owned(), spec)].into(), Vec::new());
         if edited.map_err(|error| error.within(&["legs", name]))? {
-            self.announce(
-                self.notice("leg.put")
-                    .with("call", call)
-                    .with("leg", name)
-                    .with("user", user),
-            );
+            self.emit_about(call, Some(name), Event::LegPut { user });
         }
         Ok(Put {
             created,
@@ -153,17 +149,13 @@ impl State {
         self.leg(call, name)?;
         let head = self.call_entry(call)?.head.row.spec.clone();
         self.edit_call(call, head, BTreeMap::new(), vec![name.into()])?;
-        self.announce(
-            self.notice("leg.deleted")
-                .with("call", call)
-                .with("leg", name),
-        );
+        self.emit_about(call, Some(name), Event::LegDeleted);
         Ok(())
     }
 
     pub fn delete_call(&mut self, name: &str) -> Result<(), Error> {
         self.refuse_if_declared(Kind::Call, name)?;
-        self.remove_call(name, "call.deleted")
+        self.remove_call(name, Event::CallDeleted)
     }
 
     /// `raised_by` is the leg that is to get the floor for it.
@@ -192,11 +184,7 @@ impl State {
             ..head.row.spec.clone()
         };
         if self.edit_call(call, spec, BTreeMap::new(), Vec::new())? {
-            self.announce(
-                self.notice("call.urgency")
-                    .with("call", call)
-                    .with("urgency", urgency),
-            );
+            self.emit_about(call, None, Event::CallUrgency { urgency });
         }
         Ok(())
     }
@@ -213,7 +201,7 @@ impl State {
         self.calls.get(name).ok_or_else(|| self.missing_call(name))
     }
 
-    pub(super) fn remove_call(&mut self, name: &str, notice: &'static str) -> Result<(), Error> {
+    pub(super) fn remove_call(&mut self, name: &str, event: Event) -> Result<(), Error> {
         let call = self.call_entry(name)?;
         let (name, worker, legs): (Name, _, Vec<_>) = (
             name.into(),
@@ -226,7 +214,7 @@ impl State {
             [Table::Calls, Table::CallCheckpoints]
                 .map(|table| Write::delete(table, row_name::of_call(&name))),
         );
-        self.announce(self.notice(notice).with("call", &name));
+        self.emit_about(&name, None, event);
         self.journal.effects.push(Effect::Command(
             worker,
             Command::run(move |pipeline, now, out| pipeline.remove(&name, now, out)),
@@ -280,13 +268,12 @@ impl State {
 
     fn announce_call(&mut self, name: &str) -> Result<(), Error> {
         let Call { head, legs, .. } = self.call_entry(name)?;
-        let notice = self
-            .notice("call.put")
-            .with("call", name)
-            .with("role", head.row.spec.role)
-            .with("group", &head.row.spec.group)
-            .with("legs", legs.len());
-        self.announce(notice);
+        let event = Event::CallPut {
+            role: head.row.spec.role,
+            group: head.row.spec.group.clone(),
+            legs: legs.len(),
+        };
+        self.emit_about(name, None, event);
         Ok(())
     }
 

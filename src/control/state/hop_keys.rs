@@ -122,7 +122,7 @@ impl State {
     /// See [`super::replay::ReplayTables::save_new_ssrcs`].
     pub(super) fn save_new_ssrcs(&mut self) {
         // A cluster stores marks only with its checkpoints.
-        if self.cluster.is_none() {
+        if !self.ownership.is_shared() {
             let now = self.now.unix_millis();
             self.replay.save_new_ssrcs(now, &mut self.journal.writes);
         }

@@ -11,7 +11,7 @@ use super::{
     key_entry::KeyEntry,
 };
 use crate::{
-    control::{Error, Notice, Settings},
+    control::{Error, Event, EventEnvelope, Settings},
     keys::{LiveKey, UnixMillis, Validity},
     media::Name,
     net::Command,
@@ -44,13 +44,15 @@ pub(super) enum Effect {
     Withdraw(Arc<LiveKey>),
     Command(usize, Command),
     Reconfigure,
-    Notice(Notice),
+    Event(EventEnvelope),
 }
 
 pub struct Outcome {
     /// By worker, in the order in which they must be obeyed.
     pub commands: Vec<Vec<Command>>,
-    pub notices: Vec<Notice>,
+    pub events: Vec<EventEnvelope>,
+    /// The calls that have come or gone, in order, each with its worker if it is now here.
+    pub placements: Vec<(Name, Option<usize>)>,
 }
 
 impl State {
@@ -84,13 +86,22 @@ impl State {
 
     /// The writes are durable.
     pub fn confirm(&mut self) -> Outcome {
-        self.journal.undo.clear();
+        let changed = self.journal.undo.drain(..).filter_map(|swap| match swap {
+            Swap::CallSettings(name, _) => Some(name),
+            _ => None,
+        });
+        let placements = changed
+            .map(|name| {
+                let worker = self.calls.get(&name).map(|call| call.head.row.worker);
+                (name, worker)
+            })
+            .collect();
         // In a cluster, only a swap of the shared counter may open indexes.
-        if self.cluster.is_none() {
+        if !self.ownership.is_shared() {
             self.ledger.confirm();
         }
         let mut commands: Vec<Vec<Command>> = self.legs.iter().map(|_| Vec::new()).collect();
-        let mut notices = Vec::new();
+        let mut events = Vec::new();
         let (opened, closed) = self.ports.take_socket_changes();
         let effects = std::mem::take(&mut self.journal.effects);
         let for_worker = |(worker, command)| Effect::Command(worker, command);
@@ -107,7 +118,7 @@ impl State {
                     self.replay.note_deletion(key.key.sending_fingerprint());
                 }
                 Effect::Command(worker, command) => commands[worker].push(command),
-                Effect::Notice(notice) => notices.push(notice),
+                Effect::Event(event) => events.push(event),
                 Effect::Reconfigure => {
                     self.ports.reconfigure(self.settings.network.clone());
                     for commands in &mut commands {
@@ -117,17 +128,26 @@ impl State {
                 }
             }
         }
-        Outcome { commands, notices }
+        Outcome {
+            commands,
+            events,
+            placements,
+        }
     }
 
-    pub(super) fn notice(&self, kind: &'static str) -> Notice {
-        Notice::new(kind, self.now)
+    pub(super) fn envelope(&self, event: Event) -> EventEnvelope {
+        EventEnvelope::new(event, self.now)
     }
 
-    pub(super) fn announce(&mut self, notice: Notice) {
-        self.journal
-            .effects
-            .push(Effect::Notice(notice.with("by", &self.journal.actor)));
+    pub(super) fn emit(&mut self, event: Event) {
+        let event = self.envelope(event).by(&self.journal.actor);
+        self.journal.effects.push(Effect::Event(event));
+    }
+
+    pub(super) fn emit_about(&mut self, call: &str, leg: Option<&str>, event: Event) {
+        let event = self.envelope(event).about(call, leg.map(Name::from));
+        let event = event.by(&self.journal.actor);
+        self.journal.effects.push(Effect::Event(event));
     }
 
     pub(super) fn set_key(&mut self, name: &Name, entry: Option<Arc<KeyEntry>>) {

@@ -6,6 +6,7 @@ use super::{
     key_entry::KeyEntry,
 };
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind,
         spec::{EncryptedSeed, KeyPolicy, KeySpec, KeyView, SignallingKey, Uri, check_name},
@@ -94,20 +95,17 @@ impl State {
         if replays == Replays::Refuse {
             self.history.check(&delivery, now)?;
         }
-        let mut notice = self
-            .notice("key.received")
-            .with("key", name)
-            .with("from", sender(&terms));
         let put = self.store_key(name, self.successor(name, key.clone(), terms.clone(), None))?;
         let updates = self.history.receive(&delivery, now)?;
         self.update_history(updates);
-        if replays == Replays::Allow {
-            notice = notice.with("allow_replay", true);
-            if !terms.revoked {
-                self.update_history(self.history.set_revoked(&key, false, now));
-            }
+        if replays == Replays::Allow && !terms.revoked {
+            self.update_history(self.history.set_revoked(&key, false, now));
         }
-        self.announce(notice);
+        self.emit(Event::KeyReceived {
+            key: name.to_owned(),
+            from: sender(&terms).cloned(),
+            allow_replay: (replays == Replays::Allow).then_some(true),
+        });
         Ok(put)
     }
 
@@ -139,35 +137,32 @@ impl State {
         Ok((entry.current.key().clone(), entry.terms.clone()))
     }
 
-    pub fn announce_sent(&mut self, name: &str, recipients: &[String]) {
-        self.announce(
-            self.notice("key.sent")
-                .with("key", name)
-                .with("to", recipients),
-        );
+    pub fn emit_key_sent(&mut self, name: &str, recipients: &[String]) {
+        self.emit(Event::KeySent {
+            key: name.to_owned(),
+            to: recipients.to_vec(),
+        });
     }
 
-    pub fn announce_refusal(&mut self, name: &str, cause: &str) {
-        self.announce(
-            self.notice("key.refused")
-                .with("key", name)
-                .with("cause", cause),
-        );
+    pub fn emit_key_refused(&mut self, name: &str, cause: &str) {
+        self.emit(Event::KeyRefused {
+            key: name.to_owned(),
+            cause: cause.to_owned(),
+        });
     }
 
     /// A kind of request has begun to fail with `error`, or works again.
-    pub fn announce_kms(&mut self, kms: &str, request: &str, error: Option<String>) {
-        let notice = self.notice(if error.is_some() {
-            "kms.failed"
-        } else {
-            "kms.recovered"
+    pub fn emit_kms_health(&mut self, kms: &str, request: &str, error: Option<String>) {
+        let kms = kms.to_owned();
+        let request = request.to_owned();
+        self.emit(match error {
+            Some(error) => Event::KmsFailed {
+                kms,
+                request,
+                error,
+            },
+            None => Event::KmsRecovered { kms, request },
         });
-        self.announce(
-            notice
-                .with("kms", kms)
-                .with("request", request)
-                .with("error", error),
-        );
     }
 
     /// The keys that protect signalling XML under a CSK or SPK.

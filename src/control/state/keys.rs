@@ -11,6 +11,7 @@ use super::{
     within_limit,
 };
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind,
         spec::{Hex, KeyPatch, KeyPolicy, KeySpec, KeyView, MergePatch, RegroupSpec, check_name},
@@ -213,7 +214,7 @@ impl State {
     fn rewrite_gmk_of(&mut self, entry: &KeyEntry) {
         if let Some(regroup) = &entry.regroup
             && let Some(gmk) = self.keys.get(&*regroup.gmk)
-            && self.cluster.is_some()
+            && self.ownership.is_shared()
         {
             let write = Write::new(Table::Keys, &regroup.gmk, Some(&**gmk));
             self.journal.writes.push(write);
@@ -242,7 +243,9 @@ impl State {
             );
             // Hops that had it as a former key let go of their copies.
             state.refresh_users_of(&name, false)?;
-            state.announce(state.notice("key.deleted").with("key", &name));
+            state.emit(Event::KeyDeleted {
+                key: name.to_string(),
+            });
             Ok(())
         })
     }
@@ -512,13 +515,12 @@ impl State {
 
     fn announce_key(&mut self, name: &str) -> Result<(), Error> {
         let view = self.key(name)?;
-        self.announce(
-            self.notice("key.put")
-                .with("key", name)
-                .with("id", view.id)
-                .with("purpose", view.purpose)
-                .with("state", view.state),
-        );
+        self.emit(Event::KeyPut {
+            key: view.name,
+            id: view.id,
+            purpose: view.purpose,
+            state: view.state,
+        });
         Ok(())
     }
 

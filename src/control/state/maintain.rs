@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{State, declared::Kind, journal::Effect, key_entry::KeyEntry, replay::HistoryLevel};
 use crate::{
+    control::Event,
     keys::Purpose,
     media::CallReport,
     store::{IndexNews, Table, Write, row_name},
@@ -45,7 +46,7 @@ impl State {
             if report.active {
                 call.active_at = self.now.instant;
             }
-            if self.cluster.is_some() {
+            if self.ownership.is_shared() {
                 self.busy.record(&report, self.now.instant);
             }
             let head = report.call.iter().map(|checkpoint| {
@@ -112,11 +113,11 @@ impl State {
     pub fn review_indexes(&mut self) {
         for (fingerprint, news) in self.ledger.review(self.now.unix_millis()) {
             let limit = "it protects at most 2^31 packets";
-            let (kind, reason) = match news {
-                IndexNews::NearLimit => ("key.index_near_limit", limit),
-                IndexNews::Exhausted => ("key.index_exhausted", limit),
+            let (describe, reason): (fn(String) -> Event, _) = match news {
+                IndexNews::NearLimit => (|key| Event::KeyIndexNearLimit { key }, limit),
+                IndexNews::Exhausted => (|key| Event::KeyIndexExhausted { key }, limit),
                 IndexNews::InDoubt => (
-                    "key.index_in_doubt",
+                    |key| Event::KeyIndexInDoubt { key },
                     "its next indexes may have been used before a restore, and a far end dictates the SSRC",
                 ),
             };
@@ -125,10 +126,11 @@ impl State {
                 .iter()
                 .filter(|(_, entry)| entry.current.fingerprint == fingerprint)
             {
-                tracing::warn!(key = ?name, event = kind, "replace this key: {reason}");
+                let event = describe(name.to_string());
+                tracing::warn!(key = ?name, event = event.kind(), "replace this key: {reason}");
                 self.journal
                     .effects
-                    .push(Effect::Notice(self.notice(kind).with("key", name)));
+                    .push(Effect::Event(self.envelope(event)));
             }
         }
     }
@@ -136,19 +138,20 @@ impl State {
     /// Asks for new keys in place of those that have had nearly too many streams to remember.
     fn announce_full_histories(&mut self) {
         for (fingerprint, level) in self.replay.take_levels() {
-            let kind = match level {
+            let describe: fn(String) -> Event = match level {
                 HistoryLevel::Ample => continue,
-                HistoryLevel::NearLimit => "key.streams_near_limit",
-                HistoryLevel::Exhausted => "key.streams_exhausted",
+                HistoryLevel::NearLimit => |key| Event::KeyStreamsNearLimit { key },
+                HistoryLevel::Exhausted => |key| Event::KeyStreamsExhausted { key },
             };
             // An SPK serves every call, and would have to be replaced within hours.
             let affected = self.keys.iter().filter(|(_, entry)| {
                 entry.current.fingerprint == fingerprint && entry.purpose() != Purpose::Spk
             });
             for (name, _) in affected {
-                tracing::warn!(key = ?name, event = kind, "replace this key: beyond its bound, old messages are no longer recognised");
-                let notice = self.notice(kind).with("key", name);
-                self.journal.effects.push(Effect::Notice(notice));
+                let event = describe(name.to_string());
+                tracing::warn!(key = ?name, event = event.kind(), "replace this key: beyond its bound, old messages are no longer recognised");
+                let envelope = self.envelope(event);
+                self.journal.effects.push(Effect::Event(envelope));
             }
         }
     }
@@ -167,7 +170,9 @@ impl State {
         }
         for name in expired.into_iter().take(self.chore_limits().0) {
             // It was there a moment ago.
-            let _ = self.attempt("expiry", |state| state.remove_call(&name, "call.expired"));
+            let _ = self.attempt("expiry", |state| {
+                state.remove_call(&name, Event::CallExpired)
+            });
         }
     }
 

@@ -43,9 +43,12 @@ pub use page::{Page, PageQuery};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Error, Settings};
+use super::{
+    Error, Settings,
+    backend::{Ownership, Standalone},
+};
 use crate::{
-    cluster::store::Cluster,
+    control::Event,
     media::{Name, Now},
     store::{IndexesLeft, Ledger},
 };
@@ -67,7 +70,7 @@ pub struct State {
     journal: journal::Journal,
     maintenance: maintain::Maintenance,
     draining: bool,
-    cluster: Option<Arc<Cluster>>,
+    ownership: Arc<dyn Ownership>,
     busy: busy::BusyCalls,
     history: history::History,
     /// As it was at the start.
@@ -142,7 +145,7 @@ impl State {
             journal: journal::Journal::default(),
             maintenance: maintain::Maintenance::new(now.instant),
             draining: false,
-            cluster: None,
+            ownership: Arc::new(Standalone),
             busy: Default::default(),
             history: Default::default(),
             provisioning: Default::default(),
@@ -182,17 +185,16 @@ impl State {
     pub fn reconfigure(&mut self, mut settings: Settings) -> Vec<&'static str> {
         let fixed = settings.keep_fixed(&self.settings);
         self.set_settings(Arc::new(settings));
-        self.announce(self.notice("gateway.reloaded"));
+        self.emit(Event::GatewayReloaded);
         fixed
     }
 
     /// Refuses new calls from now on. Returns how long a drain may take by default.
     pub fn drain(&mut self) -> Duration {
         if !std::mem::replace(&mut self.draining, true) {
-            self.announce(
-                self.notice("gateway.draining")
-                    .with("calls", self.calls.len()),
-            );
+            self.emit(Event::GatewayDraining {
+                calls: self.calls.len(),
+            });
         }
         Duration::from_secs(self.settings.limits.drain_timeout_s.into())
     }

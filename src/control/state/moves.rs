@@ -6,11 +6,11 @@ use super::{
     State, call_entry::CallRecord, journal::Effect, placement::CallEdit, restore::stored_calls,
 };
 use crate::{
-    cluster::store::StoredCalls,
+    control::Event,
     control::{Error, ErrorKind, spec::LegSpec},
     media::Name,
     net::Command,
-    store::{Table, Write, row_name},
+    store::{StoredCalls, Table, Write, row_name},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -141,7 +141,7 @@ impl State {
             // It was there a moment ago.
             let _ = self.attempt("cluster", |state| match leg {
                 Some(leg) => state.delete_leg(&call, &leg),
-                None => state.remove_call(&call, "call.lost"),
+                None => state.remove_call(&call, Event::CallLost { cause: None }),
             });
         }
     }
@@ -153,8 +153,8 @@ impl State {
             legs.iter().for_each(|leg| state.remove_leg(call, leg));
             let head = Write::delete(Table::Calls, row_name::of_call(call));
             state.journal.writes.push(head);
-            let notice = state.notice("call.lost").with("call", call);
-            state.announce(notice.with("cause", error.to_string()));
+            let cause = Some(error.to_string());
+            state.emit_about(call, None, Event::CallLost { cause });
             Ok(())
         });
     }
@@ -164,8 +164,7 @@ impl State {
         for leg in broken.collect::<Vec<_>>() {
             let row = row_name::of_leg(&edit.name, &leg.name);
             self.journal.writes.push(Write::delete(Table::Legs, row));
-            let notice = self.notice("leg.deleted").with("call", &edit.name);
-            self.announce(notice.with("leg", leg.name));
+            self.emit_about(&edit.name, Some(&leg.name), Event::LegDeleted);
         }
     }
 
@@ -188,11 +187,15 @@ impl State {
     fn announce_arrival(&mut self, name: &Name) {
         let locals = |leg: &LegSpec| -> BTreeMap<_, _> {
             let hops = leg.hops();
-            hops.map(|(side, hop)| (side.label(), hop.local)).collect()
+            hops.map(|(side, hop)| (side.label().to_owned(), hop.local))
+                .collect()
         };
         let legs = self.call(name).into_iter().flat_map(|call| call.legs);
         let legs: BTreeMap<_, _> = legs.map(|(name, leg)| (name, locals(&leg))).collect();
-        let notice = self.notice("call.moved").with("call", name);
-        self.announce(notice.with("node", self.node_name()).with("legs", legs));
+        let event = Event::CallMoved {
+            node: self.node_name(),
+            legs: Some(legs),
+        };
+        self.emit_about(name, None, event);
     }
 }

@@ -11,9 +11,9 @@ use super::{
     key_entry::{KeyEntry, KeyVersion},
 };
 use crate::{
-    cluster::store::Cluster,
     control::{
         Error, ErrorKind,
+        backend::Ownership,
         spec::{BearerSpec, CallSpec},
     },
     keys::Fingerprint,
@@ -28,9 +28,9 @@ const EXPIRIES_PER_COMMIT: usize = 1_000;
 const BUSY_CHECKPOINTS: u32 = 5;
 
 impl State {
-    pub(crate) fn join(&mut self, cluster: Arc<Cluster>) {
+    pub(crate) fn join(&mut self, ownership: Arc<dyn Ownership>) {
         self.replay.share();
-        self.cluster = Some(cluster);
+        self.ownership = ownership;
     }
 
     pub fn is_draining(&self) -> bool {
@@ -44,8 +44,7 @@ impl State {
     /// What uses a key on this node, in words.
     pub fn key_user(&self, name: &str) -> Result<Option<String>, Error> {
         self.key_entry(name)?;
-        let view = self.cluster.as_ref().map(|cluster| cluster.view());
-        if view.is_some_and(|view| view.call_count(view.name()) > self.calls.len()) {
+        if self.ownership.own_call_count() > self.calls.len() {
             let cause = "this node has yet to read some of its calls; try again";
             return Err(Error::new(ErrorKind::Contended, cause));
         }
@@ -110,7 +109,7 @@ impl State {
     }
 
     pub(super) fn node_name(&self) -> Option<String> {
-        Some(self.cluster.as_ref()?.name().to_owned())
+        self.ownership.node_name().map(str::to_owned)
     }
 
     /// For a call that is not here. It may be on its way, or have just left.
@@ -126,22 +125,19 @@ impl State {
 
     /// Whether this node may have a call, which is new unless it is here already.
     pub(super) fn check_node(&self, name: &str, spec: &CallSpec) -> Result<(), Error> {
-        let Some(cluster) = &self.cluster else {
-            return Ok(());
-        };
         if self.is_elsewhere(Kind::Call, name) {
             return Err(self.missing_call(name));
         }
-        let (view, is_new) = (cluster.view(), !self.calls.contains_key(name));
-        if is_new && view.is_standby(cluster.name()) {
+        let is_new = !self.calls.contains_key(name);
+        if is_new && self.ownership.is_standby() {
             let cause = "this node is a standby, and no other can take the call";
             return Err(Error::new(ErrorKind::Contended, cause));
         }
         let sender = spec
             .mbms
             .as_ref()
-            .and_then(|mbms| view.holder_of_bearer(&mbms.bearer));
-        let Some(sender) = sender.filter(|&sender| sender != cluster.name()) else {
+            .and_then(|mbms| self.ownership.other_holder_of(&mbms.bearer));
+        let Some(sender) = sender else {
             return Ok(());
         };
         let kind = if is_new {
@@ -156,13 +152,7 @@ impl State {
     }
 
     pub(super) fn refuse_if_sent_elsewhere(&self, bearer: &str) -> Result<(), Error> {
-        let Some(view) = self.cluster.as_ref().map(|cluster| cluster.view()) else {
-            return Ok(());
-        };
-        match view
-            .holder_of_bearer(bearer)
-            .filter(|&node| node != view.name())
-        {
+        match self.ownership.other_holder_of(bearer) {
             Some(node) => Err(Error::new(
                 ErrorKind::Conflict,
                 format!("a call on the node {node:?} uses this bearer; change that first"),
@@ -173,18 +163,20 @@ impl State {
 
     /// Whether the cluster has it, though not from this node: a call elsewhere, or any key or bearer.
     pub(super) fn is_elsewhere(&self, kind: Kind, name: &str) -> bool {
-        self.cluster.as_ref().is_some_and(|cluster| match kind {
-            Kind::Key => self.keys.contains_key(name),
-            Kind::Bearer => self.bearers.contains_key(name),
-            Kind::Call => !self.calls.contains_key(name) && cluster.view().has_call(name),
-        })
+        self.ownership.is_shared()
+            && match kind {
+                Kind::Key => self.keys.contains_key(name),
+                Kind::Bearer => self.bearers.contains_key(name),
+                Kind::Call => !self.calls.contains_key(name) && self.ownership.has_call(name),
+            }
     }
 
     /// How many calls may expire, and how many replaced keys be wiped, in one maintenance.
     pub(super) fn chore_limits(&self) -> (usize, usize) {
-        match self.cluster {
-            Some(_) => (EXPIRIES_PER_COMMIT, WIPES_PER_COMMIT),
-            None => (usize::MAX, usize::MAX),
+        if self.ownership.is_shared() {
+            (EXPIRIES_PER_COMMIT, WIPES_PER_COMMIT)
+        } else {
+            (usize::MAX, usize::MAX)
         }
     }
 

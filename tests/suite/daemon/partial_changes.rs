@@ -197,10 +197,10 @@ fn a_patched_leg_keeps_its_sdes_keys() {
     let leg = rig.change(|state| state.patch_leg("c", "desk", patch));
     assert!(leg.unwrap().sdes.unwrap().send.is_none());
 
-    rig.notices.clear();
+    rig.control_events.clear();
     let same = merged(call, json!({"legs": {"desk": {"priority": 3}}}));
     rig.put_call("c", &same).unwrap();
-    assert!(rig.notices.is_empty(), "the leg differed");
+    assert!(rig.control_events.is_empty(), "the leg differed");
 }
 
 #[test]

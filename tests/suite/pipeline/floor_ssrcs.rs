@@ -52,8 +52,8 @@ fn each_direction_bears_the_ssrc_that_its_receiver_named() {
     let changed = relay.handset.local.unwrap();
     assert_eq!(changed.ssrc, local.receive_ssrc);
     assert_ne!(changed.receive_ssrc, changed.ssrc);
-    let mut notices = relay.rig.notices.iter();
-    assert!(notices.any(|it| json!(it)["type"] == "hop.moved"));
+    let mut control_events = relay.rig.control_events.iter();
+    assert!(control_events.any(|it| json!(it)["type"] == "hop.moved"));
 }
 
 #[test]

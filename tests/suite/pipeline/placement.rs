@@ -114,9 +114,9 @@ fn hops_that_can_be_told_apart_share_ports() {
 fn a_put_keeps_what_stays_and_a_reply_can_be_sent_back() {
     let mut relay = Relay::new();
     let first = relay.update(json!({}));
-    relay.rig.notices.clear();
+    relay.rig.control_events.clear();
     assert_eq!(relay.rig.put_call("fire", &json!(first)).unwrap(), first);
-    assert!(relay.rig.notices.is_empty());
+    assert!(relay.rig.control_events.is_empty());
     let bob = json!({"peer": {"media": at(7000), "clear": true}, "upstream": relay.server.hop()});
     let changed = relay.update(
         json!({"media": null, "legs": {"aaron": bob, "alice": {"peer": {"media": at(5100)}}}}),

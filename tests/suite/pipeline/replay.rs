@@ -33,8 +33,8 @@ fn from_elsewhere(relay: &mut Relay, packet: &[u8]) -> Outcome {
 }
 
 fn announced(relay: &Relay, kind: &str) -> Vec<String> {
-    let notices = relay.rig.notices.iter().map(|it| json!(it));
-    let named = notices.filter(|notice| notice["type"] == kind);
+    let control_events = relay.rig.control_events.iter().map(|it| json!(it));
+    let named = control_events.filter(|event| event["type"] == kind);
     named.map(|it| it["key"].as_str().unwrap().into()).collect()
 }
 

@@ -85,7 +85,7 @@ fn new_ssrcs_leave_the_state_flat_once_the_history_is_full() {
                 (Ssrc(rand::random()), Ssrc(rand::random()));
             assert_eq!((relay.talk(), relay.request()), (Ok(()), Ok(())));
             relay.rig.advance(Duration::from_secs(300));
-            relay.rig.notices = Vec::new();
+            relay.rig.control_events = Vec::new();
         }
     };
     days(15);
@@ -120,10 +120,10 @@ fn abandoned_calls_expire_and_quiet_ones_that_are_kept_alive_do_not() {
     }
     let expired: Vec<_> = relay
         .rig
-        .notices
+        .control_events
         .iter()
-        .filter(|notice| notice.kind == "call.expired")
-        .map(|notice| &notice.fields["call"])
+        .filter(|event| event.event.kind() == "call.expired")
+        .filter_map(|event| event.call.as_deref())
         .collect();
     assert_eq!(expired, ["abandoned"]);
     assert!(relay.rig.pipeline.status("abandoned").is_none());

@@ -18,6 +18,7 @@ use super::{
     ports::{PortBinding, PortClass, PortRequest, Traffic},
 };
 use crate::{
+    control::Event,
     control::{
         Error,
         spec::{HopSpec, LegSpec, MbmsLocal, RoleSpec},
@@ -230,12 +231,7 @@ impl State {
             let placed = self.place_hop(facts, &leg.spec, side, hop, earlier, &mut bindings);
             let (placement, plan) = placed.map_err(|error| error.under([side.label()]))?;
             if earlier.is_some_and(|(_, earlier)| placement.has_moved_from(earlier)) {
-                self.announce(
-                    self.notice("hop.moved")
-                        .with("call", call)
-                        .with("leg", &leg.name)
-                        .with("hop", side),
-                );
+                self.emit_about(call, Some(&leg.name), Event::HopMoved { hop: side });
             }
             if earlier.is_some_and(|(_, earlier)| earlier.ssrc != placement.ssrc) {
                 self.save_new_ssrcs();

@@ -1,9 +1,8 @@
-//! Starts a gateway from its state folder.
+//! Starts the workers, the event thread and the control thread, on a given backend.
 
 use std::{
     io,
-    net::{IpAddr, UdpSocket},
-    path::PathBuf,
+    net::UdpSocket,
     sync::{Arc, Mutex, mpsc},
     thread,
     time::{Duration, Instant},
@@ -12,7 +11,7 @@ use std::{
 use tokio::sync::{broadcast, watch};
 
 use super::{
-    Error, Gateway, GrantObserver, Settings, State,
+    Gateway, GrantObserver, Settings, StartError, State,
     backend::Backend,
     event::{audit::AuditLog, dispatcher::EventDispatcher},
     handle::Shared,
@@ -20,17 +19,17 @@ use super::{
     thread::{Control, Job},
 };
 use crate::{
-    cluster::node::Node,
     media::Stats,
     net::{self, EventQueue, Worker, WorkerHandle},
-    store::{self, RestoreSignal, Store},
+    store::RestoreSignal,
 };
 
 /// Far more than the API's connections can have waiting.
 const JOB_QUEUE: usize = 16_384;
 /// A subscriber that falls this far behind is told what it missed.
-const NOTICE_BACKLOG: usize = 8192;
+const EVENT_BACKLOG: usize = 8192;
 
+/// What a gateway is started with.
 pub struct Launch {
     pub settings: Settings,
     pub declared: Declared,
@@ -40,31 +39,21 @@ pub struct Launch {
     pub on_grant: GrantObserver,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("{table}.bind: this host cannot bind {address}: {source}")]
-    Bind {
-        table: String,
-        address: IpAddr,
-        source: io::Error,
-    },
-    #[error("state.audit_file: cannot open {}: {source}", path.display())]
-    Audit { path: PathBuf, source: io::Error },
-    #[error(transparent)]
-    Store(#[from] store::Error),
-    #[error("cannot resume what is stored, and have changed nothing: {0}")]
-    Resume(Error),
-    /// What the configuration file declares cannot be set up.
-    #[error(transparent)]
-    Declared(Error),
-    #[error("cannot migrate: {0}")]
-    Migration(Error),
-    #[error("cannot start a thread: {0}")]
-    Thread(#[from] io::Error),
+/// What a backend is opened with.
+pub struct Opening<'a> {
+    pub settings: &'a Settings,
+    /// Empty. The backend fills it with what is stored.
+    pub state: &'a mut State,
+    pub is_restored: bool,
+    /// Makes the control thread poll the backend.
+    pub wake: Box<dyn Fn() + Send + Sync>,
 }
 
 impl Launch {
-    pub fn start(self) -> Result<Gateway, StartError> {
+    pub fn start(
+        self,
+        open: impl FnOnce(Opening) -> Result<Box<dyn Backend>, StartError>,
+    ) -> Result<Gateway, StartError> {
         let settings = self.settings;
         for interface in settings.network.all_interfaces() {
             for &address in interface.bind {
@@ -84,27 +73,14 @@ impl Launch {
         let now = net::now();
         let (jobs, queue) = mpsc::sync_channel(JOB_QUEUE);
         let mut state = State::with_sockets(settings.clone(), now);
-        let (mut store, cluster): (Box<dyn Backend>, _) = match &settings.cluster {
-            Some(cluster) => {
-                let jobs = jobs.clone();
-                // If the queue is full, the control thread is awake.
-                let wake = move || _ = jobs.try_send(Job::Wake);
-                let node = Node::join(&settings, cluster, &mut state, is_restored, wake)?;
-                let cluster = node.cluster();
-                (Box::new(node), Some(cluster))
-            }
-            None => {
-                let (store, contents, gap) =
-                    Store::open(&files.dir, &files.key_path(), now.unix_millis())?;
-                state
-                    .restore(contents, gap, is_restored)
-                    .map_err(|error| match error.kind {
-                        super::ErrorKind::Storage => store.damaged(error.detail).into(),
-                        _ => StartError::Resume(error),
-                    })?;
-                (Box::new(store), None)
-            }
-        };
+        let wakes = jobs.clone();
+        let mut store = open(Opening {
+            settings: &settings,
+            state: &mut state,
+            is_restored,
+            // If the queue is full, the control thread is awake.
+            wake: Box::new(move || _ = wakes.try_send(Job::Wake)),
+        })?;
         let audit =
             AuditLog::open(files.audit_file.as_deref()).map_err(|source| StartError::Audit {
                 path: files.audit_file.clone().unwrap_or_default(),
@@ -128,7 +104,7 @@ impl Launch {
             .map(spawn)
             .collect::<io::Result<_>>()?;
         let heartbeats = workers.iter().map(WorkerHandle::heartbeat).collect();
-        let subscribers = broadcast::Sender::new(NOTICE_BACKLOG);
+        let subscribers = broadcast::Sender::new(EVENT_BACKLOG);
         let mut control = Control {
             state,
             workers,
@@ -179,7 +155,6 @@ impl Launch {
             heartbeats,
             stats,
             subscribers,
-            cluster,
             drain_deadline: watch::Sender::new(None),
         })))
     }
