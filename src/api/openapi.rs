@@ -1,7 +1,7 @@
 //! The OpenAPI document. Its schemas come from the types that requests are read into.
 
 use utoipa::{
-    Modify, OpenApi,
+    OpenApi,
     openapi::{
         self, Content, ObjectBuilder, Ref, RefOr, Required, ResponseBuilder, Type,
         path::{Operation, ParameterBuilder, ParameterIn},
@@ -9,81 +9,60 @@ use utoipa::{
     },
 };
 
-use super::{
-    problem::Problem,
-    routes::{bearers, calls, events, floor, keys, mikey, nodes, service, status_page, xml},
-};
+use super::problem::Problem;
 
 const PROBLEM_TYPE: &str = "application/problem+json";
 
+/// The part of the document that no route brings.
 #[derive(OpenApi)]
 #[openapi(
-    paths(
-        keys::list, keys::get, keys::put, keys::patch, keys::delete, keys::usage,
-        bearers::list, bearers::get, bearers::put, bearers::delete,
-        calls::list, calls::get, calls::put, calls::patch, calls::delete, calls::status, calls::keep_alive, calls::page,
-        calls::list_legs, calls::get_leg, calls::put_leg, calls::patch_leg, calls::delete_leg,
-        floor::get, floor::grant, floor::revoke, floor::raise, floor::cancel,
-        mikey::receive, mikey::send, mikey::redirect, mikey::status,
-        xml::encrypt, xml::decrypt, xml::sign, xml::verify, xml::reprotect, xml::seed,
-        events::stream, status_page::overview, status_page::hops, nodes::list,
-        service::health, service::readiness, service::metrics, service::openapi, service::drain,
-    ),
     components(schemas(Problem)),
     security(("token" = [])),
-    modifiers(&Conventions),
 )]
-pub(super) struct Document;
+struct Base;
 
-/// What holds for every operation.
-struct Conventions;
+/// Makes the whole document from that of the routes, by adding what holds for every operation.
+pub(super) fn complete(routes: openapi::OpenApi) -> openapi::OpenApi {
+    let mut document = Base::openapi().merge_from(routes);
+    let components = document.components.get_or_insert_default();
+    components.add_security_scheme(
+        "token",
+        SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
+    );
+    let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+    for item in document.paths.paths.values_mut() {
+        if let Some(put) = &mut item.put {
+            describe_create_only(put, &problem);
+        }
+        if let Some(patch) = &mut item.patch {
+            describe_merge_patch(patch);
+        }
+    }
+    let refusal = ResponseBuilder::new()
+        .description("Refused; nothing has changed")
+        .content(PROBLEM_TYPE, problem)
+        .build();
+    for operation in operations(&mut document) {
+        let responses = &mut operation.responses.responses;
+        responses.insert("default".into(), RefOr::T(refusal.clone()));
+    }
+    document
+}
 
-impl Modify for Conventions {
-    fn modify(&self, document: &mut openapi::OpenApi) {
-        let components = document.components.get_or_insert_default();
-        components.add_security_scheme(
-            "token",
-            SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
-        );
-        let problem = Content::new(Some(Ref::from_schema_name("Problem")));
-        let refusal = ResponseBuilder::new()
-            .description("Refused; nothing has changed")
-            .content(PROBLEM_TYPE, problem.clone())
-            .build();
-        for item in document.paths.paths.values_mut() {
-            if let Some(put) = &mut item.put {
-                describe_create_only(put, &problem);
-            }
-            item.patch.iter_mut().for_each(describe_merge_patch);
-            for operation in [
+/// Every operation of `document`, under the methods that the API uses.
+pub(super) fn operations(document: &mut openapi::OpenApi) -> impl Iterator<Item = &mut Operation> {
+    let items = document.paths.paths.values_mut();
+    items
+        .flat_map(|item| {
+            [
                 &mut item.get,
                 &mut item.put,
                 &mut item.patch,
                 &mut item.post,
                 &mut item.delete,
             ]
-            .into_iter()
-            .flatten()
-            {
-                operation
-                    .responses
-                    .responses
-                    .insert("default".into(), RefOr::T(refusal.clone()));
-                // Handlers of different resources share their names.
-                let tag = operation
-                    .tags
-                    .iter()
-                    .flatten()
-                    .next()
-                    .cloned()
-                    .unwrap_or_default();
-                operation.operation_id = operation
-                    .operation_id
-                    .take()
-                    .map(|name| format!("{tag}_{name}"));
-            }
-        }
-    }
+        })
+        .flatten()
 }
 
 fn describe_create_only(put: &mut Operation, problem: &Content) {

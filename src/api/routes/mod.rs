@@ -1,103 +1,143 @@
 //! The routes. Handlers only translate between HTTP and the gateway.
 
-pub(super) mod bearers;
-pub(super) mod calls;
-pub(super) mod events;
-pub(super) mod floor;
-pub(super) mod keys;
-pub(super) mod mikey;
-pub(super) mod nodes;
-pub(super) mod service;
-pub(super) mod status_page;
-pub(super) mod xml;
+mod bearers;
+mod calls;
+mod events;
+mod floor;
+mod keys;
+mod mikey;
+mod nodes;
+mod service;
+mod status_page;
+mod xml;
 
 use axum::{
     Json, Router,
     http::StatusCode,
     middleware,
     response::{IntoResponse, Response},
-    routing::{get, post},
 };
 use serde::Serialize;
+use utoipa::openapi::OpenApi;
+use utoipa_axum::{
+    router::{OpenApiRouter, UtoipaMethodRouter},
+    routes,
+};
 
-use super::{Api, auth, forward, problem::Problem};
+use super::{Api, auth, forward, openapi, problem::Problem};
 use crate::control::Put;
 
 type Reply<T> = Result<T, Problem>;
 
 pub fn api_router(api: Api) -> Router {
-    let guarded = Router::new()
-        .route("/v1/keys", get(keys::list))
-        .route(
-            "/v1/keys/{name}",
-            get(keys::get)
-                .put(keys::put)
-                .patch(keys::patch)
-                .delete(keys::delete),
-        )
-        .route("/v1/bearers", get(bearers::list))
-        .route(
-            "/v1/bearers/{name}",
-            get(bearers::get).put(bearers::put).delete(bearers::delete),
-        )
-        .route("/v1/calls", get(calls::list))
-        .route(
-            "/v1/calls/{name}",
-            get(calls::get)
-                .put(calls::put)
-                .patch(calls::patch)
-                .delete(calls::delete),
-        )
-        .route("/v1/calls/{name}/status", get(calls::status))
-        .route("/v1/calls/{name}/hops", get(status_page::hops))
-        .route("/v1/calls/{name}/keepalive", post(calls::keep_alive))
-        .route("/v1/calls/{name}/page", post(calls::page))
-        .route("/v1/calls/{name}/legs", get(calls::list_legs))
-        .route(
-            "/v1/calls/{name}/legs/{leg}",
-            get(calls::get_leg)
-                .put(calls::put_leg)
-                .patch(calls::patch_leg)
-                .delete(calls::delete_leg),
-        )
-        .route("/v1/calls/{name}/floor", get(floor::get))
-        .route("/v1/calls/{name}/floor/grant", post(floor::grant))
-        .route("/v1/calls/{name}/floor/revoke", post(floor::revoke))
-        .route(
-            "/v1/calls/{name}/emergency",
-            post(floor::raise).delete(floor::cancel),
-        )
-        .route("/v1/keys/{name}/seed", post(xml::seed))
-        .route("/v1/mikey/status", get(mikey::status))
-        .route("/v1/mikey/receive", post(mikey::receive))
-        .route("/v1/mikey/send", post(mikey::send))
-        .route("/v1/mikey/redirect", post(mikey::redirect))
-        .route("/v1/xml/encrypt", post(xml::encrypt))
-        .route("/v1/xml/decrypt", post(xml::decrypt))
-        .route("/v1/xml/sign", post(xml::sign))
-        .route("/v1/xml/verify", post(xml::verify))
-        .route("/v1/xml/reprotect", post(xml::reprotect))
-        .route("/v1/keys/{name}/use", get(keys::usage))
-        .route("/v1/nodes", get(nodes::list))
-        .route("/v1/overview", get(status_page::overview))
-        .route("/v1/events", get(events::stream))
-        .route("/v1/drain", post(service::drain))
-        .route("/v1/openapi.json", get(service::openapi))
+    let guarded = Router::from(guarded_routes())
         .route_layer(middleware::from_fn_with_state(api.clone(), forward::route))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::authorize));
     finish(guarded.merge(status_page::assets()), api)
 }
 
-/// Only what needs no token.
+/// Serves only what needs no token.
 pub fn metrics_router(api: Api) -> Router {
     finish(Router::new(), api)
 }
 
+/// The routes that need a token. Each handler's attribute gives its method and path, and the
+/// handlers in one `routes!` share a path.
+fn guarded_routes() -> OpenApiRouter<Api> {
+    let keys = [
+        routes!(keys::list),
+        routes!(keys::get, keys::put, keys::patch, keys::delete),
+        routes!(keys::usage),
+    ];
+    let bearers = [
+        routes!(bearers::list),
+        routes!(bearers::get, bearers::put, bearers::delete),
+    ];
+    let calls = [
+        routes!(calls::list),
+        routes!(calls::get, calls::put, calls::patch, calls::delete),
+        routes!(calls::status),
+        routes!(calls::keep_alive),
+        routes!(calls::page),
+        routes!(calls::list_legs),
+        routes!(
+            calls::get_leg,
+            calls::put_leg,
+            calls::patch_leg,
+            calls::delete_leg
+        ),
+    ];
+    let floor = [
+        routes!(floor::get),
+        routes!(floor::grant),
+        routes!(floor::revoke),
+        routes!(floor::raise, floor::cancel),
+    ];
+    let mikey = [
+        routes!(mikey::receive),
+        routes!(mikey::send),
+        routes!(mikey::redirect),
+        routes!(mikey::status),
+    ];
+    let xml = [
+        routes!(xml::encrypt),
+        routes!(xml::decrypt),
+        routes!(xml::sign),
+        routes!(xml::verify),
+        routes!(xml::reprotect),
+        routes!(xml::seed),
+    ];
+    let status_page = [routes!(status_page::overview), routes!(status_page::hops)];
+    let service = [routes!(service::openapi), routes!(service::drain)];
+    OpenApiRouter::default()
+        .merge(tagged("keys", keys))
+        .merge(tagged("bearers", bearers))
+        .merge(tagged("calls", calls))
+        .merge(tagged("floor", floor))
+        .merge(tagged("mikey", mikey))
+        .merge(tagged("xml", xml))
+        .merge(tagged("events", [routes!(events::stream)]))
+        .merge(tagged("page", status_page))
+        .merge(tagged("nodes", [routes!(nodes::list)]))
+        .merge(tagged("service", service))
+}
+
+/// The routes that need no token.
+fn open_routes() -> OpenApiRouter<Api> {
+    let service = [
+        routes!(service::health),
+        routes!(service::readiness),
+        routes!(service::metrics),
+    ];
+    tagged("service", service)
+}
+
+/// The OpenAPI document of every route.
+fn document() -> OpenApi {
+    openapi::complete(guarded_routes().merge(open_routes()).into_openapi())
+}
+
+/// Puts `routes` under one OpenAPI tag. Generated clients take their names from it.
+fn tagged(
+    tag: &str,
+    routes: impl IntoIterator<Item = UtoipaMethodRouter<Api>>,
+) -> OpenApiRouter<Api> {
+    let mut router = routes
+        .into_iter()
+        .fold(OpenApiRouter::default(), OpenApiRouter::routes);
+    for operation in openapi::operations(router.get_openapi_mut()) {
+        operation.tags = Some(vec![tag.to_owned()]);
+        // Handlers of different resources share their names.
+        if let Some(name) = &mut operation.operation_id {
+            *name = format!("{tag}_{name}");
+        }
+    }
+    router
+}
+
 fn finish(router: Router<Api>, api: Api) -> Router {
     router
-        .route("/healthz", get(service::health))
-        .route("/readyz", get(service::readiness))
-        .route("/metrics", get(service::metrics))
+        .merge(open_routes())
         .fallback(async || {
             Problem::new(
                 StatusCode::NOT_FOUND,

@@ -9,14 +9,13 @@ use axum::{
     response::IntoResponse,
 };
 use serde::{Deserialize, Serialize};
-use utoipa::{OpenApi, ToSchema};
+use utoipa::ToSchema;
 
 use super::Reply;
 use crate::{
     api::{
         Api,
         extract::{Actor, Body},
-        openapi::Document,
     },
     control::{Error, ErrorKind},
 };
@@ -75,7 +74,7 @@ pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
 /// This document.
 #[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", content_type = "application/json")))]
 pub async fn openapi() -> impl IntoResponse {
-    Json(Document::openapi())
+    Json(super::document())
 }
 
 /// Takes no new calls, and exits when none is left or the time is up.
