@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use axum::{
     Json,
-    body::{Body, Bytes, to_bytes},
+    body::{Body, to_bytes},
     extract::{FromRequestParts, Request, State},
     http::{Method, header, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use bytes::Bytes;
 use futures_util::future::join_all;
 pub(super) use peers::CLIENT_HEADER;
 pub use peers::Peers;

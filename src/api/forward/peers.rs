@@ -3,10 +3,10 @@
 use std::{io, sync::Arc, time::Duration};
 
 use axum::{
-    body::Bytes,
     http::{Method, Request, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use bytes::Bytes;
 use tokio::{sync::Semaphore, task::spawn_blocking};
 use ureq::{Agent, Timeout, tls::TlsConfig};
 

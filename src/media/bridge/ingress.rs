@@ -37,7 +37,7 @@ impl Ingress {
         packet: &[u8],
         hop: &mut Hop,
         context: &mut Context,
-    ) -> Result<Vec<u8>, DropReason> {
+    ) -> Result<bytes::Bytes, DropReason> {
         key.check_length(header, packet)?;
         let talker = Talker {
             key: key.serial,

@@ -6,6 +6,7 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
@@ -149,21 +150,20 @@ impl Cipher {
         index: PacketIndex,
         header: Header,
         packet: &[u8],
-    ) -> Result<Vec<u8>, DropReason> {
+    ) -> Result<Bytes, DropReason> {
         self.approach(index)?;
         let rtp = self
             .library
             .decrypt_rtp_with_header(packet, &self.header(index.0, header.len))
             .map_err(|_| DropReason::AuthFailed)?;
         self.position = index.0;
-        Ok(rtp.into())
+        Ok(rtp)
     }
 
     /// The library numbers these from 1.
-    pub fn protect_rtcp(&mut self, rtcp: &[u8]) -> Result<Vec<u8>, DropReason> {
+    pub fn protect_rtcp(&mut self, rtcp: &[u8]) -> Result<Bytes, DropReason> {
         self.library
             .encrypt_rtcp(rtcp)
-            .map(Vec::from)
             .map_err(|_| DropReason::Unexpected)
     }
 
@@ -188,13 +188,13 @@ impl Cipher {
         self.encrypt(index, &[0; FIXED_HEADER_LEN]).map(drop)
     }
 
-    fn encrypt(&mut self, index: u64, rtp: &[u8]) -> Result<Vec<u8>, DropReason> {
+    fn encrypt(&mut self, index: u64, rtp: &[u8]) -> Result<Bytes, DropReason> {
         let protected = self
             .library
             .encrypt_rtp_with_header(rtp, &self.header(index, FIXED_HEADER_LEN))
             .map_err(|_| DropReason::NoIndex)?;
         self.position = index;
-        Ok(protected.into())
+        Ok(protected)
     }
 
     /// The library reads only a header's numbers and length, so CSRCs stand in for an extension.
