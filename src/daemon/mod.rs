@@ -68,7 +68,7 @@ impl Daemon {
         ));
         let transport = match config.mikey.clone() {
             Some(settings) => Some(
-                KeyTransport::start(settings, &gateway)
+                KeyTransport::start(settings, &gateway, metrics.recorder())
                     .await
                     .map_err(|error| DaemonError::Config(error.under(["mikey"])))?,
             ),

@@ -1,9 +1,8 @@
 //! The metrics of key transport. They exist only where `[mikey]` is configured.
 
 use metrics::{
-    Counter, Gauge, counter, describe_counter, describe_gauge, gauge, with_local_recorder,
+    Counter, Gauge, Recorder, counter, describe_counter, describe_gauge, gauge, with_local_recorder,
 };
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
 const RECEIVED: &str = "mcx_mikey_received_total";
 const SENT: &str = "mcx_mikey_sent_total";
@@ -18,14 +17,12 @@ pub(super) struct Metrics {
     pub sent: Counter,
     pub kms_answered: Counter,
     pub kms_failed: Counter,
-    queue_depth: Gauge,
-    handle: PrometheusHandle,
+    pub queue_depth: Gauge,
 }
 
 impl Metrics {
-    pub fn new() -> Self {
-        let recorder = PrometheusBuilder::new().build_recorder();
-        with_local_recorder(&recorder, || {
+    pub fn new(recorder: &dyn Recorder) -> Self {
+        with_local_recorder(recorder, || {
             describe_counter!(RECEIVED, "I_MESSAGEs handed to the gateway.");
             describe_counter!(SENT, "I_MESSAGEs made.");
             describe_gauge!(QUEUE_DEPTH, "Places taken in the queue for pairings.");
@@ -39,13 +36,7 @@ impl Metrics {
                 kms_answered: counter!(KMS_REQUESTS, "outcome" => "answered"),
                 kms_failed: counter!(KMS_REQUESTS, "outcome" => "failed"),
                 queue_depth: gauge!(QUEUE_DEPTH),
-                handle: recorder.handle(),
             }
         })
-    }
-
-    pub fn render(&self, queue_depth: usize) -> String {
-        self.queue_depth.set(queue_depth as f64);
-        self.handle.render()
     }
 }

@@ -15,6 +15,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError, mpsc},
 };
 
+use ::metrics::{NoopRecorder, Recorder};
 pub use receive::{Receipt, Receive};
 pub use send::{Dispatch, Inspect, Sent, Verdict};
 pub use settings::MikeySettings;
@@ -113,19 +114,24 @@ impl KeyTransport {
             signer,
             queue: Queue::new(),
             awaiting_kms: Semaphore::new(AWAITING_KMS),
-            metrics: Metrics::new(),
+            metrics: Metrics::new(&NoopRecorder),
             waker: None,
         })
     }
 
     /// Goes on from what is stored, and keeps the keys fresh until it is dropped.
-    pub async fn start(settings: MikeySettings, gateway: &Gateway) -> Result<Arc<Self>, Error> {
+    pub async fn start(
+        settings: MikeySettings,
+        gateway: &Gateway,
+        recorder: &(dyn Recorder + Sync),
+    ) -> Result<Arc<Self>, Error> {
         let saved = gateway
             .read(|state| Ok(state.provisioning().clone()))
             .await?;
         let (waker, rung) = mpsc::sync_channel(1);
         let transport = Arc::new(Self {
             waker: Some(waker),
+            metrics: Metrics::new(recorder),
             ..Self::new(settings, saved)?
         });
         provisioner::spawn(&transport, gateway.clone(), rung)?;
@@ -146,9 +152,9 @@ impl KeyTransport {
         })
     }
 
-    /// In Prometheus's text format.
-    pub fn metrics(&self) -> String {
-        self.metrics.render(self.queue.depth())
+    /// Brings the gauges up to date for a scrape.
+    pub fn update_metrics(&self) {
+        self.metrics.queue_depth.set(self.queue.depth() as f64);
     }
 
     fn provisioning(&self) -> Arc<Provisioning> {

@@ -4,7 +4,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use metrics::{
-    counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+    Recorder, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
     with_local_recorder,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
@@ -56,6 +56,11 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    /// The recorder, for a part of the gateway that keeps series of its own.
+    pub fn recorder(&self) -> &(dyn Recorder + Sync) {
+        &self.recorder
+    }
+
     pub fn grant_observer(&self) -> GrantObserver {
         let series = with_local_recorder(&self.recorder, || {
             describe_histogram!(

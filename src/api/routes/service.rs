@@ -18,7 +18,10 @@ use crate::{
         extract::{Actor, Body},
     },
     control::{Error, ErrorKind},
+    key_distribution::KeyTransport,
 };
+
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 #[derive(Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the field timeout_s")]
@@ -49,26 +52,16 @@ pub async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
 /// Prometheus metrics.
 #[utoipa::path(get, path = "/metrics", security(()), responses((status = 200, description = "The text format", content_type = "text/plain")))]
 pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
-    (
-        [(
-            header::CONTENT_TYPE,
-            "text/plain; version=0.0.4; charset=utf-8",
-        )],
-        api.metrics
-            .render(
-                &api.gateway,
-                api.cluster(),
-                api.transport
-                    .as_ref()
-                    .map(|transport| transport.is_provisioned()),
-            )
-            .await
-            + &api
-                .transport
-                .as_ref()
-                .map(|transport| transport.metrics())
-                .unwrap_or_default(),
-    )
+    let transport = api.transport.as_deref();
+    if let Some(transport) = transport {
+        transport.update_metrics();
+    }
+    let provisioned = transport.map(KeyTransport::is_provisioned);
+    let text = api
+        .metrics
+        .render(&api.gateway, api.cluster(), provisioned)
+        .await;
+    ([(header::CONTENT_TYPE, PROMETHEUS_TEXT)], text)
 }
 
 /// This document.
