@@ -1,4 +1,4 @@
-//! Who may come in: tokens, TLS and client certificates.
+//! Access control: tokens, TLS and client certificates.
 
 use std::{
     path::{Path, PathBuf},

@@ -107,7 +107,7 @@ impl<T: DeserializeOwned> FromRequestParts<Api> for Query<T> {
     }
 }
 
-/// Who asks, for the audit log.
+/// The client that made a request, for the audit log.
 pub(super) struct Actor(pub String);
 
 impl FromRequestParts<Api> for Actor {

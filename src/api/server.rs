@@ -20,7 +20,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
     sync::watch,
     task::JoinHandle,
-    time::{sleep, timeout},
+    time::{self, sleep},
 };
 use tower::ServiceExt;
 
@@ -62,8 +62,8 @@ pub async fn serve(
             connections.retain(|(_, task)| !task.is_finished());
         }
         if connections.len() >= limit {
-            // Strangers and readers must not be able to fill every place and lock the SIP server out.
-            let stranger = connections
+            // Unauthenticated and read-only clients must not be able to lock the SIP server out.
+            let evicted = connections
                 .iter()
                 .position(|(client, _)| !client.authenticated.load(Relaxed))
                 .or_else(|| {
@@ -71,7 +71,7 @@ pub async fn serve(
                         .iter()
                         .position(|(client, _)| !client.may_write.load(Relaxed))
                 });
-            let Some((_, task)) = stranger.and_then(|position| connections.remove(position)) else {
+            let Some((_, task)) = evicted.and_then(|position| connections.remove(position)) else {
                 continue;
             };
             task.abort();
@@ -92,7 +92,7 @@ pub async fn serve(
             )),
         ));
     }
-    let _ = timeout(SHUTDOWN_GRACE, async {
+    let _ = time::timeout(SHUTDOWN_GRACE, async {
         for (_, task) in &mut connections {
             let _ = task.await;
         }
@@ -112,19 +112,15 @@ async fn accept(
     access: watch::Receiver<Arc<AccessPolicy>>,
     secure: bool,
 ) {
-    let AccessPolicy {
-        tls,
-        timeout: patience,
-        ..
-    } = AccessPolicy::clone(&access.borrow());
+    let AccessPolicy { tls, timeout, .. } = AccessPolicy::clone(&access.borrow());
     // The user timeout ends a client that stops reading. Without either, the connection still works.
     let _ = stream
         .set_nodelay(true)
-        .and_then(|()| SockRef::from(&stream).set_tcp_user_timeout(Some(patience)));
+        .and_then(|()| SockRef::from(&stream).set_tcp_user_timeout(Some(timeout)));
     match tls.filter(|_| secure) {
-        None => serve_connection(stream, client, router, access, patience).await,
-        Some(tls) => match timeout(patience, tls.accept(stream)).await {
-            Ok(Ok(stream)) => serve_connection(stream, client, router, access, patience).await,
+        None => serve_connection(stream, client, router, access, timeout).await,
+        Some(tls) => match time::timeout(timeout, tls.accept(stream)).await {
+            Ok(Ok(stream)) => serve_connection(stream, client, router, access, timeout).await,
             Ok(Err(error)) => {
                 tracing::debug!(client = %client.address, %error, "TLS handshake failed")
             }
@@ -138,7 +134,7 @@ async fn serve_connection(
     client: Arc<Client>,
     router: Router,
     access: watch::Receiver<Arc<AccessPolicy>>,
-    patience: Duration,
+    timeout: Duration,
 ) {
     let service = service_fn(|mut request: Request<Incoming>| {
         request.extensions_mut().insert(client.clone());
@@ -147,7 +143,7 @@ async fn serve_connection(
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(patience)
+        .header_read_timeout(timeout)
         .max_buf_size(MAX_HEADER_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     // A connection's errors are its client's business.

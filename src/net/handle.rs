@@ -1,4 +1,4 @@
-//! The control side's hold on a worker thread.
+//! The control plane's handle to a worker thread.
 
 use std::{
     io,
@@ -14,10 +14,10 @@ use std::{
 use super::{Command, Mailbox, Worker};
 use crate::media::{Now, Output, Pipeline};
 
-/// A worker that shows no pulse for this long counts as hung.
+/// A worker that has no heartbeat for this long counts as hung.
 const HUNG_AFTER: Duration = Duration::from_secs(2);
 
-/// A worker's sign of life.
+/// When a worker last ran, and whether its thread has ended.
 #[derive(Debug)]
 pub struct Heartbeat {
     epoch: Instant,
@@ -84,7 +84,7 @@ impl WorkerHandle {
         let thread = thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
-                let _epitaph = ExitGuard(worker.heartbeat());
+                let _exit_guard = ExitGuard(worker.heartbeat());
                 // On Linux this concerns the calling thread alone.
                 if let Err(error) = rustix::process::nice(nice) {
                     tracing::debug!(worker = number, %error, "network.worker_nice needs CAP_SYS_NICE or RLIMIT_NICE");
@@ -117,15 +117,15 @@ impl WorkerHandle {
         }
     }
 
-    /// Runs `question` on the worker, after everything posted so far, and waits for the answer.
+    /// Runs `job` on the worker, after everything posted so far, and waits for the answer.
     pub fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
+        job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
     ) -> Result<T, Unresponsive> {
         self.heartbeat.check(Instant::now())?;
         let (reply, answer) = mpsc::sync_channel(1);
         self.post([Command::run(move |pipeline, now, out| {
-            _ = reply.send(question(pipeline, now, out))
+            _ = reply.send(job(pipeline, now, out))
         })]);
         loop {
             match answer.recv_timeout(HUNG_AFTER / 10) {

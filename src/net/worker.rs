@@ -19,7 +19,7 @@ use crate::media::{Datagram, Limits, Now, Output, PacketKind, Pipeline, Port, St
 const FLOOR_POLL: Duration = Duration::from_micros(250);
 /// Commands may keep packets waiting for this long in one turn.
 const COMMAND_SLICE: Duration = Duration::from_micros(500);
-/// An idle worker still shows a pulse this often.
+/// An idle worker still updates its heartbeat this often.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
 const SOCKETS_PER_TURN: usize = 64;
 
@@ -48,7 +48,7 @@ impl Command {
     }
 }
 
-/// Commands on their way to a worker, which obeys them in order.
+/// Commands on their way to a worker, which executes them in order.
 pub struct Mailbox {
     commands: SegQueue<Command>,
     waker: OwnedFd,

@@ -83,11 +83,11 @@ impl Metrics {
         cluster: Option<&Cluster>,
         provisioned: Option<bool>,
     ) -> String {
-        let resource_counts = tokio::time::timeout(COUNTS_TIMEOUT, async {
+        let counts = tokio::time::timeout(COUNTS_TIMEOUT, async {
             let _turn = self.scraping.lock().await;
             gateway.resource_counts().await
         });
-        let resource_counts = resource_counts.await.ok().and_then(Result::ok);
+        let counts = counts.await.ok().and_then(Result::ok);
         with_local_recorder(&self.recorder, || {
             record_workers(gateway);
             if let Some(provisioned) = provisioned {
@@ -105,7 +105,7 @@ impl Metrics {
                     nodes as f64,
                 );
             }
-            resource_counts.iter().for_each(record_resource_counts);
+            counts.iter().for_each(record_resource_counts);
         });
         self.recorder.handle().render() + &process::render()
     }
@@ -228,56 +228,52 @@ fn record_workers(gateway: &Gateway) {
     gauge!("mcx_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
 }
 
-fn record_resource_counts(resource_counts: &ResourceCounts) {
+fn record_resource_counts(counts: &ResourceCounts) {
     let gauges = [
-        ("mcx_keys", "Keys held.", resource_counts.keys),
-        ("mcx_bearers", "MBMS bearers.", resource_counts.bearers),
-        ("mcx_calls", "Calls.", resource_counts.calls),
-        ("mcx_legs", "Legs, over all calls.", resource_counts.legs),
-        (
-            "mcx_ports_open",
-            "UDP ports in use.",
-            resource_counts.ports_open,
-        ),
+        ("mcx_keys", "Keys held.", counts.keys),
+        ("mcx_bearers", "MBMS bearers.", counts.bearers),
+        ("mcx_calls", "Calls.", counts.calls),
+        ("mcx_legs", "Legs, over all calls.", counts.legs),
+        ("mcx_ports_open", "UDP ports in use.", counts.ports_open),
         (
             "mcx_ports_free",
             "Ports of the range that the gateway has not opened.",
-            resource_counts.ports_free,
+            counts.ports_free,
         ),
         (
             "mcx_mbms_subchannels",
             "Subchannels, over all bearers.",
-            resource_counts.subchannels,
+            counts.subchannels,
         ),
         (
             "mcx_mbms_subchannels_free",
             "Subchannels that no call is on.",
-            resource_counts.subchannels_free,
+            counts.subchannels_free,
         ),
         (
             "mcx_keys_near_index_limit",
             "Keys in use that have spent most of their SRTCP indexes.",
-            resource_counts.keys_near_index_limit,
+            counts.keys_near_index_limit,
         ),
         (
             "mcx_socket_receive_buffer_bytes",
             "Each socket's receive buffer, as granted.",
-            resource_counts.receive_buffer_bytes,
+            counts.receive_buffer_bytes,
         ),
         (
             "mcx_socket_send_buffer_bytes",
             "Each socket's send buffer, as granted.",
-            resource_counts.send_buffer_bytes,
+            counts.send_buffer_bytes,
         ),
         (
             "mcx_draining",
             "1 while the gateway takes no new calls.",
-            resource_counts.draining.into(),
+            counts.draining.into(),
         ),
         (
             "mcx_store_failing",
             "1 while the store cannot be written.",
-            resource_counts.store_is_failing.into(),
+            counts.store_is_failing.into(),
         ),
     ];
     gauges
@@ -286,7 +282,7 @@ fn record_resource_counts(resource_counts: &ResourceCounts) {
     set_gauge(
         "mcx_key_indexes_left",
         "The fewest SRTCP indexes left to any key in use.",
-        resource_counts
+        counts
             .least_indexes_left
             .unwrap_or(SrtcpIndex::COUNT)
             .into(),
@@ -295,14 +291,11 @@ fn record_resource_counts(resource_counts: &ResourceCounts) {
     set_gauge(
         "mcx_key_indexes_left_seconds",
         "The least time that any key's SRTCP indexes last at its present rate.",
-        resource_counts
-            .least_indexes_left_s
-            .unwrap_or(longest)
-            .min(longest) as f64,
+        counts.least_indexes_left_s.unwrap_or(longest).min(longest) as f64,
     );
     set_counter(
         "mcx_kernel_drops_total",
         "Datagrams that the kernel dropped at a full receive buffer.",
-        resource_counts.kernel_drops,
+        counts.kernel_drops,
     );
 }

@@ -68,9 +68,8 @@ pub(super) async fn route(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let is_own_affair =
-        ["/v1/events", "/v1/drain", "/v1/openapi.json"].contains(&request.uri().path());
-    let Some(peers) = api.peers.as_deref().filter(|_| !is_own_affair) else {
+    let is_local = ["/v1/events", "/v1/drain", "/v1/openapi.json"].contains(&request.uri().path());
+    let Some(peers) = api.peers.as_deref().filter(|_| !is_local) else {
         return Ok(next.run(request).await);
     };
     // No other node is concerned, and the XML queue must admit a request before its body is read.
@@ -115,7 +114,7 @@ pub(super) async fn route(
 impl Exchange<'_> {
     async fn attempt(&mut self, is_relayed: bool) -> Result<Response, Problem> {
         let (method, uri) = (self.parts.method.clone(), self.parts.uri.clone());
-        // Without etcd, reads and orders are served from what is known. A change that seemed to
+        // Without etcd, reads and floor commands are served from what is known. A change that seemed to
         // change nothing could be wrong.
         if let Err(error) = self.peers.catch_up().await
             && matches!(method, Method::PUT | Method::PATCH | Method::DELETE)
@@ -199,7 +198,7 @@ impl Exchange<'_> {
             return Ok(own);
         }
         let (mut page, mut others, mut missing) = (json_of(own).await?, Vec::new(), Vec::new());
-        for (node, answer) in ask_holders(self.peers, &self.forwarded).await {
+        for (node, answer) in forward_to_holders(self.peers, &self.forwarded).await {
             match answer {
                 Ok(page) => others.push(page),
                 Err(_) => missing.extend(node.split('/').next().map(str::to_owned)),
@@ -224,14 +223,14 @@ impl Exchange<'_> {
         {
             return Ok(());
         }
-        let question = ForwardedRequest {
+        let request = ForwardedRequest {
             method: Method::GET,
             path: format!("/v1/keys/{key}/use"),
             body: Bytes::new(),
             ..self.forwarded.clone()
         };
         let tenure = self.peers.cluster.view().tenure();
-        for (node, answer) in ask_holders(self.peers, &question).await {
+        for (node, answer) in forward_to_holders(self.peers, &request).await {
             if let Some(user) = answer?["user"].as_str() {
                 let cause = format!(
                     "{user} on the node {node:?} uses this key; change that first, or revoke the key"
@@ -249,7 +248,7 @@ impl Exchange<'_> {
     }
 }
 
-async fn ask_holders(
+async fn forward_to_holders(
     peers: &Peers,
     forwarded: &ForwardedRequest,
 ) -> Vec<(String, Result<Value, Error>)> {

@@ -1,4 +1,4 @@
-//! Asks the other nodes' APIs.
+//! The client for the other nodes' APIs.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -33,7 +33,7 @@ pub struct Peers {
     /// What the other nodes present to this one.
     pub(in crate::api) token: Token,
     agent: Agent,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 /// A request as it is sent on.
@@ -79,7 +79,7 @@ impl Peers {
             token: Token::offered(cluster.token().0.as_bytes()),
             cluster,
             agent: config.build().into(),
-            places: Arc::new(Semaphore::new(MAX_REQUESTS)),
+            permits: Arc::new(Semaphore::new(MAX_REQUESTS)),
         }
     }
 
@@ -126,10 +126,10 @@ impl Peers {
             request = request.header(header::IF_NONE_MATCH, "*");
         }
         let busy = |_| unavailable("too many requests are waiting for other nodes");
-        let place = self.places.clone().try_acquire_owned().map_err(busy)?;
+        let permit = self.permits.clone().try_acquire_owned().map_err(busy)?;
         let agent = self.agent.clone();
         let exchange = move || {
-            let _place = place;
+            let _permit = permit;
             let request = agent.configure_request(request.body(&forwarded.body[..])?);
             let (head, mut body) = agent
                 .run(request.timeout_global(Some(timeout)).build())?

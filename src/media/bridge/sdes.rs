@@ -126,7 +126,7 @@ impl Cipher {
             library,
             position: 0,
         };
-        cipher.visit(0)?;
+        cipher.move_to(0)?;
         Ok(cipher)
     }
 
@@ -178,13 +178,13 @@ impl Cipher {
     /// The library has no way to set a ROC, but it follows the packets that it protects.
     fn approach(&mut self, PacketIndex(index): PacketIndex) -> Result<(), DropReason> {
         while self.position.abs_diff(index) > REACH {
-            self.visit(index.clamp(self.position.saturating_sub(REACH), self.position + REACH))?;
+            self.move_to(index.clamp(self.position.saturating_sub(REACH), self.position + REACH))?;
         }
         Ok(())
     }
 
     /// What this protects is thrown away, so it spends no nonce.
-    fn visit(&mut self, index: u64) -> Result<(), DropReason> {
+    fn move_to(&mut self, index: u64) -> Result<(), DropReason> {
         self.encrypt(index, &[0; FIXED_HEADER_LEN]).map(drop)
     }
 
