@@ -52,7 +52,7 @@ impl Node {
         let (calls, stopped) = (control.state.call_count(), Instant::now());
         self.show_claim(true);
         for worker in &control.workers {
-            let reports = worker.ask(|pipeline, now, _| pipeline.abandon_all(now));
+            let reports = worker.run(|pipeline, now, _| pipeline.abandon_all(now));
             control.state.record(reports.unwrap_or_default());
         }
         self.note_busy_calls(&mut control.state);

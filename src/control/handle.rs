@@ -1,4 +1,4 @@
-//! The way to a running gateway, for any thread or task.
+//! The handle to a running gateway, for any thread or task.
 
 use std::{
     sync::{Arc, Mutex, PoisonError, mpsc},
@@ -23,6 +23,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_POLL: Duration = Duration::from_millis(50);
 
+/// A running gateway. It stops when its last clone is dropped.
 #[derive(Clone)]
 pub struct Gateway(pub(super) Arc<Shared>);
 
@@ -66,27 +67,32 @@ impl Gateway {
             .await
     }
 
-    /// Runs `question` on the worker that holds `call`.
-    pub async fn ask_call<T: Send + 'static>(
+    /// Runs `job` on the worker that holds `call`.
+    pub async fn run_on_worker<T: Send + 'static>(
         &self,
         call: &str,
-        question: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
+        job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (call, (reply, answer)) = (call.to_owned(), oneshot::channel());
-        let job = Job::BetweenBatches(Box::new(move |control| {
+        let look_up = Job::BetweenBatches(Box::new(move |control| {
             match control.state.worker_of(&call) {
                 Ok(worker) => control.workers[worker].post([Command::run(|pipeline, now, out| {
-                    _ = reply.send(question(pipeline, now, out))
+                    _ = reply.send(job(pipeline, now, out))
                 })]),
                 Err(error) => _ = reply.send(Err(error)),
             }
         }));
-        self.submit(job, answer).await
+        self.submit(look_up, answer).await
     }
 
-    /// Carries out a dispatcher's order, and records it.
-    pub async fn order(&self, actor: String, call: &str, order: FloorCommand) -> Result<(), Error> {
-        let (event, leg) = match &order {
+    /// Carries out a dispatcher's floor command, and records it.
+    pub async fn command_floor(
+        &self,
+        actor: String,
+        call: &str,
+        command: FloorCommand,
+    ) -> Result<(), Error> {
+        let (event, leg) = match &command {
             FloorCommand::Grant(leg) => (Event::GrantCommand, Some(leg)),
             FloorCommand::Revoke(leg) => (Event::RevokeCommand, Some(leg)),
             FloorCommand::Upgrade(leg) => (Event::UpgradeCommand, Some(leg)),
@@ -96,8 +102,8 @@ impl Gateway {
         let envelope = EventEnvelope::new(event, net::now())
             .about(call, leg.cloned())
             .by(actor);
-        self.ask_call(call, move |pipeline, now, out| {
-            Ok(pipeline.order(&name, &order, now, out)?)
+        self.run_on_worker(call, move |pipeline, now, out| {
+            Ok(pipeline.order(&name, &command, now, out)?)
         })
         .await?;
         self.run_between_batches(|control| {
@@ -216,13 +222,11 @@ impl Gateway {
 
     async fn run_between_batches<T: Send + 'static>(
         &self,
-        run_between_batches: impl FnOnce(&mut Control) -> Result<T, Error> + Send + 'static,
+        job: impl FnOnce(&mut Control) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         self.submit(
-            Job::BetweenBatches(Box::new(|control| {
-                _ = reply.send(run_between_batches(control))
-            })),
+            Job::BetweenBatches(Box::new(|control| _ = reply.send(job(control)))),
             answer,
         )
         .await

@@ -20,7 +20,7 @@ use crate::{
 /// The store's last write bounds what a restart must assume was sent since.
 const HEARTBEAT: Duration = Duration::from_secs(60);
 
-/// Hears whether the batch that held a change became durable and reached the workers.
+/// Is told whether the batch that held a change became durable and reached the workers.
 pub(crate) type Reply = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 pub(crate) enum Job {
@@ -28,7 +28,7 @@ pub(crate) enum Job {
     /// Runs between batches, so it sees only what is durable.
     BetweenBatches(Box<dyn FnOnce(&mut Control) + Send>),
     ReserveIndexes,
-    /// The store has something to tend to.
+    /// The store has something to poll for.
     Wake,
     Stop,
 }
@@ -129,7 +129,7 @@ impl Control {
         }
         let delivered = concerned
             .iter()
-            .try_for_each(|worker| worker.ask(|_, _, _| ()));
+            .try_for_each(|worker| worker.run(|_, _, _| ()));
         self.publish(outcome.events);
         delivered.map_err(|cause| {
             Error::new(
@@ -169,7 +169,7 @@ impl Control {
             for worker in &self.workers {
                 let mut cursor = Some(0);
                 while let Some(Ok((reports, next))) =
-                    cursor.map(|at| worker.ask(move |pipeline, _, _| pipeline.take_reports(at)))
+                    cursor.map(|at| worker.run(move |pipeline, _, _| pipeline.take_reports(at)))
                 {
                     self.state.record(reports);
                     cursor = next;

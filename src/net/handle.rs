@@ -118,7 +118,7 @@ impl WorkerHandle {
     }
 
     /// Runs `job` on the worker, after everything posted so far, and waits for the answer.
-    pub fn ask<T: Send + 'static>(
+    pub fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
     ) -> Result<T, Unresponsive> {
@@ -138,7 +138,7 @@ impl WorkerHandle {
 
     /// Ends the thread and hands back its calls. A hung worker is left behind.
     pub fn stop(&mut self) -> Option<Pipeline> {
-        let responds = self.ask(|_, _, _| ()).is_ok();
+        let responds = self.run(|_, _, _| ()).is_ok();
         self.post([Command::Stop]);
         self.thread.take().filter(|_| responds)?.join().ok()?
     }

@@ -95,7 +95,7 @@ pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<J
     let call = name.clone();
     Ok(Json(
         api.gateway
-            .ask_call(&name, move |pipeline, _, _| {
+            .run_on_worker(&name, move |pipeline, _, _| {
                 pipeline
                     .status(&call)
                     .ok_or_else(|| Error::not_found("call", &call))
@@ -125,7 +125,7 @@ pub async fn page(
     Path(name): Path<String>,
 ) -> Reply<NoContent> {
     api.gateway
-        .order(actor, &name, FloorCommand::ApplicationPaging)
+        .command_floor(actor, &name, FloorCommand::ApplicationPaging)
         .await?;
     Ok(NoContent)
 }

@@ -56,7 +56,7 @@ pub async fn grant(
     Body(grant): Body<Grant>,
 ) -> Reply<Json<FloorStatus>> {
     api.gateway
-        .order(actor, &name, FloorCommand::Grant(grant.leg.into()))
+        .command_floor(actor, &name, FloorCommand::Grant(grant.leg.into()))
         .await?;
     floor(&api, &name).await
 }
@@ -84,7 +84,7 @@ pub async fn revoke(
     };
     for leg in legs {
         api.gateway
-            .order(actor.clone(), &name, FloorCommand::Revoke(leg))
+            .command_floor(actor.clone(), &name, FloorCommand::Revoke(leg))
             .await?;
     }
     floor(&api, &name).await
@@ -108,7 +108,7 @@ pub async fn raise(
     set_urgency(&api, &actor, &name, urgency, emergency.leg.clone()).await?;
     if let Some(leg) = emergency.leg {
         api.gateway
-            .order(actor, &name, FloorCommand::Upgrade(leg.into()))
+            .command_floor(actor, &name, FloorCommand::Upgrade(leg.into()))
             .await?;
     }
     floor(&api, &name).await
@@ -148,7 +148,7 @@ async fn floor(api: &Api, name: &str) -> Reply<Json<FloorStatus>> {
     let call = name.to_owned();
     Ok(Json(
         api.gateway
-            .ask_call(
+            .run_on_worker(
                 name,
                 move |pipeline, _, _| Ok(pipeline.floor_status(&call)?),
             )

@@ -52,7 +52,7 @@ pub async fn overview(
             let name = call.name.clone();
             call.floor = api
                 .gateway
-                .ask_call(&call.name, move |pipeline, _, _| {
+                .run_on_worker(&call.name, move |pipeline, _, _| {
                     Ok(pipeline.floor_status(&name)?)
                 })
                 .await
@@ -78,7 +78,7 @@ pub async fn hops(
         .read(move |state| state.find_legs(&call, &query))
         .await?;
     let call = name.clone();
-    let items = api.gateway.ask_call(&name, move |pipeline, _, _| {
+    let items = api.gateway.run_on_worker(&name, move |pipeline, _, _| {
         // A leg may have gone in the meantime.
         let hops = legs.iter().filter_map(|(leg, spec)| {
             Some(HopSummary::of(leg, spec, pipeline.leg_status(&call, leg)?))

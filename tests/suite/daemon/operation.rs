@@ -127,7 +127,7 @@ fn a_worker_that_hangs_or_dies_fails_the_health_check() {
         .unwrap();
     let (release, released) = mpsc::channel::<()>();
     let saboteur = std::thread::spawn(move || {
-        let hang_then_die = handle.ask_call::<()>("c", move |_, _, _| {
+        let hang_then_die = handle.run_on_worker::<()>("c", move |_, _, _| {
             std::panic::resume_unwind(Box::new(released.recv()))
         });
         mcx_gateway::internal::daemon::runtime()
