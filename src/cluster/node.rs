@@ -89,10 +89,9 @@ impl Node {
             };
             EventEnvelope::new(event, now)
         });
-        // An error only says that nobody listens.
         moves
             .chain(nodes)
-            .for_each(|event| _ = control.subscribers.send(Arc::new(event)));
+            .for_each(|event| control.events.broadcast(event));
     }
 
     /// Puts into force changes that must not be taken back. Their rows are written afterwards.

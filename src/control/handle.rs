@@ -9,7 +9,8 @@ use std::{
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::{
-    Error, ErrorKind, Event, EventEnvelope, ResourceCounts, Settings, State,
+    Error, ErrorKind, Event, EventEnvelope, EventPublisher, PublishedEvent, ResourceCounts,
+    Settings, State,
     event::audit::AuditLog,
     spec::Declared,
     thread::{Control, Job},
@@ -32,7 +33,7 @@ pub(super) struct Shared {
     pub control: Mutex<Option<JoinHandle<()>>>,
     pub heartbeats: Vec<Arc<Heartbeat>>,
     pub stats: Vec<Arc<Stats>>,
-    pub subscribers: broadcast::Sender<Arc<EventEnvelope>>,
+    pub events: Arc<EventPublisher>,
     pub drain_deadline: watch::Sender<Option<Instant>>,
 }
 
@@ -107,7 +108,7 @@ impl Gateway {
         })
         .await?;
         self.run_between_batches(|control| {
-            control.publish(vec![envelope]);
+            control.events.publish(vec![envelope]);
             Ok(())
         })
         .await
@@ -138,7 +139,7 @@ impl Gateway {
         };
         let fixed = self.change("configuration", reconfigure).await?;
         self.run_between_batches(|control| {
-            control.audit = audit;
+            control.events.audit.replace(audit);
             Ok(fixed)
         })
         .await
@@ -211,8 +212,8 @@ impl Gateway {
         &self.0.stats
     }
 
-    pub fn subscribe(&self) -> broadcast::Receiver<Arc<EventEnvelope>> {
-        self.0.subscribers.subscribe()
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<PublishedEvent>> {
+        self.0.events.subscribe()
     }
 
     /// Stops the workers, takes a last checkpoint and closes the store. Blocks until that is done.

@@ -8,10 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::{broadcast, watch};
+use tokio::sync::watch;
 
 use super::{
-    Gateway, GrantObserver, Settings, StartError, State,
+    EventPublisher, Gateway, GrantObserver, Settings, StartError, State,
     backend::Backend,
     event::{audit::AuditLog, dispatcher::EventDispatcher},
     handle::Shared,
@@ -26,8 +26,6 @@ use crate::{
 
 /// Far more than the API's connections can have waiting.
 const JOB_QUEUE: usize = 16_384;
-/// A subscriber that falls this far behind is told what it missed.
-const EVENT_BACKLOG: usize = 8192;
 
 /// What a gateway is started with.
 pub struct Launch {
@@ -104,13 +102,12 @@ impl Launch {
             .map(spawn)
             .collect::<io::Result<_>>()?;
         let heartbeats = workers.iter().map(WorkerHandle::heartbeat).collect();
-        let subscribers = broadcast::Sender::new(EVENT_BACKLOG);
+        let publisher = Arc::new(EventPublisher::new(audit));
         let mut control = Control {
             state,
             workers,
             stats: stats.clone(),
-            audit,
-            subscribers: subscribers.clone(),
+            events: publisher.clone(),
             committed_at: Instant::now(),
             store_is_failing: false,
             probes_store: false,
@@ -130,7 +127,7 @@ impl Launch {
 
         let refills = jobs.clone();
         let dispatcher = EventDispatcher {
-            subscribers: subscribers.clone(),
+            events: publisher.clone(),
             on_grant: self.on_grant,
             // If the queue is full, the next maintenance reserves them.
             on_index_low: Box::new(move || _ = refills.try_send(Job::ReserveIndexes)),
@@ -154,7 +151,7 @@ impl Launch {
             control: Mutex::new(Some(control)),
             heartbeats,
             stats,
-            subscribers,
+            events: publisher,
             drain_deadline: watch::Sender::new(None),
         })))
     }

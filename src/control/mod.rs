@@ -16,6 +16,7 @@ pub(crate) mod thread;
 pub use backend::{Backend, Ownership, open_embedded};
 pub use error::{Error, ErrorKind, StartError};
 pub use event::dispatcher::GrantObserver;
+pub use event::publisher::{EventPublisher, PublishedEvent};
 pub use event::{Event, EventEnvelope};
 pub use handle::Gateway;
 pub use launch::{Launch, Opening};

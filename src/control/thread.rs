@@ -5,11 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::broadcast;
-
 use super::{
-    Error, ErrorKind, EventEnvelope, StartError, State, backend::Backend, event::audit::AuditLog,
-    spec::Declared,
+    Error, ErrorKind, EventPublisher, StartError, State, backend::Backend, spec::Declared,
 };
 use crate::{
     media::{PacketKind, Stats},
@@ -37,8 +34,7 @@ pub struct Control {
     pub state: State,
     pub workers: Vec<WorkerHandle>,
     pub stats: Vec<Arc<Stats>>,
-    pub(crate) audit: AuditLog,
-    pub subscribers: broadcast::Sender<Arc<EventEnvelope>>,
+    pub events: Arc<EventPublisher>,
     pub committed_at: Instant,
     pub store_is_failing: bool,
     pub probes_store: bool,
@@ -130,21 +126,13 @@ impl Control {
         let delivered = concerned
             .iter()
             .try_for_each(|worker| worker.run(|_, _, _| ()));
-        self.publish(outcome.events);
+        self.events.publish(outcome.events);
         delivered.map_err(|cause| {
             Error::new(
                 ErrorKind::Unavailable,
                 format!("the change is stored, but {cause}"),
             )
         })
-    }
-
-    pub fn publish(&mut self, events: Vec<EventEnvelope>) {
-        self.audit.record(&events);
-        for event in events {
-            // An error only says that nobody listens.
-            let _ = self.subscribers.send(Arc::new(event));
-        }
     }
 
     fn conclude(&mut self, store: &mut dyn Backend) -> Result<(), Error> {

@@ -1,16 +1,15 @@
 //! `/v1/events`: server-sent events.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
     Extension,
+    body::Body,
     extract::State,
-    http::StatusCode,
-    response::{
-        IntoResponse, Sse,
-        sse::{Event, KeepAlive},
-    },
+    http::{StatusCode, header},
+    response::IntoResponse,
 };
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::sync::{
@@ -22,9 +21,14 @@ use utoipa::IntoParams;
 use super::Reply;
 use crate::{
     api::{Api, MAX_EVENT_SUBSCRIBERS, Token, extract::Query, problem::Problem},
-    control::{self, EventEnvelope},
+    control::{Event, EventEnvelope, PublishedEvent},
     net,
 };
+
+/// A stream that has been quiet for this long gets a comment, so that proxies keep it open.
+const KEEP_ALIVE_AFTER: Duration = Duration::from_secs(15);
+const KEEP_ALIVE: Bytes = Bytes::from_static(b":\n\n");
+const GREETING: Bytes = Bytes::from_static(b": subscribed\n\n");
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -37,8 +41,8 @@ struct Subscription {
     api: Api,
     token: Token,
     filter: Filter,
-    events: Receiver<Arc<EventEnvelope>>,
-    _place: OwnedSemaphorePermit,
+    events: Receiver<Arc<PublishedEvent>>,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// Streams events. Each is named by its `type`, and its data is one JSON object.
@@ -55,42 +59,48 @@ pub async fn stream(
             format!("at most {MAX_EVENT_SUBSCRIBERS} clients may follow the events"),
         )
     };
-    let place = api.subscribers.clone().try_acquire_owned().map_err(full)?;
+    let permit = api.subscribers.clone().try_acquire_owned().map_err(full)?;
     let subscription = Subscription {
         events: api.gateway.subscribe(),
         api,
         token,
         filter,
-        _place: place,
+        _permit: permit,
     };
     let events = stream::unfold(subscription, |mut subscription| async {
-        Some((subscription.next().await?, subscription))
+        let next = tokio::time::timeout(KEEP_ALIVE_AFTER, subscription.next()).await;
+        Some((next.unwrap_or(Some(KEEP_ALIVE))?, subscription))
     });
-    let greeting = stream::iter([Event::default().comment("subscribed")]);
-    Ok(Sse::new(greeting.chain(events).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default()))
+    let chunks = stream::iter([GREETING]).chain(events);
+    let headers = [
+        (header::CONTENT_TYPE, "text/event-stream"),
+        (header::CACHE_CONTROL, "no-cache"),
+    ];
+    Ok((headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))))
 }
 
 impl Subscription {
-    /// Ends with the daemon, or when a reload withdraws the token.
-    async fn next(&mut self) -> Option<Event> {
-        let event = |envelope: &EventEnvelope| {
-            Event::default()
-                .event(envelope.event.kind())
-                .data(envelope.to_json())
-        };
+    /// The next event, encoded. Ends with the daemon, or when a reload withdraws the token.
+    async fn next(&mut self) -> Option<Bytes> {
         loop {
-            tokio::select! {
-                            biased;
-                            envelope = self.events.recv() => match envelope {
-                                Ok(envelope) if self.wants(&envelope) => return Some(event(&envelope)),
-                                Ok(_) => {}
-                                Err(RecvError::Lagged(count)) => return Some(event(&EventEnvelope::new(control::Event::EventsLost { count }, net::now()))),
-                                Err(RecvError::Closed) => return None,
-                            },
-                            changed = self.api.access.changed() => {
-             changed.ok().and_then(|()| self.api.access().admits(&self.token))?;
+            let received = tokio::select! {
+                biased;
+                received = self.events.recv() => received,
+                changed = self.api.access.changed() => {
+                    changed.ok()?;
+                    self.api.access().admits(&self.token)?;
+                    continue;
+                }
+            };
+            match received {
+                Ok(event) if self.wants(event.envelope()) => return Some(event.encoded()),
+                Ok(_) => {}
+                Err(RecvError::Lagged(count)) => {
+                    let lost = EventEnvelope::new(Event::EventsLost { count }, net::now());
+                    return Some(PublishedEvent::from(lost).encoded());
+                }
+                Err(RecvError::Closed) => return None,
             }
-                        }
         }
     }
 

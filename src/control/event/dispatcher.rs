@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    control::{Event, EventEnvelope},
+    control::{Event, EventEnvelope, EventPublisher},
     floor::server,
     media::{self, CallEvent},
     net,
@@ -14,7 +14,7 @@ use crate::{
 pub type GrantObserver = Box<dyn Fn(Duration, bool) + Send>;
 
 pub(crate) struct EventDispatcher {
-    pub subscribers: tokio::sync::broadcast::Sender<Arc<EventEnvelope>>,
+    pub events: Arc<EventPublisher>,
     pub on_grant: GrantObserver,
     pub on_index_low: Box<dyn Fn() + Send>,
 }
@@ -38,10 +38,9 @@ impl EventDispatcher {
                 {
                     (self.on_grant)(waited, from_queue);
                 }
-                if self.subscribers.receiver_count() > 0 {
+                if self.events.has_subscribers() {
                     let envelope = EventEnvelope::new(describe(event), net::now()).about(call, leg);
-                    // The last subscriber may have just left.
-                    let _ = self.subscribers.send(Arc::new(envelope));
+                    self.events.broadcast(envelope);
                 }
             }
         }

@@ -3,6 +3,7 @@
 pub(super) mod audit;
 pub(super) mod dispatcher;
 mod kind;
+pub(super) mod publisher;
 
 pub use kind::Event;
 use serde::Serialize;
