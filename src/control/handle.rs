@@ -12,11 +12,12 @@ use super::{
     Error, ErrorKind, Event, EventEnvelope, EventPublisher, PublishedEvent, ResourceCounts,
     Settings, State,
     event::audit::AuditLog,
+    index::CallIndex,
     spec::Declared,
     thread::{Control, Job},
 };
 use crate::{
-    media::{FloorCommand, Now, Output, Pipeline, Stats},
+    media::{CommandError, FloorCommand, Now, Output, Pipeline, Stats},
     net::{self, Command, Heartbeat},
 };
 
@@ -31,10 +32,18 @@ pub struct Gateway(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub jobs: mpsc::SyncSender<Job>,
     pub control: Mutex<Option<JoinHandle<()>>>,
+    pub index: Arc<CallIndex>,
     pub heartbeats: Vec<Arc<Heartbeat>>,
     pub stats: Vec<Arc<Stats>>,
     pub events: Arc<EventPublisher>,
     pub drain_deadline: watch::Sender<Option<Instant>>,
+}
+
+/// What became of a job that was posted straight to a worker.
+enum Attempt<T, J> {
+    Done(T),
+    /// The worker no longer has the call, and hands the job back.
+    CallGone(J),
 }
 
 impl Gateway {
@@ -68,22 +77,36 @@ impl Gateway {
             .await
     }
 
-    /// Runs `job` on the worker that holds `call`.
+    /// Whether a worker of this node runs `call`. Does not wait for the control thread.
+    pub fn runs_call(&self, call: &str) -> bool {
+        self.0.index.worker_of(call).is_some()
+    }
+
+    /// Runs `job` on the worker that has `call`.
+    ///
+    /// Only a request for a call that is not running waits for the control thread, which knows
+    /// whether the call has just come, has moved or does not exist.
     pub async fn run_on_worker<T: Send + 'static>(
         &self,
         call: &str,
         job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (call, (reply, answer)) = (call.to_owned(), oneshot::channel());
-        let look_up = Job::BetweenBatches(Box::new(move |control| {
-            match control.state.worker_of(&call) {
-                Ok(worker) => control.workers[worker].post([Command::run(|pipeline, now, out| {
-                    _ = reply.send(job(pipeline, now, out))
-                })]),
-                Err(error) => _ = reply.send(Err(error)),
-            }
-        }));
-        self.submit(look_up, answer).await
+        let Some(worker) = self.0.index.worker_of(call) else {
+            return self.run_through_control(call, job).await;
+        };
+        let name = call.to_owned();
+        let (reply, answer) = oneshot::channel();
+        worker.post([Command::run(move |pipeline, now, out| {
+            let attempt = match pipeline.floor_status(&name) {
+                Err(CommandError::NoCall) => Attempt::CallGone(job),
+                _ => Attempt::Done(job(pipeline, now, out)),
+            };
+            _ = reply.send(attempt);
+        })]);
+        match receive(answer).await? {
+            Attempt::Done(result) => result,
+            Attempt::CallGone(job) => self.run_through_control(call, job).await,
+        }
     }
 
     /// Carries out a dispatcher's floor command, and records it.
@@ -107,11 +130,10 @@ impl Gateway {
             Ok(pipeline.order(&name, &command, now, out)?)
         })
         .await?;
-        self.run_between_batches(|control| {
-            control.events.publish(vec![envelope]);
-            Ok(())
-        })
-        .await
+        // The audit file may be on a slow disk.
+        let events = self.0.events.clone();
+        let published = tokio::task::spawn_blocking(move || events.publish(vec![envelope]));
+        published.await.map_err(unavailable)
     }
 
     pub async fn resource_counts(&self) -> Result<ResourceCounts, Error> {
@@ -190,19 +212,18 @@ impl Gateway {
 
     /// Whether every worker and the control thread are alive.
     pub fn health(&self) -> Result<(), Error> {
-        let unavailable = |cause: &dyn std::fmt::Display| Error::new(ErrorKind::Unavailable, cause);
         self.0
             .heartbeats
             .iter()
             .try_for_each(|heartbeat| heartbeat.check(Instant::now()))
-            .map_err(|cause| unavailable(&cause))?;
+            .map_err(unavailable)?;
         let control = self
             .0
             .control
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
         if control.as_ref().is_none_or(JoinHandle::is_finished) {
-            return Err(unavailable(&"the control thread has ended"));
+            return Err(unavailable("the control thread has ended"));
         }
         Ok(())
     }
@@ -219,6 +240,23 @@ impl Gateway {
     /// Stops the workers, takes a last checkpoint and closes the store. Blocks until that is done.
     pub fn stop(&self) {
         self.0.stop();
+    }
+
+    async fn run_through_control<T: Send + 'static>(
+        &self,
+        call: &str,
+        job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let call = call.to_owned();
+        let (reply, answer) = oneshot::channel();
+        let look_up = move |control: &mut Control| match control.state.worker_of(&call) {
+            Ok(worker) => control.workers[worker].post([Command::run(|pipeline, now, out| {
+                _ = reply.send(job(pipeline, now, out))
+            })]),
+            Err(error) => _ = reply.send(Err(error)),
+        };
+        self.submit(Job::BetweenBatches(Box::new(look_up)), answer)
+            .await
     }
 
     async fn run_between_batches<T: Send + 'static>(
@@ -238,19 +276,26 @@ impl Gateway {
         job: Job,
         answer: oneshot::Receiver<Result<T, Error>>,
     ) -> Result<T, Error> {
-        let unavailable = |cause| Error::new(ErrorKind::Unavailable, cause);
         self.0.jobs.try_send(job).map_err(|_| {
             unavailable("the gateway is stopping, or has too many requests waiting")
         })?;
-        match tokio::time::timeout(TIMEOUT, answer).await {
-            Ok(answer) => answer.unwrap_or_else(|_| {
-                Err(unavailable("the gateway is stopping, or a worker has died"))
-            }),
-            Err(_) => Err(unavailable(
-                "the gateway did not answer in time; the request may still take effect",
-            )),
-        }
+        receive(answer).await?
     }
+}
+
+/// Waits for the answer of the control thread or a worker.
+async fn receive<T>(answer: oneshot::Receiver<T>) -> Result<T, Error> {
+    match tokio::time::timeout(TIMEOUT, answer).await {
+        Ok(Ok(answer)) => Ok(answer),
+        Ok(Err(_)) => Err(unavailable("the gateway is stopping, or a worker has died")),
+        Err(_) => Err(unavailable(
+            "the gateway did not answer in time; the request may still take effect",
+        )),
+    }
+}
+
+fn unavailable(cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Unavailable, cause)
 }
 
 impl Shared {

@@ -15,6 +15,7 @@ use super::{
     backend::Backend,
     event::{audit::AuditLog, dispatcher::EventDispatcher},
     handle::Shared,
+    index::CallIndex,
     spec::Declared,
     thread::{Control, Job},
 };
@@ -102,10 +103,12 @@ impl Launch {
             .map(spawn)
             .collect::<io::Result<_>>()?;
         let heartbeats = workers.iter().map(WorkerHandle::heartbeat).collect();
+        let index = Arc::new(CallIndex::new(&workers));
         let publisher = Arc::new(EventPublisher::new(audit));
         let mut control = Control {
             state,
             workers,
+            index: index.clone(),
             stats: stats.clone(),
             events: publisher.clone(),
             committed_at: Instant::now(),
@@ -149,6 +152,7 @@ impl Launch {
         Ok(Gateway(Arc::new(Shared {
             jobs,
             control: Mutex::new(Some(control)),
+            index,
             heartbeats,
             stats,
             events: publisher,

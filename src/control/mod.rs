@@ -7,6 +7,7 @@ pub(crate) mod backend;
 mod error;
 mod event;
 mod handle;
+mod index;
 mod launch;
 pub mod settings;
 pub mod spec;
@@ -25,3 +26,4 @@ pub use state::{
     HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays, Resource,
     ResourceCounts, State,
 };
+pub use thread::Control;

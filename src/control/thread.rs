@@ -6,7 +6,8 @@ use std::{
 };
 
 use super::{
-    Error, ErrorKind, EventPublisher, StartError, State, backend::Backend, spec::Declared,
+    Error, ErrorKind, EventPublisher, StartError, State, backend::Backend, index::CallIndex,
+    spec::Declared,
 };
 use crate::{
     media::{PacketKind, Stats},
@@ -33,6 +34,7 @@ pub(crate) enum Job {
 pub struct Control {
     pub state: State,
     pub workers: Vec<WorkerHandle>,
+    pub(super) index: Arc<CallIndex>,
     pub stats: Vec<Arc<Stats>>,
     pub events: Arc<EventPublisher>,
     pub committed_at: Instant,
@@ -127,6 +129,8 @@ impl Control {
             .iter()
             .try_for_each(|worker| worker.run(|_, _, _| ()));
         self.events.publish(outcome.events);
+        // Last, so that the audit log has a call's creation before any command to it.
+        self.index.update(outcome.placements);
         delivered.map_err(|cause| {
             Error::new(
                 ErrorKind::Unavailable,

@@ -71,16 +71,35 @@ impl Drop for ExitGuard {
     }
 }
 
-pub struct WorkerHandle {
+/// Posts commands to a worker, from any thread.
+#[derive(Clone)]
+pub struct WorkerSender {
     mailbox: Arc<Mailbox>,
     heartbeat: Arc<Heartbeat>,
+}
+
+impl WorkerSender {
+    /// Drops the commands if the worker has ended.
+    pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
+        if !self.heartbeat.dead.load(Relaxed) {
+            self.mailbox.post(commands);
+        }
+    }
+}
+
+/// Owns a worker's thread, and stops it when dropped.
+pub struct WorkerHandle {
+    sender: WorkerSender,
     thread: Option<JoinHandle<Option<Pipeline>>>,
 }
 
 impl WorkerHandle {
     /// `nice` is added to the thread's nice value, if the process may do that.
     pub fn spawn(number: usize, nice: i32, mut worker: Worker) -> io::Result<Self> {
-        let (mailbox, heartbeat) = (worker.mailbox(), worker.heartbeat());
+        let sender = WorkerSender {
+            mailbox: worker.mailbox(),
+            heartbeat: worker.heartbeat(),
+        };
         let thread = thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
@@ -101,20 +120,21 @@ impl WorkerHandle {
                 }
             })?;
         Ok(Self {
-            mailbox,
-            heartbeat,
+            sender,
             thread: Some(thread),
         })
     }
 
     pub fn heartbeat(&self) -> Arc<Heartbeat> {
-        self.heartbeat.clone()
+        self.sender.heartbeat.clone()
+    }
+
+    pub fn sender(&self) -> WorkerSender {
+        self.sender.clone()
     }
 
     pub fn post(&self, commands: impl IntoIterator<Item = Command>) {
-        if !self.heartbeat.dead.load(Relaxed) {
-            self.mailbox.post(commands);
-        }
+        self.sender.post(commands);
     }
 
     /// Runs `job` on the worker, after everything posted so far, and waits for the answer.
@@ -122,7 +142,7 @@ impl WorkerHandle {
         &self,
         job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> T + Send + 'static,
     ) -> Result<T, Unresponsive> {
-        self.heartbeat.check(Instant::now())?;
+        self.sender.heartbeat.check(Instant::now())?;
         let (reply, answer) = mpsc::sync_channel(1);
         self.post([Command::run(move |pipeline, now, out| {
             _ = reply.send(job(pipeline, now, out))
@@ -130,7 +150,9 @@ impl WorkerHandle {
         loop {
             match answer.recv_timeout(HUNG_AFTER / 10) {
                 Ok(answer) => return Ok(answer),
-                Err(mpsc::RecvTimeoutError::Timeout) => self.heartbeat.check(Instant::now())?,
+                Err(mpsc::RecvTimeoutError::Timeout) => {
+                    self.sender.heartbeat.check(Instant::now())?
+                }
                 Err(mpsc::RecvTimeoutError::Disconnected) => return Err(Unresponsive::Dead),
             }
         }

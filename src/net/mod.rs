@@ -18,7 +18,7 @@ mod worker;
 use std::time::{Instant, SystemTime};
 
 pub use events::EventQueue;
-pub use handle::{Heartbeat, Unresponsive, WorkerHandle};
+pub use handle::{Heartbeat, Unresponsive, WorkerHandle, WorkerSender};
 pub use receive::{Received, RecvBatch};
 pub use send::SendBatch;
 pub use socket::{Socket, SocketOptions, canonical, raise_descriptor_limit};

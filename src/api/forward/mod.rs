@@ -114,14 +114,15 @@ pub(super) async fn route(
 impl Exchange<'_> {
     async fn attempt(&mut self, is_relayed: bool) -> Result<Response, Problem> {
         let (method, uri) = (self.parts.method.clone(), self.parts.uri.clone());
+        let segments: Vec<_> = uri.path().split('/').skip(2).collect();
         // Without etcd, reads and floor commands are served from what is known. A change that seemed to
         // change nothing could be wrong.
-        if let Err(error) = self.peers.catch_up().await
+        if !self.is_local_floor_command(&segments)
+            && let Err(error) = self.peers.catch_up().await
             && matches!(method, Method::PUT | Method::PATCH | Method::DELETE)
         {
             return Err(error.into());
         }
-        let segments: Vec<_> = uri.path().split('/').skip(2).collect();
         let node = match segments[..] {
             _ if is_relayed => None,
             ["calls"] if method == Method::GET => {
@@ -159,6 +160,18 @@ impl Exchange<'_> {
             Some(node) => Ok(self.peers.forward(&node, self.forwarded.clone()).await?),
             None => Ok(self.run_here().await),
         }
+    }
+
+    /// Whether the request is a floor command to a call that runs here. Such a request stores
+    /// nothing, and must not wait for etcd.
+    fn is_local_floor_command(&self, segments: &[&str]) -> bool {
+        let (["calls", call, "floor", "grant" | "revoke"] | ["calls", call, "page"]) = segments
+        else {
+            return false;
+        };
+        self.api
+            .gateway
+            .runs_call(&percent_decode_str(call).decode_utf8_lossy())
     }
 
     fn run_here(&self) -> impl Future<Output = Response> + use<> {

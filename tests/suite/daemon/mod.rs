@@ -4,6 +4,7 @@ mod api;
 mod auth;
 mod commands;
 mod durability;
+mod floor_commands;
 mod interworking;
 mod key_custody;
 mod key_history;
