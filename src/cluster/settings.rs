@@ -11,7 +11,7 @@ use serde::Deserialize;
 use ureq::http::Uri;
 
 use super::{
-    etcd::Access,
+    etcd::{Access, HttpEtcd},
     store::{Options, Site},
 };
 use crate::{
@@ -156,13 +156,13 @@ impl ClusterSettings {
         addresses.sort();
         addresses.dedup();
         Ok(Options {
-            access: Access {
+            etcd: Box::new(HttpEtcd::new(Access {
                 endpoints: self.etcd.iter().map(|url| url.text.clone()).collect(),
                 prefix: self.prefix.clone(),
                 tls: tls.map_err(refuse("etcd_certificate"))?,
                 login: self.etcd_user.clone().zip(password),
                 timeout: Duration::from_millis(self.timeout_ms.into()),
-            },
+            })),
             node: self.node.clone(),
             key_file: self.key_file.clone(),
             lease_time: Duration::from_secs(self.lease_s.into()),

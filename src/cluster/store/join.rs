@@ -16,7 +16,7 @@ use super::{
     restores::Restores,
 };
 use crate::{
-    cluster::etcd::{Access, Compare, Etcd, Op},
+    cluster::etcd::{Compare, Etcd, Op},
     store::{Error, FORMAT_VERSION, create_private, database, key_file::KeyFile},
 };
 
@@ -25,7 +25,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Options {
-    pub access: Access,
+    pub etcd: Box<dyn Etcd>,
     pub node: String,
     pub key_file: Option<PathBuf>,
     pub lease_time: Duration,
@@ -73,7 +73,7 @@ impl ClusterWriter {
         let restores = Restores::open(&witness).map_err(Error::io(&witness))?;
         let cluster = Arc::new(Cluster {
             token: node.token.clone(),
-            etcd: Etcd::new(options.access),
+            etcd: options.etcd,
             seal,
             lease_time: options.lease_time,
             view: View::new(&options.node).into(),

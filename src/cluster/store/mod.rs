@@ -41,7 +41,7 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Cluster {
     name: String,
     token: PeerToken,
-    etcd: Etcd,
+    etcd: Box<dyn Etcd>,
     seal: layout::Seal,
     lease_time: Duration,
     view: RwLock<View>,

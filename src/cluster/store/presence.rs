@@ -89,7 +89,7 @@ impl Cluster {
 
     /// Runs until [`Self::end`].
     pub(super) fn keep_present(self: Arc<Self>) {
-        let (mut turn, mut awaited, mut was_failing) = (self.etcd.turn(), 0, false);
+        let (mut turn, mut awaited, mut was_failing) = (self.etcd.endpoint_changes(), 0, false);
         let mut head_version = 0;
         while !lock(&self.presence).ended {
             let beat = self.beat(&mut turn, &mut awaited, &mut head_version);
@@ -169,11 +169,11 @@ impl Cluster {
         let since = self.contact().map_or(now, |(_, since)| since);
         lock(&self.presence).contact = Some((now, since));
 
-        let moved = *turn != self.etcd.turn();
+        let moved = *turn != self.etcd.endpoint_changes();
         let stalled = seen < *awaited && !self.watcher.is_busy();
         *awaited = head.revision;
         if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
-            (*turn, *awaited) = (self.etcd.turn(), 0);
+            (*turn, *awaited) = (self.etcd.endpoint_changes(), 0);
         }
         self.publish()
     }

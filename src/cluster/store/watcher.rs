@@ -106,7 +106,7 @@ impl Cluster {
             taken?;
             *compacted = false;
         }
-        let take = |events: Vec<(Row, bool)>| {
+        let mut take = |events: Vec<(Row, bool)>| {
             let Some(revision) = events.last().map(|(row, _)| row.revision) else {
                 return true;
             };
@@ -115,7 +115,7 @@ impl Cluster {
             self.deliver(watcher, Update::Changes(changes.collect()), revision)
         };
         self.etcd
-            .watch(layout::SHARED, self.watcher.revision(), take)
+            .watch(layout::SHARED, self.watcher.revision(), &mut take)
     }
 
     /// False if the watcher has been dismissed.

@@ -1,0 +1,331 @@
+//! A blocking client of etcd's v3 JSON gateway, for the keys under one prefix.
+
+mod reply;
+mod request;
+
+use std::{
+    io::{self, BufRead, BufReader},
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use serde_json::json;
+use ureq::{Agent, Body, Timeout, tls::TlsConfig};
+use zeroize::Zeroizing;
+
+use self::{
+    reply::{KeyValue, Reply},
+    request::RequestBuilder,
+};
+use super::{BULK_TIMEOUT, Compare, Done, Etcd, LeaseId, Op, Read, Revision, Row, WatchEnd};
+use crate::{cluster::store::lock, store::Error};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
+const CONNECTIONS: usize = 64;
+/// etcd's default `--max-txn-ops`.
+const MAX_READS: usize = 128;
+const READERS: usize = 4;
+const PAGE_ROWS: usize = 5_000;
+const BULK_REQUEST_BYTES: usize = 64 << 10;
+const MAX_REPLY_BYTES: u64 = 1 << 30;
+/// Refusals that every member would repeat, such as for a bad password.
+const VERDICTS: [u16; 4] = [400, 401, 403, 429];
+/// A watch on a dead connection cannot be interrupted, so each one ends by itself.
+const WATCH_LIFETIME: Duration = Duration::from_secs(300);
+
+/// How to reach etcd.
+pub struct Access {
+    pub endpoints: Vec<String>,
+    pub prefix: String,
+    pub tls: TlsConfig,
+    /// User and password.
+    pub login: Option<(String, Zeroizing<String>)>,
+    pub timeout: Duration,
+}
+
+pub struct HttpEtcd {
+    agent: Agent,
+    access: Access,
+    requests: RequestBuilder,
+    /// Counts the moves from one endpoint to the next.
+    endpoint_changes: AtomicUsize,
+    token: Mutex<Option<Zeroizing<String>>>,
+}
+
+impl Etcd for HttpEtcd {
+    fn timeout(&self) -> Duration {
+        self.access.timeout
+    }
+
+    fn endpoint_changes(&self) -> usize {
+        self.endpoint_changes.load(SeqCst)
+    }
+
+    fn transact(&self, compares: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error> {
+        self.run(self.requests.transaction(compares, ops, None), ops.len())
+    }
+
+    fn transact_within_quota(
+        &self,
+        compares: &[Compare],
+        ops: &[Op],
+        quota_probe: &str,
+    ) -> Result<Option<Done>, Error> {
+        let quota_probe = Op::put(quota_probe, Vec::new());
+        self.run(
+            self.requests.transaction(compares, ops, Some(&quota_probe)),
+            ops.len(),
+        )
+    }
+
+    fn grant(&self, lifetime: Duration) -> Result<LeaseId, Error> {
+        let request = json!({"TTL": lifetime.as_secs()}).to_string();
+        let reply = self.call("lease/grant", &request, self.timeout())?;
+        Ok(LeaseId(reply.lease))
+    }
+
+    fn renew(&self, lease: LeaseId, timeout: Duration) -> Result<bool, Error> {
+        let request = json!({"ID": lease.0.to_string()}).to_string();
+        let reply = self.call("lease/keepalive", &request, timeout)?;
+        let result = reply.result.ok_or_else(|| {
+            self.leave_endpoint(self.endpoint_changes());
+            Error::Etcd("it did not renew the lease".into())
+        })?;
+        Ok(result.ttl > 0)
+    }
+
+    fn revoke(&self, lease: LeaseId) -> Result<(), Error> {
+        let request = json!({"ID": lease.0.to_string()}).to_string();
+        self.call("lease/revoke", &request, self.timeout())
+            .map(drop)
+    }
+
+    fn watch(
+        &self,
+        prefix: &str,
+        after: Revision,
+        take: &mut dyn FnMut(Vec<(Row, bool)>) -> bool,
+    ) -> Result<WatchEnd, Error> {
+        let (range, first) = (self.requests.range(prefix, prefix), after + 1);
+        let request = format!(r#"{{"create_request":{{{range},"start_revision":{first}}}}}"#);
+        let stream = self.open("watch", &request, WATCH_LIFETIME)?;
+        for line in BufReader::new(stream.into_reader()).lines() {
+            let message = line
+                .ok()
+                .and_then(|line| parse(line.as_bytes()).ok()?.result);
+            let Some(message) = message else { break };
+            if message.compact_revision > 0 {
+                return Ok(WatchEnd::Compacted);
+            }
+            let changes = message.events.into_iter().map(|event| {
+                let is_deletion = event.kind.is_some_and(|kind| kind == "DELETE");
+                (event.kv.into_row(&self.access.prefix), is_deletion)
+            });
+            if message.canceled || !take(changes.collect()) {
+                break;
+            }
+        }
+        Ok(WatchEnd::Closed)
+    }
+
+    fn read(&self, reads: &[Read], timeout: Duration) -> Result<Vec<Vec<Row>>, Error> {
+        if reads.len() <= MAX_READS {
+            return self.read_serially(reads, timeout);
+        }
+        // etcd spends its time on JSON, which it parses for several requests at once.
+        let share = reads.len().div_ceil(READERS).next_multiple_of(MAX_READS);
+        thread::scope(|scope| {
+            let start = |share| {
+                let read = move || self.read_serially(share, timeout);
+                (thread::Builder::new().spawn_scoped(scope, read), read)
+            };
+            let mut found = Vec::new();
+            for (reader, read) in reads.chunks(share).map(start).collect::<Vec<_>>() {
+                let answer = reader.ok().and_then(|reader| reader.join().ok());
+                found.extend(answer.unwrap_or_else(read)?);
+            }
+            Ok(found)
+        })
+    }
+
+    fn get(&self, key: &str, timeout: Duration) -> Result<(Row, Revision), Error> {
+        let request = format!("{{{}}}", self.requests.key(key));
+        let reply = self.call("kv/range", &request, timeout)?;
+        let row = self.rows(reply.kvs).pop();
+        Ok((row.unwrap_or_default(), reply.header.revision))
+    }
+
+    fn get_all(&self, prefix: &str) -> Result<(Vec<Row>, Revision), Error> {
+        let (mut rows, mut revision, mut first) = (Vec::new(), 0, prefix.to_owned());
+        loop {
+            let range = self.requests.range(&first, prefix);
+            let request = format!(r#"{{{range},"limit":{PAGE_ROWS},"revision":{revision}}}"#);
+            let page = self.call("kv/range", &request, self.timeout() * BULK_TIMEOUT)?;
+            if revision == 0 {
+                revision = page.header.revision;
+            }
+            let mut found = self.rows(page.kvs);
+            let next = found.last().map(|last| format!("{}\0", last.key));
+            rows.append(&mut found);
+            match next {
+                Some(next) if page.more => first = next,
+                _ => return Ok((rows, revision)),
+            }
+        }
+    }
+}
+
+impl HttpEtcd {
+    pub fn new(access: Access) -> Self {
+        let config = crate::tls::direct_agent(CONNECTIONS)
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .tls_config(access.tls.clone());
+        Self {
+            agent: config.build().into(),
+            requests: RequestBuilder(access.prefix.clone()),
+            access,
+            endpoint_changes: 0.into(),
+            token: None.into(),
+        }
+    }
+
+    fn run(&self, request: String, ops: usize) -> Result<Option<Done>, Error> {
+        let factor = if request.len() > BULK_REQUEST_BYTES {
+            BULK_TIMEOUT
+        } else {
+            1
+        };
+        let reply = self.call("kv/txn", &request, self.timeout() * factor)?;
+        if !reply.succeeded {
+            return Ok(None);
+        }
+        let revision = reply.header.revision;
+        let answers = reply.parts().flat_map(Reply::parts);
+        let swapped = one_each(answers.map(|answer| answer.succeeded), ops)?;
+        Ok(Some(Done { revision, swapped }))
+    }
+
+    fn read_serially(&self, reads: &[Read], timeout: Duration) -> Result<Vec<Vec<Row>>, Error> {
+        let mut found = Vec::new();
+        for reads in reads.chunks(MAX_READS) {
+            let request = self.requests.reads(reads);
+            let reply = self.call("kv/txn", &request, timeout)?;
+            found.extend(one_each(
+                reply.parts().map(|part| self.rows(part.kvs)),
+                reads.len(),
+            )?);
+        }
+        Ok(found)
+    }
+
+    fn rows(&self, found: Vec<KeyValue>) -> Vec<Row> {
+        let prefix = &self.access.prefix;
+        found.into_iter().map(|it| it.into_row(prefix)).collect()
+    }
+
+    fn call(&self, path: &str, request: &str, timeout: Duration) -> Result<Reply, Error> {
+        let endpoint_number = self.endpoint_changes();
+        read(self.open(path, request, timeout)?)
+            .inspect_err(|_| self.leave_endpoint(endpoint_number))
+    }
+
+    /// Tries further endpoints only while it is certain that none has acted on the request.
+    fn open(&self, path: &str, request: &str, timeout: Duration) -> Result<Body, Error> {
+        let (deadline, endpoints) = (Instant::now() + timeout, &self.access.endpoints);
+        let mut tries_left = endpoints.len();
+        loop {
+            let endpoint_number = self.endpoint_changes();
+            let endpoint = &endpoints[endpoint_number % endpoints.len()];
+            let mut post = self
+                .agent
+                .post(format!("{endpoint}/v3/{path}"))
+                .config()
+                .timeout_global(Some(deadline.saturating_duration_since(Instant::now())))
+                .build()
+                // A member that has lost its leader then refuses at once, and ends its watches.
+                .header("grpc-metadata-hasleader", "true");
+            if let Some(token) = self.token(path)? {
+                post = post.header("authorization", token.as_str());
+            }
+            let (cause, untouched) = match post.send(request) {
+                Ok(response) if response.status().is_success() => return Ok(response.into_body()),
+                Ok(response) => {
+                    let status = response.status();
+                    let message = read(response.into_body()).unwrap_or_default().message;
+                    let token_is_old = ["auth token", "auth store"].map(|it| message.contains(it));
+                    if token_is_old.contains(&true) && tries_left > 0 {
+                        (*lock(&self.token), tries_left) = (None, tries_left - 1);
+                        continue;
+                    }
+                    if message.ends_with("database space exceeded") {
+                        return Err(Error::Full);
+                    }
+                    let message = message.replace(char::is_control, " ");
+                    if VERDICTS.contains(&status.as_u16()) {
+                        return Err(Error::Etcd(format!("{endpoint}: {status} {message}")));
+                    }
+                    let untouched = message.ends_with("no leader");
+                    (format!("{status} {message}"), untouched)
+                }
+                Err(error) => (error.to_string(), never_sent(&error)),
+            };
+            self.leave_endpoint(endpoint_number);
+            tries_left = tries_left.saturating_sub(1);
+            if !untouched || tries_left == 0 || Instant::now() >= deadline {
+                return Err(Error::Etcd(format!("{endpoint}: {}", cause.trim())));
+            }
+        }
+    }
+
+    fn leave_endpoint(&self, endpoint_number: usize) {
+        // Another thread may have moved on already.
+        let _ = self.endpoint_changes.compare_exchange(
+            endpoint_number,
+            endpoint_number + 1,
+            SeqCst,
+            SeqCst,
+        );
+    }
+
+    fn token(&self, path: &str) -> Result<Option<Zeroizing<String>>, Error> {
+        const LOGIN: &str = "auth/authenticate";
+        let Some((user, password)) = self.access.login.as_ref().filter(|_| path != LOGIN) else {
+            return Ok(None);
+        };
+        if let Some(token) = lock(&self.token).clone() {
+            return Ok(Some(token));
+        }
+        let request = Zeroizing::new(json!({"name": user, "password": **password}).to_string());
+        let token = Zeroizing::new(self.call(LOGIN, &request, self.timeout())?.token);
+        Ok(Some(lock(&self.token).insert(token).clone()))
+    }
+}
+
+fn one_each<T>(answers: impl Iterator<Item = T>, asked: usize) -> Result<Vec<T>, Error> {
+    let answers = Some(Vec::from_iter(answers)).filter(|answers| answers.len() == asked);
+    answers.ok_or_else(|| Error::Etcd("its reply does not match the request".into()))
+}
+
+fn never_sent(error: &ureq::Error) -> bool {
+    match error {
+        ureq::Error::Io(error) => error.kind() == io::ErrorKind::ConnectionRefused,
+        ureq::Error::Timeout(phase) => matches!(phase, Timeout::Resolve | Timeout::Connect),
+        other => matches!(
+            other,
+            ureq::Error::HostNotFound | ureq::Error::ConnectionFailed
+        ),
+    }
+}
+
+fn read(mut body: Body) -> Result<Reply, Error> {
+    let json = body.with_config().limit(MAX_REPLY_BYTES).read_to_vec();
+    parse(&json.map_err(|error| Error::Etcd(error.to_string()))?)
+}
+
+fn parse(json: &[u8]) -> Result<Reply, Error> {
+    serde_json::from_slice(json).map_err(|_| Error::Etcd("its reply is not etcd's v3 JSON".into()))
+}
