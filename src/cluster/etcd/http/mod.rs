@@ -1,5 +1,6 @@
 //! A blocking client of etcd's v3 JSON gateway, for the keys under one prefix.
 
+mod refusal;
 mod reply;
 mod request;
 
@@ -13,13 +14,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde_json::json;
+use serde::Serialize;
 use ureq::{Agent, Body, Timeout, tls::TlsConfig};
 use zeroize::Zeroizing;
 
 use self::{
+    refusal::{Refusal, RefusalKind},
     reply::{KeyValue, Reply},
-    request::RequestBuilder,
+    request::{
+        GrantRequest, LeaseRequest, LoginRequest, PageRequest, RequestBuilder, WatchRequest,
+    },
 };
 use super::{BULK_TIMEOUT, Compare, Done, Etcd, LeaseId, Op, Read, Revision, Row, WatchEnd};
 use crate::{cluster::store::lock, store::Error};
@@ -32,8 +36,7 @@ const READERS: usize = 4;
 const PAGE_ROWS: usize = 5_000;
 const BULK_REQUEST_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: u64 = 1 << 30;
-/// Refusals that every member would repeat, such as for a bad password.
-const VERDICTS: [u16; 4] = [400, 401, 403, 429];
+const LOGIN_PATH: &str = "auth/authenticate";
 /// A watch on a dead connection cannot be interrupted, so each one ends by itself.
 const WATCH_LIFETIME: Duration = Duration::from_secs(300);
 
@@ -47,6 +50,7 @@ pub struct Access {
     pub timeout: Duration,
 }
 
+/// The client that reaches a real etcd.
 pub struct HttpEtcd {
     agent: Agent,
     access: Access,
@@ -66,7 +70,7 @@ impl Etcd for HttpEtcd {
     }
 
     fn transact(&self, compares: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error> {
-        self.run(self.requests.transaction(compares, ops, None), ops.len())
+        self.run_transaction(compares, ops, None)
     }
 
     fn transact_within_quota(
@@ -75,21 +79,19 @@ impl Etcd for HttpEtcd {
         ops: &[Op],
         quota_probe: &str,
     ) -> Result<Option<Done>, Error> {
-        let quota_probe = Op::put(quota_probe, Vec::new());
-        self.run(
-            self.requests.transaction(compares, ops, Some(&quota_probe)),
-            ops.len(),
-        )
+        self.run_transaction(compares, ops, Some(quota_probe))
     }
 
     fn grant(&self, lifetime: Duration) -> Result<LeaseId, Error> {
-        let request = json!({"TTL": lifetime.as_secs()}).to_string();
+        let request = encode(&GrantRequest {
+            seconds: lifetime.as_secs(),
+        })?;
         let reply = self.call("lease/grant", &request, self.timeout())?;
         Ok(LeaseId(reply.lease))
     }
 
     fn renew(&self, lease: LeaseId, timeout: Duration) -> Result<bool, Error> {
-        let request = json!({"ID": lease.0.to_string()}).to_string();
+        let request = encode(&LeaseRequest { lease })?;
         let reply = self.call("lease/keepalive", &request, timeout)?;
         let result = reply.result.ok_or_else(|| {
             self.leave_endpoint(self.endpoint_changes());
@@ -99,7 +101,7 @@ impl Etcd for HttpEtcd {
     }
 
     fn revoke(&self, lease: LeaseId) -> Result<(), Error> {
-        let request = json!({"ID": lease.0.to_string()}).to_string();
+        let request = encode(&LeaseRequest { lease })?;
         self.call("lease/revoke", &request, self.timeout())
             .map(drop)
     }
@@ -110,8 +112,10 @@ impl Etcd for HttpEtcd {
         after: Revision,
         take: &mut dyn FnMut(Vec<(Row, bool)>) -> bool,
     ) -> Result<WatchEnd, Error> {
-        let (range, first) = (self.requests.range(prefix, prefix), after + 1);
-        let request = format!(r#"{{"create_request":{{{range},"start_revision":{first}}}}}"#);
+        let request = encode(&WatchRequest::Create {
+            range: self.requests.range(prefix, prefix),
+            start_revision: after + 1,
+        })?;
         let stream = self.open("watch", &request, WATCH_LIFETIME)?;
         for line in BufReader::new(stream.into_reader()).lines() {
             let message = line
@@ -153,17 +157,22 @@ impl Etcd for HttpEtcd {
     }
 
     fn get(&self, key: &str, timeout: Duration) -> Result<(Row, Revision), Error> {
-        let request = format!("{{{}}}", self.requests.key(key));
+        let request = encode(&self.requests.key(key))?;
         let reply = self.call("kv/range", &request, timeout)?;
         let row = self.rows(reply.kvs).pop();
         Ok((row.unwrap_or_default(), reply.header.revision))
     }
 
     fn get_all(&self, prefix: &str) -> Result<(Vec<Row>, Revision), Error> {
-        let (mut rows, mut revision, mut first) = (Vec::new(), 0, prefix.to_owned());
+        let mut rows = Vec::new();
+        let mut revision = 0;
+        let mut first = prefix.to_owned();
         loop {
-            let range = self.requests.range(&first, prefix);
-            let request = format!(r#"{{{range},"limit":{PAGE_ROWS},"revision":{revision}}}"#);
+            let request = encode(&PageRequest {
+                range: self.requests.range(&first, prefix),
+                limit: PAGE_ROWS,
+                revision,
+            })?;
             let page = self.call("kv/range", &request, self.timeout() * BULK_TIMEOUT)?;
             if revision == 0 {
                 revision = page.header.revision;
@@ -186,14 +195,22 @@ impl HttpEtcd {
             .tls_config(access.tls.clone());
         Self {
             agent: config.build().into(),
-            requests: RequestBuilder(access.prefix.clone()),
+            requests: RequestBuilder {
+                prefix: access.prefix.clone(),
+            },
             access,
             endpoint_changes: 0.into(),
             token: None.into(),
         }
     }
 
-    fn run(&self, request: String, ops: usize) -> Result<Option<Done>, Error> {
+    fn run_transaction(
+        &self,
+        compares: &[Compare],
+        ops: &[Op],
+        quota_probe: Option<&str>,
+    ) -> Result<Option<Done>, Error> {
+        let request = encode(&self.requests.transaction(compares, ops, quota_probe))?;
         let factor = if request.len() > BULK_REQUEST_BYTES {
             BULK_TIMEOUT
         } else {
@@ -205,14 +222,14 @@ impl HttpEtcd {
         }
         let revision = reply.header.revision;
         let answers = reply.parts().flat_map(Reply::parts);
-        let swapped = one_each(answers.map(|answer| answer.succeeded), ops)?;
+        let swapped = one_each(answers.map(|answer| answer.succeeded), ops.len())?;
         Ok(Some(Done { revision, swapped }))
     }
 
     fn read_serially(&self, reads: &[Read], timeout: Duration) -> Result<Vec<Vec<Row>>, Error> {
         let mut found = Vec::new();
         for reads in reads.chunks(MAX_READS) {
-            let request = self.requests.reads(reads);
+            let request = encode(&self.requests.reads(reads))?;
             let reply = self.call("kv/txn", &request, timeout)?;
             found.extend(one_each(
                 reply.parts().map(|part| self.rows(part.kvs)),
@@ -227,15 +244,16 @@ impl HttpEtcd {
         found.into_iter().map(|it| it.into_row(prefix)).collect()
     }
 
-    fn call(&self, path: &str, request: &str, timeout: Duration) -> Result<Reply, Error> {
+    fn call(&self, path: &str, request: &[u8], timeout: Duration) -> Result<Reply, Error> {
         let endpoint_number = self.endpoint_changes();
         read(self.open(path, request, timeout)?)
             .inspect_err(|_| self.leave_endpoint(endpoint_number))
     }
 
     /// Tries further endpoints only while it is certain that none has acted on the request.
-    fn open(&self, path: &str, request: &str, timeout: Duration) -> Result<Body, Error> {
-        let (deadline, endpoints) = (Instant::now() + timeout, &self.access.endpoints);
+    fn open(&self, path: &str, request: &[u8], timeout: Duration) -> Result<Body, Error> {
+        let deadline = Instant::now() + timeout;
+        let endpoints = &self.access.endpoints;
         let mut tries_left = endpoints.len();
         loop {
             let endpoint_number = self.endpoint_changes();
@@ -255,21 +273,25 @@ impl HttpEtcd {
                 Ok(response) if response.status().is_success() => return Ok(response.into_body()),
                 Ok(response) => {
                     let status = response.status();
-                    let message = read(response.into_body()).unwrap_or_default().message;
-                    let token_is_old = ["auth token", "auth store"].map(|it| message.contains(it));
-                    if token_is_old.contains(&true) && tries_left > 0 {
-                        (*lock(&self.token), tries_left) = (None, tries_left - 1);
-                        continue;
+                    let body = response.into_body().read_to_vec().unwrap_or_default();
+                    let refusal = Refusal::parse(&body);
+                    let cause = format!(
+                        "{status} {}",
+                        refusal.message.replace(char::is_control, " ")
+                    );
+                    match refusal.kind() {
+                        RefusalKind::StaleToken if tries_left > 0 => {
+                            *lock(&self.token) = None;
+                            tries_left -= 1;
+                            continue;
+                        }
+                        RefusalKind::StaleToken | RefusalKind::Final => {
+                            return Err(Error::Etcd(format!("{endpoint}: {cause}")));
+                        }
+                        RefusalKind::Full => return Err(Error::Full),
+                        RefusalKind::NoLeader => (cause, true),
+                        RefusalKind::UnknownOutcome => (cause, false),
                     }
-                    if message.ends_with("database space exceeded") {
-                        return Err(Error::Full);
-                    }
-                    let message = message.replace(char::is_control, " ");
-                    if VERDICTS.contains(&status.as_u16()) {
-                        return Err(Error::Etcd(format!("{endpoint}: {status} {message}")));
-                    }
-                    let untouched = message.ends_with("no leader");
-                    (format!("{status} {message}"), untouched)
                 }
                 Err(error) => (error.to_string(), never_sent(&error)),
             };
@@ -292,22 +314,33 @@ impl HttpEtcd {
     }
 
     fn token(&self, path: &str) -> Result<Option<Zeroizing<String>>, Error> {
-        const LOGIN: &str = "auth/authenticate";
-        let Some((user, password)) = self.access.login.as_ref().filter(|_| path != LOGIN) else {
+        let Some((name, password)) = &self.access.login else {
             return Ok(None);
         };
+        if path == LOGIN_PATH {
+            return Ok(None);
+        }
         if let Some(token) = lock(&self.token).clone() {
             return Ok(Some(token));
         }
-        let request = Zeroizing::new(json!({"name": user, "password": **password}).to_string());
-        let token = Zeroizing::new(self.call(LOGIN, &request, self.timeout())?.token);
+        let request = Zeroizing::new(encode(&LoginRequest { name, password })?);
+        let token = Zeroizing::new(self.call(LOGIN_PATH, &request, self.timeout())?.token);
         Ok(Some(lock(&self.token).insert(token).clone()))
     }
 }
 
+fn encode(request: &impl Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(request)
+        .map_err(|error| Error::Etcd(format!("cannot encode a request: {error}")))
+}
+
+/// Checks that there is one answer for each operation that was asked.
 fn one_each<T>(answers: impl Iterator<Item = T>, asked: usize) -> Result<Vec<T>, Error> {
-    let answers = Some(Vec::from_iter(answers)).filter(|answers| answers.len() == asked);
-    answers.ok_or_else(|| Error::Etcd("its reply does not match the request".into()))
+    let answers = Vec::from_iter(answers);
+    if answers.len() != asked {
+        return Err(Error::Etcd("its reply does not match the request".into()));
+    }
+    Ok(answers)
 }
 
 fn never_sent(error: &ureq::Error) -> bool {

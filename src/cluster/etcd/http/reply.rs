@@ -63,8 +63,6 @@ pub(super) struct Reply {
     pub compact_revision: Revision,
     /// One message of a stream.
     pub result: Option<Box<Reply>>,
-    /// Why a request was refused.
-    pub message: String,
 }
 
 impl Reply {

@@ -1,98 +1,279 @@
-//! The bodies of requests to etcd's v3 JSON gateway.
+//! The bodies of requests to etcd's v3 JSON gateway. Names are those of etcd's `rpc.proto`.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
+use base64::{display::Base64Display, prelude::BASE64_STANDARD};
+use serde::{Serialize, Serializer};
 
-use crate::cluster::etcd::{Compare, LeaseId, Op, Read, operation::GROUP};
+use crate::cluster::etcd::{Compare, LeaseId, Op, Read, Revision, operation::GROUP};
 
-/// Spells requests for the keys under one prefix.
-pub(super) struct RequestBuilder(pub String);
+/// Builds requests for the keys under one prefix.
+pub(super) struct RequestBuilder {
+    pub prefix: String,
+}
+
+/// One key, or the keys from `key` to just before `range_end`.
+#[derive(Serialize)]
+pub(super) struct KeyRange {
+    key: Base64<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    range_end: Option<Base64<Vec<u8>>>,
+}
+
+/// Asks for at most `limit` rows as of `revision`. Revision 0 is the latest.
+#[derive(Serialize)]
+pub(super) struct PageRequest {
+    #[serde(flatten)]
+    pub range: KeyRange,
+    pub limit: usize,
+    pub revision: Revision,
+}
+
+#[derive(Serialize)]
+pub(super) struct TxnRequest<'a> {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    compare: Vec<Comparison>,
+    success: Vec<RequestOp<'a>>,
+}
+
+#[derive(Serialize)]
+pub(super) enum WatchRequest {
+    #[serde(rename = "create_request")]
+    Create {
+        #[serde(flatten)]
+        range: KeyRange,
+        start_revision: Revision,
+    },
+}
+
+#[derive(Serialize)]
+pub(super) struct GrantRequest {
+    #[serde(rename = "TTL")]
+    pub seconds: u64,
+}
+
+/// Renews or revokes a lease.
+#[derive(Serialize)]
+pub(super) struct LeaseRequest {
+    #[serde(rename = "ID", serialize_with = "lease_id")]
+    pub lease: LeaseId,
+}
+
+#[derive(Serialize)]
+pub(super) struct LoginRequest<'a> {
+    pub name: &'a str,
+    pub password: &'a str,
+}
+
+#[derive(Serialize)]
+struct Comparison {
+    #[serde(flatten)]
+    range: KeyRange,
+    result: Relation,
+    #[serde(flatten)]
+    target: Target,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "UPPERCASE")]
+enum Relation {
+    Equal,
+    Less,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "target", rename_all = "UPPERCASE")]
+enum Target {
+    Mod {
+        mod_revision: Revision,
+    },
+    Lease {
+        #[serde(serialize_with = "lease_id")]
+        lease: LeaseId,
+    },
+}
+
+#[derive(Serialize)]
+enum RequestOp<'a> {
+    #[serde(rename = "request_range")]
+    Range(KeyRange),
+    #[serde(rename = "request_put")]
+    Put {
+        key: Base64<String>,
+        value: Base64<&'a [u8]>,
+        #[serde(serialize_with = "lease_id")]
+        lease: LeaseId,
+    },
+    #[serde(rename = "request_delete_range")]
+    DeleteRange(KeyRange),
+    #[serde(rename = "request_txn")]
+    Txn(TxnRequest<'a>),
+}
 
 impl RequestBuilder {
-    pub fn key(&self, key: &str) -> String {
-        let key = BASE64_STANDARD.encode(format!("{}{key}", self.0));
-        format!(r#""key":"{key}""#)
+    pub fn key(&self, key: &str) -> KeyRange {
+        KeyRange {
+            key: Base64(self.full_key(key)),
+            range_end: None,
+        }
     }
 
     /// From `first` to the last key that starts with `prefix`.
-    pub fn range(&self, first: &str, prefix: &str) -> String {
-        let mut end = format!("{}{prefix}", self.0).into_bytes();
-        // UTF-8 has no octet 255.
-        end.iter_mut().rev().take(1).for_each(|last| *last += 1);
-        let end = BASE64_STANDARD.encode(end);
-        format!(r#"{},"range_end":"{end}""#, self.key(first))
+    pub fn range(&self, first: &str, prefix: &str) -> KeyRange {
+        let mut end = self.full_key(prefix).into_bytes();
+        if let Some(last) = end.last_mut() {
+            // UTF-8 has no octet 255.
+            *last += 1;
+        }
+        KeyRange {
+            key: Base64(self.full_key(first)),
+            range_end: Some(Base64(end)),
+        }
     }
 
-    /// etcd applies its quota only to a transaction with a put that is not nested, such as `quota_probe`.
-    pub fn transaction(&self, guards: &[Compare], ops: &[Op], quota_probe: Option<&Op>) -> String {
-        let guards = list(guards.iter().map(|guard| self.guard(guard)));
-        let group = |ops: &[Op]| {
-            let ops = list(ops.iter().map(|op| self.op(op)));
-            format!(r#"{{"request_txn":{{"success":[{ops}]}}}}"#)
-        };
-        let groups = list(
-            ops.chunks(GROUP)
-                .map(group)
-                .chain(quota_probe.map(|op| self.op(op))),
-        );
-        format!(r#"{{"compare":[{guards}],"success":[{groups}]}}"#)
+    /// Nests `ops` in groups, so that there may be more than etcd allows in one list. etcd applies
+    /// its quota only to a transaction with a put that is not nested, such as of `quota_probe`.
+    pub fn transaction<'a>(
+        &self,
+        compares: &[Compare],
+        ops: &'a [Op],
+        quota_probe: Option<&str>,
+    ) -> TxnRequest<'a> {
+        let groups = ops.chunks(GROUP).map(|group| {
+            RequestOp::Txn(TxnRequest {
+                compare: Vec::new(),
+                success: group.iter().map(|op| self.op(op)).collect(),
+            })
+        });
+        let probe = quota_probe.map(|key| self.put(key, &[], LeaseId::default()));
+        TxnRequest {
+            compare: compares.iter().map(|it| self.comparison(it)).collect(),
+            success: groups.chain(probe).collect(),
+        }
     }
 
     /// Nothing is nested, because etcd would then log it like a write and run it on every member.
-    pub fn reads(&self, reads: &[Read]) -> String {
-        let read = |read: &Read| {
-            let range = match read {
-                Read::Row(key) => self.key(key),
-                Read::Prefix(prefix) => self.range(prefix, prefix),
-            };
-            format!(r#"{{"request_range":{{{range}}}}}"#)
-        };
-        format!(r#"{{"success":[{}]}}"#, list(reads.iter().map(read)))
-    }
-
-    fn guard(&self, guard: &Compare) -> String {
-        match guard {
-            Compare::At(key, revision) => format!(
-                r#"{{{},"target":"MOD","mod_revision":{revision}}}"#,
-                self.key(key)
-            ),
-            Compare::NoneAfter(prefix, revision) => format!(
-                r#"{{{},"target":"MOD","result":"LESS","mod_revision":{}}}"#,
-                self.range(prefix, prefix),
-                revision + 1
-            ),
-            Compare::Leased(key, LeaseId(lease)) => format!(
-                r#"{{{},"target":"LEASE","lease":"{lease}"}}"#,
-                self.key(key)
-            ),
+    pub fn reads(&self, reads: &[Read]) -> TxnRequest<'static> {
+        let ranges = reads.iter().map(|read| match read {
+            Read::Row(key) => self.key(key),
+            Read::Prefix(prefix) => self.range(prefix, prefix),
+        });
+        TxnRequest {
+            compare: Vec::new(),
+            success: ranges.map(RequestOp::Range).collect(),
         }
     }
 
-    fn op(&self, op: &Op) -> String {
-        let request = |kind: &str, fields: String| format!(r#"{{"request_{kind}":{{{fields}}}}}"#);
-        let put = |key: &str, value: &[u8], LeaseId(lease)| {
-            let (key, value) = (self.key(key), BASE64_STANDARD.encode(value));
-            request(
-                "put",
-                format!(r#"{key},"value":"{value}","lease":"{lease}""#),
-            )
-        };
+    fn comparison(&self, compare: &Compare) -> Comparison {
+        match compare {
+            Compare::At(key, revision) => self.written_at(key, *revision),
+            Compare::NoneAfter(prefix, revision) => Comparison {
+                range: self.range(prefix, prefix),
+                result: Relation::Less,
+                target: Target::Mod {
+                    mod_revision: revision.saturating_add(1),
+                },
+            },
+            Compare::Leased(key, lease) => Comparison {
+                range: self.key(key),
+                result: Relation::Equal,
+                target: Target::Lease { lease: *lease },
+            },
+        }
+    }
+
+    fn written_at(&self, key: &str, mod_revision: Revision) -> Comparison {
+        Comparison {
+            range: self.key(key),
+            result: Relation::Equal,
+            target: Target::Mod { mod_revision },
+        }
+    }
+
+    fn op<'a>(&self, op: &'a Op) -> RequestOp<'a> {
         match op {
-            Op::Put(key, value, lease) => put(key, value, *lease),
-            Op::Delete(key) => request("delete_range", self.key(key)),
-            Op::DeleteAll(prefix) => request("delete_range", self.range(prefix, prefix)),
+            Op::Put(key, value, lease) => self.put(key, value, *lease),
+            Op::Delete(key) => RequestOp::DeleteRange(self.key(key)),
+            Op::DeleteAll(prefix) => RequestOp::DeleteRange(self.range(prefix, prefix)),
             Op::Swap(rows) => {
-                let guards = rows
+                let (compare, success) = rows
                     .iter()
-                    .map(|(key, at, _)| Compare::At(key.clone(), *at));
-                let guards = list(guards.map(|guard| self.guard(&guard)));
-                let puts = rows.iter();
-                let puts = list(puts.map(|(key, _, value)| put(key, value, LeaseId::default())));
-                request("txn", format!(r#""compare":[{guards}],"success":[{puts}]"#))
+                    .map(|(key, revision, value)| {
+                        let put = self.put(key, value, LeaseId::default());
+                        (self.written_at(key, *revision), put)
+                    })
+                    .unzip();
+                RequestOp::Txn(TxnRequest { compare, success })
             }
         }
     }
+
+    fn put<'a>(&self, key: &str, value: &'a [u8], lease: LeaseId) -> RequestOp<'a> {
+        RequestOp::Put {
+            key: Base64(self.full_key(key)),
+            value: Base64(value),
+            lease,
+        }
+    }
+
+    fn full_key(&self, key: &str) -> String {
+        [&self.prefix, key].concat()
+    }
 }
 
-fn list(items: impl Iterator<Item = String>) -> String {
-    items.collect::<Vec<_>>().join(",")
+/// Octets in the JSON form of Protocol Buffers.
+struct Base64<T>(T);
+
+impl<T: AsRef<[u8]>> Serialize for Base64<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&Base64Display::new(self.0.as_ref(), &BASE64_STANDARD))
+    }
+}
+
+/// A lease ID uses all 64 bits, so it is sent as a string.
+fn lease_id<S: Serializer>(lease: &LeaseId, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&lease.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_transaction_has_the_form_that_etcd_takes() {
+        let requests = RequestBuilder { prefix: "/".into() };
+        let compares = [
+            Compare::NoneAfter("a".into(), 7),
+            Compare::Leased("a".into(), LeaseId(i64::MAX)),
+        ];
+        let ops = [
+            Op::Put("a".into(), vec![1], LeaseId(5)),
+            Op::Delete("a".into()),
+            Op::DeleteAll("a".into()),
+            Op::Swap(vec![("a".into(), 3, vec![1])]),
+        ];
+        let request = requests.transaction(&compares, &ops, Some("b"));
+
+        // "/a" and "/b".
+        let [a, b] = ["L2E=", "L2I="];
+        let expected = json!({
+            "compare": [
+                {"key": a, "range_end": b, "target": "MOD", "result": "LESS", "mod_revision": 8},
+                {"key": a, "target": "LEASE", "result": "EQUAL", "lease": "9223372036854775807"},
+            ],
+            "success": [
+                {"request_txn": {"success": [
+                    {"request_put": {"key": a, "value": "AQ==", "lease": "5"}},
+                    {"request_delete_range": {"key": a}},
+                    {"request_delete_range": {"key": a, "range_end": b}},
+                    {"request_txn": {
+                        "compare": [{"key": a, "target": "MOD", "result": "EQUAL", "mod_revision": 3}],
+                        "success": [{"request_put": {"key": a, "value": "AQ==", "lease": "0"}}],
+                    }},
+                ]}},
+                {"request_put": {"key": b, "value": "", "lease": "0"}},
+            ],
+        });
+        assert_eq!(serde_json::to_value(request).unwrap(), expected);
+    }
 }
