@@ -1,5 +1,6 @@
 //! Several gateways that share their state in etcd, and take over each other's calls.
 
+mod clock;
 pub(crate) mod etcd;
 mod migrate;
 pub(crate) mod node;

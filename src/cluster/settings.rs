@@ -11,6 +11,7 @@ use serde::Deserialize;
 use ureq::http::Uri;
 
 use super::{
+    clock::SystemClock,
     etcd::{Access, HttpEtcd},
     store::{Options, Site},
 };
@@ -163,6 +164,7 @@ impl ClusterSettings {
                 login: self.etcd_user.clone().zip(password),
                 timeout: Duration::from_millis(self.timeout_ms.into()),
             })),
+            clock: Box::new(SystemClock),
             node: self.node.clone(),
             key_file: self.key_file.clone(),
             lease_time: Duration::from_secs(self.lease_s.into()),

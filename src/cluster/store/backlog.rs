@@ -3,7 +3,7 @@
 //! They are what fills an etcd, so they alone are subject to its quota. Revocations, index blocks
 //! and takeovers go on.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{ClusterWriter, layout};
 use crate::{
@@ -85,12 +85,13 @@ impl ClusterWriter {
     }
 
     fn marks_lease(&mut self) -> Result<LeaseId, Error> {
-        let present = self.marks_lease;
-        if let Some((lease, _)) = present.filter(|(_, since)| since.elapsed() < MARKS_PERIOD) {
+        if let Some((lease, granted_at)) = self.marks_lease
+            && self.cluster.clock.since(granted_at) < MARKS_PERIOD
+        {
             return Ok(lease);
         }
         let lease = self.cluster.etcd.grant(MARKS_LIFETIME)?;
-        self.marks_lease = Some((lease, Instant::now()));
+        self.marks_lease = Some((lease, self.cluster.clock.now()));
         Ok(lease)
     }
 }

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use super::{
@@ -16,7 +16,10 @@ use super::{
     restores::Restores,
 };
 use crate::{
-    cluster::etcd::{Compare, Etcd, Op},
+    cluster::{
+        clock::Clock,
+        etcd::{Compare, Etcd, Op},
+    },
     store::{Error, FORMAT_VERSION, create_private, database, key_file::KeyFile},
 };
 
@@ -26,6 +29,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Options {
     pub etcd: Box<dyn Etcd>,
+    pub clock: Box<dyn Clock>,
     pub node: String,
     pub key_file: Option<PathBuf>,
     pub lease_time: Duration,
@@ -74,6 +78,7 @@ impl ClusterWriter {
         let cluster = Arc::new(Cluster {
             token: node.token.clone(),
             etcd: options.etcd,
+            clock: options.clock,
             seal,
             lease_time: options.lease_time,
             view: View::new(&options.node).into(),
@@ -92,17 +97,19 @@ impl ClusterWriter {
             has_lost_writes: false.into(),
             wake: Box::new(wake),
         });
-        let deadline = Instant::now() + options.lease_time.min(TIMEOUT) + TIMEOUT;
+        let deadline = cluster.clock.now() + options.lease_time.min(TIMEOUT) + TIMEOUT;
         let enter = || {
             cluster.check_format(options.key_file.as_deref())?;
             cluster.check_history()?;
             cluster.register(true)
         };
         while let Err(error) = enter() {
-            if !matches!(error, Error::Etcd(_) | Error::NameTaken(_)) || Instant::now() > deadline {
+            if !matches!(error, Error::Etcd(_) | Error::NameTaken(_))
+                || cluster.clock.now() > deadline
+            {
                 return Err(error);
             }
-            thread::sleep(RETRY_PAUSE);
+            cluster.clock.sleep(RETRY_PAUSE);
         }
         let writer = Self::new(cluster.clone(), node, folder_lock);
         let keeper = cluster.clone();

@@ -32,7 +32,10 @@ pub use layout::{Node, PeerToken, Site};
 pub use view::{View, WatchBatch};
 pub use writer::ClusterWriter;
 
-use super::etcd::{Etcd, Revision};
+use super::{
+    clock::Clock,
+    etcd::{Etcd, Revision},
+};
 use crate::store::Error;
 
 /// The writing thread may be busy with a large change or a takeover.
@@ -42,6 +45,7 @@ pub struct Cluster {
     name: String,
     token: PeerToken,
     etcd: Box<dyn Etcd>,
+    clock: Box<dyn Clock>,
     seal: layout::Seal,
     lease_time: Duration,
     view: RwLock<View>,

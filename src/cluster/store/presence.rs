@@ -2,7 +2,6 @@
 
 use std::{
     sync::Arc,
-    thread,
     time::{Duration, Instant},
 };
 
@@ -55,7 +54,7 @@ impl Cluster {
 
     pub(super) fn contact(&self) -> Option<(Instant, Instant)> {
         let contact = lock(&self.presence).contact;
-        contact.filter(|(last, _)| last.elapsed() < self.lease_time)
+        contact.filter(|(last, _)| self.clock.since(*last) < self.lease_time)
     }
 
     pub(super) fn node_key(&self) -> String {
@@ -81,7 +80,7 @@ impl Cluster {
             .etcd
             .transact(&[Compare::At(key, row.revision)], &ops)?;
         done.ok_or_else(taken)?;
-        let (now, mut presence) = (Instant::now(), lock(&self.presence));
+        let (now, mut presence) = (self.clock.now(), lock(&self.presence));
         (presence.lease, presence.contact) = (Some(lease), Some((now, now)));
         *published = Some((node, now));
         Ok(())
@@ -103,7 +102,8 @@ impl Cluster {
             }
             was_failing = is_failing;
             (self.wake)();
-            thread::sleep(if beat.is_ok() { BEAT } else { RETRY_PAUSE });
+            self.clock
+                .sleep(if beat.is_ok() { BEAT } else { RETRY_PAUSE });
         }
     }
 
@@ -127,7 +127,7 @@ impl Cluster {
         let (Some(lease), Some((old, at))) = (lease, &*published) else {
             return Ok(());
         };
-        if *old == node && at.elapsed() < REPUBLISH {
+        if *old == node && self.clock.since(*at) < REPUBLISH {
             return Ok(());
         }
         let mut ops = vec![self.entry(&node, lease)];
@@ -136,7 +136,7 @@ impl Cluster {
         }
         let guard = Compare::Leased(self.node_key(), lease);
         match self.etcd.transact(&[guard], &ops)? {
-            Some(_) => *published = Some((node, Instant::now())),
+            Some(_) => *published = Some((node, self.clock.now())),
             None => lock(&self.presence).lease = None,
         }
         Ok(())
@@ -165,7 +165,7 @@ impl Cluster {
         if !has_lease && !lock(&self.presence).ended {
             self.register(false)?;
         }
-        let now = Instant::now();
+        let now = self.clock.now();
         let since = self.contact().map_or(now, |(_, since)| since);
         lock(&self.presence).contact = Some((now, since));
 

@@ -1,7 +1,5 @@
 //! Shards that change hands: taken from a node that is gone, or left by one that drains.
 
-use std::time::Instant;
-
 use super::{
     ClusterWriter,
     layout::{self, Shard, ShardAssignment},
@@ -104,18 +102,19 @@ impl ClusterWriter {
 
     fn orphan(&mut self) -> Option<(String, ShardAssignment, Revision)> {
         let (view, own) = (self.cluster.view(), self.cluster.name.as_str());
+        let clock = &self.cluster.clock;
         let earlier = std::mem::take(&mut self.orphaned_at);
         // After an outage or a start, the others get the time of a lease to come back too.
-        let waited = self.cluster.contact()?.1.elapsed() >= self.cluster.lease_time;
+        let waited = clock.since(self.cluster.contact()?.1) >= self.cluster.lease_time;
         let mut orphans = view.holdings.iter().filter(|(name, holding)| {
             *name != own && !view.nodes().contains_key(*name) && (waited || holding.offered)
         });
-        let since = |name| earlier.get(name).copied().unwrap_or_else(Instant::now);
+        let since = |name| earlier.get(name).copied().unwrap_or_else(|| clock.now());
         let dated = orphans.clone().map(|(name, _)| (name.clone(), since(name)));
         self.orphaned_at = dated.collect();
         let (name, holding) = orphans.find(|(name, holding)| {
             let patience = view.patience(name, &holding.site);
-            patience.is_some_and(|patience| since(name).elapsed() >= patience)
+            patience.is_some_and(|patience| clock.since(since(name)) >= patience)
         })?;
         let revision = view.revision(&format!("{}{name}", layout::HOLDINGS));
         Some((name.clone(), holding.clone(), revision))

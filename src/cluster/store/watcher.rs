@@ -79,7 +79,7 @@ impl Cluster {
                         compacted = true;
                     }
                     // The thread that renews the lease reports an outage.
-                    Ok(WatchEnd::Closed) | Err(_) => thread::sleep(RECONNECT_PAUSE),
+                    Ok(WatchEnd::Closed) | Err(_) => cluster.clock.sleep(RECONNECT_PAUSE),
                 }
             }
         };

@@ -232,7 +232,7 @@ impl ClusterWriter {
     /// After a failure, nothing is written until [`Self::refence`].
     pub(super) fn checked<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
         result.inspect_err(|error| {
-            (self.fence, self.failed_at) = (None, Some(Instant::now()));
+            (self.fence, self.failed_at) = (None, Some(self.cluster.clock.now()));
             *lock(&self.cluster.fault) = Some(error.to_string());
         })
     }
