@@ -8,6 +8,8 @@ mod ownership;
 mod settings;
 pub mod store;
 mod takeover;
+#[cfg(test)]
+mod tests;
 mod vrrp;
 
 pub use migrate::migrate;

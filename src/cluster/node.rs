@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
-use super::ClusterSettings;
-use super::vrrp::{Claim, PriorityFile};
-
-use super::store::{Cluster, ClusterWriter};
+use super::{
+    ClusterSettings,
+    store::{Cluster, ClusterWriter, Options},
+    vrrp::{Claim, PriorityFile},
+};
 use crate::{
     control::{
         Event, EventEnvelope, Opening, StartError, State, backend::Backend, spec::Declared,
@@ -27,6 +28,11 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn join(cluster: &ClusterSettings, opening: Opening) -> Result<Self, StartError> {
+        let options = cluster.options(opening.settings);
+        Self::join_with(options.map_err(StartError::Declared)?, opening)
+    }
+
+    pub(super) fn join_with(options: Options, opening: Opening) -> Result<Self, StartError> {
         let Opening {
             settings,
             state,
@@ -37,7 +43,7 @@ impl Node {
         if Store::exists(folder) {
             tracing::warn!(folder = %folder.display(), "the embedded store is ignored; `mcx-gateway migrate` moves it into etcd");
         }
-        let options = cluster.options(settings).map_err(StartError::Declared)?;
+        let is_floating = options.site.floating;
         let writer = ClusterWriter::join(options, wake)?;
         if is_restored {
             writer.assume_restore();
@@ -47,7 +53,7 @@ impl Node {
             .map_err(StartError::Resume)?;
         state.join(writer.cluster().clone());
         Ok(Self {
-            priority: cluster.floating.then(|| PriorityFile::new(folder.clone())),
+            priority: is_floating.then(|| PriorityFile::new(folder.clone())),
             writer,
             has_warned: false,
         })

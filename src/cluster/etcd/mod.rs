@@ -1,6 +1,8 @@
 //! What the cluster asks of etcd, and the client that asks it.
 
 mod http;
+#[cfg(test)]
+pub mod memory;
 mod operation;
 
 use std::time::Duration;
