@@ -21,9 +21,9 @@ pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf
     }
     let mut options = cluster.options(settings).map_err(StartError::Declared)?;
     options.lease_time = options.lease_time.max(START_TIME);
-    let (store, mut contents, gap) = Store::open(&state.dir, &state.key_path(), now)?;
+    let (store, mut contents, downtime) = Store::open(&state.dir, &state.key_path(), now)?;
     let is_restored = RestoreSignal::find(&state.dir)?.is_some();
-    let (ledger, needs_new_ssrcs) = Ledger::restore(&mut contents, gap, is_restored, now)
+    let (ledger, needs_new_ssrcs) = Ledger::restore(&mut contents, downtime, is_restored, now)
         .map_err(|cause| store.damaged(cause))?;
     if needs_new_ssrcs {
         return Err(refuse(

@@ -20,6 +20,7 @@ use crate::{
 /// Nodes that start together may collide on what their files declare.
 const DECLARE_ATTEMPTS: usize = 8;
 
+/// The control plane's backend in a cluster.
 pub(crate) struct Node {
     priority: Option<PriorityFile>,
     pub(super) writer: ClusterWriter,
@@ -63,11 +64,12 @@ impl Node {
         self.writer.cluster().clone()
     }
 
-    /// Takes on what other nodes have changed.
+    /// Applies what other nodes have changed.
     pub(super) fn follow(&mut self, control: &mut Control) {
-        let (news, now) = (self.writer.take_news(), net::now());
+        let batch = self.writer.take_watch_batch();
+        let now = net::now();
         control.state.set_time(now);
-        if news.has_lost_writes {
+        if batch.has_lost_writes {
             control.state.ledger().renew(now.unix_millis());
             self.force_apply(control);
         }
@@ -75,19 +77,19 @@ impl Node {
             give_up_calls(&mut control.state);
             self.force_apply(control);
         }
-        if !(news.rows.is_empty() && news.disowned.is_empty()) {
-            control.state.apply_remote(&news.rows, &news.disowned);
+        if !(batch.rows.is_empty() && batch.disowned.is_empty()) {
+            control.state.apply_remote(&batch.rows, &batch.disowned);
             self.force_apply(control);
         }
         self.writer.mark_applied();
-        let moves = news.moved.into_iter().map(|(call, node)| {
+        let moves = batch.moved.into_iter().map(|(call, node)| {
             let event = Event::CallMoved {
                 node: Some(node),
                 legs: None,
             };
             EventEnvelope::new(event, now).about(call, None)
         });
-        let nodes = news.nodes.into_iter().map(|(node, came)| {
+        let nodes = batch.nodes.into_iter().map(|(node, came)| {
             let event = if came {
                 Event::NodeJoined { node }
             } else {
@@ -124,12 +126,14 @@ impl Node {
         refenced
     }
 
-    pub(super) fn resolve_doubts(&mut self, state: &State) -> Result<(), store::Error> {
+    pub(super) fn rewrite_rows_in_doubt(&mut self, state: &State) -> Result<(), store::Error> {
         let current_row = |table, name: &str| state.current_row(table, name);
-        self.writer.resolve_doubts(current_row, State::bearer_in)
+        self.writer
+            .rewrite_rows_in_doubt(current_row, State::bearer_in)
     }
 
-    fn carry_on(&mut self, control: &mut Control) -> Result<(), store::Error> {
+    /// Does what the state of the cluster calls for: recovery, a hand-over or takeovers.
+    fn reconcile(&mut self, control: &mut Control) -> Result<(), store::Error> {
         if self.writer.may_recover() {
             self.recover(control)?;
             self.adopt(control, None)?;
@@ -138,7 +142,7 @@ impl Node {
             return Ok(());
         }
         self.writer.record_restore()?;
-        self.resolve_doubts(&control.state)?;
+        self.rewrite_rows_in_doubt(&control.state)?;
         if control.state.is_draining() {
             self.writer.publish()?;
             if self.writer.has_successor() {
@@ -151,13 +155,13 @@ impl Node {
             self.follow(control);
             self.adopt(control, Some(&node))?;
         }
-        self.resolve_doubts(&control.state)?;
+        self.rewrite_rows_in_doubt(&control.state)?;
         self.writer.drop_empty_shards()?;
-        self.writer.take_free_seat()
+        self.writer.claim_floating_address()
     }
 
     pub(super) fn show_claim(&mut self, is_leaving: bool) {
-        let claim = match (self.writer.is_seated(), self.writer.is_ready()) {
+        let claim = match (self.writer.is_active(), self.writer.is_ready()) {
             _ if is_leaving => Claim::Leaving,
             (true, true) => Claim::Serving,
             (true, false) => Claim::ServingWithoutEtcd,
@@ -179,7 +183,7 @@ fn give_up_calls(state: &mut State) {
 }
 
 impl Backend for Node {
-    /// Few enough that each shared row can have a guard of its own.
+    /// Few enough that each shared row can have a compare of its own.
     fn batch_size(&self) -> usize {
         48
     }
@@ -227,7 +231,7 @@ impl Backend for Node {
         let (calls, legs) = (control.state.call_count(), control.state.leg_count());
         let is_draining = control.state.is_draining();
         self.writer.cluster().report(calls, legs, is_draining);
-        match self.carry_on(control) {
+        match self.reconcile(control) {
             Err(store::Error::Contended) => {}
             Err(error) if !self.has_warned => {
                 tracing::warn!(%error, "changes are refused until this passes; calls go on");
@@ -235,7 +239,7 @@ impl Backend for Node {
             }
             _ => self.has_warned &= !self.writer.is_ready(),
         }
-        self.show_claim(is_draining && !self.writer.is_seated());
+        self.show_claim(is_draining && !self.writer.is_active());
         control.store_is_failing = !self.writer.is_ready() || self.writer.is_full();
     }
 }

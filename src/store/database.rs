@@ -30,14 +30,14 @@ const CACHE_BYTES: usize = 4 << 20;
 // The rows of `Table::Meta`.
 const FORMAT: &str = "format";
 const KEY_CHECK: &str = "key_check";
-const LINEAGE: &str = "lineage";
+const IDENTITY: &str = "lineage";
 
 pub struct Store {
     path: PathBuf,
     /// `None` after a failed write, which the database survives only by being opened again.
     database: Option<Database>,
     key_file: KeyFile,
-    witness: RollbackDetector,
+    detector: RollbackDetector,
     _lock: File,
 }
 
@@ -74,20 +74,20 @@ impl Store {
             Err(error) => return Err(Error::io(path)(error)),
         };
         let stored: Option<StoreIdentity> =
-            meta(&contents, LINEAGE).and_then(|json| serde_json::from_slice(json).ok());
+            meta(&contents, IDENTITY).and_then(|json| serde_json::from_slice(json).ok());
         contents.0.remove(&Table::Meta);
-        let (witness, gap) =
+        let (detector, downtime) =
             RollbackDetector::open(folder, &path, &lock, stored, now).map_err(Error::io(folder))?;
         Ok((
             Self {
                 path,
                 database: None,
                 key_file,
-                witness,
+                detector,
                 _lock: lock,
             },
             contents,
-            gap,
+            downtime,
         ))
     }
 
@@ -117,8 +117,8 @@ impl Store {
     pub fn commit(&mut self, mut writes: Vec<Write>, now: UnixMillis) -> Result<(), Error> {
         writes.push(Write::new(
             Table::Meta,
-            LINEAGE,
-            Some(self.witness.next(now)),
+            IDENTITY,
+            Some(self.detector.next(now)),
         ));
         for write in writes.iter_mut().filter(|write| write.table.is_sealed()) {
             write.value = write
@@ -134,7 +134,7 @@ impl Store {
         };
         apply(&database, &writes).map_err(|cause| write_error(&self.path, cause))?;
         self.database = Some(database);
-        self.witness.record_commit();
+        self.detector.record_commit();
         Ok(())
     }
 }

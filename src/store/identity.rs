@@ -35,7 +35,7 @@ pub(crate) struct RollbackDetector {
     count: File,
     /// Has the count again, and the change time of `count`, which a restore of both cannot put back.
     stamp: File,
-    lineage: StoreIdentity,
+    identity: StoreIdentity,
 }
 
 impl RollbackDetector {
@@ -50,7 +50,7 @@ impl RollbackDetector {
         let (database, lock) = (fs::metadata(database)?, lock.metadata()?);
         let place = (database.ino(), lock.ino(), lock.ctime(), lock.ctime_nsec());
         let found = Record::read(folder);
-        let gap = stored
+        let downtime = stored
             .as_ref()
             .map_or(Downtime::default(), |stored| Downtime {
                 elapsed: Duration::from_millis(now.0.saturating_sub(stored.written_at.0)),
@@ -62,27 +62,27 @@ impl RollbackDetector {
             options.write(true).create(true).truncate(false);
             options.open(folder.join(name))
         };
-        let witness = Self {
+        let detector = Self {
             count: open(COUNT_FILE)?,
             stamp: open(STAMP_FILE)?,
-            lineage: StoreIdentity {
+            identity: StoreIdentity {
                 place,
                 commits,
                 written_at: now,
             },
         };
-        Ok((witness, gap))
+        Ok((detector, downtime))
     }
 
     /// What the next commit is to store.
     pub fn next(&mut self, now: UnixMillis) -> &StoreIdentity {
-        self.lineage.commits += 1;
-        self.lineage.written_at = now;
-        &self.lineage
+        self.identity.commits += 1;
+        self.identity.written_at = now;
+        &self.identity
     }
 
     pub fn record_commit(&self) {
-        let commits = self.lineage.commits;
+        let commits = self.identity.commits;
         let write = |file: &File, number: String| file.write_all_at(number.as_bytes(), 0);
         let _ = write(&self.count, format!("{commits:020}\n")).and_then(|()| {
             let changed = change_time(&self.count.metadata()?);

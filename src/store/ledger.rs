@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use account::{Account, Age};
 pub use rate::IndexesLeft;
-pub(crate) use shared::Wish;
+pub(crate) use shared::BlockRequest;
 
 use super::{Contents, Table, Write};
 use crate::{
@@ -66,8 +66,9 @@ impl Downtime {
     }
 }
 
+/// Why a key must be replaced, in rising order of severity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum IndexNews {
+pub enum IndexAlert {
     NearLimit,
     Exhausted,
     /// The key gets no more indexes: they may have been used, and a far end dictates an SSRC.
@@ -141,20 +142,20 @@ pub struct Ledger {
 
 impl Ledger {
     /// Also says whether the gateway must change its SSRCs: because the operator says that the
-    /// store `is_restored`, or because the gap is too long to skip.
+    /// store `is_restored`, or because the downtime is too long to skip.
     pub fn restore(
         contents: &mut Contents,
-        mut gap: Downtime,
+        mut downtime: Downtime,
         is_restored: bool,
         now: UnixMillis,
     ) -> Result<(Self, bool), String> {
-        gap.copied |= is_restored;
+        downtime.copied |= is_restored;
         let rows = contents.take::<Reservation>(Table::Indexes)?;
-        let is_too_long = |stored: &Reservation| gap.skip(stored.block) > MAX_SKIP;
+        let is_too_long = |stored: &Reservation| downtime.skip(stored.block) > MAX_SKIP;
         let renews = is_restored || rows.iter().any(|(_, stored)| is_too_long(stored));
         let mut ledger = Self {
             renewal: renews.then(random_permutation),
-            follows_restore: gap.copied || renews,
+            follows_restore: downtime.copied || renews,
             ..Self::default()
         };
         for (name, stored) in rows {
@@ -164,7 +165,7 @@ impl Ledger {
             let skip = if is_too_long(&stored) {
                 0
             } else {
-                gap.skip(stored.block)
+                downtime.skip(stored.block)
             };
             let next = u64::from(stored.limit) + skip;
             let next = next.clamp(LOWEST_INDEX.into(), SrtcpIndex::COUNT.into()) as u32;
@@ -207,8 +208,8 @@ impl Ledger {
     }
 
     /// Plans more for every key that is running low, and reports those near their end.
-    pub fn review(&mut self, now: UnixMillis) -> Vec<(Fingerprint, IndexNews)> {
-        let mut news = Vec::new();
+    pub fn review(&mut self, now: UnixMillis) -> Vec<(Fingerprint, IndexAlert)> {
+        let mut alerts = Vec::new();
         self.open.retain(|&key, account| {
             if Arc::strong_count(&account.index) == 1
                 && Arc::get_mut(&mut account.index).is_some()
@@ -222,10 +223,10 @@ impl Ledger {
             if let Some(reservation) = account.refill(now) {
                 self.pending.insert(key, (reservation, now));
             }
-            news.extend(account.review(now).map(|state| (key, state)));
+            alerts.extend(account.review(now).map(|state| (key, state)));
             true
         });
-        news
+        alerts
     }
 
     /// What is left of a key's indexes. `None` if this ledger has no counter for it.
@@ -249,7 +250,7 @@ impl Ledger {
     pub fn keys_near_limit(&self) -> usize {
         self.open
             .values()
-            .filter(|account| account.told.is_some())
+            .filter(|account| account.reported.is_some())
             .count()
     }
 

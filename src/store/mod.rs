@@ -13,6 +13,6 @@ pub mod row_name;
 pub use database::{FORMAT_VERSION, Store};
 pub use error::Error;
 pub use key_file::create_private;
-pub use ledger::{Downtime, IndexNews, IndexesLeft, LOWEST_INDEX, Ledger};
+pub use ledger::{Downtime, IndexAlert, IndexesLeft, LOWEST_INDEX, Ledger};
 pub use restore_signal::RestoreSignal;
 pub use row::{Contents, StoredCalls, Table, Write};

@@ -242,7 +242,7 @@ impl Exchange<'_> {
             body: Bytes::new(),
             ..self.forwarded.clone()
         };
-        let tenure = self.peers.cluster.view().tenure();
+        let shards = self.peers.cluster.view().shards_by_holder();
         for (node, answer) in forward_to_holders(self.peers, &request).await {
             if let Some(user) = answer?["user"].as_str() {
                 let cause = format!(
@@ -253,7 +253,7 @@ impl Exchange<'_> {
         }
         // A call may have left one node before that was asked, for another that was not.
         self.peers.catch_up().await?;
-        if self.peers.cluster.view().tenure() != tenure {
+        if self.peers.cluster.view().shards_by_holder() != shards {
             let cause = "calls are moving between nodes; try again";
             return Err(Error::new(ErrorKind::Contended, cause));
         }

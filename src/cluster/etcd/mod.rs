@@ -8,7 +8,9 @@ mod operation;
 use std::time::Duration;
 
 pub use http::{Access, HttpEtcd};
-pub use operation::{Compare, LeaseId, MAX_GUARDS, MAX_SWAPPED, Op, Read, Revision, Row, portions};
+pub use operation::{
+    Compare, LeaseId, MAX_COMPARES, MAX_SWAPPED, Op, Read, Revision, Row, portions,
+};
 
 use crate::store::Error;
 

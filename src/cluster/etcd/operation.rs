@@ -5,7 +5,7 @@ pub(super) const GROUP: usize = 64;
 /// What that leaves for one [`Op::Swap`].
 pub const MAX_SWAPPED: usize = 32;
 /// The most compares that one transaction may have.
-pub const MAX_GUARDS: usize = 64;
+pub const MAX_COMPARES: usize = 64;
 const MAX_OPS: usize = 32 * GROUP;
 /// etcd's default `--max-request-bytes` is 1.5 MiB.
 const MAX_BYTES: usize = 1 << 20;

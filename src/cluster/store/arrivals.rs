@@ -74,7 +74,7 @@ impl ClusterWriter {
     }
 
     fn new_shards(&self) -> Vec<Shard> {
-        let shards = self.holding.shards.iter().copied();
+        let shards = self.assignment.shards.iter().copied();
         shards.filter(|it| !self.loaded.contains(it)).collect()
     }
 

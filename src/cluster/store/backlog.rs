@@ -56,7 +56,7 @@ impl ClusterWriter {
             } else {
                 let shard = view.owner(layout::call_of(name))?.shard;
                 let key = layout::row_key(&shard.prefix(), *table, name);
-                (self.holding.shards.contains(&shard)).then_some((key, LeaseId::default()))?
+                (self.assignment.shards.contains(&shard)).then_some((key, LeaseId::default()))?
             };
             let Some(value) = value else {
                 return Some(Op::Delete(key));
@@ -68,15 +68,15 @@ impl ClusterWriter {
         let busy = |list| Op::put(layout::busy_key(&cluster.name), list);
         ops.extend(self.busy.clone().map(busy));
         drop(view);
-        let (guards, quota_probe) = (
-            [Compare::At(self.holding_key(), fence)],
-            layout::toll_key(&cluster.name),
+        let (compares, quota_probe) = (
+            [Compare::At(self.assignment_key(), fence)],
+            layout::quota_probe_key(&cluster.name),
         );
-        // With nothing to write, the toll alone shows whether there is room.
+        // With nothing to write, the quota probe alone shows whether there is room.
         for portion in portions(&ops).chain(ops.is_empty().then_some(&[][..])) {
             let done = cluster
                 .etcd
-                .transact_within_quota(&guards, portion, &quota_probe)?;
+                .transact_within_quota(&compares, portion, &quota_probe)?;
             done.ok_or(Error::Contended)?;
         }
         self.backlog.clear();

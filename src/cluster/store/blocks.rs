@@ -8,23 +8,23 @@ use crate::{
     keys::Fingerprint,
     store::{
         Error, Ledger, Table, Write,
-        ledger::{Reservation, Wish},
+        ledger::{BlockRequest, Reservation},
     },
 };
 
 /// A round is lost only to another node that took a block of one of the keys meanwhile.
 const ROUNDS: usize = 16;
 
-/// A wish, and its key's counter as it was read.
-struct Bid {
-    wish: Wish,
+/// A request for a block, and its key's counter as it was read.
+struct CounterUpdate {
+    request: BlockRequest,
     stored: Option<Reservation>,
     revision: Revision,
 }
 
-impl Bid {
+impl CounterUpdate {
     /// `restored` is the revision of the restore row.
-    fn new(wish: Wish, row: Option<Row>, restored: Revision) -> Result<Self, Error> {
+    fn new(request: BlockRequest, row: Option<Row>, restored: Revision) -> Result<Self, Error> {
         let decode = |row: &Row| {
             let mut stored: Reservation = serde_json::from_slice(&row.value)
                 .map_err(|_| Error::Etcd(format!("the row {:?} is damaged", row.key)))?;
@@ -38,15 +38,15 @@ impl Bid {
             Ok(stored)
         };
         Ok(Self {
-            wish,
+            request,
             stored: row.as_ref().map(decode).transpose()?,
             revision: row.map_or(0, |row| row.revision),
         })
     }
 
     fn swap(&self) -> (String, Revision, Vec<u8>) {
-        let taken = layout::json(&self.wish.above(self.stored).1);
-        (layout::index_key(self.wish.key), self.revision, taken)
+        let taken = layout::json(&self.request.above(self.stored).1);
+        (layout::index_key(self.request.key), self.revision, taken)
     }
 }
 
@@ -54,13 +54,13 @@ impl ClusterWriter {
     /// Takes a block for every key that `ledger` wants one for, above all that any node has had.
     /// A request with an unknown outcome can only waste a block.
     pub fn reserve(&mut self, ledger: &mut Ledger) -> Result<(), Error> {
-        let mut open = ledger.take_wishes();
+        let mut open = ledger.take_requests();
         for _ in 0..ROUNDS {
             if open.is_empty() {
                 break;
             }
             self.record_restore()?;
-            open = self.bid(open, ledger)?;
+            open = self.try_reserve(open, ledger)?;
         }
         open.is_empty().then_some(()).ok_or(Error::Contended)
     }
@@ -78,12 +78,18 @@ impl ClusterWriter {
         Ok(found.into_iter().map(writes).collect())
     }
 
-    /// Returns the wishes that another node has got in the way of. The counters are swapped in
+    /// Returns the requests that another node has got in the way of. The counters are swapped in
     /// groups, because a transaction for each would cost etcd twice as much.
-    fn bid(&mut self, wishes: Vec<Wish>, ledger: &mut Ledger) -> Result<Vec<Wish>, Error> {
-        let counters = wishes.iter().map(|wish| layout::index_key(wish.key));
-        let keys = counters.chain([RESTORE_ROW.into(), self.cluster.witness_key()]);
-        let witnessed = self.cluster.witnessed();
+    fn try_reserve(
+        &mut self,
+        requests: Vec<BlockRequest>,
+        ledger: &mut Ledger,
+    ) -> Result<Vec<BlockRequest>, Error> {
+        let counters = requests
+            .iter()
+            .map(|request| layout::index_key(request.key));
+        let keys = counters.chain([RESTORE_ROW.into(), self.cluster.sentinel_key()]);
+        let sentinel_revision = self.cluster.sentinel_revision();
         let mut counters = self.read(keys.map(Read::Row), 1)?;
         let mut pop_revision = || {
             counters
@@ -91,27 +97,30 @@ impl ClusterWriter {
                 .and_then(|mut rows| rows.pop())
                 .map_or(0, |row| row.revision)
         };
-        self.cluster.notice_lost_writes(witnessed, pop_revision());
+        self.cluster
+            .notice_lost_writes(sentinel_revision, pop_revision());
         let restored = pop_revision();
-        let bids = wishes.into_iter().zip(counters);
-        let bids = bids.map(|(wish, mut rows)| Bid::new(wish, rows.pop(), restored));
-        let bids = bids.collect::<Result<Vec<_>, _>>()?;
-        let swap = |group: &[Bid]| Op::Swap(group.iter().map(Bid::swap).collect());
-        let swaps: Vec<_> = bids.chunks(MAX_SWAPPED).map(swap).collect();
+        let updates = requests.into_iter().zip(counters);
+        let updates =
+            updates.map(|(request, mut rows)| CounterUpdate::new(request, rows.pop(), restored));
+        let updates = updates.collect::<Result<Vec<_>, _>>()?;
+        let swap =
+            |group: &[CounterUpdate]| Op::Swap(group.iter().map(CounterUpdate::swap).collect());
+        let swaps: Vec<_> = updates.chunks(MAX_SWAPPED).map(swap).collect();
         let (mut swapped, mut lost) = (Vec::new(), Vec::new());
         for portion in portions(&swaps) {
-            let done = self.fenced_with_witness(Vec::new(), portion)?;
+            let done = self.fenced_with_sentinel(Vec::new(), portion)?;
             swapped.extend(done.swapped.into_iter().take(portion.len()));
         }
         // The ledger has yet to hear of it, so these blocks may have been used.
         if self.cluster.has_lost_writes.load(Ordering::SeqCst) {
             return Err(Error::Contended);
         }
-        for (position, bid) in bids.into_iter().enumerate() {
+        for (position, update) in updates.into_iter().enumerate() {
             if swapped[position / MAX_SWAPPED] {
-                ledger.grant(&bid.wish, bid.stored);
+                ledger.grant(&update.request, update.stored);
             } else {
-                lost.push(bid.wish);
+                lost.push(update.request);
             }
         }
         Ok(lost)

@@ -9,7 +9,7 @@ use super::{
     view::Change,
 };
 use crate::{
-    cluster::etcd::{Compare, MAX_GUARDS, Op, portions},
+    cluster::etcd::{Compare, MAX_COMPARES, Op, portions},
     store::{
         Error, Table, Write,
         row::{Scope, Value},
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Each call may take two shared rows, and those must fit one transaction.
-const RESTATED_PER_COMMIT: usize = 500;
+const REWRITTEN_PER_COMMIT: usize = 500;
 
 /// Finds the bearer in a row of [`Table::Calls`].
 pub type BearerOf = fn(&Write) -> Option<String>;
@@ -44,13 +44,13 @@ impl ClusterWriter {
             return Err(Error::OutOfContact);
         }
         let plan = self.plan(&writes, bearer_of)?;
-        let outcome = self.carry_out(plan);
+        let outcome = self.execute(plan);
         match outcome {
             Ok(()) => writes.into_iter().for_each(|write| {
                 self.backlog.remove(&(write.table, write.name));
             }),
             Err(Error::Contended | Error::TooLarge) => {}
-            Err(_) => self.doubt(writes),
+            Err(_) => self.mark_in_doubt(writes),
         }
         outcome
     }
@@ -66,11 +66,11 @@ impl ClusterWriter {
         for write in &writes {
             self.backlog.remove(&(write.table, write.name.clone()));
         }
-        self.doubt(writes);
+        self.mark_in_doubt(writes);
     }
 
     /// Writes anew the rows of calls that etcd may have otherwise, as `current_row` gives them.
-    pub fn resolve_doubts(
+    pub fn rewrite_rows_in_doubt(
         &mut self,
         current_row: impl Fn(Table, &str) -> Vec<Write>,
         bearer_of: BearerOf,
@@ -79,7 +79,7 @@ impl ClusterWriter {
         for (table, name) in &self.in_doubt {
             let call = layout::call_of(name);
             let owner = view.owner(call);
-            if owner.is_some_and(|owner| self.holding.shards.contains(&owner.shard)) {
+            if owner.is_some_and(|owner| self.assignment.shards.contains(&owner.shard)) {
                 let writes = calls.entry(call.into()).or_default();
                 writes.extend(current_row(*table, name));
             }
@@ -87,7 +87,7 @@ impl ClusterWriter {
         drop(view);
         let mut calls = calls.into_values().peekable();
         while calls.peek().is_some() {
-            let writes = calls.by_ref().take(RESTATED_PER_COMMIT).flatten();
+            let writes = calls.by_ref().take(REWRITTEN_PER_COMMIT).flatten();
             let outcome = self.commit(writes.collect(), bearer_of);
             self.checked(outcome)?;
         }
@@ -110,7 +110,7 @@ impl ClusterWriter {
         writes
     }
 
-    fn doubt(&mut self, writes: Vec<Write>) {
+    fn mark_in_doubt(&mut self, writes: Vec<Write>) {
         let of_calls = writes.into_iter();
         let of_calls = of_calls.filter(|write| write.table.scope() == Scope::Call);
         self.in_doubt
@@ -125,8 +125,8 @@ impl ClusterWriter {
                 Scope::Shared => (&mut plan.shared, layout::SHARED.into()),
                 Scope::Call | Scope::Checkpoint => {
                     let owner = view.owner(layout::call_of(name));
-                    let shard = owner.map_or(self.holding.shards[0], |owner| owner.shard);
-                    if !self.holding.shards.contains(&shard) {
+                    let shard = owner.map_or(self.assignment.shards[0], |owner| owner.shard);
+                    if !self.assignment.shards.contains(&shard) {
                         return Err(Error::Contended);
                     }
                     if table == Table::Calls {
@@ -149,10 +149,10 @@ impl ClusterWriter {
         Ok(plan)
     }
 
-    fn carry_out(&mut self, plan: Plan) -> Result<(), Error> {
+    fn execute(&mut self, plan: Plan) -> Result<(), Error> {
         let (mut ops, own) = (self.ops(&plan.shared), self.ops(&plan.own));
         ops.extend((!ops.is_empty()).then(|| Op::put(layout::HEAD, Vec::new())));
-        let (guards, shared_ops) = (self.guards(&plan.shared), ops.len());
+        let (compares, shared_ops) = (self.compares(&plan.shared), ops.len());
         ops.extend_from_slice(&own);
         let is_staged = portions(&ops).count() > 1;
         if is_staged {
@@ -162,7 +162,7 @@ impl ClusterWriter {
                 return Err(Error::TooLarge);
             }
         }
-        let revision = self.fenced(guards, &ops)?.revision;
+        let revision = self.fenced(compares, &ops)?.revision;
         for (key, value) in plan.shared {
             self.cluster.view_mut().record_own(Change {
                 key,
@@ -172,13 +172,13 @@ impl ClusterWriter {
         }
         if is_staged {
             // The change is committed. If this fails, the next fence finishes it.
-            let unstaged = self.unstage(self.holding.shards[0], &own);
+            let unstaged = self.unstage(self.assignment.shards[0], &own);
             let _ = self.checked(unstaged);
         }
         Ok(())
     }
 
-    fn guards(&self, shared: &Rows) -> Vec<Compare> {
+    fn compares(&self, shared: &Rows) -> Vec<Compare> {
         let view = self.cluster.view();
         let recent_messages = layout::row_key(layout::SHARED, Table::RecentMessages, "");
         let contested = shared.iter().filter(|(key, value)| {
@@ -188,11 +188,11 @@ impl ClusterWriter {
             let is_expiry = key.starts_with(&recent_messages) && value.is_none();
             !is_fenced && !is_expiry
         });
-        let guards: Vec<_> = contested
+        let compares: Vec<_> = contested
             .map(|(key, _)| Compare::At(key.clone(), view.revision(key)))
             .collect();
-        if guards.len() < MAX_GUARDS {
-            return guards;
+        if compares.len() < MAX_COMPARES {
+            return compares;
         }
         vec![Compare::NoneAfter(layout::HEAD.into(), view.applied)]
     }

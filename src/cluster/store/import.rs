@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{BearerOf, ClusterWriter, layout};
 use crate::{
-    cluster::etcd::MAX_GUARDS,
+    cluster::etcd::MAX_COMPARES,
     keys::UnixMillis,
     store::{
         Contents, Error, Ledger, Table, Write,
@@ -12,8 +12,8 @@ use crate::{
     },
 };
 
-/// A call may need a guard for its name and one for its bearer.
-const GROUPS_PER_COMMIT: usize = MAX_GUARDS / 2 - 1;
+/// A call may need a compare for its name and one for its bearer.
+const GROUPS_PER_COMMIT: usize = MAX_COMPARES / 2 - 1;
 
 impl ClusterWriter {
     /// Makes `contents` this node's. Index marks go first, then keys, then calls, so what an
@@ -26,7 +26,7 @@ impl ClusterWriter {
         bearer_of: BearerOf,
     ) -> Result<(), Error> {
         self.refence(|| ())?;
-        let present = self.take_news().rows.into_iter();
+        let present = self.take_watch_batch().rows.into_iter();
         let present: BTreeMap<_, _> = present.map(|it| ((it.table, it.name), it.value)).collect();
         // By whether it is a call's, and by name.
         let mut groups = BTreeMap::<(bool, String), Vec<Write>>::new();
@@ -57,8 +57,8 @@ impl ClusterWriter {
                 }
             }
         }
-        self.lingers = true;
-        ledger.wish_for_all();
+        self.keeps_lease = true;
+        ledger.request_all();
         self.reserve(&mut ledger)?;
         let mut groups = groups.into_values().peekable();
         while groups.peek().is_some() {

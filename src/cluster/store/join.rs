@@ -27,6 +27,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
+/// What a node needs to join a cluster.
 pub struct Options {
     pub etcd: Box<dyn Etcd>,
     pub clock: Box<dyn Clock>,
@@ -52,7 +53,7 @@ impl Options {
 }
 
 impl ClusterWriter {
-    /// `wake` is called whenever the member may have work to do.
+    /// `wake` is called whenever the writer may have work to do.
     pub fn join(options: Options, wake: impl Fn() + Send + Sync + 'static) -> Result<Self, Error> {
         let seal = options.seal()?;
         if seal.0.is_none() {
@@ -73,8 +74,8 @@ impl ClusterWriter {
             version: env!("CARGO_PKG_VERSION").into(),
             ..Node::default()
         };
-        let witness = folder.join("witness");
-        let restores = Restores::open(&witness).map_err(Error::io(&witness))?;
+        let sentinel = folder.join("witness");
+        let restores = Restores::open(&sentinel).map_err(Error::io(&sentinel))?;
         let cluster = Arc::new(Cluster {
             token: node.token.clone(),
             etcd: options.etcd,
@@ -90,8 +91,8 @@ impl ClusterWriter {
             }
             .into(),
             published: None.into(),
-            settled: 0.into(),
-            has_settled: Default::default(),
+            applied: 0.into(),
+            has_applied: Default::default(),
             fault: None.into(),
             restores: restores.into(),
             has_lost_writes: false.into(),
@@ -112,11 +113,11 @@ impl ClusterWriter {
             cluster.clock.sleep(RETRY_PAUSE);
         }
         let writer = Self::new(cluster.clone(), node, folder_lock);
-        let keeper = cluster.clone();
+        let heartbeat = cluster.clone();
         let no_thread = |error| Error::Etcd(format!("cannot start a thread for it: {error}"));
         thread::Builder::new()
             .name("etcd-lease".into())
-            .spawn(|| keeper.keep_present())
+            .spawn(|| heartbeat.run_heartbeat())
             .map_err(no_thread)?;
         cluster.restart_watch(true).map_err(no_thread)?;
         // A snapshot of a million keys takes a while, so this waits for as long as etcd answers.

@@ -41,6 +41,7 @@ use crate::store::Error;
 /// The writing thread may be busy with a large change or a takeover.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// This node's connection to the cluster, shared by all its threads.
 pub struct Cluster {
     name: String,
     token: PeerToken,
@@ -53,8 +54,8 @@ pub struct Cluster {
     presence: Mutex<presence::Presence>,
     published: Mutex<presence::Published>,
     /// The revision up to which the view, and what the node has made of it, is complete.
-    settled: Mutex<Revision>,
-    has_settled: Condvar,
+    applied: Mutex<Revision>,
+    has_applied: Condvar,
     /// Why a request failed, until etcd is known to agree with this node again.
     fault: Mutex<Option<String>>,
     restores: Mutex<restores::Restores>,
@@ -85,7 +86,7 @@ impl Cluster {
             return Err(Error::OutOfContact);
         }
         let (head, _) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
-        wait_until(&self.settled, &self.has_settled, CATCH_UP_TIMEOUT, |at| {
+        wait_until(&self.applied, &self.has_applied, CATCH_UP_TIMEOUT, |at| {
             *at >= head.revision
         })?;
         let fault = lock(&self.fault).clone();

@@ -15,9 +15,9 @@ use crate::{
     store::Error,
 };
 
-const BEAT: Duration = Duration::from_millis(300);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(300);
 /// An endpoint that takes longer is left for the next, while the lease still stands.
-const BEAT_TIMEOUT: Duration = Duration::from_millis(600);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(600);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Writing now and then keeps every watch's revision ahead of etcd's compaction.
 const REPUBLISH: Duration = Duration::from_secs(30);
@@ -43,7 +43,7 @@ impl Cluster {
     /// Tells the other nodes where this one's API is. From now on they may send it work.
     pub fn announce(&self, api: String) {
         lock(&self.presence).wanted.api = Some(api);
-        // If etcd does not answer now, the next beat tries again.
+        // If etcd does not answer now, the next heartbeat tries again.
         let _ = self.publish();
     }
 
@@ -87,13 +87,13 @@ impl Cluster {
     }
 
     /// Runs until [`Self::end`].
-    pub(super) fn keep_present(self: Arc<Self>) {
-        let (mut turn, mut awaited, mut was_failing) = (self.etcd.endpoint_changes(), 0, false);
+    pub(super) fn run_heartbeat(self: Arc<Self>) {
+        let (mut endpoint, mut awaited, mut was_failing) = (self.etcd.endpoint_changes(), 0, false);
         let mut head_version = 0;
         while !lock(&self.presence).ended {
-            let beat = self.beat(&mut turn, &mut awaited, &mut head_version);
-            let is_failing = beat.is_err() && !self.is_in_contact();
-            match &beat {
+            let heartbeat = self.heartbeat(&mut endpoint, &mut awaited, &mut head_version);
+            let is_failing = heartbeat.is_err() && !self.is_in_contact();
+            match &heartbeat {
                 Err(error) if is_failing && !was_failing => {
                     tracing::error!(%error, "out of contact; changes are refused, and calls go on")
                 }
@@ -102,14 +102,17 @@ impl Cluster {
             }
             was_failing = is_failing;
             (self.wake)();
-            self.clock
-                .sleep(if beat.is_ok() { BEAT } else { RETRY_PAUSE });
+            self.clock.sleep(if heartbeat.is_ok() {
+                HEARTBEAT_INTERVAL
+            } else {
+                RETRY_PAUSE
+            });
         }
     }
 
     /// Stops the threads. With `revoke`, the others learn at once that this node is gone.
     pub(super) fn end(&self, revoke: bool) {
-        self.watcher.dismiss(false);
+        self.watcher.cancel(false);
         let revoke = revoke && self.is_in_contact();
         let mut presence = lock(&self.presence);
         presence.ended = true;
@@ -134,34 +137,34 @@ impl Cluster {
         if (&old.api, old.draining) != (&node.api, node.draining) {
             ops.push(Op::put(layout::HEAD, Vec::new()));
         }
-        let guard = Compare::Leased(self.node_key(), lease);
-        match self.etcd.transact(&[guard], &ops)? {
+        let compare = Compare::Leased(self.node_key(), lease);
+        match self.etcd.transact(&[compare], &ops)? {
             Some(_) => *published = Some((node, self.clock.now())),
             None => lock(&self.presence).lease = None,
         }
         Ok(())
     }
 
-    /// `turn` is the endpoint that the watch is on, and `awaited` what it should have by now.
-    /// `head_version` is how often the head had been written at the last beat.
-    fn beat(
+    /// `endpoint` is the endpoint that the watch is on, and `awaited` what it should have by now.
+    /// `head_version` is how often the head had been written at the last heartbeat.
+    fn heartbeat(
         self: &Arc<Self>,
-        turn: &mut usize,
+        endpoint: &mut usize,
         awaited: &mut Revision,
         head_version: &mut i64,
     ) -> Result<(), Error> {
         let lease = lock(&self.presence).lease;
-        let renewed = lease.map(|lease| self.etcd.renew(lease, BEAT_TIMEOUT));
+        let renewed = lease.map(|lease| self.etcd.renew(lease, HEARTBEAT_TIMEOUT));
         let has_lease = renewed.transpose()? == Some(true);
         let seen = self.watcher.revision();
-        let (head, revision) = self.etcd.get(layout::HEAD, BEAT_TIMEOUT)?;
-        let witnessed = self.witnessed();
-        let (witness, _) = self.etcd.get(&self.witness_key(), BEAT_TIMEOUT)?;
+        let (head, revision) = self.etcd.get(layout::HEAD, HEARTBEAT_TIMEOUT)?;
+        let sentinel_revision = self.sentinel_revision();
+        let (sentinel, _) = self.etcd.get(&self.sentinel_key(), HEARTBEAT_TIMEOUT)?;
         let earlier_version = std::mem::replace(head_version, head.version);
         // First, because a snapshot may give the name to an earlier run, and the revision catches up.
         let went_back = self.notice_lost_writes(seen, revision)
             || self.notice_lost_writes(earlier_version, head.version)
-            || self.notice_lost_writes(witnessed, witness.revision);
+            || self.notice_lost_writes(sentinel_revision, sentinel.revision);
         if !has_lease && !lock(&self.presence).ended {
             self.register(false)?;
         }
@@ -169,11 +172,11 @@ impl Cluster {
         let since = self.contact().map_or(now, |(_, since)| since);
         lock(&self.presence).contact = Some((now, since));
 
-        let moved = *turn != self.etcd.endpoint_changes();
+        let moved = *endpoint != self.etcd.endpoint_changes();
         let stalled = seen < *awaited && !self.watcher.is_busy();
         *awaited = head.revision;
         if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
-            (*turn, *awaited) = (self.etcd.endpoint_changes(), 0);
+            (*endpoint, *awaited) = (self.etcd.endpoint_changes(), 0);
         }
         self.publish()
     }

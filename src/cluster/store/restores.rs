@@ -1,8 +1,9 @@
 //! Recognises that etcd has been restored from a snapshot, and records that for every node.
 //!
-//! A restore may raise etcd's revision, but not the revision of any row. So each node has a witness:
+//! A restore may raise etcd's revision, but not the revision of any row. So each node has a sentinel:
 //! a row that it alone writes, whenever it takes indexes or calls. It keeps that row's revision in
 //! its state folder. If etcd has an older one, it has lost writes.
+//! The row and the file are stored under the name `witness`.
 //!
 //! The node then writes the restore row. Index counters that are older than that row are in doubt.
 
@@ -42,7 +43,7 @@ pub(super) struct Restores {
     unrecorded: Option<UnixMillis>,
 }
 
-/// A node's last write of its witness.
+/// A node's last write of its sentinel.
 #[derive(Default, Serialize, Deserialize)]
 struct LastWrite {
     cluster: u64,
@@ -61,7 +62,7 @@ pub(super) enum Evidence {
 }
 
 /// What a transaction writes so that it is missed if it is lost.
-pub(super) struct WitnessWrite {
+pub(super) struct SentinelWrite {
     pub ops: Vec<Op>,
     /// The restore that it answers.
     answers: Option<UnixMillis>,
@@ -88,7 +89,7 @@ impl Restores {
     }
 
     /// `write` has taken effect at `revision`.
-    pub fn confirm(&mut self, write: &WitnessWrite, revision: Revision) {
+    pub fn confirm(&mut self, write: &SentinelWrite, revision: Revision) {
         if self.unrecorded == write.answers {
             self.unrecorded = None;
         }
@@ -111,32 +112,32 @@ impl Cluster {
         let is_absent = [Compare::At(IDENTITY_ROW.into(), 0)];
         let had_no_identity = self.etcd.transact(&is_absent, &create)?.is_some();
         let cluster = serde_json::from_slice(&get(IDENTITY_ROW)?.value).unwrap_or_default();
-        let witness = get(&self.witness_key())?;
+        let sentinel = get(&self.sentinel_key())?;
         let restore = get(RESTORE_ROW)?;
-        let (holdings, _) = self.etcd.get_all(layout::HOLDINGS)?;
+        let (assignments, _) = self.etcd.get_all(layout::ASSIGNMENTS)?;
 
         let mut restores = lock(&self.restores);
         let is_comparable = had_no_identity || restores.last_write.cluster == cluster;
-        let has_lost_writes = is_comparable && witness.revision < restores.last_write.revision;
+        let has_lost_writes = is_comparable && sentinel.revision < restores.last_write.revision;
         restores.last_write.cluster = cluster;
-        restores.last_write.revision = witness.revision;
+        restores.last_write.revision = sentinel.revision;
         restores.known = restore.revision;
         drop(restores);
         if has_lost_writes {
             self.note_restore(Evidence::LostWrites);
-        } else if holdings.iter().any(|it| it.revision < restore.revision) {
+        } else if assignments.iter().any(|it| it.revision < restore.revision) {
             // Their calls still have the SSRCs of the snapshot.
             self.note_restore(Evidence::RestoreRow);
         }
         Ok(())
     }
 
-    pub(super) fn witness_key(&self) -> String {
+    pub(super) fn sentinel_key(&self) -> String {
         layout::node_prefix(&self.name) + "witness"
     }
 
-    /// The least revision that the witness may have in any answer from now on.
-    pub(super) fn witnessed(&self) -> Revision {
+    /// The least revision that the sentinel may have in any answer from now on.
+    pub(super) fn sentinel_revision(&self) -> Revision {
         lock(&self.restores).last_write.revision
     }
 
@@ -178,10 +179,10 @@ impl Cluster {
         }
     }
 
-    /// The witness, and the restore row if that is due.
-    pub(super) fn witness_write(&self) -> Result<WitnessWrite, Error> {
+    /// The sentinel, and the restore row if that is due.
+    pub(super) fn sentinel_write(&self) -> Result<SentinelWrite, Error> {
         let answers = lock(&self.restores).unrecorded;
-        let mut ops = vec![Op::put(self.witness_key(), Vec::new())];
+        let mut ops = vec![Op::put(self.sentinel_key(), Vec::new())];
         let mut has_restore_row = false;
         if let Some(after) = answers {
             // A node that learns of a restore late must not put the keys made since in doubt.
@@ -192,7 +193,7 @@ impl Cluster {
         if has_restore_row {
             ops.push(Op::put(RESTORE_ROW, layout::json(&wall_clock())));
         }
-        Ok(WitnessWrite {
+        Ok(SentinelWrite {
             ops,
             answers,
             has_restore_row,

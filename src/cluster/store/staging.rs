@@ -20,7 +20,7 @@ fn prefix(shard: Shard) -> String {
 impl ClusterWriter {
     /// Stores `ops` without effect, and returns the operation that commits them.
     pub(super) fn stage(&mut self, ops: &[Op]) -> Result<Op, Error> {
-        let prefix = prefix(self.holding.shards[0]);
+        let prefix = prefix(self.assignment.shards[0]);
         self.fenced(Vec::new(), &[Op::DeleteAll(prefix.clone())])?;
         for (number, portion) in portions(ops).enumerate() {
             let part = Op::put(format!("{prefix}{number:08}"), encode(portion));

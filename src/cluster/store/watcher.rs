@@ -55,8 +55,8 @@ impl Watcher {
         })
     }
 
-    /// Dismisses the present watcher, and returns the number of the next.
-    pub fn dismiss(&self, from_scratch: bool) -> u64 {
+    /// Cancels the present watcher, and returns the number of the next.
+    pub fn cancel(&self, from_scratch: bool) -> u64 {
         let mut inbox = lock(&self.inbox);
         if from_scratch {
             inbox.revision = 0;
@@ -69,7 +69,7 @@ impl Watcher {
 impl Cluster {
     /// Starts a watcher in place of the present one, which may be stuck on a dead connection.
     pub(super) fn restart_watch(self: &Arc<Self>, from_scratch: bool) -> io::Result<()> {
-        let (cluster, watcher) = (self.clone(), self.watcher.dismiss(from_scratch));
+        let (cluster, watcher) = (self.clone(), self.watcher.cancel(from_scratch));
         let follow = move || {
             let mut compacted = false;
             while lock(&cluster.watcher.inbox).watcher == watcher {
@@ -118,7 +118,7 @@ impl Cluster {
             .watch(layout::SHARED, self.watcher.revision(), &mut take)
     }
 
-    /// False if the watcher has been dismissed.
+    /// False if the watcher has been cancelled.
     fn deliver(&self, watcher: u64, update: Update, revision: Revision) -> bool {
         let mut inbox = lock(&self.watcher.inbox);
         if inbox.watcher != watcher {

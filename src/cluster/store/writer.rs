@@ -1,4 +1,4 @@
-//! A node's hold on its shards, and the fence that guards every write.
+//! A node's shard assignment, and the fence on which every write is conditional.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,10 +19,11 @@ use crate::{
     store::{Contents, Error, Table, row::Value},
 };
 
+/// The one writer of a node's rows in etcd.
 pub struct ClusterWriter {
     pub(super) cluster: Arc<Cluster>,
-    pub(super) holding: ShardAssignment,
-    /// The revision of the holding. `None` from a failed request until [`Self::refence`].
+    pub(super) assignment: ShardAssignment,
+    /// The revision of the assignment. `None` from a failed request until [`Self::refence`].
     pub(super) fence: Option<Revision>,
     failed_at: Option<Instant>,
     /// The shards whose calls this node is running.
@@ -36,10 +37,10 @@ pub struct ClusterWriter {
     pub(super) marks_lease: Option<(LeaseId, Instant)>,
     /// etcd refused the last checkpoints for lack of room.
     pub(super) is_full: bool,
-    /// Since when each holding of a node that is gone has been free to take.
+    /// Since when each assignment of a node that is gone has been free to take.
     pub(super) orphaned_at: BTreeMap<String, Instant>,
     /// The lease is to outlast the process.
-    pub(super) lingers: bool,
+    pub(super) keeps_lease: bool,
     _folder_lock: File,
 }
 
@@ -47,7 +48,7 @@ impl ClusterWriter {
     pub(super) fn new(cluster: Arc<Cluster>, node: Node, folder_lock: File) -> Self {
         Self {
             cluster,
-            holding: ShardAssignment {
+            assignment: ShardAssignment {
                 run: node.run,
                 site: node.site,
                 ..ShardAssignment::default()
@@ -61,7 +62,7 @@ impl ClusterWriter {
             marks_lease: None,
             is_full: false,
             orphaned_at: BTreeMap::new(),
-            lingers: false,
+            keeps_lease: false,
             _folder_lock: folder_lock,
         }
     }
@@ -70,6 +71,7 @@ impl ClusterWriter {
         &self.cluster
     }
 
+    /// Whether it may write.
     pub fn is_ready(&self) -> bool {
         self.fence.is_some() && self.cluster.is_in_contact()
     }
@@ -80,44 +82,46 @@ impl ClusterWriter {
         self.fence.is_none() && contact.is_some_and(|(last, _)| Some(last) > self.failed_at)
     }
 
-    pub fn is_seated(&self) -> bool {
-        self.holding.seated
+    /// Whether this node serves its site's floating address.
+    pub fn is_active(&self) -> bool {
+        self.assignment.is_active
     }
 
-    /// Takes in what the watch has brought. Follow it with [`Self::mark_applied`].
-    pub fn take_news(&mut self) -> WatchBatch {
-        let (mut news, mut view) = (WatchBatch::default(), self.cluster.view_mut());
+    /// Applies to the view what the watch has brought. Follow it with [`Self::mark_applied`].
+    pub fn take_watch_batch(&mut self) -> WatchBatch {
+        let mut batch = WatchBatch::default();
+        let mut view = self.cluster.view_mut();
         for update in self.cluster.watcher.take() {
-            view.apply(update, &mut news);
+            view.apply(update, &mut batch);
         }
         self.cluster.notice_restore_row(view.revision(RESTORE_ROW));
-        news.has_lost_writes = self.cluster.has_lost_writes.swap(false, Ordering::SeqCst);
-        let stored = view.revision(&self.holding_key());
+        batch.has_lost_writes = self.cluster.has_lost_writes.swap(false, Ordering::SeqCst);
+        let stored = view.revision(&self.assignment_key());
         self.fence = self.fence.filter(|&fence| fence == stored);
-        news
+        batch
     }
 
-    /// Whether the news is that another node, or another process of this name, has the holding.
+    /// Whether the view shows that another node, or another process of this name, has the shards.
     pub fn is_replaced(&self) -> bool {
         let view = self.cluster.view();
-        let stored = view.holdings.get(&self.cluster.name);
-        stored.is_none_or(|stored| stored.run != self.holding.run)
+        let stored = view.assignments.get(&self.cluster.name);
+        stored.is_none_or(|stored| stored.run != self.assignment.run)
     }
 
     /// True once, if it [`Self::is_replaced`]. This takes no write, which may never succeed again.
     pub fn notice_replacement(&mut self) -> bool {
-        let is_news = !self.loaded.is_empty() && self.is_replaced();
-        if is_news {
+        let is_new = !self.loaded.is_empty() && self.is_replaced();
+        if is_new {
             self.forget_calls();
-            self.holding.seated = false;
+            self.assignment.is_active = false;
         }
-        is_news
+        is_new
     }
 
-    /// The news has been acted on, so requests that wait for it may go ahead.
+    /// Says that the last batch has been acted on, so that requests which wait for it may go ahead.
     pub fn mark_applied(&self) {
-        *lock(&self.cluster.settled) = self.cluster.view().applied;
-        self.cluster.has_settled.notify_all();
+        *lock(&self.cluster.applied) = self.cluster.view().applied;
+        self.cluster.has_applied.notify_all();
     }
 
     /// The rows of this node's own tables.
@@ -129,29 +133,30 @@ impl ClusterWriter {
     }
 
     /// Moves the fence, so that no request whose outcome is unknown can still take effect, and
-    /// waits until the news covers them all. Calls `give_up` first if the calls have moved away.
+    /// waits until the watch has passed them all. Calls `give_up` first if the calls have moved away.
     pub fn refence(&mut self, give_up: impl FnOnce()) -> Result<(), Error> {
-        let (cluster, key) = (self.cluster.clone(), self.holding_key());
+        let (cluster, key) = (self.cluster.clone(), self.assignment_key());
         let (row, _) = self.checked(cluster.etcd.get(&key, cluster.etcd.timeout()))?;
-        let mut holding: ShardAssignment = serde_json::from_slice(&row.value).unwrap_or_default();
-        let keeps_all = self.loaded.iter().all(|it| holding.shards.contains(it));
-        if holding.run != self.holding.run || !keeps_all {
+        let mut assignment: ShardAssignment =
+            serde_json::from_slice(&row.value).unwrap_or_default();
+        let keeps_all = self.loaded.iter().all(|it| assignment.shards.contains(it));
+        if assignment.run != self.assignment.run || !keeps_all {
             give_up();
             self.forget_calls();
         }
-        holding.seated &= holding.site == self.holding.site;
-        self.holding.seated = holding.seated;
-        (holding.run, holding.site) = (self.holding.run, self.holding.site.clone());
-        if holding.shards.is_empty() {
-            holding.shards.push(Shard(rand::random()));
+        assignment.is_active &= assignment.site == self.assignment.site;
+        self.assignment.is_active = assignment.is_active;
+        (assignment.run, assignment.site) = (self.assignment.run, self.assignment.site.clone());
+        if assignment.shards.is_empty() {
+            assignment.shards.push(Shard(rand::random()));
         }
         let lease = lock(&cluster.presence).lease.unwrap_or(LeaseId(-1));
         let named = Compare::Leased(cluster.node_key(), lease);
         self.fence = Some(row.revision);
         let outcome = self
-            .rewrite(holding, vec![named], Vec::new())
+            .rewrite(assignment, vec![named], Vec::new())
             .and_then(|at| {
-                self.finish_staged(self.holding.shards[0])?;
+                self.finish_staged(self.assignment.shards[0])?;
                 cluster.watcher.await_revision(at, cluster.etcd.timeout())
             });
         self.checked(outcome)
@@ -162,11 +167,11 @@ impl ClusterWriter {
         self.cluster.note_restore(Evidence::Operator);
     }
 
-    /// Tells the other nodes of a restore that this one has learnt of. Writing the holding also
-    /// shows nodes which start later that its calls have been seen to.
+    /// Tells the other nodes of a restore that this one has learnt of. Writing the assignment also
+    /// shows nodes which start later that it has acted on the restore.
     pub fn record_restore(&mut self) -> Result<(), Error> {
         if lock(&self.cluster.restores).is_unrecorded() {
-            self.rewrite(self.holding.clone(), Vec::new(), Vec::new())?;
+            self.rewrite(self.assignment.clone(), Vec::new(), Vec::new())?;
         }
         Ok(())
     }
@@ -176,18 +181,18 @@ impl ClusterWriter {
         self.checked(self.cluster.publish())
     }
 
-    /// Runs a transaction if this node still has its holding.
-    pub(super) fn fenced(&mut self, mut guards: Vec<Compare>, ops: &[Op]) -> Result<Done, Error> {
+    /// Runs a transaction if this node still has its assignment.
+    pub(super) fn fenced(&mut self, mut compares: Vec<Compare>, ops: &[Op]) -> Result<Done, Error> {
         let fence = self.fence.filter(|_| self.cluster.is_in_contact());
-        let only_fenced = guards.is_empty();
-        guards.push(Compare::At(
-            self.holding_key(),
+        let only_fenced = compares.is_empty();
+        compares.push(Compare::At(
+            self.assignment_key(),
             fence.ok_or(Error::OutOfContact)?,
         ));
         let seen = self.cluster.watcher.revision();
-        match self.checked(self.cluster.etcd.transact(&guards, ops))? {
+        match self.checked(self.cluster.etcd.transact(&compares, ops))? {
             Some(done) => {
-                // This write may bring calls here before the next beat has looked.
+                // This write may bring calls here before the next heartbeat has looked.
                 self.cluster.notice_lost_writes(seen, done.revision);
                 Ok(done)
             }
@@ -197,16 +202,16 @@ impl ClusterWriter {
         }
     }
 
-    /// Like [`Self::fenced`], and it leaves a witness. Check the last one first, which it replaces.
-    pub(super) fn fenced_with_witness(
+    /// Like [`Self::fenced`], and it also writes the sentinel. Check the sentinel's revision first.
+    pub(super) fn fenced_with_sentinel(
         &mut self,
-        guards: Vec<Compare>,
+        compares: Vec<Compare>,
         ops: &[Op],
     ) -> Result<Done, Error> {
-        let witness = self.checked(self.cluster.witness_write())?;
-        let done = self.fenced(guards, &[ops, &witness.ops].concat())?;
-        lock(&self.cluster.restores).confirm(&witness, done.revision);
-        if witness.has_restore_row {
+        let sentinel = self.checked(self.cluster.sentinel_write())?;
+        let done = self.fenced(compares, &[ops, &sentinel.ops].concat())?;
+        lock(&self.cluster.restores).confirm(&sentinel, done.revision);
+        if sentinel.has_restore_row {
             self.cluster.view_mut().record_own(Change {
                 key: RESTORE_ROW.into(),
                 value: Some(Value::default()),
@@ -216,17 +221,17 @@ impl ClusterWriter {
         Ok(done)
     }
 
-    /// `patience` multiplies the timeout.
+    /// Reads rows, unless the writer is not ready.
     pub(super) fn read(
         &mut self,
         reads: impl Iterator<Item = Read>,
-        patience: u32,
+        timeout_factor: u32,
     ) -> Result<Vec<Vec<Row>>, Error> {
         let (reads, etcd) = (reads.collect::<Vec<_>>(), &self.cluster.etcd);
         if !self.is_ready() {
             return Err(Error::OutOfContact);
         }
-        self.checked(etcd.read(&reads, etcd.timeout() * patience))
+        self.checked(etcd.read(&reads, etcd.timeout() * timeout_factor))
     }
 
     /// After a failure, nothing is written until [`Self::refence`].
@@ -237,8 +242,8 @@ impl ClusterWriter {
         })
     }
 
-    pub(super) fn holding_key(&self) -> String {
-        format!("{}{}", layout::HOLDINGS, self.cluster.name)
+    pub(super) fn assignment_key(&self) -> String {
+        format!("{}{}", layout::ASSIGNMENTS, self.cluster.name)
     }
 
     pub(super) fn forget_calls(&mut self) {
@@ -248,29 +253,29 @@ impl ClusterWriter {
             .retain(|(table, _), _| *table == Table::ReplayMarks);
     }
 
-    /// Writes this node's holding and `others`.
+    /// Writes this node's assignment and `others`.
     pub(super) fn rewrite(
         &mut self,
-        holding: ShardAssignment,
-        guards: Vec<Compare>,
+        assignment: ShardAssignment,
+        compares: Vec<Compare>,
         mut others: Vec<(String, Option<ShardAssignment>)>,
     ) -> Result<Revision, Error> {
         let mut ops = vec![Op::put(layout::HEAD, Vec::new())];
-        others.push((self.holding_key(), Some(holding.clone())));
+        others.push((self.assignment_key(), Some(assignment.clone())));
         let rows = others.into_iter();
         let rows: Vec<_> = rows
-            .map(|(key, holding)| (key, holding.as_ref().map(layout::json)))
+            .map(|(key, assignment)| (key, assignment.as_ref().map(layout::json)))
             .collect();
         ops.extend(rows.iter().cloned().map(|(key, value)| Op::set(key, value)));
-        let witnessed = self.cluster.witnessed();
-        let witness = self.read([Read::Row(self.cluster.witness_key())].into_iter(), 1)?;
-        let found = witness
+        let sentinel_revision = self.cluster.sentinel_revision();
+        let sentinel = self.read([Read::Row(self.cluster.sentinel_key())].into_iter(), 1)?;
+        let found = sentinel
             .iter()
             .flatten()
             .next()
             .map_or(0, |row| row.revision);
-        self.cluster.notice_lost_writes(witnessed, found);
-        let revision = self.fenced_with_witness(guards, &ops)?.revision;
+        self.cluster.notice_lost_writes(sentinel_revision, found);
+        let revision = self.fenced_with_sentinel(compares, &ops)?.revision;
         for (key, value) in rows {
             self.cluster.view_mut().record_own(Change {
                 key,
@@ -278,8 +283,9 @@ impl ClusterWriter {
                 revision,
             });
         }
-        self.loaded.retain(|shard| holding.shards.contains(shard));
-        (self.holding, self.fence) = (holding, Some(revision));
+        self.loaded
+            .retain(|shard| assignment.shards.contains(shard));
+        (self.assignment, self.fence) = (assignment, Some(revision));
         Ok(revision)
     }
 
@@ -305,6 +311,6 @@ impl ClusterWriter {
 
 impl Drop for ClusterWriter {
     fn drop(&mut self) {
-        self.cluster.end(!self.lingers);
+        self.cluster.end(!self.keeps_lease);
     }
 }

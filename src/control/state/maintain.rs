@@ -7,7 +7,7 @@ use crate::{
     control::Event,
     keys::Purpose,
     media::CallReport,
-    store::{IndexNews, Table, Write, row_name},
+    store::{IndexAlert, Table, Write, row_name},
 };
 
 const CALL_SWEEP: Duration = Duration::from_secs(60);
@@ -114,9 +114,9 @@ impl State {
         for (fingerprint, news) in self.ledger.review(self.now.unix_millis()) {
             let limit = "it protects at most 2^31 packets";
             let (describe, reason): (fn(String) -> Event, _) = match news {
-                IndexNews::NearLimit => (|key| Event::KeyIndexNearLimit { key }, limit),
-                IndexNews::Exhausted => (|key| Event::KeyIndexExhausted { key }, limit),
-                IndexNews::InDoubt => (
+                IndexAlert::NearLimit => (|key| Event::KeyIndexNearLimit { key }, limit),
+                IndexAlert::Exhausted => (|key| Event::KeyIndexExhausted { key }, limit),
+                IndexAlert::InDoubt => (
                     |key| Event::KeyIndexInDoubt { key },
                     "its next indexes may have been used before a restore, and a far end dictates the SSRC",
                 ),

@@ -56,12 +56,12 @@ fn keys_come_back_and_are_not_on_disk_in_the_clear() {
             & 0o777,
         0o600
     );
-    let (_, mut contents, gap) = open(folder.path()).unwrap();
+    let (_, mut contents, downtime) = open(folder.path()).unwrap();
     assert_eq!(
         contents.take::<String>(Table::Keys).unwrap(),
         [("spk".into(), SECRET.into())]
     );
-    assert_eq!((gap.copied, gap.elapsed.as_secs()), (false, 4));
+    assert_eq!((downtime.copied, downtime.elapsed.as_secs()), (false, 4));
 }
 
 #[test]
@@ -139,8 +139,8 @@ fn files_that_are_restored_in_place_are_noticed() {
         let folder = folder_with_a_key();
         let path = |name| folder.path().join(name);
         let backup = all.map(|name| fs::read(path(name)).unwrap());
-        let (mut store, _, gap) = open(folder.path()).unwrap();
-        assert!(!gap.copied);
+        let (mut store, _, downtime) = open(folder.path()).unwrap();
+        assert!(!downtime.copied);
         put(&mut store, Table::Calls, "later", &1);
         drop(store);
         // Change times move in ticks of up to 10 ms.

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Dormant, IndexNews, MAX_BLOCK, MIN_BLOCK, Reservation,
+    Dormant, IndexAlert, MAX_BLOCK, MIN_BLOCK, Reservation,
     rate::{IndexesLeft, RateMeter},
 };
 use crate::{
@@ -31,7 +31,7 @@ pub(crate) struct Account {
     pub index: Arc<SendIndex>,
     pub reserved: Reservation,
     pub reserved_at: Option<UnixMillis>,
-    pub told: Option<IndexNews>,
+    pub reported: Option<IndexAlert>,
     pub age: Age,
     /// Some hop sends under an SSRC that its far end chose.
     has_dictated_ssrc: bool,
@@ -50,7 +50,7 @@ impl Account {
             index: Arc::new(index),
             reserved,
             reserved_at: None,
-            told: None,
+            reported: None,
             age: Age::Fresh,
             has_dictated_ssrc: false,
             is_stopped: false,
@@ -132,20 +132,20 @@ impl Account {
         }
     }
 
-    /// Samples the rate, and returns what has become of the key if that has not been told yet.
-    pub fn review(&mut self, now: UnixMillis) -> Option<IndexNews> {
+    /// Samples the rate, and returns what has become of the key if that has not been reported yet.
+    pub fn review(&mut self, now: UnixMillis) -> Option<IndexAlert> {
         let next = self.index.next();
         self.rate.sample(next, now);
         let state = match next {
-            _ if self.is_stopped => Some(IndexNews::InDoubt),
-            SrtcpIndex::COUNT.. => Some(IndexNews::Exhausted),
-            NEAR_LIMIT.. => Some(IndexNews::NearLimit),
+            _ if self.is_stopped => Some(IndexAlert::InDoubt),
+            SrtcpIndex::COUNT.. => Some(IndexAlert::Exhausted),
+            NEAR_LIMIT.. => Some(IndexAlert::NearLimit),
             _ => None,
         };
-        if state <= self.told {
+        if state <= self.reported {
             return None;
         }
-        self.told = state;
+        self.reported = state;
         state
     }
 

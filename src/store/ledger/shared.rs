@@ -6,8 +6,8 @@ use crate::{
     srtp::{SrtcpIndex, SsrcPermutation},
 };
 
-/// A request for a block.
-pub(crate) struct Wish {
+/// A request for a block of indexes from a shared counter.
+pub(crate) struct BlockRequest {
     pub key: Fingerprint,
     floor: u32,
     /// For what another node may have sent in this one's place, unknown to the counter.
@@ -34,7 +34,7 @@ impl Reservation {
     }
 }
 
-impl Wish {
+impl BlockRequest {
     /// The first index to take, and what to store, if the shared counter stands at `stored`.
     pub fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
         let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
@@ -59,14 +59,14 @@ impl Wish {
 
 impl Ledger {
     /// What has been planned since the last call. Whatever is not granted is planned again.
-    pub(crate) fn take_wishes(&mut self) -> Vec<Wish> {
+    pub(crate) fn take_requests(&mut self) -> Vec<BlockRequest> {
         for (&key, &plan) in &self.rewound {
             self.pending.entry(key).or_insert(plan);
         }
-        let wish = |(key, (planned, at)): (Fingerprint, (Reservation, UnixMillis))| {
+        let request = |(key, (planned, at)): (Fingerprint, (Reservation, UnixMillis))| {
             let (account, lost) = (self.open.get(&key), self.rewound.get(&key));
             let floor = account.map_or(planned.limit, |account| account.reserved.limit);
-            Wish {
+            BlockRequest {
                 key,
                 floor: floor.max(lost.map_or(0, |(lost, _)| lost.limit)),
                 skip: lost.map_or(0, |_| COPY_SKIP as u32),
@@ -78,15 +78,15 @@ impl Ledger {
                 at,
             }
         };
-        self.pending.drain().map(wish).collect()
+        self.pending.drain().map(request).collect()
     }
 
-    /// The shared counter has durably gone from `stored` to what [`Wish::above`] made of it.
-    pub(crate) fn grant(&mut self, wish: &Wish, stored: Option<Reservation>) {
-        let (first, taken) = wish.above(stored);
-        self.rewound.remove(&wish.key);
-        if let Some(account) = self.open.get_mut(&wish.key) {
-            account.take_block(first, taken, wish.at);
+    /// The shared counter has durably gone from `stored` to what [`BlockRequest::above`] made of it.
+    pub(crate) fn grant(&mut self, request: &BlockRequest, stored: Option<Reservation>) {
+        let (first, taken) = request.above(stored);
+        self.rewound.remove(&request.key);
+        if let Some(account) = self.open.get_mut(&request.key) {
+            account.take_block(first, taken, request.at);
         }
     }
 
@@ -120,7 +120,7 @@ impl Ledger {
     }
 
     /// Plans to raise the shared counter of every stored key to where this ledger stands.
-    pub(crate) fn wish_for_all(&mut self) {
+    pub(crate) fn request_all(&mut self) {
         self.pending.extend(
             self.dormant
                 .iter()
@@ -136,38 +136,38 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::IndexNews;
+    use crate::store::IndexAlert;
 
     const KEY: Fingerprint = Fingerprint([1; 16]);
     const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
     fn reserve(ledger: &mut Ledger, counter: &mut Option<Reservation>) {
-        for wish in ledger.take_wishes() {
-            ledger.grant(&wish, counter.replace(wish.above(*counter).1));
+        for request in ledger.take_requests() {
+            ledger.grant(&request, counter.replace(request.above(*counter).1));
         }
     }
 
     #[test]
     fn a_stream_that_moves_to_a_node_with_an_older_block_goes_on_upward() {
-        let (mut heir, mut dead, mut counter) = (Ledger::default(), Ledger::default(), None);
-        let older = heir.index(KEY, NOW);
-        reserve(&mut heir, &mut counter);
+        let (mut successor, mut dead, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let older = successor.index(KEY, NOW);
+        reserve(&mut successor, &mut counter);
         let newer = dead.index(KEY, NOW);
         reserve(&mut dead, &mut counter);
         let last = std::iter::from_fn(|| newer.draw().ok()).last().unwrap();
         assert!(older.draw().unwrap().get() < last.get());
 
-        heir.outdate();
-        heir.index(KEY, NOW);
+        successor.outdate();
+        successor.index(KEY, NOW);
         // The first request is lost, and the next review makes up for it.
-        heir.take_wishes();
-        heir.review(NOW);
-        reserve(&mut heir, &mut counter);
+        successor.take_requests();
+        successor.review(NOW);
+        reserve(&mut successor, &mut counter);
         assert!(older.draw().unwrap().get() > last.get());
     }
 
     #[test]
-    fn nodes_share_the_first_shuffle_until_one_renews_it() {
+    fn nodes_share_the_first_permutation_until_one_renews_it() {
         let mut counter = None;
         let mut permutation_of = |ledger: &mut Ledger| {
             ledger.outdate();
@@ -210,17 +210,17 @@ mod tests {
 
         node.renew(NOW);
         // The first request is lost, and the key's account is closed before the next.
-        node.take_wishes();
+        node.take_requests();
         node.review(NOW);
         reserve(&mut node, &mut counter);
-        assert!(node.is_renewing() && node.take_wishes().is_empty());
+        assert!(node.is_renewing() && node.take_requests().is_empty());
         let inherited = unaware.index(KEY, NOW);
         reserve(&mut unaware, &mut counter);
         assert!(inherited.draw().unwrap().get() > last && inherited.permutation() != permutation);
     }
 
     #[test]
-    fn a_node_that_was_replaced_before_a_restore_skips_what_its_heir_sent() {
+    fn a_node_that_was_replaced_before_a_restore_skips_what_its_successor_sent() {
         for now in [NOW, UnixMillis(NOW.0 + 86_400_000)] {
             let (mut cut_off, mut counter) = (Ledger::default(), None);
             let index = cut_off.index(KEY, NOW);
@@ -245,7 +245,7 @@ mod tests {
 
     #[test]
     fn after_a_restore_a_dictated_ssrc_gets_only_the_indexes_in_hand() {
-        let (mut node, mut heir, mut counter) = (Ledger::default(), Ledger::default(), None);
+        let (mut node, mut successor, mut counter) = (Ledger::default(), Ledger::default(), None);
         let index = node.index(KEY, NOW);
         node.note_dictated_ssrc(KEY);
         reserve(&mut node, &mut counter);
@@ -256,15 +256,15 @@ mod tests {
         assert_eq!(node.left(KEY, NOW).unwrap().count as usize, in_hand.len());
         let drawn = std::iter::from_fn(|| index.draw().ok());
         assert!(drawn.map(SrtcpIndex::get).eq(in_hand));
-        assert_eq!(node.review(NOW), [(KEY, IndexNews::InDoubt)]);
-        assert!(node.take_wishes().is_empty());
+        assert_eq!(node.review(NOW), [(KEY, IndexAlert::InDoubt)]);
+        assert!(node.take_requests().is_empty());
 
-        // A node that knows nothing of the restore learns of the doubt from the counter.
-        let inherited = heir.index(KEY, NOW);
-        heir.note_dictated_ssrc(KEY);
-        reserve(&mut heir, &mut counter);
+        // A node that knows nothing of the restore learns from the counter that the key is in doubt.
+        let inherited = successor.index(KEY, NOW);
+        successor.note_dictated_ssrc(KEY);
+        reserve(&mut successor, &mut counter);
         assert!(inherited.draw().is_err());
-        assert_eq!(heir.left(KEY, NOW).unwrap().count, 0);
+        assert_eq!(successor.left(KEY, NOW).unwrap().count, 0);
     }
 
     #[test]

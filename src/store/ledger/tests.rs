@@ -21,11 +21,11 @@ fn contents(writes: &[Write]) -> Contents {
 }
 
 fn restore(writes: &[Write], seconds: u64, copied: bool) -> (Ledger, bool) {
-    let gap = Downtime {
+    let downtime = Downtime {
         elapsed: Duration::from_secs(seconds),
         copied,
     };
-    Ledger::restore(&mut contents(writes), gap, false, NOW).unwrap()
+    Ledger::restore(&mut contents(writes), downtime, false, NOW).unwrap()
 }
 
 /// A start at which the operator says that the store was restored.
@@ -110,7 +110,7 @@ fn a_restored_backup_starts_above_what_was_sent_after_it() {
 }
 
 #[test]
-fn a_shuffle_outlives_rest_and_restarts_and_so_does_its_renewal() {
+fn a_permutation_outlives_rest_and_restarts_and_so_does_its_renewal() {
     let mut ledger = Ledger::default();
     let first = ledger.index(KEY, NOW).permutation();
     let stored = commit(&mut ledger);
@@ -149,9 +149,9 @@ fn the_end_of_a_key_is_announced_and_final() {
     );
     let index = ledger.index(KEY, NOW);
     commit(&mut ledger);
-    assert_eq!(ledger.review(NOW), [(KEY, IndexNews::NearLimit)]);
+    assert_eq!(ledger.review(NOW), [(KEY, IndexAlert::NearLimit)]);
     assert_eq!(drain(&index), SrtcpIndex::COUNT - 1);
-    assert_eq!(ledger.review(NOW), [(KEY, IndexNews::Exhausted)]);
+    assert_eq!(ledger.review(NOW), [(KEY, IndexAlert::Exhausted)]);
     assert_eq!(ledger.review(NOW), []);
     commit(&mut ledger);
     assert_eq!(index.draw(), Err(IndexError::Exhausted));
@@ -186,14 +186,14 @@ fn a_key_that_a_restored_store_does_not_know_starts_far_above_any_ordinary_start
 
 #[test]
 fn a_key_in_doubt_stops_for_a_dictated_ssrc_in_every_later_run() {
-    let mut told = restore_as_told(&[row(KEY, LOWEST_INDEX, MIN_BLOCK)]);
-    let (restarted, _) = restore(&commit(&mut told), 0, false);
-    for mut ledger in [told, restarted] {
+    let mut reported = restore_as_told(&[row(KEY, LOWEST_INDEX, MIN_BLOCK)]);
+    let (restarted, _) = restore(&commit(&mut reported), 0, false);
+    for mut ledger in [reported, restarted] {
         let index = ledger.index(KEY, NOW);
         commit(&mut ledger);
         let last = index.draw().unwrap().get();
         assert!(!sends_under_a_dictated_ssrc(&mut ledger, KEY));
-        assert_eq!(ledger.review(NOW), [(KEY, IndexNews::InDoubt)]);
+        assert_eq!(ledger.review(NOW), [(KEY, IndexAlert::InDoubt)]);
         assert_eq!(ledger.left(KEY, NOW).unwrap().count, 0);
         assert!(sends_under_a_dictated_ssrc(&mut ledger, OTHER_KEY));
 

@@ -14,7 +14,8 @@ pub const SHARED: &str = "shared/";
 /// Written by every change to the shared rows that a request must see.
 pub const HEAD: &str = "shared/head";
 pub const NODES: &str = "shared/nodes/";
-pub const HOLDINGS: &str = "shared/holdings/";
+/// A [`ShardAssignment`] for each node, and for each hand-over that is under way.
+pub const ASSIGNMENTS: &str = "shared/holdings/";
 pub const OWNERS: &str = "shared/owners/";
 /// Empty rows, by bearer, on which two nodes that both take up a bearer collide.
 pub const SENDERS: &str = "shared/senders/";
@@ -64,7 +65,8 @@ pub struct ShardAssignment {
     pub shards: Vec<Shard>,
     pub site: Site,
     /// Its holder serves the site's floating address.
-    pub seated: bool,
+    #[serde(rename = "seated")]
+    pub is_active: bool,
     /// Left behind on purpose, so nobody need wait for its node to come back.
     pub offered: bool,
 }
@@ -117,8 +119,8 @@ pub fn busy_key(node: &str) -> String {
     node_prefix(node) + "busy"
 }
 
-/// An empty row, written with each round of a node's checkpoints.
-pub fn toll_key(node: &str) -> String {
+/// An empty row, written with each round of a node's checkpoints so that etcd applies its quota.
+pub fn quota_probe_key(node: &str) -> String {
     node_prefix(node) + "toll"
 }
 

@@ -78,14 +78,14 @@ fn every_released_record_is_found_and_written_back() {
     etcd.take(KEY_CHECK, true);
     etcd.take(HEAD, false);
     etcd.take(&format!("{SENDERS}city"), false);
-    etcd.take(&toll_key("a"), false);
+    etcd.take(&quota_probe_key("a"), false);
     etcd.take_record::<Vec<String>>(&busy_key("a"), false);
     etcd.take_record::<Node>(&format!("{NODES}a"), true);
-    let holding: ShardAssignment = etcd.take_record(&format!("{HOLDINGS}a"), false);
+    let assignment: ShardAssignment = etcd.take_record(&format!("{ASSIGNMENTS}a"), false);
     let calls = etcd.names(OWNERS);
     for call in &calls {
         let owner: Owner = etcd.take_record(&format!("{OWNERS}{call}"), false);
-        assert_eq!(holding.shards, [owner.shard]);
+        assert_eq!(assignment.shards, [owner.shard]);
     }
 
     for name in etcd.names("indexes/") {
@@ -97,7 +97,7 @@ fn every_released_record_is_found_and_written_back() {
         etcd.take(&(marks_prefix(fingerprint) + node), false);
     }
 
-    let shard = holding.shards[0].prefix();
+    let shard = assignment.shards[0].prefix();
     for prefix in [SHARED, &node_prefix("a"), &shard] {
         for rest in etcd.names(prefix) {
             let key = format!("{prefix}{rest}");

@@ -46,10 +46,11 @@ pub struct WatchBatch {
     pub has_lost_writes: bool,
 }
 
+/// The shared rows, as far as this node's watch has brought them.
 #[derive(Default)]
 pub struct View {
     name: String,
-    /// Everything up to here has been taken in.
+    /// Everything up to here has been applied.
     pub(super) applied: Revision,
     revisions: HashMap<String, Revision>,
     /// This node's own writes, until the watch has passed them.
@@ -59,7 +60,7 @@ pub struct View {
     /// How many calls of each shard are on a bearer.
     senders: HashMap<String, BTreeMap<Shard, usize>>,
     nodes: BTreeMap<String, Node>,
-    pub(super) holdings: BTreeMap<String, ShardAssignment>,
+    pub(super) assignments: BTreeMap<String, ShardAssignment>,
 }
 
 impl View {
@@ -95,29 +96,30 @@ impl View {
 
     /// Every holder of calls, alive or not, and how many it has.
     pub fn holders(&self) -> impl Iterator<Item = (&str, usize)> {
-        let holders = self.holdings.keys();
+        let holders = self.assignments.keys();
         let counted = holders.map(|name| (name.as_str(), self.call_count(name)));
         counted.filter(|&(_, calls)| calls > 0)
     }
 
-    /// Differs whenever calls have changed hands.
-    pub fn tenure(&self) -> impl PartialEq + Send + use<> {
-        let holdings = self.holdings.iter();
-        let shards = holdings.map(|(name, holding)| (name.clone(), holding.shards.clone()));
+    /// Which holder has which shards. It differs whenever calls have changed hands.
+    pub fn shards_by_holder(&self) -> impl PartialEq + Send + use<> {
+        let assignments = self.assignments.iter();
+        let shards =
+            assignments.map(|(name, assignment)| (name.clone(), assignment.shards.clone()));
         shards.collect::<Vec<_>>()
     }
 
     pub fn call_count(&self, holder: &str) -> usize {
-        let shards = self.holdings.get(holder).into_iter();
-        let shards = shards.flat_map(|holding| &holding.shards);
+        let shards = self.assignments.get(holder).into_iter();
+        let shards = shards.flat_map(|assignment| &assignment.shards);
         shards.filter_map(|shard| self.calls.get(shard)).sum()
     }
 
     /// Whether a node has a floating address that it does not serve at present.
     pub fn is_standby(&self, node: &str) -> bool {
-        self.holdings
+        self.assignments
             .get(node)
-            .is_some_and(|holding| holding.site.floating && !holding.seated)
+            .is_some_and(|assignment| assignment.site.floating && !assignment.is_active)
     }
 
     pub fn least_loaded(&self) -> Option<&str> {
@@ -143,7 +145,7 @@ impl View {
     }
 
     /// How long this node leaves the calls of `holder` to better successors. `None` if it is no successor.
-    pub(super) fn patience(&self, holder: &str, site: &Site) -> Option<Duration> {
+    pub(super) fn takeover_delay(&self, holder: &str, site: &Site) -> Option<Duration> {
         let successors = self.successors(holder, site);
         let rank = successors.iter().position(|it| *it == self.name)?;
         let is_unfit = |name: &str| {
@@ -175,7 +177,7 @@ impl View {
         self.set(change, &mut WatchBatch::default());
     }
 
-    pub(super) fn apply(&mut self, update: Update, news: &mut WatchBatch) {
+    pub(super) fn apply(&mut self, update: Update, batch: &mut WatchBatch) {
         let (changes, revision) = match update {
             Update::Changes(changes) => {
                 let last = changes.last().map(|change| change.revision);
@@ -186,7 +188,7 @@ impl View {
         for change in changes {
             let own = self.ahead.get(&change.key);
             if own.is_none_or(|&own| own < change.revision) {
-                self.set(change, news);
+                self.set(change, batch);
             }
         }
         self.applied = revision;
@@ -211,7 +213,7 @@ impl View {
         rows
     }
 
-    fn set(&mut self, change: Change, news: &mut WatchBatch) {
+    fn set(&mut self, change: Change, batch: &mut WatchBatch) {
         let Change {
             key,
             value,
@@ -219,19 +221,19 @@ impl View {
         } = change;
         let is_present = value.is_some();
         if let Some(call) = key.strip_prefix(layout::OWNERS) {
-            self.set_owner(call, decode(&key, value), news);
-        } else if let Some(name) = key.strip_prefix(layout::HOLDINGS) {
-            self.set_holding(name, decode(&key, value), news);
+            self.set_owner(call, decode(&key, value), batch);
+        } else if let Some(name) = key.strip_prefix(layout::ASSIGNMENTS) {
+            self.set_assignment(name, decode(&key, value), batch);
         } else if let Some(name) = key.strip_prefix(layout::NODES) {
             let was_alive = self.nodes.remove(name).is_some();
             self.nodes
                 .extend(decode(&key, value).map(|node| (name.to_owned(), node)));
             if was_alive != is_present {
-                news.nodes.push((name.into(), is_present));
+                batch.nodes.push((name.into(), is_present));
             }
         } else if let Some((table, name)) = layout::split_row_key(layout::SHARED, &key) {
             let name = name.into();
-            news.rows.push(Write { table, name, value });
+            batch.rows.push(Write { table, name, value });
         }
         if is_present {
             self.revisions.insert(key, revision);
@@ -240,10 +242,10 @@ impl View {
         }
     }
 
-    fn set_owner(&mut self, call: &str, owner: Option<Owner>, news: &mut WatchBatch) {
+    fn set_owner(&mut self, call: &str, owner: Option<Owner>, batch: &mut WatchBatch) {
         if let Some(old) = self.owners.remove(call) {
             if owner.as_ref().is_none_or(|new| new.shard != old.shard) {
-                news.disowned.push(row_name::call(call));
+                batch.disowned.push(row_name::call(call));
             }
             self.count(&old, -1);
         }
@@ -271,28 +273,34 @@ impl View {
         }
     }
 
-    fn set_holding(&mut self, name: &str, holding: Option<ShardAssignment>, news: &mut WatchBatch) {
-        let old = self.holdings.remove(name);
-        let Some(new) = holding else { return };
+    fn set_assignment(
+        &mut self,
+        name: &str,
+        assignment: Option<ShardAssignment>,
+        batch: &mut WatchBatch,
+    ) {
+        let old = self.assignments.remove(name);
+        let Some(new) = assignment else { return };
         if let Some(old) = old.filter(|old| old.shards != new.shards && name != self.name) {
             let is_gained = |shard| new.shards.contains(shard) && !old.shards.contains(shard);
             let gained = self.owners.iter().filter(|(_, it)| is_gained(&it.shard));
-            news.moved
+            batch
+                .moved
                 .extend(gained.map(|(call, _)| (row_name::call(call), name.to_owned())));
         }
-        self.holdings.insert(name.into(), new);
+        self.assignments.insert(name.into(), new);
     }
 
     fn holder_of(&self, shard: Shard) -> Option<&str> {
-        let mut holdings = self.holdings.iter();
-        let (name, _) = holdings.find(|(_, holding)| holding.shards.contains(&shard))?;
+        let mut assignments = self.assignments.iter();
+        let (name, _) = assignments.find(|(_, assignment)| assignment.shards.contains(&shard))?;
         Some(name)
     }
 
     fn available(&self) -> impl Iterator<Item = (&str, &Node)> {
         let nodes = self.nodes.iter().map(|(name, node)| (name.as_str(), node));
         nodes.filter(|(name, node)| {
-            node.api.is_some() && !node.draining && self.holdings.contains_key(*name)
+            node.api.is_some() && !node.draining && self.assignments.contains_key(*name)
         })
     }
 

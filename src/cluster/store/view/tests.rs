@@ -31,7 +31,7 @@ fn site(host: u8, floating: bool) -> Site {
     }
 }
 
-fn holding(shards: &[u64], site: Site) -> ShardAssignment {
+fn assignment(shards: &[u64], site: Site) -> ShardAssignment {
     ShardAssignment {
         shards: shards.iter().copied().map(Shard).collect(),
         site,
@@ -40,13 +40,13 @@ fn holding(shards: &[u64], site: Site) -> ShardAssignment {
 }
 
 fn apply(view: &mut View, update: Update) -> WatchBatch {
-    let mut news = WatchBatch::default();
-    view.apply(update, &mut news);
-    news
+    let mut batch = WatchBatch::default();
+    view.apply(update, &mut batch);
+    batch
 }
 
-fn rows(news: &WatchBatch) -> Vec<(&str, bool)> {
-    let rows = news.rows.iter();
+fn rows(batch: &WatchBatch) -> Vec<(&str, bool)> {
+    let rows = batch.rows.iter();
     rows.map(|row| (row.name(), row.value.is_some())).collect()
 }
 
@@ -57,9 +57,9 @@ fn a_snapshot_after_compaction_yields_just_what_was_missed() {
     apply(&mut view, Update::Snapshot(before.into(), 2));
     let after = [("same", 2), ("changed", 5), ("new", 6)]
         .map(|(name, revision)| put(&format!("keys/{name}"), &1, revision));
-    let news = apply(&mut view, Update::Snapshot(after.into(), 9));
+    let batch = apply(&mut view, Update::Snapshot(after.into(), 9));
     assert_eq!(
-        rows(&news),
+        rows(&batch),
         [("changed", true), ("new", true), ("gone", false)]
     );
     assert_eq!(view.applied, 9);
@@ -82,22 +82,22 @@ fn a_lagging_watch_or_snapshot_undoes_no_write_of_our_own() {
 fn calls_and_their_bearer_follow_their_shard() {
     let mut view = View::new("c");
     let start = vec![
-        put("holdings/a", &holding(&[1], site(1, false)), 1),
-        put("holdings/b", &holding(&[2], site(2, false)), 2),
+        put("holdings/a", &assignment(&[1], site(1, false)), 1),
+        put("holdings/b", &assignment(&[2], site(2, false)), 2),
         put("owners/fire", &owner(1, Some("city")), 3),
     ];
     apply(&mut view, Update::Changes(start));
     assert_eq!(view.holder_of_bearer("city"), Some("a"));
     let takeover = vec![
         deletion("holdings/a", 4),
-        put("holdings/b", &holding(&[2, 1], site(2, false)), 4),
+        put("holdings/b", &assignment(&[2, 1], site(2, false)), 4),
     ];
-    let news = apply(&mut view, Update::Changes(takeover));
-    assert_eq!(news.moved, [("fire".into(), "b".into())]);
+    let batch = apply(&mut view, Update::Changes(takeover));
+    assert_eq!(batch.moved, [("fire".into(), "b".into())]);
     assert_eq!(view.holder_of_call("fire"), Some("b"));
     assert_eq!(view.holder_of_bearer("city"), Some("b"));
-    let news = apply(&mut view, Update::Changes(vec![deletion("owners/fire", 5)]));
-    assert_eq!(news.disowned, ["fire"]);
+    let batch = apply(&mut view, Update::Changes(vec![deletion("owners/fire", 5)]));
+    assert_eq!(batch.disowned, ["fire"]);
     assert_eq!(view.holder_of_bearer("city"), None);
 }
 
@@ -113,7 +113,7 @@ fn view_of(nodes: impl IntoIterator<Item = (&'static str, Site, usize, bool)>) -
             ..Node::default()
         };
         view.record_own(put(&format!("nodes/{name}"), &node, 1));
-        view.record_own(put(&format!("holdings/{name}"), &holding(&[], site), 1));
+        view.record_own(put(&format!("holdings/{name}"), &assignment(&[], site), 1));
     }
     view
 }
@@ -126,18 +126,24 @@ fn dual(host: u8) -> Site {
 }
 
 #[test]
-fn a_node_that_would_lose_calls_waits_longest_for_a_better_heir() {
+fn a_node_that_would_lose_calls_waits_longest_for_a_better_successor() {
     let beside = |other| view_of([("a", site(1, false), 10, false), ("b", other, 1, false)]);
     let (fit, unfit) = (beside(dual(2)), beside(site(2, false)));
-    assert_eq!(fit.patience("x", &dual(3)), Some(UNFIT_SUCCESSOR_TIMEOUT));
-    assert_eq!(fit.patience("x", &site(3, false)), Some(SUCCESSOR_TIMEOUT));
-    assert_eq!(unfit.patience("x", &dual(3)), Some(SUCCESSOR_TIMEOUT));
-    assert_eq!(fit.patience("b", &dual(2)), Some(Duration::ZERO));
-    assert_eq!(fit.patience("a", &site(1, false)), None);
+    assert_eq!(
+        fit.takeover_delay("x", &dual(3)),
+        Some(UNFIT_SUCCESSOR_TIMEOUT)
+    );
+    assert_eq!(
+        fit.takeover_delay("x", &site(3, false)),
+        Some(SUCCESSOR_TIMEOUT)
+    );
+    assert_eq!(unfit.takeover_delay("x", &dual(3)), Some(SUCCESSOR_TIMEOUT));
+    assert_eq!(fit.takeover_delay("b", &dual(2)), Some(Duration::ZERO));
+    assert_eq!(fit.takeover_delay("a", &site(1, false)), None);
 }
 
 #[test]
-fn an_heir_with_every_address_family_comes_before_an_idler_one() {
+fn a_successor_with_every_address_family_comes_before_an_idler_one() {
     let view = view_of([
         ("dual", dual(1), 10, false),
         ("idle", site(2, false), 1, false),
