@@ -147,6 +147,7 @@ impl Cluster {
             return false;
         }
         self.note_restore(Evidence::LostWrites);
+        self.view_mut().distrust_own_writes();
         // A watch that does not start counts as stalled.
         let _ = self.restart_watch(true);
         true

@@ -13,6 +13,7 @@ fn a_running_node_notices_a_restore_and_puts_its_keys_in_doubt() {
     call.put(&node).unwrap();
     let reserved = cluster.index_limit(&spk);
     assert!(!cluster.is_in_doubt(&spk));
+    node.catch_up();
 
     // The snapshot has neither the call nor a counter for its key.
     cluster.etcd.restore(snapshot);
@@ -28,6 +29,20 @@ fn a_running_node_notices_a_restore_and_puts_its_keys_in_doubt() {
     let new_key = later.new_key("new-spk", Purpose::Spk);
     TestCall::start(&later, "new", &new_key).request_floor();
     assert!(!cluster.is_in_doubt(&new_key));
+}
+
+#[test]
+fn a_restore_undoes_a_write_that_the_watch_had_not_yet_brought() {
+    let cluster = TestCluster::default();
+    let node = cluster.start("a");
+    let call = TestCall::prepare(&node, "fire", &node.new_key("spk", Purpose::Spk));
+    node.etcd().set_watch_paused(true);
+    let snapshot = cluster.etcd.snapshot();
+    call.put(&node).unwrap();
+
+    cluster.etcd.restore(snapshot);
+    node.etcd().set_watch_paused(false);
+    eventually("the call is given up", || node.call_count() == 0);
 }
 
 #[test]

@@ -57,6 +57,7 @@ struct State {
 struct Link {
     is_down: bool,
     is_stalled: bool,
+    is_watch_paused: bool,
     /// For the next transaction that writes a key which contains the text.
     fault: Option<(Fault, String)>,
     late: Option<(Vec<Compare>, Vec<Op>)>,
@@ -110,6 +111,11 @@ impl MemoryClient {
 
     pub fn reconnect(&self) {
         self.link(|link| link.is_down = false);
+    }
+
+    /// While it is paused, a watch brings nothing. Other requests go on.
+    pub fn set_watch_paused(&self, is_paused: bool) {
+        self.link(|link| link.is_watch_paused = is_paused);
     }
 
     /// Lets `fault` befall the next transaction that writes a key which contains `text`.
@@ -246,7 +252,10 @@ impl Etcd for MemoryClient {
         let is_broken =
             |state: &State| state.links[self.number].is_down || state.restores != restores;
         loop {
-            let is_idle = |state: &mut State| !is_broken(state) && state.keyspace.revision <= after;
+            let is_idle = |state: &mut State| {
+                let is_paused = state.links[self.number].is_watch_paused;
+                !is_broken(state) && (is_paused || state.keyspace.revision <= after)
+            };
             let waited = server
                 .changed
                 .wait_timeout_while(server.lock(), WATCH_IDLE_TIME, is_idle);

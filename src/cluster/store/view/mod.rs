@@ -177,6 +177,12 @@ impl View {
         self.set(change, &mut WatchBatch::default());
     }
 
+    /// Lets the next snapshot undo this node's own writes, which a restore may have lost. It would
+    /// otherwise pass for one that only lags behind them.
+    pub(super) fn distrust_own_writes(&mut self) {
+        self.ahead.clear();
+    }
+
     pub(super) fn apply(&mut self, update: Update, batch: &mut WatchBatch) {
         let (changes, revision) = match update {
             Update::Changes(changes) => {
