@@ -14,7 +14,7 @@ use crate::{
 impl ClusterWriter {
     /// Names the calls that a successor is to resume first. The next [`Self::flush`] writes them.
     pub fn set_busy_calls(&mut self, calls: &[impl serde::Serialize]) {
-        self.busy = Some(layout::json(&calls));
+        self.backlog.set_busy_calls(layout::json(&calls));
     }
 
     /// What a node last gave to [`Self::set_busy_calls`].

@@ -36,7 +36,7 @@ impl ClusterWriter {
     /// Makes `writes` durable, all or none, apart from checkpoints and replay marks: those wait for
     /// [`Self::flush`]. After any error but [`Error::Contended`] the outcome is unknown.
     pub fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
-        let writes = self.defer(writes);
+        let writes = self.backlog.defer(writes);
         if writes.is_empty() {
             return Ok(());
         }
@@ -46,9 +46,7 @@ impl ClusterWriter {
         let plan = self.plan(&writes, bearer_of)?;
         let outcome = self.execute(plan);
         match outcome {
-            Ok(()) => writes.into_iter().for_each(|write| {
-                self.backlog.remove(&(write.table, write.name));
-            }),
+            Ok(()) => self.backlog.supersede(&writes),
             Err(Error::Contended | Error::TooLarge) => {}
             Err(_) => self.mark_in_doubt(writes),
         }
@@ -57,15 +55,17 @@ impl ClusterWriter {
 
     /// Keeps the checkpoints of a batch that cannot be committed. It fails only if it had more.
     pub fn refuse(&mut self, writes: Vec<Write>, cause: Error) -> Result<(), Error> {
-        self.defer(writes).is_empty().then_some(()).ok_or(cause)
+        self.backlog
+            .defer(writes)
+            .is_empty()
+            .then_some(())
+            .ok_or(cause)
     }
 
     /// For changes that are made whether or not etcd answers: they go into [`Self::in_doubt`].
     pub fn defer_writes(&mut self, writes: Vec<Write>) {
-        let writes = self.defer(writes);
-        for write in &writes {
-            self.backlog.remove(&(write.table, write.name.clone()));
-        }
+        let writes = self.backlog.defer(writes);
+        self.backlog.supersede(&writes);
         self.mark_in_doubt(writes);
     }
 
@@ -96,18 +96,6 @@ impl ClusterWriter {
             *lock(&self.cluster.fault) = None;
         }
         Ok(())
-    }
-
-    /// Moves to the backlog what belongs there, and returns the rest.
-    fn defer(&mut self, mut writes: Vec<Write>) -> Vec<Write> {
-        let can_wait = |write: &mut Write| match write.table.scope() {
-            Scope::Checkpoint => write.value.is_some(),
-            scope => scope == Scope::Marks,
-        };
-        let deferred = writes.extract_if(.., can_wait);
-        self.backlog
-            .extend(deferred.map(|it| ((it.table, it.name), it.value)));
-        writes
     }
 
     fn mark_in_doubt(&mut self, writes: Vec<Write>) {

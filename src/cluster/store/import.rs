@@ -66,7 +66,7 @@ impl ClusterWriter {
             self.commit(writes.collect(), bearer_of)?;
         }
         self.flush()?;
-        (!self.is_full).then_some(()).ok_or(Error::Full)
+        (!self.is_full()).then_some(()).ok_or(Error::Full)
     }
 
     /// Whether it is a call whose name or bearer another node has.

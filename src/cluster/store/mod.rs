@@ -10,6 +10,7 @@ mod commit;
 mod import;
 mod join;
 mod layout;
+mod orphans;
 mod presence;
 mod restores;
 mod staging;

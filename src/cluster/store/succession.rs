@@ -5,7 +5,7 @@ use super::{
     layout::{self, Shard, ShardAssignment},
 };
 use crate::{
-    cluster::etcd::{Compare, Op, Revision},
+    cluster::etcd::{Compare, Op},
     store::Error,
 };
 
@@ -13,15 +13,17 @@ impl ClusterWriter {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
     /// It could write until this moment, so take the watch batch before acting on its calls.
     pub fn take_over(&mut self) -> Result<Option<String>, Error> {
-        let Some((name, left, revision)) = self.orphan() else {
+        let Some(orphan) = self.orphans.next_due(&self.cluster) else {
             return Ok(None);
         };
+        let name = orphan.holder;
+        let left = orphan.assignment;
         let mut assignment = self.assignment.clone();
         assignment.is_active |= left.is_active && left.site == assignment.site;
         assignment.shards.extend(&left.shards);
         let key = format!("{}{name}", layout::ASSIGNMENTS);
         let compares = vec![
-            Compare::At(key.clone(), revision),
+            Compare::At(key.clone(), orphan.revision),
             Compare::At(format!("{}{name}", layout::NODES), 0),
         ];
         let at = self.rewrite(assignment, compares, vec![(key, None)])?;
@@ -99,25 +101,5 @@ impl ClusterWriter {
             .and_then(|()| self.rewrite(rest, Vec::new(), vec![(key, Some(offered))]));
         self.forget_calls();
         self.checked(outcome).map(drop)
-    }
-
-    fn orphan(&mut self) -> Option<(String, ShardAssignment, Revision)> {
-        let (view, own) = (self.cluster.view(), self.cluster.name.as_str());
-        let clock = &self.cluster.clock;
-        let earlier = std::mem::take(&mut self.orphaned_at);
-        // After an outage or a start, the others get the time of a lease to come back too.
-        let waited = clock.since(self.cluster.contact()?.1) >= self.cluster.lease_time;
-        let mut orphans = view.assignments.iter().filter(|(name, assignment)| {
-            *name != own && !view.nodes().contains_key(*name) && (waited || assignment.offered)
-        });
-        let since = |name| earlier.get(name).copied().unwrap_or_else(|| clock.now());
-        let dated = orphans.clone().map(|(name, _)| (name.clone(), since(name)));
-        self.orphaned_at = dated.collect();
-        let (name, assignment) = orphans.find(|(name, assignment)| {
-            let delay = view.takeover_delay(name, &assignment.site);
-            delay.is_some_and(|delay| clock.since(since(name)) >= delay)
-        })?;
-        let revision = view.revision(&format!("{}{name}", layout::ASSIGNMENTS));
-        Some((name.clone(), assignment.clone(), revision))
     }
 }

@@ -1,7 +1,7 @@
 //! A node's shard assignment, and the fence on which every write is conditional.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     fs::File,
     sync::{Arc, atomic::Ordering},
     time::Instant,
@@ -9,8 +9,10 @@ use std::{
 
 use super::{
     Cluster, WatchBatch,
+    backlog::Backlog,
     layout::{self, Node, Shard, ShardAssignment},
     lock,
+    orphans::Orphans,
     restores::{Evidence, RESTORE_ROW},
     view::Change,
 };
@@ -30,15 +32,8 @@ pub struct ClusterWriter {
     pub(super) loaded: BTreeSet<Shard>,
     /// Rows of calls that etcd may have otherwise than this node does.
     pub(super) in_doubt: BTreeSet<(Table, String)>,
-    /// Checkpoints and replay marks that are yet to be written.
-    pub(super) backlog: BTreeMap<(Table, String), Option<Value>>,
-    /// The calls that a successor is to resume first, if etcd has another list.
-    pub(super) busy: Option<Vec<u8>>,
-    pub(super) marks_lease: Option<(LeaseId, Instant)>,
-    /// etcd refused the last checkpoints for lack of room.
-    pub(super) is_full: bool,
-    /// Since when each assignment of a node that is gone has been free to take.
-    pub(super) orphaned_at: BTreeMap<String, Instant>,
+    pub(super) backlog: Backlog,
+    pub(super) orphans: Orphans,
     /// The lease is to outlast the process.
     pub(super) keeps_lease: bool,
     _folder_lock: File,
@@ -57,11 +52,8 @@ impl ClusterWriter {
             failed_at: None,
             loaded: BTreeSet::new(),
             in_doubt: BTreeSet::new(),
-            backlog: BTreeMap::new(),
-            busy: None,
-            marks_lease: None,
-            is_full: false,
-            orphaned_at: BTreeMap::new(),
+            backlog: Backlog::default(),
+            orphans: Orphans::default(),
             keeps_lease: false,
             _folder_lock: folder_lock,
         }
@@ -176,6 +168,23 @@ impl ClusterWriter {
         Ok(())
     }
 
+    /// Writes the checkpoints and replay marks that have gathered.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        if !self.backlog.is_due() {
+            return Ok(());
+        }
+        let fence = self.fence_compare()?;
+        let outcome = self
+            .backlog
+            .flush(&self.cluster, &self.assignment.shards, fence);
+        self.checked(outcome)
+    }
+
+    /// Whether etcd had no room for the last [`Self::flush`].
+    pub fn is_full(&self) -> bool {
+        self.backlog.is_full()
+    }
+
     /// Tells the others at once what [`Cluster::report`] has said.
     pub fn publish(&mut self) -> Result<(), Error> {
         self.checked(self.cluster.publish())
@@ -183,12 +192,8 @@ impl ClusterWriter {
 
     /// Runs a transaction if this node still has its assignment.
     pub(super) fn fenced(&mut self, mut compares: Vec<Compare>, ops: &[Op]) -> Result<Done, Error> {
-        let fence = self.fence.filter(|_| self.cluster.is_in_contact());
         let only_fenced = compares.is_empty();
-        compares.push(Compare::At(
-            self.assignment_key(),
-            fence.ok_or(Error::OutOfContact)?,
-        ));
+        compares.push(self.fence_compare()?);
         let seen = self.cluster.watcher.revision();
         match self.checked(self.cluster.etcd.transact(&compares, ops))? {
             Some(done) => {
@@ -242,6 +247,16 @@ impl ClusterWriter {
         })
     }
 
+    /// The condition that this node still has its assignment.
+    fn fence_compare(&self) -> Result<Compare, Error> {
+        match self.fence {
+            Some(fence) if self.cluster.is_in_contact() => {
+                Ok(Compare::At(self.assignment_key(), fence))
+            }
+            _ => Err(Error::OutOfContact),
+        }
+    }
+
     pub(super) fn assignment_key(&self) -> String {
         format!("{}{}", layout::ASSIGNMENTS, self.cluster.name)
     }
@@ -249,8 +264,7 @@ impl ClusterWriter {
     pub(super) fn forget_calls(&mut self) {
         self.loaded.clear();
         self.in_doubt.clear();
-        self.backlog
-            .retain(|(table, _), _| *table == Table::ReplayMarks);
+        self.backlog.forget_checkpoints();
     }
 
     /// Writes this node's assignment and `others`.
