@@ -6,8 +6,8 @@ use criterion::{Criterion, criterion_group, criterion_main};
 use mcx_gateway::internal::{
     keys::{Purpose, UnixMillis},
     mikey::{
-        KeyParameters, KeyPeriods, KeySet, MasterSecrets, OpenOptions, Opener, SealOptions, Sealer,
-        SignedMessage, UidEncoding, generate_key,
+        KeyParameters, KeyPeriods, KeySet, MasterSecrets, Opener, Sealer, SignedMessage,
+        UidEncoding, generate_key, sign, verify,
     },
 };
 
@@ -23,21 +23,12 @@ fn key_transport(criterion: &mut Criterion) {
     let [handset, server] = issued
         .each_ref()
         .map(|keys| KeySet::new(&domain, keys).unwrap());
-    let sealer = Sealer {
-        sender: &handset,
-        key: &generate_key(Purpose::Csk, rng),
-        parameters: &KeyParameters::default(),
-        options: SealOptions::default(),
-    };
-    let opener = Opener {
-        key_sets: slice::from_ref(&server),
-        domains: slice::from_ref(&domain),
-        options: OpenOptions::default(),
-    };
+    let key = generate_key(Purpose::Csk, rng);
+    let parameters = KeyParameters::default();
+    let sealer = Sealer::new(&handset, &key, &parameters);
+    let opener = Opener::new(slice::from_ref(&server), slice::from_ref(&domain));
     let upload = sealer.seal(server.user(), &domain, NOW, rng).unwrap();
-    let SignedMessage {
-        covered, signature, ..
-    } = SignedMessage::parse(&upload).unwrap();
+    let signed = SignedMessage::parse(&upload).unwrap();
     let uid = handset.uid();
 
     let mut group = criterion.benchmark_group("mikey");
@@ -48,10 +39,10 @@ fn key_transport(criterion: &mut Criterion) {
         bencher.iter(|| sealer.seal(server.user(), &domain, NOW, rng).unwrap());
     });
     group.bench_function("sign", |bencher| {
-        bencher.iter(|| handset.signer().unwrap().sign(covered, rng));
+        bencher.iter(|| assert!(sign(&handset, signed.covered, rng)));
     });
     group.bench_function("verify", |bencher| {
-        bencher.iter(|| assert!(domain.pub_auth_key.verify(&uid.0, covered, &signature)));
+        bencher.iter(|| assert!(verify(&domain, uid, &signed)));
     });
     group.bench_function("validate a key set", |bencher| {
         bencher.iter(|| KeySet::new(&domain, &issued[0]).unwrap());

@@ -1,3 +1,5 @@
+//! The `mcx-gateway` command.
+
 fn main() -> std::process::ExitCode {
     mcx_gateway::internal::cli::main()
 }

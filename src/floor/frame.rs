@@ -6,11 +6,11 @@ use arrayvec::ArrayVec;
 pub use crate::ssrc::Ssrc;
 
 /// Octets before the first field: RTCP header, SSRC and name.
-pub const HEADER_LEN: usize = 12;
-/// The longest message that [`Writer`] builds. With its SRTCP trailer it fits a 1500-octet MTU.
+pub(crate) const HEADER_LEN: usize = 12;
+/// The longest message that is encoded. With its SRTCP trailer it fits a 1500-octet MTU.
 pub const MAX_MESSAGE_LEN: usize = 1400;
 /// The subtype bit that asks for an acknowledgement.
-pub const ACK_BIT: u8 = 0x10;
+pub(crate) const ACK_BIT: u8 = 0x10;
 
 const VERSION_2: u8 = 0x80;
 const PADDING_BIT: u8 = 0x20;
@@ -27,14 +27,17 @@ pub type Encoded = ArrayVec<u8, MAX_MESSAGE_LEN>;
 pub struct AppName(pub [u8; 4]);
 
 impl AppName {
+    /// Floor control (8.2).
     pub const FLOOR: Self = Self(*b"MCPT");
+    /// MBMS subchannel control (8.4).
     pub const MBMS: Self = Self(*b"MCMC");
     /// What early Release 13 called [`Self::MBMS`].
-    pub const OLD_MBMS: Self = Self(*b"MCCP");
+    pub(crate) const OLD_MBMS: Self = Self(*b"MCCP");
+    /// Call control of a pre-established session (8.3).
     pub const SESSION: Self = Self(*b"MCPC");
 
     /// Whether TS 24.380 or TS 24.581 (MCVideo) defines this name.
-    pub fn is_mission_critical(self) -> bool {
+    pub(crate) fn is_mission_critical(self) -> bool {
         matches!(
             &self.0,
             b"MCPT"
@@ -48,12 +51,17 @@ impl AppName {
     }
 }
 
+/// Why octets cannot be split into packets and fields, or put together from them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum FrameError {
+    /// A packet is cut short, or is not of RTP version 2.
     #[error("not a sequence of whole RTCP packets")]
     BadPacket,
+    /// A field's length reaches beyond its message.
     #[error("a field runs past the end of its message")]
     FieldOverrun,
+    /// A value does not fit its length field, or the message exceeds [`MAX_MESSAGE_LEN`].
     #[error("a field or message is too long to encode")]
     TooLong,
 }
@@ -63,6 +71,7 @@ pub enum FrameError {
 pub struct Compound<'a>(&'a [u8]);
 
 impl<'a> Compound<'a> {
+    /// Checks that the lengths of the packets add up to the datagram.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, FrameError> {
         let mut rest = datagram;
         loop {
@@ -73,6 +82,7 @@ impl<'a> Compound<'a> {
         }
     }
 
+    /// Every packet, in wire order.
     pub fn packets(self) -> impl Iterator<Item = &'a [u8]> {
         let mut rest = self.0;
         std::iter::from_fn(move || {
@@ -83,22 +93,22 @@ impl<'a> Compound<'a> {
     }
 
     /// The mission-critical control messages, wherever they stand.
-    pub fn control_messages(self) -> impl Iterator<Item = &'a [u8]> {
+    pub(crate) fn control_messages(self) -> impl Iterator<Item = &'a [u8]> {
         self.packets().filter(|packet| is_control(packet))
     }
 
     /// Everything but the control messages: reports, source descriptions and the like.
-    pub fn reports(self) -> impl Iterator<Item = &'a [u8]> {
+    pub(crate) fn reports(self) -> impl Iterator<Item = &'a [u8]> {
         self.packets().filter(|packet| !is_control(packet))
     }
 
-    pub fn has_control(self) -> bool {
+    pub(crate) fn has_control(self) -> bool {
         self.packets().any(is_control)
     }
 }
 
 /// Whether one packet of a [`Compound`] is a mission-critical control message.
-pub fn is_control(packet: &[u8]) -> bool {
+pub(crate) fn is_control(packet: &[u8]) -> bool {
     App::parse(packet).is_some_and(|app| app.name.is_mission_critical())
 }
 
@@ -113,9 +123,11 @@ fn split_packet(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 /// One RTCP APP packet.
 #[derive(Clone, Copy, Debug)]
 pub struct App<'a> {
+    /// The name, which tells the protocol.
     pub name: AppName,
-    /// All five bits, the acknowledgement bit included.
+    /// The subtype: all five bits, the acknowledgement bit included.
     pub subtype: u8,
+    /// The sender's SSRC.
     pub ssrc: Ssrc,
     body: &'a [u8],
 }
@@ -142,7 +154,7 @@ impl<'a> App<'a> {
 
     /// Reads an MBMS message whose name stands where the SSRC belongs, which is how a Bearer
     /// Announcement is reportedly sent (8.4.7). Its SSRC reads as 0.
-    pub fn parse_without_ssrc(packet: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse_without_ssrc(packet: &'a [u8]) -> Option<Self> {
         let (&[first, APP, _, _], rest) = packet.split_first_chunk()? else {
             return None;
         };
@@ -155,7 +167,7 @@ impl<'a> App<'a> {
     }
 
     /// The fields in wire order. Ends after the first error.
-    pub fn fields(self) -> impl Iterator<Item = Result<RawField<'a>, FrameError>> + Clone {
+    pub(crate) fn fields(self) -> impl Iterator<Item = Result<RawField<'a>, FrameError>> + Clone {
         self.fields_with(|_, declared, _| declared)
     }
 
@@ -183,7 +195,9 @@ impl<'a> App<'a> {
 /// A field whose value has not been interpreted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RawField<'a> {
+    /// The field's ID.
     pub id: u8,
+    /// The value, without its length and padding.
     pub value: &'a [u8],
 }
 
@@ -204,10 +218,10 @@ fn split_field(bytes: &[u8], value_len: ValueLen) -> Option<(RawField<'_>, &[u8]
 
 /// Builds one APP packet.
 #[derive(Debug)]
-pub struct Writer(Encoded);
+pub(crate) struct Writer(Encoded);
 
 impl Writer {
-    pub fn new(name: AppName, subtype: u8, ssrc: Ssrc) -> Self {
+    pub(crate) fn new(name: AppName, subtype: u8, ssrc: Ssrc) -> Self {
         let mut bytes = Encoded::new();
         bytes.extend([VERSION_2 | (subtype & SUBTYPE_MASK), APP, 0, 0]);
         bytes.extend(ssrc.0.to_be_bytes());
@@ -216,7 +230,7 @@ impl Writer {
     }
 
     /// Appends a field. On error the message is as it was.
-    pub fn field(&mut self, id: u8, value: &[u8]) -> Result<&mut Self, FrameError> {
+    pub(crate) fn field(&mut self, id: u8, value: &[u8]) -> Result<&mut Self, FrameError> {
         let [high, low] = u16::try_from(value.len())
             .map_err(|_| FrameError::TooLong)?
             .to_be_bytes();
@@ -238,7 +252,7 @@ impl Writer {
         Ok(self)
     }
 
-    pub fn finish(mut self) -> Encoded {
+    pub(crate) fn finish(mut self) -> Encoded {
         let words = (self.0.len() / 4 - 1) as u16;
         self.0[2..4].copy_from_slice(&words.to_be_bytes());
         self.0

@@ -4,15 +4,15 @@ use std::{fmt, str::FromStr};
 
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::{HexError, decode_hex};
 
-/// A 4-bit purpose tag above 28 random bits (TS 33.180 annex G). IDs are not unique.
+/// A key's ID: a 4-bit purpose tag above 28 random bits (TS 33.180 annex G). IDs are not unique.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyId(pub u32);
 
 impl KeyId {
+    /// The purpose that the tag names, or `None` if the tag is unassigned.
     pub fn purpose(self) -> Option<Purpose> {
         use Purpose::*;
         [Gmk, Pck, Csk, Spk, Mkfc, Mscck, Musik]
@@ -21,7 +21,7 @@ impl KeyId {
     }
 
     /// The ID that starts `distance` octets before the end of a packet.
-    pub fn from_tail(packet: &[u8], distance: usize) -> Option<Self> {
+    pub(crate) fn from_tail(packet: &[u8], distance: usize) -> Option<Self> {
         let start = packet.len().checked_sub(distance)?;
         Some(Self(u32::from_be_bytes(*packet[start..].first_chunk()?)))
     }
@@ -62,27 +62,38 @@ impl CsId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+/// What a key is for (TS 33.180 annex G).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "daemon", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Purpose {
+    /// Group master key, for the media of group calls.
     #[serde(alias = "GMK")]
     Gmk,
+    /// Private call key, for the media of one private call.
     #[serde(alias = "PCK")]
     Pck,
+    /// Client-server key, for floor control and signalling between a client and its server.
     #[serde(alias = "CSK")]
     Csk,
+    /// Signalling protection key, for the same between two servers.
     #[serde(alias = "SPK")]
     Spk,
+    /// Multicast key for floor control, which the MuSiK has replaced.
     #[serde(alias = "MKFC")]
     Mkfc,
+    /// MBMS subchannel control key.
     #[serde(alias = "MSCCK")]
     Mscck,
+    /// Multicast signalling key.
     #[serde(alias = "MuSiK", alias = "MUSIK")]
     Musik,
 }
 
 impl Purpose {
-    /// For a PCK, the initiator's. The MKFC and MSCCK values are unconfirmed and follow the MuSiK.
+    /// The CS-ID that this purpose implies. For a PCK, the initiator's. The MKFC and MSCCK values
+    /// are unconfirmed and follow the MuSiK.
     pub fn cs_id(self, service: Service) -> CsId {
         let (mcptt, mcvideo) = match self {
             Self::Pck => (0, 2),
@@ -112,15 +123,20 @@ impl fmt::Display for Purpose {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+/// The mission-critical service under which a key is used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "daemon", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Service {
+    /// Push-to-talk.
     #[default]
     Mcptt,
+    /// Video.
     Mcvideo,
 }
 
-/// Nothing in a packet gives the MKI's length, so both ends must agree on it.
+/// The length of an MKI. Nothing in a packet gives the MKI's length, so both ends must agree on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MkiForm {
     /// The key's ID.
@@ -130,6 +146,7 @@ pub enum MkiForm {
 }
 
 impl MkiForm {
+    /// The length in octets.
     pub const fn octets(self) -> usize {
         match self {
             Self::Short => 4,
@@ -141,11 +158,14 @@ impl MkiForm {
 /// A master key identifier, as a packet carries it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mki {
+    /// The ID of the distributed key.
     pub key: KeyId,
+    /// The talker's GUK-ID, which only the long form has.
     pub talker: Option<CsbId>,
 }
 
 impl Mki {
+    /// The MKI of this form. The short form leaves `csb` out.
     pub fn new(form: MkiForm, key: KeyId, csb: CsbId) -> Self {
         Self {
             key,
@@ -153,8 +173,16 @@ impl Mki {
         }
     }
 
+    /// Whether it is short or long.
+    pub fn form(self) -> MkiForm {
+        match self.talker {
+            Some(_) => MkiForm::Long,
+            None => MkiForm::Short,
+        }
+    }
+
     /// Takes an MKI off the end of `bytes`.
-    pub fn split_last(bytes: &[u8], form: MkiForm) -> Option<(&[u8], Self)> {
+    pub(crate) fn split_last(bytes: &[u8], form: MkiForm) -> Option<(&[u8], Self)> {
         let key = KeyId::from_tail(bytes, form.octets())?;
         let csb = CsbId(u32::from_be_bytes(*bytes.last_chunk()?));
         Some((
@@ -163,6 +191,7 @@ impl Mki {
         ))
     }
 
+    /// The 4 or 8 octets that go on the wire.
     pub fn octets(self) -> ArrayVec<u8, 8> {
         let talker = self.talker.into_iter().flat_map(|csb| csb.0.to_be_bytes());
         self.key.0.to_be_bytes().into_iter().chain(talker).collect()

@@ -6,11 +6,15 @@ use super::{CsId, CsbId, KeyId, Purpose, Secret, Service, XmlKeyUse, kdf, prf};
 
 /// A GMK, PCK, CSK, SPK, MKFC, MSCCK or MuSiK, with the values that came with it.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Key {
+    /// The key's ID. For a GMK it is the GMK-ID, not a GUK-ID.
     pub id: KeyId,
+    /// What the key is for.
     pub purpose: Purpose,
     /// The key itself: MIKEY's traffic generating key.
     pub tgk: Secret<16>,
+    /// The RAND of the MIKEY message that delivered the key.
     pub rand: Secret<16>,
     /// Replaces the CS-ID that the purpose implies.
     pub cs_id: Option<CsId>,
@@ -19,7 +23,9 @@ pub struct Key {
 /// The input of SRTP's own key derivation.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MasterKey {
+    /// The SRTP master key.
     pub key: Secret<16>,
+    /// The SRTP master salt.
     pub salt: Secret<12>,
 }
 
@@ -39,6 +45,17 @@ impl Fingerprint {
 }
 
 impl Key {
+    /// A key with the CS-ID that its purpose implies.
+    pub fn new(id: KeyId, purpose: Purpose, tgk: Secret<16>, rand: Secret<16>) -> Self {
+        Self {
+            id,
+            purpose,
+            tgk,
+            rand,
+            cs_id: None,
+        }
+    }
+
     /// The CS-ID for what one party sends. Only a PCK has one for each direction.
     pub fn cs_id(&self, service: Service, from_initiator: bool) -> CsId {
         let cs = self.cs_id.unwrap_or(self.purpose.cs_id(service));
@@ -49,7 +66,7 @@ impl Key {
         }
     }
 
-    /// GMK-ID XOR User Salt (TS 33.180 5.2.3).
+    /// The GUK-ID of `user` under this GMK: the GMK-ID XOR the User Salt (TS 33.180 5.2.3).
     pub fn guk_id(&self, user: &str) -> CsbId {
         CsbId(self.id.0 ^ kdf::user_salt(&self.tgk, user))
     }
@@ -62,39 +79,41 @@ impl Key {
         }
     }
 
+    /// The SRTP master key and salt of one crypto session (RFC 3830 4.1.3).
     pub fn master_key(&self, cs: CsId, csb: CsbId) -> MasterKey {
         prf::master_key(&self.tgk, cs, csb, self.rand.expose())
     }
 
     /// What a peer gets by following TS 33.180's pointer to RFC 3830 4.1.4 in place of 4.1.3.
     /// Only for diagnosis.
-    pub fn envelope_master_key(&self, csb: CsbId) -> MasterKey {
+    pub(crate) fn envelope_master_key(&self, csb: CsbId) -> MasterKey {
         prf::envelope_key(&self.tgk, csb, self.rand.expose())
     }
 
-    /// The key of a regroup that is based on this GMK.
+    /// The key of a regroup that is based on this GMK. That the GMK itself keys the derivation is
+    /// unconfirmed.
     pub fn regroup_key(&self, seed: &Secret<16>, group: &str) -> Secret<16> {
         kdf::regroup_key(&self.tgk, self.id, seed, group)
     }
 
     /// Protects the key parameters of the I_MESSAGE that delivers this key under `csb`.
-    pub fn payload_key(&self, csb: CsbId) -> Secret<16> {
+    pub(crate) fn payload_key(&self, csb: CsbId) -> Secret<16> {
         kdf::payload_key(&self.tgk, csb)
     }
 
     /// The key that protects `user`'s signalling XML under this CSK or SPK.
-    pub fn xml_key(&self, user: &str, usage: XmlKeyUse) -> Secret<16> {
+    pub(crate) fn xml_key(&self, user: &str, usage: XmlKeyUse) -> Secret<16> {
         kdf::xml_key(&self.tgk, self.id, user, usage)
     }
 
     /// Equal for any two keys that could yield the same master key, whatever their ID, purpose
     /// or CS-ID. The outgoing SRTCP index is kept under it.
-    pub fn sending_fingerprint(&self) -> Fingerprint {
+    pub(crate) fn sending_fingerprint(&self) -> Fingerprint {
         self.fingerprint(&[b"send"])
     }
 
     /// Equal for two keys that accept the same packets. SRTCP replay state is kept under it.
-    pub fn receiving_fingerprint(&self, service: Service) -> Fingerprint {
+    pub(crate) fn receiving_fingerprint(&self, service: Service) -> Fingerprint {
         self.fingerprint(&[
             b"receive",
             &self.id.0.to_be_bytes(),

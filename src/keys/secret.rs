@@ -5,22 +5,26 @@ use std::{fmt, str::FromStr};
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
+/// `N` octets of key material. They are wiped on drop, compared in constant time and left out of
+/// `Debug` output. [`str::parse`] reads them from hex.
 #[derive(Clone)]
 pub struct Secret<const N: usize>(Zeroizing<[u8; N]>);
 
 impl<const N: usize> Secret<N> {
+    /// Takes the octets. The caller's own copy is not wiped.
     pub fn new(octets: [u8; N]) -> Self {
         Self(Zeroizing::new(octets))
     }
 
     /// Keeps the first `N` octets of a derivation's output, and wipes the output.
-    pub fn leading<const M: usize>(mut output: [u8; M]) -> Self {
+    pub(crate) fn leading<const M: usize>(mut output: [u8; M]) -> Self {
         const { assert!(N <= M) };
         let secret = Self::new(std::array::from_fn(|i| output[i]));
         output.zeroize();
         secret
     }
 
+    /// The octets themselves.
     pub fn expose(&self) -> &[u8; N] {
         &self.0
     }
@@ -46,13 +50,21 @@ impl<const N: usize> FromStr for Secret<N> {
     }
 }
 
-/// Says what is wrong without repeating the input, which may be a key.
+/// Why text is not the expected hex. It never repeats the input, which may be a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum HexError {
+    /// The character at this position, counted from 1, is no hex digit.
     #[error("character {0} is not a hex digit")]
     NotHex(usize),
+    /// There are too few digits or too many.
     #[error("expected {expected} hex digits, found {found}")]
-    Length { expected: usize, found: usize },
+    Length {
+        /// How many digits the value has.
+        expected: usize,
+        /// How many digits the text has.
+        found: usize,
+    },
 }
 
 /// Reads hex as people write it: either case, an optional `0x`, and spaces, colons or dashes.

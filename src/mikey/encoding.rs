@@ -8,6 +8,7 @@ use base64::{
 
 use super::{FormatError, message::MAGIC, octets::within};
 
+/// The longest input that [`decode`] takes.
 pub const MAX_INPUT_OCTETS: usize = 256 * 1024;
 
 const ANY_PADDING: GeneralPurpose = GeneralPurpose::new(
@@ -15,6 +16,7 @@ const ANY_PADDING: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
+/// The message in padded base64.
 pub fn to_base64(message: &[u8]) -> String {
     BASE64_STANDARD.encode(message)
 }

@@ -5,9 +5,13 @@ use crate::keys::UnixMillis;
 
 const MAX_URI_OCTETS: usize = 1024;
 
+/// How a message names one party.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Identity {
+    /// By its URI.
     Uri(String),
+    /// By its UID, which only someone who knows the URI can recognise.
     Hidden(Uid),
 }
 
@@ -25,11 +29,17 @@ impl Identity {
     }
 }
 
+/// The sender and the recipient that a message names.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Parties {
+    /// The sender.
     pub initiator: Identity,
+    /// The URI of the sender's KMS.
     pub initiator_kms: String,
+    /// The recipient.
     pub responder: Identity,
+    /// The URI of the recipient's KMS.
     pub responder_kms: String,
 }
 

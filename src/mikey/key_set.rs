@@ -7,18 +7,38 @@ use crate::keys::{Secret, UnixMillis};
 
 /// The cryptographic content of a KmsKeySet (TS 33.180 D.3.3), not yet checked.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct UserKeys {
+    /// The URI for which the keys were issued.
     pub user: String,
+    /// The key period for which they were issued.
     pub period: PeriodNumber,
-    /// UserDecryptKey.
+    /// UserDecryptKey: SAKKE's receiver secret key.
     pub rsk: Secret<257>,
-    /// UserSigningKeySSK.
+    /// UserSigningKeySSK: ECCSI's secret signing key.
     pub ssk: Secret<32>,
-    /// UserPubTokenPVT.
+    /// UserPubTokenPVT: ECCSI's public validation token.
     pub pvt: [u8; 65],
 }
 
 impl UserKeys {
+    /// The values of a KmsKeySet. [`KeySet::new`] checks them.
+    pub fn new(
+        user: &str,
+        period: PeriodNumber,
+        rsk: Secret<257>,
+        ssk: Secret<32>,
+        pvt: [u8; 65],
+    ) -> Self {
+        Self {
+            user: user.to_owned(),
+            period,
+            rsk,
+            ssk,
+            pvt,
+        }
+    }
+
     /// The encoding under which `domain` issued these keys, whichever it is configured with.
     pub fn uid_encoding(&self, domain: &Domain) -> Option<UidEncoding> {
         let uid = domain.uid(&self.user, self.period);
@@ -53,7 +73,7 @@ impl KeySet {
         Ok(Self::from_parts(domain, keys, Some(signer), receiver))
     }
 
-    /// Opening a message takes only the RSK, and published examples give nothing more.
+    /// A key set that opens messages and cannot seal them. Only the RSK is checked.
     pub fn for_opening(domain: &Domain, keys: &UserKeys) -> Result<Self, KeyError> {
         let receiver = Receiver::new(
             &domain.pub_enc_key,
@@ -78,14 +98,17 @@ impl KeySet {
         }))
     }
 
+    /// The domain that issued the keys.
     pub fn domain(&self) -> &Domain {
         &self.0.domain
     }
 
+    /// The URI for which they were issued.
     pub fn user(&self) -> &str {
         &self.0.user
     }
 
+    /// The key period for which they were issued.
     pub fn period(&self) -> PeriodNumber {
         self.0.period
     }
@@ -95,15 +118,16 @@ impl KeySet {
         self.domain().periods.number_at(time) == self.period()
     }
 
+    /// The user's identifier in that period.
     pub fn uid(&self) -> Uid {
         self.domain().uid(self.user(), self.period())
     }
 
-    pub fn signer(&self) -> Option<&Signer> {
+    pub(crate) fn signer(&self) -> Option<&Signer> {
         self.0.signer.as_ref()
     }
 
-    pub fn receiver(&self) -> &Receiver {
+    pub(crate) fn receiver(&self) -> &Receiver {
         &self.0.receiver
     }
 }

@@ -1,6 +1,12 @@
 //! MIKEY-SAKKE key transport as TS 33.180 profiles it. The time and randomness come from the caller.
 //!
-//! Opening or sealing a message takes milliseconds, so neither belongs on a packet worker.
+//! A key management server (KMS) publishes a [`Domain`] and issues [`UserKeys`], which a user
+//! validates into a [`KeySet`]. A [`Sealer`] then encrypts a key to any user's URI and signs the
+//! message, and that user's [`Opener`] verifies it and takes the key out. [`MasterSecrets`] stands
+//! in for a KMS in tests. `examples/mikey_sakke.rs` shows all of it.
+//!
+//! Opening or sealing a message takes milliseconds, so neither belongs on a thread that relays
+//! packets.
 
 mod domain;
 mod eccsi;
@@ -8,7 +14,8 @@ pub mod encoding;
 mod error;
 mod identity;
 mod key_set;
-mod message;
+#[allow(missing_docs)]
+pub(crate) mod message;
 mod octets;
 mod open;
 mod parameters;
@@ -26,14 +33,16 @@ pub use eccsi::PubAuthKey;
 pub use error::{FormatError, KeyError, OpenError, SealError};
 pub use identity::{Identity, Parties};
 pub use key_set::{KeySet, UserKeys};
-pub use message::{Message, SignedMessage};
 pub use open::{OpenOptions, Opened, Opener};
 pub use parameters::{KeyParameters, ParametersType};
 pub use replay::ReplayTag;
 pub use sakke::PubEncKey;
 pub use seal::{SealOptions, Sealer, generate_key};
-pub use time::{KeyPeriods, NtpTime, PeriodNumber};
+pub use time::{KeyPeriods, PeriodNumber};
 pub use uid::{Uid, UidEncoding};
+
+pub(crate) use message::{Message, SignedMessage};
+pub(crate) use time::NtpTime;
 
 use crate::keys::Secret;
 

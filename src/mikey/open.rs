@@ -8,16 +8,22 @@ use super::{
 };
 use crate::keys::{CsId, Key, KeyId, Purpose, Secret, Service, UnixMillis};
 
+/// The receiving end of key transport: verifies messages and takes their keys out. It keeps no
+/// state, so refusing a replayed message is for the caller: see [`Opened::replay_tag`].
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Opener<'a> {
     /// Our own keys, of any number of identities, KMSs and key periods.
     pub key_sets: &'a [KeySet],
     /// The KMSs that the other party may use. Our own counts only if it is listed.
     pub domains: &'a [Domain],
+    /// How strictly messages are read.
     pub options: OpenOptions,
 }
 
+/// How an [`Opener`] reads messages. Start from the default, which has a clock window of 300 s.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct OpenOptions {
     /// How far a timestamp may be from the present. A GMK or MKFC may be of any age, because its
     /// message is stored in the group's document. `Duration::MAX` turns the check off.
@@ -35,25 +41,43 @@ impl Default for OpenOptions {
     }
 }
 
+/// A delivered key, and what its message says about it.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Opened {
+    /// The key.
     pub key: Key,
+    /// Its validity, groups and name.
     pub parameters: KeyParameters,
     /// Who signed, on the word of `sender_kms`. Whether that KMS may speak for this URI, and this
     /// sender issue such a key, is for the caller to decide.
     pub sender: String,
+    /// The URI of the KMS that issued the sender's keys.
     pub sender_kms: String,
+    /// The URI to which the key was sent.
     pub recipient: String,
+    /// The message's timestamp.
     pub sent_at: UnixMillis,
     /// What a security policy said, if there was one. Streamwide announces the group profile for
     /// every kind of key, so this is no proof of what the sender does.
     pub carries_roc: Option<bool>,
+    /// What to remember in order to refuse this message a second time.
     pub replay_tag: ReplayTag,
 }
 
-impl Opener<'_> {
-    /// `input` is in any form of [`encoding`]. If `sender` is given, the message must be theirs;
-    /// a message that hides its sender opens only then.
+impl<'a> Opener<'a> {
+    /// An opener with our own keys, the KMSs that we trust, and the default options.
+    pub fn new(key_sets: &'a [KeySet], domains: &'a [Domain]) -> Self {
+        Self {
+            key_sets,
+            domains,
+            options: OpenOptions::default(),
+        }
+    }
+
+    /// Verifies a message that was sent to us, and decrypts its key. `input` is in any form of
+    /// [`encoding`]. If `sender` is given, the message must be theirs; a message that hides its
+    /// sender opens only then.
     pub fn open(
         &self,
         input: &[u8],

@@ -37,11 +37,13 @@ impl Default for ParametersType {
     }
 }
 
+/// What a message says about its key (TS 33.180 E.6).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct KeyParameters {
-    /// Times travel in whole seconds.
+    /// When the key may be used. Times travel in whole seconds.
     pub validity: Validity,
-    /// Only a GMK, MKFC or MuSiK travels with its groups.
+    /// The IDs of the key's groups. Only a GMK, MKFC or MuSiK travels with its groups.
     pub groups: Vec<String>,
     /// A name for people. It is the sender's text, and may hold any character.
     pub text: String,
@@ -51,7 +53,7 @@ pub struct KeyParameters {
 
 impl KeyParameters {
     /// `key` is the one that the message delivers under `csb`.
-    pub fn unprotect(data: &[u8], key: &Key, csb: CsbId) -> Result<Self, OpenError> {
+    pub(crate) fn unprotect(data: &[u8], key: &Key, csb: CsbId) -> Result<Self, OpenError> {
         // OpenMCX encrypts without setting the flag, so the layout counts too.
         let is_flagged = data.first().is_none_or(|kind| kind & ENCRYPTED != 0);
         let payload = ProtectedPayload::parse(data, csb);

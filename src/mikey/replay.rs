@@ -6,8 +6,11 @@ use crate::keys::UnixMillis;
 
 /// A message's identity and age.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct ReplayTag {
+    /// A hash of all that the signature covers.
     pub digest: [u8; 16],
+    /// The message's timestamp.
     pub sent_at: UnixMillis,
     /// After this the clock window keeps the message out. `None` if it may be of any age.
     pub acceptable_until: Option<UnixMillis>,
@@ -15,7 +18,11 @@ pub struct ReplayTag {
 
 impl ReplayTag {
     /// The signature is left out, because anyone can turn (r, s) into the equally valid (r, -s).
-    pub fn new(signed: &[u8], sent_at: UnixMillis, acceptable_until: Option<UnixMillis>) -> Self {
+    pub(crate) fn new(
+        signed: &[u8],
+        sent_at: UnixMillis,
+        acceptable_until: Option<UnixMillis>,
+    ) -> Self {
         let digest = Sha256::digest(signed);
         Self {
             digest: std::array::from_fn(|i| digest[i]),

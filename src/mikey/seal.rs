@@ -19,17 +19,23 @@ pub fn generate_key(purpose: Purpose, rng: &mut impl CryptoRng) -> Key {
     }
 }
 
-/// One key from one sender, for any number of recipients.
+/// The sending end of key transport: one key from one sender, for any number of recipients.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Sealer<'a> {
     /// The sender's keys for the present period: see [`KeySet::covers`].
     pub sender: &'a KeySet,
+    /// The key to deliver.
     pub key: &'a Key,
+    /// Its validity, groups and name.
     pub parameters: &'a KeyParameters,
+    /// The form of the message.
     pub options: SealOptions,
 }
 
+/// The optional parts of a message. Start from the default, which has none of them.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct SealOptions {
     /// Sends UIDs in place of both URIs (E.7).
     pub hide_identities: bool,
@@ -41,12 +47,23 @@ pub struct SealOptions {
     /// Puts the element ID and length of E.6.1 before the key parameters, as OpenMCX does and
     /// Streamwide and Alea do not.
     pub framed_parameters: bool,
+    /// The first octet of the protected key parameters.
     pub parameters_type: ParametersType,
     /// Leaves the key parameters out where they say nothing. VectorCore refuses any extension.
     pub omit_empty_parameters: bool,
 }
 
-impl Sealer<'_> {
+impl<'a> Sealer<'a> {
+    /// A sealer with the default options.
+    pub fn new(sender: &'a KeySet, key: &'a Key, parameters: &'a KeyParameters) -> Self {
+        Self {
+            sender,
+            key,
+            parameters,
+            options: SealOptions::default(),
+        }
+    }
+
     /// The message in binary, for `recipient` of `domain`. [`super::encoding`] has the text forms.
     pub fn seal(
         &self,

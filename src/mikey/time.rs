@@ -27,6 +27,7 @@ impl From<NtpTime> for UnixMillis {
     }
 }
 
+/// The number of a key period, counted from 1900.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeriodNumber(pub u64);
 
@@ -44,23 +45,29 @@ pub struct KeyPeriods {
 }
 
 impl KeyPeriods {
+    /// Periods of `length` seconds, of which the first starts `offset` seconds into 1900. A length
+    /// of zero is refused.
     pub fn new(length: u64, offset: u64) -> Result<Self, KeyError> {
         let length = NonZeroU64::new(length).ok_or(KeyError::OutOfRange("UserKeyPeriod"))?;
         Ok(Self { length, offset })
     }
 
+    /// The length of a period, in seconds.
     pub fn length(self) -> u64 {
         self.length.get()
     }
 
+    /// The start of the first period, in seconds since 1900.
     pub fn offset(self) -> u64 {
         self.offset
     }
 
+    /// The period in which `time` falls.
     pub fn number_at(self, time: UnixMillis) -> PeriodNumber {
         PeriodNumber(ntp_seconds(time).saturating_sub(self.offset) / self.length)
     }
 
+    /// The first moment of the period.
     pub fn start(self, period: PeriodNumber) -> UnixMillis {
         let elapsed = period.0.saturating_mul(self.length());
         from_ntp_seconds(elapsed.saturating_add(self.offset))

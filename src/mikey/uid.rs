@@ -9,13 +9,16 @@ use sha2::{Digest, Sha256};
 use super::{KeyError, KeyPeriods, PeriodNumber};
 use crate::keys::decode_hex;
 
+/// The identifier of one user, at one KMS, in one key period (TS 33.180 F.2.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Uid(pub [u8; 32]);
 
 /// The form in which a KMS feeds a UID to ECCSI and SAKKE. Only `Raw` is standard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum UidEncoding {
+    /// The 32 octets themselves.
     #[default]
     Raw,
     /// Lower-case hex text.
@@ -25,11 +28,16 @@ pub enum UidEncoding {
 }
 
 impl UidEncoding {
-    pub const ALL: [Self; 3] = [Self::Raw, Self::Hex, Self::Base64];
+    pub(crate) const ALL: [Self; 3] = [Self::Raw, Self::Hex, Self::Base64];
 }
 
 impl Uid {
-    pub fn new(user: &str, kms_uri: &str, periods: KeyPeriods, period: PeriodNumber) -> Self {
+    pub(crate) fn new(
+        user: &str,
+        kms_uri: &str,
+        periods: KeyPeriods,
+        period: PeriodNumber,
+    ) -> Self {
         let numbers = [periods.length(), periods.offset(), period.0].map(u64::to_be_bytes);
         let texts = ["MIKEY-SAKKE-UID", user, kms_uri].map(str::as_bytes);
         let mut hash = Sha256::new_with_prefix([0]);
@@ -40,7 +48,7 @@ impl Uid {
         Self(hash.finalize().into())
     }
 
-    pub fn encode(&self, encoding: UidEncoding) -> Vec<u8> {
+    pub(crate) fn encode(&self, encoding: UidEncoding) -> Vec<u8> {
         match encoding {
             UidEncoding::Raw => self.0.to_vec(),
             UidEncoding::Hex => hex::encode(self.0).into_bytes(),

@@ -5,9 +5,9 @@
 
 use std::cell::RefCell;
 
-use backend::Schedule;
+pub(super) use backend::Schedule;
 
-use crate::{keys::Secret, prefetch::prefetch};
+use crate::keys::Secret;
 
 pub(super) const TAG_LEN: usize = 16;
 pub(super) type Tag = [u8; TAG_LEN];
@@ -38,11 +38,17 @@ pub fn wipe_key_schedules() {
     });
 }
 
+#[cfg(test)]
+pub(super) fn cached_schedules() -> usize {
+    CACHE.with_borrow(|cache| cache.entries.len())
+}
+
 /// Only the schedule that was used last in the salt's set, which is nearly always the right one.
+#[cfg(feature = "daemon")]
 pub(super) fn prefetch_schedule(salt: u16) {
     CACHE.with_borrow(|cache| {
         if let Some(&[place @ (1..), ..]) = cache.sets.get(usize::from(salt) % SETS) {
-            prefetch(&cache.entries[usize::from(place) - 1]);
+            crate::prefetch::prefetch(&cache.entries[usize::from(place) - 1]);
         }
     });
 }
@@ -216,6 +222,6 @@ mod tests {
                 wipe_key_schedules();
             }
         }
-        assert!(CACHE.with_borrow(|cache| cache.entries.len()) <= WAYS);
+        assert!(cached_schedules() <= WAYS);
     }
 }

@@ -7,8 +7,8 @@ use super::{SrtcpIndex, Ssrc};
 
 const ROUNDS: u8 = 8;
 
-/// Chooses a permutation. Under one permutation, two indexes never give one SSRC. Under two, SSRCs meet
-/// only by chance and one at a time, however alike the indexes are. It is no secret.
+/// A permutation of the 32-bit numbers. Under one, two indexes never give the same SSRC. Under two,
+/// SSRCs meet only by chance and one at a time, however alike the indexes are. It is no secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SsrcPermutation(pub u32);
 
@@ -42,12 +42,12 @@ mod tests {
 
     /// A function that was merely random would be expected to repeat itself twice here.
     #[test]
-    fn one_shuffle_repeats_no_ssrc() {
+    fn one_permutation_repeats_no_ssrc() {
         assert_eq!(ssrcs(1, 1 << 17).len(), 1 << 17);
     }
 
     #[test]
-    fn neighbouring_shuffles_share_no_run_of_ssrcs() {
+    fn neighbouring_permutations_share_no_run_of_ssrcs() {
         assert!(ssrcs(2, 4096).is_disjoint(&ssrcs(3, 4096)));
     }
 

@@ -4,7 +4,11 @@
 //! first 8 octets | ciphertext | tag (16) | E and index (4) | MKI (4 or 8)
 //! ```
 
-use super::{Error, PacketBuffer, SessionKey, SrtcpIndex, Ssrc, session::Tag, trailer::Trailer};
+use super::{
+    Error, PacketBuffer, SessionKey, SrtcpIndex, Ssrc,
+    session::{Aead, Tag},
+    trailer::Trailer,
+};
 use crate::keys::{Mki, MkiForm};
 
 const CLEAR_LEN: usize = 8;
@@ -25,6 +29,16 @@ pub fn sender(packet: &[u8]) -> Option<Ssrc> {
 /// The caller must never repeat an index for one key and SSRC.
 pub fn protect(
     key: &SessionKey,
+    mki: Mki,
+    index: SrtcpIndex,
+    buffer: &mut PacketBuffer,
+) -> Result<(), Error> {
+    protect_with(key, mki, index, buffer)
+}
+
+#[inline]
+pub(super) fn protect_with(
+    key: &impl Aead,
     mki: Mki,
     index: SrtcpIndex,
     buffer: &mut PacketBuffer,
@@ -80,6 +94,15 @@ impl Sealed {
 
     /// Authenticates and decrypts the packet that was parsed, and returns the RTCP datagram.
     pub fn open<'a>(&self, key: &SessionKey, packet: &'a mut [u8]) -> Result<&'a [u8], Error> {
+        self.open_with(key, packet)
+    }
+
+    #[inline]
+    pub(super) fn open_with<'a>(
+        &self,
+        key: &impl Aead,
+        packet: &'a mut [u8],
+    ) -> Result<&'a [u8], Error> {
         let index = self.index.get().into();
         let end = self.rtcp_len;
         let packet = packet

@@ -7,7 +7,9 @@
 use std::num::NonZeroU16;
 
 use super::{
-    Error, PacketBuffer, PacketIndex, Roc, SessionKey, Ssrc, session::Tag, trailer::Trailer,
+    Error, PacketBuffer, PacketIndex, Roc, SessionKey, Ssrc,
+    session::{Aead, Tag},
+    trailer::Trailer,
 };
 use crate::keys::{Mki, MkiForm};
 
@@ -70,6 +72,14 @@ impl Layout {
     /// How far before the end the MKI starts, over all layouts.
     pub const MKI_DISTANCES: [usize; 3] = [12, 4, 8];
 
+    /// The standard layout that has an MKI of this form.
+    pub(super) fn standard(form: MkiForm) -> Self {
+        match form {
+            MkiForm::Long => Self::GROUP,
+            MkiForm::Short => Self::PRIVATE,
+        }
+    }
+
     fn carries_roc(self, sequence: u16) -> bool {
         self.roc_rate.is_some_and(|rate| sequence % rate == 0)
     }
@@ -78,6 +88,17 @@ impl Layout {
 /// Turns the RTP packet in `buffer` into an SRTP packet.
 pub fn protect(
     key: &SessionKey,
+    layout: Layout,
+    mki: Mki,
+    roc: Roc,
+    buffer: &mut PacketBuffer,
+) -> Result<(), Error> {
+    protect_with(key, layout, mki, roc, buffer)
+}
+
+#[inline]
+pub(super) fn protect_with(
+    key: &impl Aead,
     layout: Layout,
     mki: Mki,
     roc: Roc,
@@ -140,6 +161,16 @@ impl Sealed {
     pub fn open<'a>(
         &self,
         key: &SessionKey,
+        roc: Roc,
+        packet: &'a mut [u8],
+    ) -> Result<&'a [u8], Error> {
+        self.open_with(key, roc, packet)
+    }
+
+    #[inline]
+    pub(super) fn open_with<'a>(
+        &self,
+        key: &impl Aead,
         roc: Roc,
         packet: &'a mut [u8],
     ) -> Result<&'a [u8], Error> {

@@ -6,8 +6,25 @@ use aes::{
 };
 
 pub(super) use super::cipher::Tag;
-use super::{Error, Ssrc, cipher};
+use super::{
+    Error, Ssrc,
+    cipher::{self, Schedule},
+};
 use crate::keys::{MasterKey, Secret};
+
+/// Encryption and decryption of one packet, under the nonce that its SSRC and index give.
+pub(super) trait Aead {
+    fn seal(&self, ssrc: Ssrc, index: u64, aad: &[u8], text: &mut [u8]) -> Result<Tag, Error>;
+
+    fn open(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        text: &mut [u8],
+        tag: &Tag,
+    ) -> Result<(), Error>;
+}
 
 /// An AES-128-GCM key and its salt, for either SRTP or SRTCP.
 #[derive(Clone)]
@@ -42,22 +59,24 @@ impl SessionKey {
     }
 
     /// Starts loading the key schedule, if this thread has used it lately.
+    #[cfg(feature = "daemon")]
     pub fn prefetch(&self) {
         cipher::prefetch_schedule(self.cache_hint());
     }
 
+    fn cache_hint(&self) -> u16 {
+        let &[high, low, ..] = self.salt.expose();
+        u16::from_be_bytes([high, low])
+    }
+}
+
+impl Aead for SessionKey {
     #[inline]
-    pub(super) fn seal(
-        &self,
-        ssrc: Ssrc,
-        index: u64,
-        aad: &[u8],
-        text: &mut [u8],
-    ) -> Result<Tag, Error> {
+    fn seal(&self, ssrc: Ssrc, index: u64, aad: &[u8], text: &mut [u8]) -> Result<Tag, Error> {
         cipher::seal(
             &self.key,
             self.cache_hint(),
-            self.nonce(ssrc, index),
+            nonce(&self.salt, ssrc, index),
             aad,
             text,
         )
@@ -65,7 +84,7 @@ impl SessionKey {
     }
 
     #[inline]
-    pub(super) fn open(
+    fn open(
         &self,
         ssrc: Ssrc,
         index: u64,
@@ -76,26 +95,12 @@ impl SessionKey {
         cipher::open(
             &self.key,
             self.cache_hint(),
-            self.nonce(ssrc, index),
+            nonce(&self.salt, ssrc, index),
             aad,
             text,
             tag,
         )
         .ok_or(Error::AuthFailed)
-    }
-
-    fn cache_hint(&self) -> u16 {
-        let &[high, low, ..] = self.salt.expose();
-        u16::from_be_bytes([high, low])
-    }
-
-    /// RFC 7714 8.1 and 9.1 lay the nonce out alike: two zeros, the SSRC, a 48-bit index.
-    fn nonce(&self, ssrc: Ssrc, index: u64) -> [u8; 12] {
-        let mut salt = [0; 16];
-        salt[..12].copy_from_slice(self.salt.expose());
-        let counter = u128::from(ssrc.0) << 80 | u128::from(index) << 32;
-        let [nonce @ .., _, _, _, _] = (u128::from_be_bytes(salt) ^ counter).to_be_bytes();
-        nonce
     }
 }
 
@@ -103,6 +108,54 @@ impl std::fmt::Debug for SessionKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("<session key>")
     }
+}
+
+/// A session key that holds its own schedule, so that no copy outlives it in a thread's cache.
+pub(super) struct ExpandedKey {
+    /// Boxed, so that moving its owner leaves no copy behind.
+    schedule: Box<Schedule>,
+    salt: Secret<12>,
+}
+
+impl ExpandedKey {
+    /// `None` if the cipher library refuses the key.
+    pub(super) fn new(session: &SessionKey) -> Option<Self> {
+        Some(Self {
+            schedule: Box::new(Schedule::new(&session.key)?),
+            salt: session.salt.clone(),
+        })
+    }
+}
+
+impl Aead for ExpandedKey {
+    fn seal(&self, ssrc: Ssrc, index: u64, aad: &[u8], text: &mut [u8]) -> Result<Tag, Error> {
+        let nonce = nonce(&self.salt, ssrc, index);
+        self.schedule.seal(nonce, aad, text).ok_or(Error::NoRoom)
+    }
+
+    fn open(
+        &self,
+        ssrc: Ssrc,
+        index: u64,
+        aad: &[u8],
+        text: &mut [u8],
+        tag: &Tag,
+    ) -> Result<(), Error> {
+        let nonce = nonce(&self.salt, ssrc, index);
+        self.schedule
+            .open(nonce, aad, text, tag)
+            .ok_or(Error::AuthFailed)
+    }
+}
+
+/// RFC 7714 8.1 and 9.1 lay the nonce out alike: two zeros, the SSRC, a 48-bit index.
+#[inline]
+fn nonce(session_salt: &Secret<12>, ssrc: Ssrc, index: u64) -> [u8; 12] {
+    let mut salt = [0; 16];
+    salt[..12].copy_from_slice(session_salt.expose());
+    let counter = u128::from(ssrc.0) << 80 | u128::from(index) << 32;
+    let [nonce @ .., _, _, _, _] = (u128::from_be_bytes(salt) ^ counter).to_be_bytes();
+    nonce
 }
 
 /// The first AES-CM block for a label. A short salt is padded on the right, as libsrtp does.

@@ -10,7 +10,6 @@ use super::{
     write::DECLARATION,
 };
 
-pub const SIGNATURES_MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-signed+xml";
 pub const MAX_BODIES: usize = 16;
 
 /// TS 24.379 F.6.
@@ -34,7 +33,8 @@ pub struct Body<'a> {
 }
 
 impl Xpk {
-    /// The body of type [`SIGNATURES_MEDIA_TYPE`], with one signature for each of `bodies`.
+    /// The body of type `application/vnd.3gpp.mcptt-signed+xml`, with one signature for each of
+    /// `bodies`.
     pub fn sign(&self, bodies: &[Body]) -> Result<String, Error> {
         let place = |signatures: &str| {
             format!("{DECLARATION}<signatures xmlns=\"{NAMESPACE}\">{signatures}</signatures>")

@@ -7,6 +7,7 @@
 mod bodies;
 mod c14n;
 mod cipher;
+#[cfg(feature = "daemon")]
 mod ecdsa;
 mod element;
 mod enveloped;
@@ -16,13 +17,14 @@ mod pass;
 mod rewrite;
 mod signalling;
 mod signature;
-#[cfg(test)]
+#[cfg(all(test, feature = "daemon"))]
 pub(crate) mod tests;
 mod uri;
 mod working_key;
 pub mod write;
 
-pub use bodies::{Body, MAX_BODIES, SIGNATURES_MEDIA_TYPE};
+pub use bodies::Body;
+#[cfg(feature = "daemon")]
 pub use ecdsa::{SigningIdentity, TrustedSigners};
 pub use element::Element;
 pub use enveloped::{sign_document, standalone, verify_document};

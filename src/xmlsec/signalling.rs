@@ -2,7 +2,6 @@
 
 use roxmltree::{Attribute, Node};
 use serde::Deserialize;
-use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::{
@@ -30,7 +29,8 @@ pub struct Xpk {
 }
 
 /// What to encrypt. Names are local names, without a prefix.
-#[derive(Clone, Debug, Default, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, Deserialize)]
+#[cfg_attr(feature = "daemon", derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Selection {
     /// The content of every element that has `type="Normal"`.

@@ -99,12 +99,13 @@ fn rfc_7714_sections_16_and_17() {
 /// These were computed from TS 33.180 outside this project. They are not from a handset.
 #[test]
 fn worked_packets_from_the_distributed_key() {
-    let key = |id| Key {
-        id: KeyId(id),
-        purpose: KeyId(id).purpose().unwrap(),
-        tgk: "000102030405060708090a0b0c0d0e0f".parse().unwrap(),
-        rand: "101112131415161718191a1b1c1d1e1f".parse().unwrap(),
-        cs_id: None,
+    let key = |id| {
+        Key::new(
+            KeyId(id),
+            KeyId(id).purpose().unwrap(),
+            "000102030405060708090a0b0c0d0e0f".parse().unwrap(),
+            "101112131415161718191a1b1c1d1e1f".parse().unwrap(),
+        )
     };
     let master = |key: &Key, initiator| {
         key.master_key(
@@ -236,12 +237,13 @@ fn peers_known_answers() {
             |name: &str| vector[name].as_str().unwrap(),
         );
         let number = |name| u32::from_str_radix(text(name), 16).unwrap();
-        let key = |id, tgk, rand| Key {
-            id: KeyId(id),
-            purpose: Purpose::Gmk,
-            tgk: text(tgk).parse().unwrap(),
-            rand: text(rand).parse().unwrap(),
-            cs_id: None,
+        let key = |id, tgk, rand| {
+            Key::new(
+                KeyId(id),
+                Purpose::Gmk,
+                text(tgk).parse().unwrap(),
+                text(rand).parse().unwrap(),
+            )
         };
         let master = || MasterKey {
             key: text("master_key").parse().unwrap(),

@@ -47,38 +47,60 @@ pub(super) mod id {
     }
 }
 
+/// One field of a floor control message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Field<'a> {
-    /// 0 is the lowest.
+    /// The priority of a request or grant. 0 is the lowest.
     Priority(u8),
     /// Seconds for which the talker may speak.
     Duration(u16),
+    /// Why a request is denied or a grant revoked.
     RejectCause(RejectCause<'a>),
+    /// A request's place in the queue.
     QueueInfo(QueueInfo),
+    /// The MCPTT ID of the talker.
     GrantedParty(&'a str),
     /// Whether the receiver may request the floor.
     Permission(bool),
+    /// The MCPTT ID of the user whom the message concerns.
     User(&'a str),
+    /// How many requests are queued.
     QueueSize(u16),
+    /// The number of a Floor Taken or Floor Idle.
     Sequence(SequenceNumber),
+    /// The MCPTT ID of a user in the queue.
     QueuedUser(&'a str),
+    /// Who sends a Floor Ack.
     Source(Source),
+    /// The path through non-controlling functions.
     TrackInfo(TrackInfo<'a>),
     /// The type that a Floor Ack acknowledges.
     MessageType(MessageType),
+    /// The kind of call, and what it supports.
     Indicator(FloorIndicator),
     /// A talker's RTP SSRC.
     Ssrc(Ssrc),
+    /// The MCPTT IDs of all talkers.
     GrantedUsers(List<'a, &'a str>),
-    /// Implementations disagree on the layout. This one has a count and one spare octet.
+    /// The RTP SSRCs of all talkers. Implementations disagree on the layout. This one has a count
+    /// and one spare octet.
     Ssrcs(List<'a, Ssrc>),
+    /// The talker's functional alias.
     FunctionalAlias(&'a str),
+    /// The functional aliases of all talkers.
     FunctionalAliases(List<'a, &'a str>),
+    /// The talker's location.
     Location(Location),
+    /// The locations of all talkers.
     Locations(List<'a, Location>),
+    /// What a Queued Floor Requests message is for.
     QueuePurpose(QueuePurpose),
+    /// The users whose queued requests are to be cancelled.
     QueuedUsers(List<'a, &'a str>),
+    /// The outcome of cancelling queued requests.
     CancelResult(CancelResult),
+    /// Whether the client wants unicast media.
     MediaFlow(MediaFlow),
     /// The talker that a Floor Revoke Request is aimed at.
     RevokeUser(&'a str),
@@ -87,6 +109,7 @@ pub enum Field<'a> {
 }
 
 impl<'a> Field<'a> {
+    /// The field's ID on the wire.
     pub fn id(&self) -> u8 {
         match self {
             Self::Priority(_) => id::PRIORITY,
@@ -120,7 +143,7 @@ impl<'a> Field<'a> {
     }
 
     /// `None` if the value is malformed.
-    pub fn parse(raw: RawField<'a>) -> Option<Self> {
+    pub(crate) fn parse(raw: RawField<'a>) -> Option<Self> {
         let value = raw.value;
         let pair = <[u8; 2]>::try_from(value).ok();
         let number = pair.map(u16::from_be_bytes);
@@ -168,7 +191,7 @@ impl<'a> Field<'a> {
     }
 
     /// Appends this field to a message. On error the message is as it was.
-    pub fn write(&self, writer: &mut Writer) -> Result<(), FrameError> {
+    pub(crate) fn write(&self, writer: &mut Writer) -> Result<(), FrameError> {
         let mut value = Value::default();
         match *self {
             Self::Priority(priority) => value.put(&[priority, 0]),

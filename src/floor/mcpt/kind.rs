@@ -4,26 +4,42 @@ use std::fmt;
 
 use super::field::id;
 
+/// The type of a floor control message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum MessageType {
+    /// Floor Request: a client asks to talk.
     Request = 0,
+    /// Floor Granted: the client may talk.
     Granted = 1,
+    /// Floor Taken: another client talks.
     Taken = 2,
+    /// Floor Deny: the request is refused.
     Deny = 3,
+    /// Floor Release: a client gives up the floor or its request.
     Release = 4,
+    /// Floor Idle: nobody talks.
     Idle = 5,
+    /// Floor Revoke: the talker must stop.
     Revoke = 6,
+    /// Floor Revoke Request: a client asks that a talker be stopped.
     RevokeRequest = 7,
+    /// Floor Queue Position Request: a client asks for its place in the queue.
     QueuePositionRequest = 8,
+    /// Floor Queue Position Info: the server tells that place.
     QueuePositionInfo = 9,
+    /// Floor Ack: a message that asked for it has arrived.
     Ack = 10,
+    /// Unicast Media Flow Control: a client stops or resumes its media.
     MediaFlowControl = 11,
+    /// Queued Floor Requests: the cancelling of queued requests.
     QueuedRequests = 14,
+    /// Floor Release Multi Talker: one of several talkers has stopped.
     ReleaseMultiTalker = 15,
 }
 
 impl MessageType {
-    pub const ALL: [Self; 14] = [
+    pub(crate) const ALL: [Self; 14] = [
         Self::Request,
         Self::Granted,
         Self::Taken,
@@ -45,6 +61,7 @@ impl MessageType {
         self as u8
     }
 
+    /// The type with this code, or `None` if the code is unassigned.
     pub fn from_code(code: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.code() == code)
     }

@@ -21,10 +21,12 @@ pub struct List<'a, T> {
 }
 
 impl<'a, T: Item<'a>> List<'a, T> {
+    /// A list of the caller's items, for encoding.
     pub fn new(items: &'a [T]) -> Self {
         Self { items, wire: &[] }
     }
 
+    /// The items in order.
     pub fn iter(self) -> impl Iterator<Item = T> + Clone {
         let mut rest = self.wire;
         self.items
@@ -37,10 +39,12 @@ impl<'a, T: Item<'a>> List<'a, T> {
             }))
     }
 
+    /// The number of items.
     pub fn len(self) -> usize {
         self.iter().count()
     }
 
+    /// Whether there is no item.
     pub fn is_empty(self) -> bool {
         self.items.is_empty() && self.wire.is_empty()
     }

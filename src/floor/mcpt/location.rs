@@ -24,26 +24,40 @@ impl fmt::Display for Plmn {
     }
 }
 
+/// Where a talker is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Location {
+    /// The location is withheld or unknown.
     NotProvided,
     /// A cell, of whose identity 28 bits count.
     Ecgi {
+        /// The cell's network.
         plmn: Plmn,
+        /// The E-UTRAN cell identity.
         cell: u32,
     },
+    /// A tracking area.
     TrackingArea {
+        /// The area's network.
         plmn: Plmn,
+        /// The tracking area code.
         code: u16,
     },
+    /// A whole network.
     Plmn(Plmn),
+    /// An MBMS service area.
     MbmsServiceArea(u16),
+    /// An MBSFN area.
     MbsfnArea(u8),
-    /// 24 bits each, as TS 23.032 codes them.
+    /// A point on the globe, as TS 23.032 codes it.
     Coordinates {
+        /// The latitude, of which 24 bits count.
         latitude: u32,
+        /// The longitude, of which 24 bits count.
         longitude: u32,
     },
+    /// An altitude, as it is coded on the wire.
     Altitude(u16),
 }
 

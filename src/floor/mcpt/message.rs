@@ -9,13 +9,23 @@ use crate::floor::frame::{ACK_BIT, App, AppName, Encoded, FrameError, RawField, 
 
 /// Why a whole message is to be ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum DecodeError {
+    /// The packet's name is not `MCPT`.
     #[error("not a floor control message")]
     WrongName,
+    /// No message has this subtype.
     #[error("unknown floor control subtype {0}")]
     UnknownSubtype(u8),
+    /// A mandatory field is absent or malformed.
     #[error("{kind} lacks a well-formed field {id}")]
-    MissingField { kind: MessageType, id: u8 },
+    MissingField {
+        /// The message's type.
+        kind: MessageType,
+        /// The ID of the field.
+        id: u8,
+    },
+    /// The fields cannot be told apart.
     #[error(transparent)]
     Frame(#[from] FrameError),
 }
@@ -23,8 +33,11 @@ pub enum DecodeError {
 /// A received message that is well framed and has its mandatory fields.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
+    /// The message's type.
     pub kind: MessageType,
+    /// Whether the sender asks for a Floor Ack.
     pub ack_required: bool,
+    /// The SSRC in the RTCP header.
     pub ssrc: Ssrc,
     app: App<'a>,
 }
@@ -42,6 +55,7 @@ macro_rules! accessors {
 }
 
 impl<'a> Message<'a> {
+    /// Reads an APP packet as a floor control message.
     pub fn decode(app: App<'a>) -> Result<Self, DecodeError> {
         if app.name != AppName::FLOOR {
             return Err(DecodeError::WrongName);
@@ -114,7 +128,7 @@ impl<'a> Message<'a> {
     }
 
     /// Whether there is a List of Queued Users, even one too malformed to read.
-    pub fn names_queued_users(&self) -> bool {
+    pub(crate) fn names_queued_users(&self) -> bool {
         raw_fields(self.app)
             .flatten()
             .any(|raw| raw.id == id::QUEUED_USERS)
@@ -137,14 +151,14 @@ pub fn encode(
 }
 
 /// A Floor Ack (8.2.13) with header SSRC 0.
-pub fn ack(source: Source, of: MessageType) -> Encoded {
+pub(crate) fn ack(source: Source, of: MessageType) -> Encoded {
     let fields = [Field::Source(source), Field::MessageType(of)];
     encode(MessageType::Ack, false, Ssrc(0), &fields).expect("two fixed-size fields always fit")
 }
 
 impl MessageType {
     /// Starts a message of this type, to be filled by [`Field::write`].
-    pub fn writer(self, ack_required: bool, ssrc: Ssrc) -> Writer {
+    pub(crate) fn writer(self, ack_required: bool, ssrc: Ssrc) -> Writer {
         let ack_bit = if ack_required && self.has_ack_bit() {
             ACK_BIT
         } else {
@@ -155,7 +169,7 @@ impl MessageType {
 }
 
 /// The fields of a message that may be too faulty for [`Message::decode`].
-pub fn raw_fields(app: App<'_>) -> impl Iterator<Item = Result<RawField<'_>, FrameError>> {
+pub(crate) fn raw_fields(app: App<'_>) -> impl Iterator<Item = Result<RawField<'_>, FrameError>> {
     app.fields_with(|id, declared, rest| match id::current(id) {
         id::TRACK_INFO => TrackInfo::value_len(declared, rest),
         _ => declared,

@@ -20,9 +20,11 @@ pub use field::Field;
 pub use kind::MessageType;
 pub use list::List;
 pub use location::{Location, Plmn};
-pub use message::{DecodeError, Message, ack, encode, raw_fields};
+pub use message::{DecodeError, Message, encode};
 pub use track::TrackInfo;
 pub use value::{
     CancelResult, FloorIndicator, MediaFlow, QueueInfo, QueuePosition, QueuePurpose,
     SequenceNumber, Source,
 };
+
+pub(crate) use message::{ack, raw_fields};

@@ -17,7 +17,7 @@ impl Message<'_> {
     /// This message in the form for a Release 13 client, or `None` if it is not to be sent to one.
     ///
     /// The header's SSRC and acknowledgement bit are kept. Nothing is allocated.
-    pub fn for_release13(&self) -> Option<Encoded> {
+    pub(crate) fn for_release13(&self) -> Option<Encoded> {
         let kind = self.release13_kind()?;
         let is_refusal = matches!(kind, MessageType::Deny | MessageType::Revoke);
         let cause = self.release13_cause().map(Field::RejectCause);

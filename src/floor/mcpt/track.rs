@@ -7,7 +7,9 @@ use crate::floor::frame::FrameError;
 /// The path by which non-controlling functions route an answer back to a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrackInfo<'a> {
+    /// Whether the client supports queueing.
     pub queueing: bool,
+    /// The client's participant type, such as `dispatcher`.
     pub participant_type: &'a str,
     /// One for each non-controlling function passed; at least one.
     pub references: List<'a, u32>,

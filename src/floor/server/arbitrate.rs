@@ -101,7 +101,7 @@ impl Server {
     pub(super) fn serve_queue(&mut self, now: Instant, sink: &mut impl Sink) {
         while let Some(&head) = self.queue.first().filter(|head| self.has_room(head)) {
             self.queue.remove(head.member);
-            // An update may have taken its permission and not be settled yet.
+            // An update that `apply_joins` has yet to see may have taken its permission.
             if self.may_talk(head.member) {
                 self.start_burst(head, Grant::FromQueue, now, sink);
             } else {

@@ -17,7 +17,7 @@ impl Server {
     /// Adds a member, or updates one. Nothing is sent until [`Server::apply_joins`].
     ///
     /// An update is never an implicit request (6.2.1). An ID that is not below
-    /// [`MAX_MEMBERS`](super::MAX_MEMBERS) is ignored.
+    /// [`MAX_MEMBERS`](super::roster::MAX_MEMBERS) is ignored.
     pub fn join(&mut self, id: MemberId, member: Member) {
         if self.phase == Phase::Released {
             return;

@@ -45,7 +45,7 @@ pub use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
 pub use event::{Event, ReleaseReason, Sink, Standing};
 pub use order::CommandError;
 pub use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency};
-pub use roster::{Compat, MAX_MEMBERS, Member, MemberId};
+pub use roster::{Compat, Member, MemberId};
 
 use burst::Talker;
 use intruder::Intruder;

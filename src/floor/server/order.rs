@@ -76,7 +76,7 @@ impl Server {
         let alone = self.roster.len() < 2;
         let participant = self.roster.get_mut(id).ok_or(CommandError::UnknownMember)?;
         participant.raised = self.policy.urgency;
-        // An implicit request that is still to be settled will have the new urgency.
+        // An implicit request that waits for `apply_joins` will have the new urgency.
         if !alone && !participant.implicit_pending {
             self.request_for(id, Claim::ByRank, now, sink);
         }

@@ -101,7 +101,7 @@ pub(super) struct Participant {
     pub implicit_pending: bool,
     /// The count of announcements when it joined, until it has been told the floor's state.
     pub untold_since: Option<u64>,
-    /// It is on the list of members to settle.
+    /// It is on the list that `apply_joins` works through.
     pub unsettled: bool,
 }
 

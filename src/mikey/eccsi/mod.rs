@@ -29,18 +29,20 @@ pub struct Signature(pub [u8; 129]);
 pub struct PubAuthKey(AffinePoint);
 
 impl PubAuthKey {
+    /// Reads an uncompressed point. [`str::parse`] reads the same from hex.
     pub fn from_octets(octets: &[u8]) -> Result<Self, KeyError> {
         decode_point(octets)
             .map(Self)
             .ok_or(KeyError::NotOnCurve("PubAuthKey"))
     }
 
+    /// The uncompressed point.
     pub fn octets(&self) -> [u8; 65] {
         encode_point(&self.0)
     }
 
     /// Section 5.2.2. Every input is public, so the time may vary.
-    pub fn verify(&self, identifier: &[u8], message: &[u8], signature: &Signature) -> bool {
+    pub(crate) fn verify(&self, identifier: &[u8], message: &[u8], signature: &Signature) -> bool {
         let (r, rest) = signature.0.split_at(32);
         let (s, pvt) = rest.split_at(32);
         let (Some(r), Some(s), Some(token)) = (field_bytes(r), decode_scalar(s), decode_point(pvt))

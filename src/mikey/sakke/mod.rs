@@ -42,6 +42,7 @@ pub struct Encapsulated(pub [u8; POINT_OCTETS + 16]);
 pub struct PubEncKey(Arc<(Affine, Comb<Point>)>);
 
 impl PubEncKey {
+    /// Reads an uncompressed point. [`str::parse`] reads the same from hex.
     pub fn from_octets(octets: &[u8]) -> Result<Self, KeyError> {
         let key = Self::new(Affine::decode(octets).ok_or(KeyError::NotOnCurve("PubEncKey"))?);
         if !key.multiples().power(&Q).is_identity() {
@@ -50,12 +51,13 @@ impl PubEncKey {
         Ok(key)
     }
 
+    /// The uncompressed point.
     pub fn octets(&self) -> [u8; POINT_OCTETS] {
         self.point().encode()
     }
 
     /// Section 6.2.1. R is computed as `[rb]P + [r]Z`, so that both bases are fixed.
-    pub fn encapsulate(&self, identifier: &[u8], key: &Secret<16>) -> Encapsulated {
+    pub(crate) fn encapsulate(&self, identifier: &[u8], key: &Secret<16>) -> Encapsulated {
         let r = ephemeral(key, identifier);
         let rb = Zeroizing::new((*r * as_integer(identifier)).retrieve());
         let r = Zeroizing::new(r.retrieve());

@@ -4,7 +4,7 @@
 
 use mcx_gateway::internal::{
     keys::{Key, KeyId, Purpose, Secret},
-    mikey::{KeyParameters, SignedMessage, encoding},
+    mikey::{SignedMessage, encoding, unprotect_parameters},
 };
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -23,13 +23,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     let _ = message.carries_roc();
     if let Some(data) = &message.parameters {
-        let key = Key {
-            id: KeyId(0),
-            purpose: Purpose::Gmk,
-            tgk: Secret::new([0; 16]),
-            rand: message.rand.clone(),
-            cs_id: None,
-        };
-        let _ = KeyParameters::unprotect(data, &key, message.csb_id);
+        let key = Key::new(KeyId(0), Purpose::Gmk, Secret::new([0; 16]), message.rand.clone());
+        let _ = unprotect_parameters(data, &key, message.csb_id);
     }
 });

@@ -7,13 +7,7 @@ use mcx_gateway::internal::{
 };
 
 fn xpk(id: u32) -> Xpk {
-    let key = Key {
-        id: KeyId(id),
-        purpose: Purpose::Csk,
-        tgk: Secret::new([1; 16]),
-        rand: Secret::new([2; 16]),
-        cs_id: None,
-    };
+    let key = Key::new(KeyId(id), Purpose::Csk, Secret::new([1; 16]), Secret::new([2; 16]));
     Xpk::new(&key, "sip:alice@example.org").unwrap()
 }
 

@@ -3,9 +3,9 @@
 use std::fs;
 
 use mcx_gateway::internal::{
-    keys::{Purpose, Validity},
+    keys::Purpose,
     lab::{LabDomain, LocalGateway, NamedKey, await_provisioning},
-    mikey::{KeyParameters, SealOptions, Sealer, encoding},
+    mikey::{KeyParameters, Sealer, encoding},
     net,
 };
 use serde_json::{Value, json};
@@ -93,18 +93,10 @@ fn a_revocation_with_the_time_of_the_key_itself_wins_in_either_order() {
     let (issuer, now) = (home.enrol(ALICE).unwrap(), net::now().unix_millis());
     let key_sets = issuer.provisioning.key_sets(now);
     let issue = |gmk: &NamedKey, revoked| {
-        let sealer = Sealer {
-            sender: key_sets.iter().find(|keys| keys.covers(now)).unwrap(),
-            key: &gmk.key,
-            parameters: &KeyParameters {
-                validity: Validity {
-                    revoked,
-                    ..Validity::default()
-                },
-                ..KeyParameters::default()
-            },
-            options: SealOptions::default(),
-        };
+        let sender = key_sets.iter().find(|keys| keys.covers(now)).unwrap();
+        let mut parameters = KeyParameters::default();
+        parameters.validity.revoked = revoked;
+        let sealer = Sealer::new(sender, &gmk.key, &parameters);
         let message = sealer.seal(GATEWAY, home.kms.domain(), now, &mut rand::rng());
         receive(api, &gmk.name, &encoding::to_base64(&message.unwrap()))
     };

@@ -129,18 +129,12 @@ fn a_partners_gmk_is_reissued_and_redirects_go_both_ways() {
         NamedKey::generate("gmk", Purpose::Gmk),
     );
     let issue = |validity| {
-        gms.seal(
-            &gmk.key,
-            &KeyParameters {
-                validity,
-                groups: vec![GROUP.into()],
-                text: "Fire".into(),
-                security_gateway: false,
-            },
-            GATEWAY,
-            home.kms.domain(),
-        )
-        .unwrap()
+        let mut parameters = KeyParameters::default();
+        parameters.validity = validity;
+        parameters.groups = vec![GROUP.into()];
+        parameters.text = "Fire".into();
+        gms.seal(&gmk.key, &parameters, GATEWAY, home.kms.domain())
+            .unwrap()
     };
     let validity = Validity {
         expires_at: Some(UnixMillis(4_000_000_000_000)),

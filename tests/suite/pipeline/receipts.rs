@@ -7,7 +7,7 @@ use mcx_gateway::internal::{
     },
     keys::{Key, KeyState, Purpose, UnixMillis},
     lab::{NamedKey, Rig},
-    mikey::ReplayTag,
+    mikey::replay_tag,
 };
 use serde_json::json;
 
@@ -57,7 +57,7 @@ impl Message {
     fn deliver(&self, state: &mut State, name: &str) -> Result<KeyView, Error> {
         let signed = format!("{} {} {}", self.key.id, self.sent_at.0, self.revoked);
         let end = (self.key.purpose == Purpose::Csk).then(|| UnixMillis(self.sent_at.0 + 300_000));
-        let tag = ReplayTag::new(signed.as_bytes(), self.sent_at, end);
+        let tag = replay_tag(signed.as_bytes(), self.sent_at, end);
         Ok(state
             .receive_key(name, self.spec(), tag, Replays::Refuse)?
             .resource)

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcx_gateway::internal::{
     control::spec::from_json,
-    keys::{Key, KeyId, KeyState, Purpose},
+    keys::{KeyId, KeyState, Purpose},
     lab::{Rig, Voice},
     store::{Store, Write},
 };
@@ -25,11 +25,9 @@ fn regrouped() -> Relay {
     relay.rig.put_key("rgk", &regroup_of("gmk")).unwrap();
     relay.update(json!({"media": {"keys": ["rgk"]}, "idle_timeout_s": 0}));
     let gmk = &relay.gmk.key;
-    let key = Key {
-        id: KeyId(0x0b00_0002),
-        tgk: gmk.regroup_key(&SEED.parse().unwrap(), GROUP),
-        ..gmk.clone()
-    };
+    let mut key = gmk.clone();
+    key.id = KeyId(0x0b00_0002);
+    key.tgk = gmk.regroup_key(&SEED.parse().unwrap(), GROUP);
     relay.voice = Voice::in_group(&key, ALICE);
     relay.talk().unwrap();
     relay
