@@ -97,7 +97,7 @@ pub struct MediaLines {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum BearerMessage<'a> {
+pub(crate) enum BearerMessage<'a> {
     Map {
         tmgi: &'a Tmgi,
         subchannel: Subchannel,
@@ -108,7 +108,7 @@ pub enum BearerMessage<'a> {
 }
 
 impl BearerMessage<'_> {
-    pub fn encode(&self, group: &str, ssrc: Ssrc) -> Result<Encoded, FrameError> {
+    pub(crate) fn encode(&self, group: &str, ssrc: Ssrc) -> Result<Encoded, FrameError> {
         let subtype = match self {
             Self::Map { .. } => 0,
             Self::Unmap => 1,
@@ -131,7 +131,7 @@ impl BearerMessage<'_> {
 }
 
 /// The name of the message with this subtype (8.4.2).
-pub fn message_name(subtype: u8) -> Option<&'static str> {
+pub(crate) fn message_name(subtype: u8) -> Option<&'static str> {
     let names = [
         "Map Group To Bearer",
         "Unmap Group To Bearer",
@@ -143,7 +143,7 @@ pub fn message_name(subtype: u8) -> Option<&'static str> {
 
 /// A field of a received message (8.4.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Field<'a> {
+pub(crate) enum Field<'a> {
     Subchannel(Subchannel, MediaLines),
     Tmgi(Tmgi),
     Group(&'a str),
@@ -153,7 +153,7 @@ pub enum Field<'a> {
 
 impl<'a> Field<'a> {
     /// `None` if the value is malformed. The message's name tells which numbering it uses.
-    pub fn parse(name: AppName, raw: RawField<'a>) -> Option<Self> {
+    pub(crate) fn parse(name: AppName, raw: RawField<'a>) -> Option<Self> {
         let group = || str::from_utf8(raw.value).ok().map(Self::Group);
         match (raw.id, raw.value) {
             (FIELD_SUBCHANNEL, value) => {

@@ -3,7 +3,7 @@
 use super::frame::{ACK_BIT, RawField};
 
 /// The name of the message with this subtype (8.3.2). An Acknowledge cannot ask for another.
-pub fn message_name(subtype: u8) -> Option<&'static str> {
+pub(crate) fn message_name(subtype: u8) -> Option<&'static str> {
     match (subtype & !ACK_BIT, subtype & ACK_BIT) {
         (0, _) => Some("Connect"),
         (1, _) => Some("Disconnect"),
@@ -14,7 +14,7 @@ pub fn message_name(subtype: u8) -> Option<&'static str> {
 
 /// A number from a list in the specification.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Code {
+pub(crate) struct Code {
     pub number: u16,
     /// `None` if the number is unassigned.
     pub label: Option<&'static str>,
@@ -56,7 +56,7 @@ const REASON_CAUSES: &[&str] = &[
 
 /// A field of a received message (8.3.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field<'a> {
+pub(crate) enum Field<'a> {
     /// Numbers of m-lines. Without floor control, `control` is 0.
     MediaStreams {
         audio: u8,
@@ -80,7 +80,7 @@ pub enum Field<'a> {
 
 impl<'a> Field<'a> {
     /// `None` if the value is malformed.
-    pub fn parse(raw: RawField<'a>) -> Option<Self> {
+    pub(crate) fn parse(raw: RawField<'a>) -> Option<Self> {
         let pair = <[u8; 2]>::try_from(raw.value).ok();
         let code = |labels| Some(Code::new(u16::from_be_bytes(pair?), labels));
         let text = |octets| str::from_utf8(octets).ok();

@@ -42,13 +42,13 @@ fn low_half(output: &Secret<32>) -> Secret<16> {
 /// The two keys that come from an XPK, by their FC values (F.1.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-pub enum XmlKeyUse {
+pub(crate) enum XmlKeyUse {
     Confidentiality = 0x51,
     Integrity = 0x52,
 }
 
 /// As many of the least significant bits of the output as the XPK has.
-pub fn xml_key<const N: usize>(
+pub(crate) fn xml_key<const N: usize>(
     xpk: &Secret<N>,
     id: KeyId,
     user: &str,

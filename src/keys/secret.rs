@@ -68,7 +68,7 @@ pub enum HexError {
 }
 
 /// Reads hex as people write it: either case, an optional `0x`, and spaces, colons or dashes.
-pub fn decode_hex<const N: usize>(text: &str) -> Result<Zeroizing<[u8; N]>, HexError> {
+pub(crate) fn decode_hex<const N: usize>(text: &str) -> Result<Zeroizing<[u8; N]>, HexError> {
     let trimmed = text.trim_start();
     let digits = ["0x", "0X"]
         .iter()

@@ -19,7 +19,7 @@ pub struct Timers {
 
 /// A message that the conversation wants sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
+pub(crate) enum Signal {
     Map(Subchannel),
     Unmap(Subchannel),
     /// The conversation goes on over unicast.
@@ -27,7 +27,7 @@ pub enum Signal {
 }
 
 #[derive(Debug, Default)]
-pub enum Conversation {
+pub(crate) enum Conversation {
     #[default]
     Silent,
     /// No subchannel was free.
@@ -46,14 +46,14 @@ pub enum Conversation {
 
 impl Conversation {
     /// The subchannel on which listeners can be reached now.
-    pub fn subchannel(&self) -> Option<Subchannel> {
+    pub(crate) fn subchannel(&self) -> Option<Subchannel> {
         match self {
             Self::Mapped { lease, .. } => Some(lease.subchannel()),
             _ => None,
         }
     }
 
-    pub fn lease(&self) -> Option<&Lease> {
+    pub(crate) fn lease(&self) -> Option<&Lease> {
         match self {
             Self::Mapped { lease, .. } | Self::Unmapping { lease, .. } => Some(lease),
             _ => None,
@@ -61,7 +61,7 @@ impl Conversation {
     }
 
     /// Someone talks: starts the conversation, or keeps it going (10.2.2.2, 10.2.3.5).
-    pub fn activity(
+    pub(crate) fn activity(
         &mut self,
         timers: &Timers,
         now: Instant,
@@ -91,7 +91,12 @@ impl Conversation {
     }
 
     /// Runs the timer that is due (10.2.3.6 to 10.2.3.9).
-    pub fn tick(&mut self, timers: &Timers, now: Instant, has_listeners: bool) -> Option<Signal> {
+    pub(crate) fn tick(
+        &mut self,
+        timers: &Timers,
+        now: Instant,
+        has_listeners: bool,
+    ) -> Option<Signal> {
         let unmap = |lease: Lease, sent: u8| {
             let signal = Signal::Unmap(lease.subchannel());
             (
@@ -128,13 +133,13 @@ impl Conversation {
     }
 
     /// The call ends or leaves the bearer (10.2.3.11).
-    pub fn end(&mut self) -> Option<Signal> {
+    pub(crate) fn end(&mut self) -> Option<Signal> {
         std::mem::take(self)
             .lease()
             .map(|lease| Signal::Unmap(lease.subchannel()))
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
         match *self {
             Self::Silent => None,
             Self::Unicast { t15 } => Some(t15),

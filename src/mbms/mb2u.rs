@@ -11,7 +11,7 @@ const IPV4_HEADER_LEN: u16 = 20;
 const DONT_FRAGMENT: u8 = 0x40;
 
 /// The inner IP and UDP headers: 28 octets over IPv4, 48 over IPv6.
-pub type Headers = ArrayVec<u8, 48>;
+pub(crate) type Headers = ArrayVec<u8, 48>;
 
 #[derive(Clone, Copy, Debug)]
 pub struct InnerPacket {

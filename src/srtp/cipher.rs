@@ -26,12 +26,12 @@ struct Cache {
 thread_local!(static CACHE: RefCell<Cache> = const { RefCell::new(Cache { sets: Vec::new(), entries: Vec::new() }) });
 
 /// Sets aside the calling thread's cache, so that no packet has to.
-pub fn prepare_key_schedules() {
+pub(crate) fn prepare_key_schedules() {
     CACHE.with_borrow_mut(Cache::prepare);
 }
 
 /// Wipes the calling thread's schedules, and with them those of keys that have been dropped.
-pub fn wipe_key_schedules() {
+pub(crate) fn wipe_key_schedules() {
     CACHE.with_borrow_mut(|cache| {
         cache.entries.clear();
         cache.sets.fill([0; WAYS]);
@@ -137,15 +137,15 @@ mod backend {
 
     use super::{Nonce, Secret, Tag};
 
-    pub struct Schedule(AesGcm<Aes128Enc, U12>);
+    pub(crate) struct Schedule(AesGcm<Aes128Enc, U12>);
 
     impl Schedule {
-        pub fn new(key: &Secret<16>) -> Option<Self> {
+        pub(crate) fn new(key: &Secret<16>) -> Option<Self> {
             Some(Self(AesGcm::new(key.expose().into())))
         }
 
         #[inline]
-        pub fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
+        pub(crate) fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
             self.0
                 .encrypt_inout_detached(&nonce.into(), aad, text.into())
                 .ok()
@@ -153,7 +153,13 @@ mod backend {
         }
 
         #[inline]
-        pub fn open(&self, nonce: Nonce, aad: &[u8], text: &mut [u8], tag: &Tag) -> Option<()> {
+        pub(crate) fn open(
+            &self,
+            nonce: Nonce,
+            aad: &[u8],
+            text: &mut [u8],
+            tag: &Tag,
+        ) -> Option<()> {
             self.0
                 .decrypt_inout_detached(&nonce.into(), aad, text.into(), tag.into())
                 .ok()

@@ -38,7 +38,7 @@ pub enum Freshness {
 }
 
 #[derive(Clone, Debug)]
-pub struct ReplayWindow {
+pub(crate) struct ReplayWindow {
     newest: PacketIndex,
     /// A ring with one bit for each of the last `WindowSize::MAX` indexes.
     seen: [u64; WORDS],
@@ -46,7 +46,7 @@ pub struct ReplayWindow {
 
 impl ReplayWindow {
     /// A window that has accepted only `first`.
-    pub fn starting_at(first: PacketIndex) -> Self {
+    pub(crate) fn starting_at(first: PacketIndex) -> Self {
         let mut window = Self {
             newest: first,
             seen: [0; WORDS],
@@ -56,18 +56,18 @@ impl ReplayWindow {
     }
 
     /// A window that refuses everything up to `newest`, for when only that mark is known.
-    pub fn closed_at(newest: PacketIndex) -> Self {
+    pub(crate) fn closed_at(newest: PacketIndex) -> Self {
         Self {
             newest,
             seen: [u64::MAX; WORDS],
         }
     }
 
-    pub fn newest(&self) -> PacketIndex {
+    pub(crate) fn newest(&self) -> PacketIndex {
         self.newest
     }
 
-    pub fn check(&self, index: PacketIndex, size: WindowSize) -> Result<Freshness, Error> {
+    pub(crate) fn check(&self, index: PacketIndex, size: WindowSize) -> Result<Freshness, Error> {
         let (word, bit) = position(index.0);
         match self.newest.0.checked_sub(index.0) {
             None => Ok(Freshness::Newest),
@@ -78,7 +78,7 @@ impl ReplayWindow {
     }
 
     /// Records a packet that passed [`Self::check`] and authentication.
-    pub fn commit(&mut self, index: PacketIndex) {
+    pub(crate) fn commit(&mut self, index: PacketIndex) {
         if index.0.saturating_sub(self.newest.0) >= WindowSize::MAX.0.into() {
             self.seen = [0; WORDS];
         } else {

@@ -10,7 +10,7 @@ pub(super) struct Trailer([Option<u32>; 3]);
 impl Trailer {
     /// Refuses before anything is encrypted, so that an error leaves the buffer as it was.
     #[inline]
-    pub fn fitting(words: [Option<u32>; 3], buffer: &PacketBuffer) -> Result<Self, Error> {
+    pub(super) fn fitting(words: [Option<u32>; 3], buffer: &PacketBuffer) -> Result<Self, Error> {
         let len = TAG_LEN + 4 * words.iter().flatten().count();
         (len <= buffer.remaining_capacity())
             .then_some(Self(words))
@@ -18,7 +18,7 @@ impl Trailer {
     }
 
     #[inline]
-    pub fn append(self, tag: &Tag, buffer: &mut PacketBuffer) -> Result<(), Error> {
+    pub(super) fn append(self, tag: &Tag, buffer: &mut PacketBuffer) -> Result<(), Error> {
         buffer
             .try_extend_from_slice(tag)
             .map_err(|_| Error::NoRoom)?;

@@ -10,7 +10,7 @@ use super::{
     write::DECLARATION,
 };
 
-pub const MAX_BODIES: usize = 16;
+pub(super) const MAX_BODIES: usize = 16;
 
 /// TS 24.379 F.6.
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";

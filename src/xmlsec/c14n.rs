@@ -37,7 +37,7 @@ enum Kind<'a> {
 
 impl<'a> Method<'a> {
     /// Reads a `CanonicalizationMethod` or a `Transform`.
-    pub fn read(element: Element<'a>) -> Result<Self, Error> {
+    pub(super) fn read(element: Element<'a>) -> Result<Self, Error> {
         let algorithm = element.attribute("Algorithm").unwrap_or_default();
         let base = algorithm.strip_suffix("WithComments");
         let kind = match base.unwrap_or(algorithm).trim_end_matches('#') {
@@ -65,7 +65,11 @@ impl<'a> Method<'a> {
     }
 
     /// The canonical form of a document or an element, less the subtree `omitted`.
-    pub fn apply(&self, apex: Node<'a, 'a>, omitted: Option<Node<'a, 'a>>) -> Result<Text, Error> {
+    pub(super) fn apply(
+        &self,
+        apex: Node<'a, 'a>,
+        omitted: Option<Node<'a, 'a>>,
+    ) -> Result<Text, Error> {
         let mut writer = Writer {
             method: self,
             apex,

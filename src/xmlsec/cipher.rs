@@ -19,7 +19,7 @@ pub(super) struct Encrypted<'a> {
 
 impl<'a> Encrypted<'a> {
     /// Refuses an element that names another key than `id`.
-    pub fn read(element: Element<'a>, id: KeyId) -> Result<Self, Error> {
+    pub(super) fn read(element: Element<'a>, id: KeyId) -> Result<Self, Error> {
         if !may_name(element.using(&[DSIG, XENC]).optional("KeyInfo")?, id) {
             return Err(Error::Refused);
         }
@@ -35,7 +35,7 @@ impl<'a> Encrypted<'a> {
         })
     }
 
-    pub fn may_use(&self, algorithm: &str) -> bool {
+    pub(super) fn may_use(&self, algorithm: &str) -> bool {
         self.algorithm.is_none_or(|named| named == algorithm)
     }
 }

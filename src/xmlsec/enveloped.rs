@@ -23,7 +23,10 @@ pub fn sign_document(xml: &str, id: &str, signer: &impl Signer) -> Result<Text, 
 }
 
 /// The signed content in canonical form, which is a document of its own.
-pub fn verify_document(document: &Document, verifier: &impl Verifier) -> Result<Text, Error> {
+pub(crate) fn verify_document(
+    document: &Document,
+    verifier: &impl Verifier,
+) -> Result<Text, Error> {
     if !Element::root(document, &[DSIG]).has_signature() {
         return Err(Error::Unsigned);
     }

@@ -9,9 +9,9 @@ use zeroize::Zeroizing;
 use super::{Error, write};
 
 /// XML that may hold keys or decrypted content.
-pub type Text = Zeroizing<String>;
+pub(crate) type Text = Zeroizing<String>;
 
-pub const MAX_SIZE: usize = 1 << 20;
+pub(crate) const MAX_SIZE: usize = 1 << 20;
 const MAX_DEPTH: usize = 32;
 const MAX_NODES: u32 = 50_000;
 const MAX_ATTRIBUTES: usize = 64;
@@ -19,7 +19,7 @@ const MAX_NAMESPACES: usize = 64;
 const MAX_NAMESPACE_LEN: usize = 256;
 
 /// Converts to UTF-8 by the byte-order mark or the declaration, and makes the latter say so.
-pub fn decode(octets: &[u8]) -> Result<Text, Error> {
+pub(crate) fn decode(octets: &[u8]) -> Result<Text, Error> {
     Error::check_limit(octets.len(), MAX_SIZE, "octets")?;
     let (encoding, mark) = match (Encoding::for_bom(octets), octets) {
         (Some(found), _) => found,

@@ -21,16 +21,20 @@ mod signature;
 pub(crate) mod tests;
 mod uri;
 mod working_key;
-pub mod write;
+pub(crate) mod write;
 
 pub use bodies::Body;
+pub(crate) use ecdsa::SigningIdentity;
 #[cfg(feature = "daemon")]
-pub use ecdsa::{SigningIdentity, TrustedSigners};
+pub use ecdsa::TrustedSigners;
 pub use element::Element;
-pub use enveloped::{sign_document, standalone, verify_document};
+pub(crate) use enveloped::verify_document;
+pub use enveloped::{sign_document, standalone};
 pub use error::Error;
-pub use input::{MAX_SIZE, Text, decode, parse};
-pub use signalling::{Rewritten, Selection, Xpk};
+pub use input::parse;
+pub(crate) use input::{MAX_SIZE, Text, decode};
+pub(crate) use signalling::Rewritten;
+pub use signalling::{Selection, Xpk};
 pub use working_key::WorkingKey;
 
 const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";

@@ -26,7 +26,11 @@ pub(super) struct Pass<'k> {
 }
 
 impl<'k> Pass<'k> {
-    pub fn run(key: &'k Xpk, next: Option<&'k Xpk>, body: &[u8]) -> Result<Rewritten, Error> {
+    pub(super) fn run(
+        key: &'k Xpk,
+        next: Option<&'k Xpk>,
+        body: &[u8],
+    ) -> Result<Rewritten, Error> {
         let text = decode(body)?;
         let document = parse(&text)?;
         let mut pass = Self {

@@ -10,15 +10,15 @@ use super::{Error, Text, c14n::qualified_name, input::start_tag, write::escape};
 pub(super) struct Edits(Vec<(Range<usize>, Text)>);
 
 impl Edits {
-    pub fn replace(&mut self, range: Range<usize>, text: impl Into<Text>) {
+    pub(super) fn replace(&mut self, range: Range<usize>, text: impl Into<Text>) {
         self.0.push((range, text.into()));
     }
 
-    pub fn set_attribute(&mut self, attribute: &Attribute, value: &str) {
+    pub(super) fn set_attribute(&mut self, attribute: &Attribute, value: &str) {
         self.replace(attribute.range_value(), escape(value));
     }
 
-    pub fn set_content(&mut self, element: Node, content: &str) {
+    pub(super) fn set_content(&mut self, element: Node, content: &str) {
         let end = element.range().end;
         match content_range(element) {
             Some(range) => self.replace(range, content.to_owned()),
@@ -30,7 +30,7 @@ impl Edits {
     }
 
     /// The edits must lie within `range` and not overlap.
-    pub fn apply(mut self, source: &str, range: Range<usize>) -> Result<Text, Error> {
+    pub(super) fn apply(mut self, source: &str, range: Range<usize>) -> Result<Text, Error> {
         self.0.sort_by_key(|(range, _)| range.start);
         let added: usize = self.0.iter().map(|(_, text)| text.len()).sum();
         let mut out = Text::new(String::with_capacity(range.len() + added));

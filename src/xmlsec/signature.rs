@@ -22,7 +22,7 @@ pub trait Signer {
 }
 
 /// The key decides the algorithm; a document cannot.
-pub trait Verifier {
+pub(crate) trait Verifier {
     const METHOD: &str;
     fn accepts(&self, key_info: Option<Element>, signed_info: &[u8], value: &[u8]) -> bool;
 }
@@ -35,7 +35,7 @@ pub(super) struct Reference<'a> {
 }
 
 impl Reference<'_> {
-    pub fn check(&self, octets: &[u8]) -> Result<(), Error> {
+    pub(super) fn check(&self, octets: &[u8]) -> Result<(), Error> {
         if Sha256::digest(octets)[..] != self.digest[..] {
             return Err(Error::Refused);
         }

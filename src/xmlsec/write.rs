@@ -2,10 +2,10 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+pub(crate) const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 
 /// Safe as content and between either kind of quotes. What XML cannot hold becomes U+FFFD.
-pub fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
         match character {
@@ -21,17 +21,17 @@ pub fn escape(text: &str) -> String {
 }
 
 /// An element that holds only text.
-pub fn leaf(name: &str, text: impl ToString) -> String {
+pub(crate) fn leaf(name: &str, text: impl ToString) -> String {
     format!("<{name}>{}</{name}>", escape(&text.to_string()))
 }
 
 /// One element for each value, so none for `None`.
-pub fn leaves(name: &str, values: impl IntoIterator<Item = impl ToString>) -> String {
+pub(crate) fn leaves(name: &str, values: impl IntoIterator<Item = impl ToString>) -> String {
     values.into_iter().map(|text| leaf(name, text)).collect()
 }
 
 /// A peer's text, made short and harmless for an error message.
-pub fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     let mut shown = String::new();
     for character in text.chars().take(200) {
         match character {

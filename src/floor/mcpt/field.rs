@@ -10,35 +10,35 @@ use super::{
 use crate::floor::frame::{ACK_BIT, FrameError, RawField, Ssrc, Writer};
 
 pub(super) mod id {
-    pub const PRIORITY: u8 = 0;
-    pub const DURATION: u8 = 1;
-    pub const REJECT_CAUSE: u8 = 2;
-    pub const QUEUE_INFO: u8 = 3;
-    pub const GRANTED_PARTY: u8 = 4;
-    pub const PERMISSION: u8 = 5;
-    pub const USER: u8 = 6;
-    pub const QUEUE_SIZE: u8 = 7;
-    pub const SEQUENCE: u8 = 8;
-    pub const QUEUED_USER: u8 = 9;
-    pub const SOURCE: u8 = 10;
-    pub const TRACK_INFO: u8 = 11;
-    pub const MESSAGE_TYPE: u8 = 12;
-    pub const INDICATOR: u8 = 13;
-    pub const SSRC: u8 = 14;
-    pub const GRANTED_USERS: u8 = 15;
-    pub const SSRCS: u8 = 16;
-    pub const FUNCTIONAL_ALIAS: u8 = 17;
-    pub const FUNCTIONAL_ALIASES: u8 = 18;
-    pub const LOCATION: u8 = 19;
-    pub const LOCATIONS: u8 = 20;
-    pub const QUEUE_PURPOSE: u8 = 21;
-    pub const QUEUED_USERS: u8 = 22;
-    pub const CANCEL_RESULT: u8 = 23;
-    pub const MEDIA_FLOW: u8 = 24;
-    pub const REVOKE_USER: u8 = 25;
+    pub(crate) const PRIORITY: u8 = 0;
+    pub(crate) const DURATION: u8 = 1;
+    pub(crate) const REJECT_CAUSE: u8 = 2;
+    pub(crate) const QUEUE_INFO: u8 = 3;
+    pub(crate) const GRANTED_PARTY: u8 = 4;
+    pub(crate) const PERMISSION: u8 = 5;
+    pub(crate) const USER: u8 = 6;
+    pub(crate) const QUEUE_SIZE: u8 = 7;
+    pub(crate) const SEQUENCE: u8 = 8;
+    pub(crate) const QUEUED_USER: u8 = 9;
+    pub(crate) const SOURCE: u8 = 10;
+    pub(crate) const TRACK_INFO: u8 = 11;
+    pub(crate) const MESSAGE_TYPE: u8 = 12;
+    pub(crate) const INDICATOR: u8 = 13;
+    pub(crate) const SSRC: u8 = 14;
+    pub(crate) const GRANTED_USERS: u8 = 15;
+    pub(crate) const SSRCS: u8 = 16;
+    pub(crate) const FUNCTIONAL_ALIAS: u8 = 17;
+    pub(crate) const FUNCTIONAL_ALIASES: u8 = 18;
+    pub(crate) const LOCATION: u8 = 19;
+    pub(crate) const LOCATIONS: u8 = 20;
+    pub(crate) const QUEUE_PURPOSE: u8 = 21;
+    pub(crate) const QUEUED_USERS: u8 = 22;
+    pub(crate) const CANCEL_RESULT: u8 = 23;
+    pub(crate) const MEDIA_FLOW: u8 = 24;
+    pub(crate) const REVOKE_USER: u8 = 25;
 
     /// Translates the numbering of early Release 13, which is accepted but never sent.
-    pub fn current(id: u8) -> u8 {
+    pub(crate) fn current(id: u8) -> u8 {
         match id {
             102..=106 => id - 102,
             108..=116 => id - 103,

@@ -23,7 +23,7 @@ pub(super) struct AudioSsrc {
 impl AudioSsrc {
     /// Picks the SSRC to grant `id` beside `talkers`: the one that its voice last had, else the
     /// signalled one, else the allotted one. It is not 0, and no other talker has it.
-    pub fn choose(id: MemberId, roster: &Roster, talkers: &[Talker]) -> Self {
+    pub(super) fn choose(id: MemberId, roster: &Roster, talkers: &[Talker]) -> Self {
         let mut named = Ssrc(1);
         if let Some(participant) = roster.get(id) {
             let is_free = |ssrc: &Ssrc| {
@@ -46,17 +46,17 @@ impl AudioSsrc {
         }
     }
 
-    pub fn named(&self) -> Ssrc {
+    pub(super) fn named(&self) -> Ssrc {
         self.named
     }
 
-    pub fn has_heard_voice(&self) -> bool {
+    pub(super) fn has_heard_voice(&self) -> bool {
         !self.heard.is_empty()
     }
 
     /// Takes note of the SSRC of a voice packet. True if that is the one to name from now on, and
     /// was not before. A late packet under an earlier SSRC changes nothing.
-    pub fn follow(&mut self, ssrc: Ssrc) -> bool {
+    pub(super) fn follow(&mut self, ssrc: Ssrc) -> bool {
         if self.heard.contains(&ssrc) || self.heard.try_push(ssrc).is_err() {
             return false;
         }

@@ -42,11 +42,11 @@ impl Talker {
         }
     }
 
-    pub fn is_revoked(&self) -> bool {
+    pub(super) fn is_revoked(&self) -> bool {
         self.revoked.is_some()
     }
 
-    pub fn timers(&self) -> [Timer; 5] {
+    pub(super) fn timers(&self) -> [Timer; 5] {
         [self.t1, self.t2, self.t3, self.t8, self.t20]
     }
 }
@@ -65,7 +65,7 @@ pub(super) enum Grant {
 impl Server {
     /// Takes note of an RTP packet, and says whether to forward it to the other members. If they
     /// do not know its SSRC, a Floor Taken goes first.
-    pub fn media(
+    pub(crate) fn media(
         &mut self,
         from: MemberId,
         ssrc: Ssrc,

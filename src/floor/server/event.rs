@@ -5,7 +5,7 @@ use super::{DenyCause, MemberId, RevokeCause, Urgency};
 /// Takes the server's output, in the order in which it should leave.
 ///
 /// Messages have header SSRC 0: the caller stamps and protects them for each hop.
-pub trait Sink {
+pub(crate) trait Sink {
     fn send(&mut self, to: MemberId, message: &[u8]);
 
     /// One call-wide Floor Taken, Idle or Release Multi Talker, which may go on an MBMS bearer.
@@ -93,7 +93,7 @@ impl ReleaseReason {
 
 /// A talker, or a queued request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Standing {
+pub(crate) struct Standing {
     pub member: MemberId,
     pub priority: u8,
     pub urgency: Urgency,

@@ -19,7 +19,7 @@ const MAX_LISTED: usize = u8::MAX as usize;
 impl Server {
     /// Handles a message. False if there is no procedure for it in this state, in which case it is
     /// discarded (6.3.4.1).
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         from: MemberId,
         message: &Message<'_>,

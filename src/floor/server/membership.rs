@@ -8,7 +8,7 @@ use super::{DenyCause, Member, MemberId, Phase, ReleaseReason, RevokeCause, Serv
 
 impl Server {
     /// Makes room for just so many members in all.
-    pub fn reserve(&mut self, members: usize) {
+    pub(crate) fn reserve(&mut self, members: usize) {
         self.roster.reserve(members);
         self.intruders
             .reserve_exact(members.saturating_sub(self.intruders.len()));
@@ -18,7 +18,7 @@ impl Server {
     ///
     /// An update is never an implicit request (6.2.1). An ID that is not below
     /// [`MAX_MEMBERS`](super::roster::MAX_MEMBERS) is ignored.
-    pub fn join(&mut self, id: MemberId, member: Member) {
+    pub(crate) fn join(&mut self, id: MemberId, member: Member) {
         if self.phase == Phase::Released {
             return;
         }
@@ -39,7 +39,7 @@ impl Server {
 
     /// Acts on the joins and updates since the last call: takes the floor from those that may no
     /// longer have it, arbitrates implicit requests, and tells newcomers who is talking.
-    pub fn apply_joins(&mut self, now: Instant, sink: &mut impl Sink) {
+    pub(crate) fn apply_joins(&mut self, now: Instant, sink: &mut impl Sink) {
         if self.unsettled.is_empty() {
             return;
         }
@@ -75,7 +75,7 @@ impl Server {
     }
 
     /// Removes a member, with its talk burst or its queued request. It is sent nothing more.
-    pub fn leave(&mut self, id: MemberId, now: Instant, sink: &mut impl Sink) {
+    pub(crate) fn leave(&mut self, id: MemberId, now: Instant, sink: &mut impl Sink) {
         self.pardon(id);
         let Some(participant) = self.roster.get_mut(id) else {
             return;

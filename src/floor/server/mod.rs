@@ -41,11 +41,12 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-pub use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
-pub use event::{Event, ReleaseReason, Sink, Standing};
-pub use order::CommandError;
-pub use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency};
-pub use roster::{Compat, Member, MemberId};
+pub(crate) use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
+pub(crate) use event::{Event, ReleaseReason, Sink, Standing};
+pub(crate) use order::CommandError;
+pub use policy::Urgency;
+pub(crate) use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers};
+pub(crate) use roster::{Compat, Member, MemberId};
 
 use burst::Talker;
 use intruder::Intruder;
@@ -55,7 +56,7 @@ use roster::Roster;
 use timer::Timer;
 
 #[derive(Debug)]
-pub struct Server {
+pub(crate) struct Server {
     policy: Policy,
     phase: Phase,
     roster: Roster,
@@ -87,7 +88,7 @@ enum Phase {
 }
 
 impl Server {
-    pub fn new(policy: Policy) -> Self {
+    pub(crate) fn new(policy: Policy) -> Self {
         Self {
             policy: policy.clamped(),
             phase: Phase::Starting,
@@ -108,7 +109,7 @@ impl Server {
     }
 
     /// Runs the timers that are due.
-    pub fn tick(&mut self, now: Instant, sink: &mut impl Sink) {
+    pub(crate) fn tick(&mut self, now: Instant, sink: &mut impl Sink) {
         self.tick_talkers(now, sink);
         self.advance(now, sink);
         self.tick_intruders(now, sink);
@@ -122,7 +123,7 @@ impl Server {
         self.retransmit(now, sink);
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
         let talkers = self.talkers.iter().flat_map(Talker::timers);
         let intruder = self.intruders.front().map(|intruder| intruder.t8);
         talkers
@@ -135,7 +136,7 @@ impl Server {
 
     /// The first step of call release (6.3.4.6.2): no more messages, media or events. Dropping the
     /// server is the second.
-    pub fn release(&mut self) {
+    pub(crate) fn release(&mut self) {
         // With no members left, and none admitted, every input is from a stranger.
         *self = Self {
             phase: Phase::Released,
@@ -145,42 +146,42 @@ impl Server {
     }
 
     /// Whether the member's media is forwarded, which includes the grace after a revocation.
-    pub fn is_talker(&self, id: MemberId) -> bool {
+    pub(crate) fn is_talker(&self, id: MemberId) -> bool {
         self.talker_index(id).is_some()
     }
 
     /// False for a member that has stopped its unicast media (8.2.16), and for a stranger.
-    pub fn wants_media(&self, id: MemberId) -> bool {
+    pub(crate) fn wants_media(&self, id: MemberId) -> bool {
         self.roster
             .get(id)
             .is_some_and(|participant| participant.wants_media)
     }
 
     /// In the order of their grants.
-    pub fn talkers(&self) -> impl Iterator<Item = Standing> {
+    pub(crate) fn talkers(&self) -> impl Iterator<Item = Standing> {
         self.talkers
             .iter()
             .map(|talker| talker.rank.standing(talker.member, talker.is_revoked()))
     }
 
     /// Head first.
-    pub fn queue(&self) -> impl Iterator<Item = Standing> {
+    pub(crate) fn queue(&self) -> impl Iterator<Item = Standing> {
         self.queue
             .iter()
             .map(|ticket| ticket.rank.standing(ticket.member, false))
     }
 
-    pub fn queue_len(&self) -> usize {
+    pub(crate) fn queue_len(&self) -> usize {
         self.queue.len()
     }
 
     /// What the member joined with.
-    pub fn member(&self, id: MemberId) -> Option<&Member> {
+    pub(crate) fn member(&self, id: MemberId) -> Option<&Member> {
         self.roster.get(id).map(|participant| &participant.member)
     }
 
     /// The number in the latest Floor Taken or Floor Idle.
-    pub fn sequence(&self) -> SequenceNumber {
+    pub(crate) fn sequence(&self) -> SequenceNumber {
         self.sequence
     }
 

@@ -23,7 +23,7 @@ pub enum CommandError {
 impl Server {
     /// Gives a member the floor, ahead of the queue. If there is no room, the lowest talker is
     /// revoked whatever its rank, and the grant follows when that one ends.
-    pub fn grant(
+    pub(crate) fn grant(
         &mut self,
         id: MemberId,
         now: Instant,
@@ -39,7 +39,7 @@ impl Server {
     }
 
     /// Revokes a talker, or cancels a queued request.
-    pub fn revoke(
+    pub(crate) fn revoke(
         &mut self,
         id: MemberId,
         now: Instant,
@@ -63,7 +63,7 @@ impl Server {
     /// urgency until the call's is lowered.
     ///
     /// Against an equally urgent talker this is an ordinary request, which may be queued or denied.
-    pub fn upgrade(
+    pub(crate) fn upgrade(
         &mut self,
         id: MemberId,
         now: Instant,

@@ -8,9 +8,9 @@ use super::Compat;
 use crate::floor::mcpt::QueuePosition;
 
 /// The most talkers that a multi-talker call can have.
-pub const MAX_TALKERS: u8 = 8;
+pub(crate) const MAX_TALKERS: u8 = 8;
 /// The most requests that can wait: Queue Info has no number for a later place.
-pub const MAX_QUEUE: u8 = QueuePosition::LAST.0;
+pub(crate) const MAX_QUEUE: u8 = QueuePosition::LAST.0;
 
 /// A timer that restarts itself would spin at zero.
 const MIN_REPEAT: Duration = Duration::from_millis(1);

@@ -15,12 +15,12 @@ pub(super) struct Rank {
 impl Rank {
     /// A higher number is not enough: it takes more urgency, or a pre-emptive priority against one
     /// that is not.
-    pub fn preempts(self, other: Self, policy: &Policy) -> bool {
+    pub(super) fn preempts(self, other: Self, policy: &Policy) -> bool {
         let class = |rank: Self| (rank.urgency, rank.priority >= policy.preemptive_priority);
         class(self) > class(other)
     }
 
-    pub fn standing(self, member: MemberId, revoking: bool) -> Standing {
+    pub(super) fn standing(self, member: MemberId, revoking: bool) -> Standing {
         Standing {
             member,
             priority: self.priority,
@@ -51,7 +51,7 @@ pub(super) struct Ticket {
 }
 
 impl Ticket {
-    pub fn new(member: MemberId, rank: Rank, claim: Claim) -> Self {
+    pub(super) fn new(member: MemberId, rank: Rank, claim: Claim) -> Self {
         Self {
             member,
             rank,
@@ -60,11 +60,11 @@ impl Ticket {
         }
     }
 
-    pub fn is_order(&self) -> bool {
+    pub(super) fn is_order(&self) -> bool {
         self.claim == Claim::Ordered
     }
 
-    pub fn displaces(&self, rank: Rank, policy: &Policy) -> bool {
+    pub(super) fn displaces(&self, rank: Rank, policy: &Policy) -> bool {
         match self.claim {
             Claim::ByRank => self.rank.preempts(rank, policy),
             Claim::Ordered => true,
@@ -98,17 +98,17 @@ impl Deref for Queue {
 
 impl Queue {
     /// Makes room for all that a call of this size can queue, and one about to be turned away.
-    pub fn reserve_for(&mut self, members: usize) {
+    pub(super) fn reserve_for(&mut self, members: usize) {
         let most = members.min(usize::from(MAX_QUEUE) + 1);
         self.tickets.reserve(most.saturating_sub(self.len()));
     }
 
-    pub fn index_of(&self, id: MemberId) -> Option<usize> {
+    pub(super) fn index_of(&self, id: MemberId) -> Option<usize> {
         self.iter().position(|ticket| ticket.member == id)
     }
 
     /// Puts a ticket in its place, instead of any earlier one of its member. Returns its index.
-    pub fn insert(&mut self, mut ticket: Ticket) -> usize {
+    pub(super) fn insert(&mut self, mut ticket: Ticket) -> usize {
         self.remove(ticket.member);
         self.arrivals += 1;
         ticket.arrival = self.arrivals;
@@ -117,18 +117,18 @@ impl Queue {
         index
     }
 
-    pub fn remove(&mut self, id: MemberId) -> Option<Ticket> {
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<Ticket> {
         self.index_of(id).map(|index| self.tickets.remove(index))
     }
 
     /// Keeps the requests that an order passes from pre-empting the member it favours.
-    pub fn overrule(&mut self) {
+    pub(super) fn overrule(&mut self) {
         for passed in self.tickets.iter_mut().filter(|ticket| !ticket.is_order()) {
             passed.claim = Claim::Overruled;
         }
     }
 
-    pub fn limit_urgency(&mut self, limit: Urgency) {
+    pub(super) fn limit_urgency(&mut self, limit: Urgency) {
         for ticket in &mut self.tickets {
             ticket.rank.urgency = ticket.rank.urgency.min(limit);
         }

@@ -9,7 +9,7 @@ impl Server {
     ///
     /// Talkers above a lowered limit lose the floor at once, the lowest in rank first. Requests
     /// that may no longer wait are denied.
-    pub fn configure(&mut self, policy: Policy, now: Instant, sink: &mut impl Sink) {
+    pub(crate) fn configure(&mut self, policy: Policy, now: Instant, sink: &mut impl Sink) {
         let policy = policy.clamped();
         if policy == self.policy {
             return;

@@ -18,7 +18,7 @@ impl Server {
     /// provisional: its first packet or request confirms it, while a second of silence, or a
     /// request for its place, ends it. Entries for members that are gone, or may not talk, are
     /// skipped.
-    pub fn resume(
+    pub(crate) fn resume(
         &mut self,
         sequence: SequenceNumber,
         talkers: &[Standing],

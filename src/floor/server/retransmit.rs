@@ -28,13 +28,19 @@ pub(super) struct Retransmissions(Vec<Pending>);
 
 impl Retransmissions {
     /// Makes room for a call of this size, so that [`Self::insert`] does not allocate.
-    pub fn reserve_for(&mut self, members: usize) {
+    pub(super) fn reserve_for(&mut self, members: usize) {
         let most = members.min(MAX_PENDING);
         self.0.reserve_exact(most.saturating_sub(self.0.len()));
     }
 
     /// Keeps a message that has just been sent, in place of any earlier one to that member.
-    pub fn insert(&mut self, to: MemberId, kind: MessageType, message: Encoded, timer: Timer) {
+    pub(super) fn insert(
+        &mut self,
+        to: MemberId,
+        kind: MessageType,
+        message: Encoded,
+        timer: Timer,
+    ) {
         self.cancel(to);
         if self.0.len() < MAX_PENDING {
             self.0.push(Pending {
@@ -47,28 +53,28 @@ impl Retransmissions {
         }
     }
 
-    pub fn acknowledge(&mut self, from: MemberId, kind: MessageType) {
+    pub(super) fn acknowledge(&mut self, from: MemberId, kind: MessageType) {
         self.0
             .retain(|pending| (pending.to, pending.kind) != (from, kind));
     }
 
-    pub fn cancel(&mut self, to: MemberId) {
+    pub(super) fn cancel(&mut self, to: MemberId) {
         self.0.retain(|pending| pending.to != to);
     }
 
     /// Forgets every Floor Taken and Floor Idle, because the floor's state has changed.
-    pub fn cancel_states(&mut self) {
+    pub(super) fn cancel_states(&mut self) {
         self.0
             .retain(|pending| !matches!(pending.kind, MessageType::Taken | MessageType::Idle));
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
         let deadlines = self.0.iter().filter_map(|pending| pending.timer.deadline());
         deadlines.min()
     }
 
     /// Hands `send` the messages that are due, and forgets those that have had their last try.
-    pub fn tick(&mut self, now: Instant, timers: &Timers, mut send: impl FnMut(&Pending)) {
+    pub(super) fn tick(&mut self, now: Instant, timers: &Timers, mut send: impl FnMut(&Pending)) {
         self.0.retain_mut(|pending| {
             if pending.timer.is_due(now) && pending.transmissions < timers.c20 {
                 pending.transmissions += 1;

@@ -12,7 +12,7 @@ use crate::floor::frame::Ssrc;
 use crate::floor::mcpt::{Location, Message};
 
 /// IDs index a table, so they must be below this.
-pub const MAX_MEMBERS: u32 = 1 << 16;
+pub(super) const MAX_MEMBERS: u32 = 1 << 16;
 
 /// A small dense index chosen by the caller. It may be reused once its member has left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -70,7 +70,7 @@ pub(super) struct RequestDetails {
 }
 
 impl RequestDetails {
-    pub fn of(request: &Message<'_>) -> Self {
+    pub(super) fn of(request: &Message<'_>) -> Self {
         let alias = request.functional_alias().filter(|alias| !alias.is_empty());
         Self {
             location: request.location(),
@@ -107,12 +107,12 @@ pub(super) struct Participant {
 
 impl Participant {
     /// The signalled SSRC of its voice, then the allotted one.
-    pub fn offered_ssrcs(&self) -> [Option<Ssrc>; 2] {
+    pub(super) fn offered_ssrcs(&self) -> [Option<Ssrc>; 2] {
         [self.member.audio_ssrc, self.member.allotted_ssrc]
     }
 
     /// The location that the others may learn.
-    pub fn public_location(&self) -> Location {
+    pub(super) fn public_location(&self) -> Location {
         match self.details.location {
             Some(location) if !self.member.privacy => location,
             _ => Location::NotProvided,
@@ -120,7 +120,7 @@ impl Participant {
     }
 
     /// The functional alias that the others may learn.
-    pub fn public_alias(&self) -> Option<&str> {
+    pub(super) fn public_alias(&self) -> Option<&str> {
         if self.member.privacy {
             return None;
         }
@@ -128,7 +128,7 @@ impl Participant {
     }
 
     /// The identity that the others may learn.
-    pub fn public_user(&self) -> Option<&str> {
+    pub(super) fn public_user(&self) -> Option<&str> {
         self.member.user.as_deref().filter(|_| !self.member.privacy)
     }
 }
@@ -163,21 +163,21 @@ impl Counts {
 }
 
 impl Roster {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
-    pub fn reserve(&mut self, members: usize) {
+    pub(super) fn reserve(&mut self, members: usize) {
         self.participants
             .reserve_exact(members.saturating_sub(self.participants.len()));
     }
 
-    pub fn any_queueing(&self) -> bool {
+    pub(super) fn any_queueing(&self) -> bool {
         self.counts.queueing > 0
     }
 
     /// Whether any member reads only Release 13, in a call whose default is `default`.
-    pub fn any_release13(&self, default: Compat) -> bool {
+    pub(super) fn any_release13(&self, default: Compat) -> bool {
         match default {
             Compat::Current => self.counts.release13 > 0,
             Compat::Release13 => self.counts.current < self.len,
@@ -185,37 +185,37 @@ impl Roster {
     }
 
     /// Whether `ssrc` is the signalled or allotted one of any member but `id`.
-    pub fn is_offered_to_another(&self, ssrc: Ssrc, id: MemberId) -> bool {
+    pub(super) fn is_offered_to_another(&self, ssrc: Ssrc, id: MemberId) -> bool {
         self.participants().any(|(other, participant)| {
             other != id && participant.offered_ssrcs().contains(&Some(ssrc))
         })
     }
 
-    pub fn get(&self, id: MemberId) -> Option<&Participant> {
+    pub(super) fn get(&self, id: MemberId) -> Option<&Participant> {
         self.participants.get(id.0 as usize)?.as_ref()
     }
 
-    pub fn get_mut(&mut self, id: MemberId) -> Option<&mut Participant> {
+    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut Participant> {
         self.participants.get_mut(id.0 as usize)?.as_mut()
     }
 
-    pub fn user(&self, id: MemberId) -> Option<&str> {
+    pub(super) fn user(&self, id: MemberId) -> Option<&str> {
         self.get(id)?.member.user.as_deref()
     }
 
-    pub fn seats_mut(&mut self) -> impl Iterator<Item = &mut Participant> {
+    pub(super) fn seats_mut(&mut self) -> impl Iterator<Item = &mut Participant> {
         self.participants.iter_mut().flatten()
     }
 
     /// Who gets an announcement.
-    pub fn audience(&self, except: Option<MemberId>) -> impl Iterator<Item = MemberId> {
+    pub(super) fn audience(&self, except: Option<MemberId>) -> impl Iterator<Item = MemberId> {
         self.participants()
             .filter(move |(id, participant)| Some(*id) != except && !participant.leaving)
             .map(|(id, _)| id)
     }
 
     /// Adds or updates a member. `None` if the ID is out of range.
-    pub fn upsert(
+    pub(super) fn upsert(
         &mut self,
         id: MemberId,
         member: Member,
@@ -259,7 +259,7 @@ impl Roster {
         })
     }
 
-    pub fn remove(&mut self, id: MemberId) -> Option<Participant> {
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<Participant> {
         let participant = self.participants.get_mut(id.0 as usize)?.take()?;
         self.len -= 1;
         self.counts.remove(&participant.member);

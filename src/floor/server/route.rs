@@ -17,7 +17,7 @@ pub(super) struct Route {
 impl Route {
     /// Routing needs only the references, so an overlong participant type is left out. Part of a
     /// path would lead astray, so too many references give `None`.
-    pub fn new(track: TrackInfo<'_>) -> Option<Self> {
+    pub(super) fn new(track: TrackInfo<'_>) -> Option<Self> {
         (track.references.len() <= MAX_REFERENCES).then(|| Self {
             queueing: track.queueing,
             participant_type: ArrayString::from(track.participant_type).unwrap_or_default(),
@@ -25,7 +25,7 @@ impl Route {
         })
     }
 
-    pub fn track_info(&self) -> TrackInfo<'_> {
+    pub(super) fn track_info(&self) -> TrackInfo<'_> {
         TrackInfo {
             queueing: self.queueing,
             participant_type: &self.participant_type,

@@ -85,7 +85,7 @@ impl fmt::Debug for PubAuthKey {
 }
 
 /// A validated SSK and PVT.
-pub struct Signer {
+pub(crate) struct Signer {
     ssk: Zeroizing<Scalar>,
     pvt: [u8; 65],
     hs: FieldBytes,
@@ -110,7 +110,7 @@ impl Signer {
 
     /// Section 5.2.1. One j used for two messages gives the SSK away, so j depends on the key and
     /// the message too, in case the generator repeats itself.
-    pub fn sign(&self, message: &[u8], rng: &mut impl CryptoRng) -> Signature {
+    pub(crate) fn sign(&self, message: &[u8], rng: &mut impl CryptoRng) -> Signature {
         loop {
             let seed = Sha256::new_with_prefix(Zeroizing::new(self.ssk.to_repr()))
                 .chain_update(random_secret::<32>(rng).expose())
@@ -137,26 +137,30 @@ impl Signer {
 pub(super) struct MasterSecret(Zeroizing<Scalar>);
 
 impl MasterSecret {
-    pub fn generate(rng: &mut impl CryptoRng) -> Self {
+    pub(super) fn generate(rng: &mut impl CryptoRng) -> Self {
         Self(random_scalar(rng))
     }
 
-    pub fn from_octets(octets: &Secret<32>) -> Result<Self, KeyError> {
+    pub(super) fn from_octets(octets: &Secret<32>) -> Result<Self, KeyError> {
         secret_scalar(octets)
             .map(Self)
             .ok_or(KeyError::OutOfRange("the ECCSI master secret"))
     }
 
-    pub fn octets(&self) -> Secret<32> {
+    pub(super) fn octets(&self) -> Secret<32> {
         Secret::new(self.0.to_repr().into())
     }
 
-    pub fn public_key(&self) -> PubAuthKey {
+    pub(super) fn public_key(&self) -> PubAuthKey {
         PubAuthKey(times_generator(&self.0))
     }
 
     /// An SSK and its PVT (section 5.1.1).
-    pub fn issue(&self, identifier: &[u8], rng: &mut impl CryptoRng) -> (Secret<32>, [u8; 65]) {
+    pub(super) fn issue(
+        &self,
+        identifier: &[u8],
+        rng: &mut impl CryptoRng,
+    ) -> (Secret<32>, [u8; 65]) {
         loop {
             if let Some(pair) = self.issue_with(identifier, &random_scalar(rng)) {
                 return pair;

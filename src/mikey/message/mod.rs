@@ -21,34 +21,34 @@ const SAKKE_PARAMETER_SET: u8 = 1;
 const ID_SCHEME_UID: u8 = 2;
 
 mod payload {
-    pub const LAST: u8 = 0;
-    pub const SIGN: u8 = 4;
-    pub const TIME: u8 = 5;
-    pub const POLICY: u8 = 10;
-    pub const RAND: u8 = 11;
-    pub const IDENTITY: u8 = 14;
-    pub const EXTENSION: u8 = 21;
-    pub const SAKKE: u8 = 26;
+    pub(super) const LAST: u8 = 0;
+    pub(super) const SIGN: u8 = 4;
+    pub(super) const TIME: u8 = 5;
+    pub(super) const POLICY: u8 = 10;
+    pub(super) const RAND: u8 = 11;
+    pub(super) const IDENTITY: u8 = 14;
+    pub(super) const EXTENSION: u8 = 21;
+    pub(super) const SAKKE: u8 = 26;
 }
 
 mod map {
-    pub const SRTP_ID: u8 = 0;
-    pub const EMPTY: u8 = 1;
-    pub const GENERIC_ID: u8 = 2;
+    pub(super) const SRTP_ID: u8 = 0;
+    pub(super) const EMPTY: u8 = 1;
+    pub(super) const GENERIC_ID: u8 = 2;
 }
 
 mod role {
-    pub const INITIATOR: u8 = 1;
-    pub const RESPONDER: u8 = 2;
-    pub const INITIATOR_KMS: u8 = 6;
-    pub const RESPONDER_KMS: u8 = 7;
-    pub const INITIATOR_UID: u8 = 8;
-    pub const RESPONDER_UID: u8 = 9;
+    pub(super) const INITIATOR: u8 = 1;
+    pub(super) const RESPONDER: u8 = 2;
+    pub(super) const INITIATOR_KMS: u8 = 6;
+    pub(super) const RESPONDER_KMS: u8 = 7;
+    pub(super) const INITIATOR_UID: u8 = 8;
+    pub(super) const RESPONDER_UID: u8 = 9;
 }
 
 mod extension {
-    pub const TO_SELF: u8 = 6;
-    pub const KEY_PARAMETERS: u8 = 7;
+    pub(super) const TO_SELF: u8 = 6;
+    pub(super) const KEY_PARAMETERS: u8 = 7;
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -3,7 +3,7 @@
 use crypto_bigint::{Choice, U1024};
 
 /// A group, written multiplicatively. No operation's time depends on its operands.
-pub trait Group: Copy {
+pub(super) trait Group: Copy {
     const IDENTITY: Self;
 
     fn combine(&self, other: &Self) -> Self;
@@ -17,10 +17,10 @@ const TABLES: u32 = 8;
 /// The distance between the bits of one lookup, and so the number of squarings.
 const SPACING: u32 = U1024::BITS.div_ceil(TEETH * TABLES);
 
-pub struct Comb<G>(Vec<Vec<G>>);
+pub(super) struct Comb<G>(Vec<Vec<G>>);
 
 impl<G: Group> Comb<G> {
-    pub fn new(mut base: G) -> Self {
+    pub(super) fn new(mut base: G) -> Self {
         let table = |_| {
             let mut entries = Vec::with_capacity(1 << TEETH);
             entries.push(G::IDENTITY);
@@ -37,7 +37,7 @@ impl<G: Group> Comb<G> {
         Self((0..TABLES).map(table).collect())
     }
 
-    pub fn power(&self, exponent: &U1024) -> G {
+    pub(super) fn power(&self, exponent: &U1024) -> G {
         let mut result = G::IDENTITY;
         for column in (0..SPACING).rev() {
             result = result.combine(&result);

@@ -8,11 +8,11 @@ use super::{
     parameters::{Fp, GENERATOR_X, GENERATOR_Y},
 };
 
-pub const POINT_OCTETS: usize = 257;
+pub(super) const POINT_OCTETS: usize = 257;
 
 /// A point that is on the curve, though not always in the subgroup of order q.
 #[derive(Clone, Copy, Default)]
-pub struct Affine {
+pub(super) struct Affine {
     pub x: Fp,
     pub y: Fp,
 }
@@ -20,13 +20,13 @@ pub struct Affine {
 impl DefaultIsZeroes for Affine {}
 
 impl Affine {
-    pub const GENERATOR: Self = Self {
+    pub(super) const GENERATOR: Self = Self {
         x: GENERATOR_X,
         y: GENERATOR_Y,
     };
 
     /// Takes only the uncompressed form, with both coordinates below p (RFC 6508 4).
-    pub fn decode(octets: &[u8]) -> Option<Self> {
+    pub(super) fn decode(octets: &[u8]) -> Option<Self> {
         let ([x, y], []) = octets.strip_prefix(&[4])?.as_chunks::<128>() else {
             return None;
         };
@@ -37,14 +37,14 @@ impl Affine {
         (reduced & on_curve).to_bool().then_some(Self { x, y })
     }
 
-    pub fn encode(&self) -> [u8; POINT_OCTETS] {
+    pub(super) fn encode(&self) -> [u8; POINT_OCTETS] {
         let mut octets = [4; POINT_OCTETS];
         octets[1..129].copy_from_slice(&self.x.retrieve().to_be_bytes());
         octets[129..].copy_from_slice(&self.y.retrieve().to_be_bytes());
         octets
     }
 
-    pub fn negated(&self) -> Self {
+    pub(super) fn negated(&self) -> Self {
         Self {
             x: self.x,
             y: -self.y,
@@ -54,7 +54,7 @@ impl Affine {
 
 /// The point (x/z, y/z).
 #[derive(Clone, Copy)]
-pub struct Point {
+pub(super) struct Point {
     pub x: Fp,
     pub y: Fp,
     pub z: Fp,
@@ -68,7 +68,7 @@ impl From<Affine> for Point {
 
 impl Point {
     /// The identity becomes (0, 0), which has order 2 and so passes no later check.
-    pub fn to_affine(self) -> Affine {
+    pub(super) fn to_affine(self) -> Affine {
         let inverse = self.z.invert().unwrap_or(Fp::ZERO);
         Affine {
             x: self.x * inverse,
@@ -76,11 +76,11 @@ impl Point {
         }
     }
 
-    pub fn is_identity(&self) -> bool {
+    pub(super) fn is_identity(&self) -> bool {
         (self.z.ct_eq(&Fp::ZERO) & !self.y.ct_eq(&Fp::ZERO)).to_bool()
     }
 
-    pub fn equals(&self, other: &Affine) -> bool {
+    pub(super) fn equals(&self, other: &Affine) -> bool {
         let same = self.x.ct_eq(&(other.x * self.z)) & self.y.ct_eq(&(other.y * self.z));
         (same & !self.z.ct_eq(&Fp::ZERO)).to_bool()
     }
@@ -117,6 +117,6 @@ impl Group for Point {
     }
 }
 
-pub fn triple(value: Fp) -> Fp {
+pub(super) fn triple(value: Fp) -> Fp {
     value.double() + value
 }

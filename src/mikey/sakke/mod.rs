@@ -103,7 +103,7 @@ impl fmt::Debug for PubEncKey {
 }
 
 /// A validated RSK.
-pub struct Receiver {
+pub(crate) struct Receiver {
     identifier: Vec<u8>,
     lines: MillerLines,
     /// `[b]P + Z`, of which every R sent to this receiver is a multiple.
@@ -135,7 +135,7 @@ impl Receiver {
     }
 
     /// Section 6.2.2. The last check also proves that R is in the subgroup.
-    pub fn decapsulate(&self, data: &Encapsulated) -> Option<Secret<16>> {
+    pub(crate) fn decapsulate(&self, data: &Encapsulated) -> Option<Secret<16>> {
         let (point, masked) = data.0.split_last_chunk()?;
         let point = Affine::decode(point)?;
         let key = mask(masked, &self.lines.pair(&point));
@@ -150,7 +150,7 @@ impl Receiver {
 pub(super) struct MasterSecret(Secret<128>);
 
 impl MasterSecret {
-    pub fn generate(rng: &mut impl CryptoRng) -> Self {
+    pub(super) fn generate(rng: &mut impl CryptoRng) -> Self {
         loop {
             if let Ok(secret) = Self::from_octets(&random_secret(rng)) {
                 return secret;
@@ -159,7 +159,7 @@ impl MasterSecret {
     }
 
     /// Takes 2 to q - 1 (section 2.2).
-    pub fn from_octets(octets: &Secret<128>) -> Result<Self, KeyError> {
+    pub(super) fn from_octets(octets: &Secret<128>) -> Result<Self, KeyError> {
         let secret = Self(octets.clone());
         let z = secret.integer();
         let in_range = (z.ct_gt(&U1024::ONE) & z.ct_lt(&Q)).to_bool();
@@ -168,16 +168,16 @@ impl MasterSecret {
             .ok_or(KeyError::OutOfRange("the SAKKE master secret"))
     }
 
-    pub fn octets(&self) -> Secret<128> {
+    pub(super) fn octets(&self) -> Secret<128> {
         self.0.clone()
     }
 
-    pub fn public_key(&self) -> PubEncKey {
+    pub(super) fn public_key(&self) -> PubEncKey {
         PubEncKey::new(GENERATOR.power(&self.integer()).to_affine())
     }
 
     /// An RSK (section 6.1.1). The one identifier that equals -z gets a key that fails validation.
-    pub fn issue(&self, identifier: &[u8]) -> Secret<POINT_OCTETS> {
+    pub(super) fn issue(&self, identifier: &[u8]) -> Secret<POINT_OCTETS> {
         let sum = Zeroizing::new(Fq::new(&self.integer()) + as_integer(identifier));
         let inverse = Zeroizing::new(sum.invert().unwrap_or(Fq::ZERO).retrieve());
         Secret::leading(GENERATOR.power(&inverse).to_affine().encode())

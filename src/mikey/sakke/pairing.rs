@@ -16,13 +16,13 @@ use super::{
 
 /// An element of PF_p: `real + i * imaginary`, up to a factor in F_p (RFC 6508 2.1).
 #[derive(Clone, Copy)]
-pub struct Paired {
+pub(super) struct Paired {
     real: Fp,
     imaginary: Fp,
 }
 
 impl Paired {
-    pub fn from_ratio(imaginary: Fp) -> Self {
+    pub(super) fn from_ratio(imaginary: Fp) -> Self {
         Self {
             real: Fp::ONE,
             imaginary,
@@ -30,7 +30,7 @@ impl Paired {
     }
 
     /// The one field element by which the RFC represents this value.
-    pub fn ratio(&self) -> Fp {
+    pub(super) fn ratio(&self) -> Fp {
         self.imaginary * self.real.invert().unwrap_or(Fp::ZERO)
     }
 
@@ -96,11 +96,11 @@ struct Line {
 impl DefaultIsZeroes for Line {}
 
 /// One line for each step. They are as secret as the point that they were made from.
-pub struct MillerLines(Zeroizing<Vec<Line>>);
+pub(super) struct MillerLines(Zeroizing<Vec<Line>>);
 
 impl MillerLines {
     /// `None` unless the point has order q.
-    pub fn new(fixed: &Affine) -> Option<Self> {
+    pub(super) fn new(fixed: &Affine) -> Option<Self> {
         let negated = Zeroizing::new(fixed.negated());
         let mut lines = Zeroizing::new(Vec::with_capacity(STEPS.len()));
         let mut divisors = Zeroizing::new(Vec::with_capacity(STEPS.len()));
@@ -131,7 +131,7 @@ impl MillerLines {
         Some(Self(lines))
     }
 
-    pub fn pair(&self, other: &Affine) -> Paired {
+    pub(super) fn pair(&self, other: &Affine) -> Paired {
         let mut value = Paired::IDENTITY;
         for (&step, line) in STEPS.iter().zip(self.0.iter()) {
             if step == Step::Double {

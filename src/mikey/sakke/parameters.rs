@@ -22,19 +22,19 @@ const_monty_params!(
     "q"
 );
 
-pub type Fp = ConstMontyForm<FieldPrime, { U1024::LIMBS }>;
-pub type Fq = ConstMontyForm<GroupOrder, { U1024::LIMBS }>;
+pub(super) type Fp = ConstMontyForm<FieldPrime, { U1024::LIMBS }>;
+pub(super) type Fq = ConstMontyForm<GroupOrder, { U1024::LIMBS }>;
 
-pub const Q: U1024 = *Fq::MODULUS.as_ref();
+pub(super) const Q: U1024 = *Fq::MODULUS.as_ref();
 
-pub const GENERATOR_X: Fp = Fp::new(&U1024::from_be_hex(
+pub(super) const GENERATOR_X: Fp = Fp::new(&U1024::from_be_hex(
     "53fc09ee332c29ad0a7990053ed9b52a2b1a2fd60aec69c698b2f204b6ff7cbf\
          b5edb6c0f6ce2308ab10db9030b09e1043d5f22cdb9dfa55718bd9e7406ce890\
          9760af765dd5bccb337c86548b72f2e1a702c3397a60de74a7c1514dba66910d\
          d5cfb4cc80728d87ee9163a5b63f73ec80ec46c4967e0979880dc8abeae63895",
 ));
 
-pub const GENERATOR_Y: Fp = Fp::new(&U1024::from_be_hex(
+pub(super) const GENERATOR_Y: Fp = Fp::new(&U1024::from_be_hex(
     "0a8249063f6009f1f9f1f0533634a135d3e82016029906963d778d821e141178\
          f5ea69f4654ec2b9e7f7f5e5f0de55f66b598ccf9a140b2e416cff0ca9e032b9\
          70dae117ad547c6ccad696b5b7652fe0ac6f1e80164aa989492d979fc5a4d5f2\
@@ -42,7 +42,7 @@ pub const GENERATOR_Y: Fp = Fp::new(&U1024::from_be_hex(
 ));
 
 /// g, the generator's pairing with itself.
-pub const PAIRED_GENERATOR: Fp = Fp::new(&U1024::from_be_hex(
+pub(super) const PAIRED_GENERATOR: Fp = Fp::new(&U1024::from_be_hex(
     "66fc2a432b6ea392148f15867d623068c6a87bd1fb94c41e27fabe658e015a87\
          371e94744c96feda449ae9563f8bc446cbfda85d5d00ef577072da8f541721be\
          ee0faed1828eab90b99dfb0138c7843355df0460b4a9fd74b4f1a32bcafa1ffa\

@@ -67,40 +67,40 @@ pub(super) struct History {
 }
 
 impl History {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len.load(SeqCst)
     }
 
     /// Whether some stream has been forgotten.
-    pub fn has_overflowed(&self) -> bool {
+    pub(super) fn has_overflowed(&self) -> bool {
         self.overflowed.load(SeqCst)
     }
 
-    pub fn mark_overflowed(&self) {
+    pub(super) fn mark_overflowed(&self) {
         self.overflowed.store(true, SeqCst);
     }
 
     /// Allocates ahead, so that packets need not.
-    pub fn reserve(&self, more: usize) {
+    pub(super) fn reserve(&self, more: usize) {
         let wanted = (self.len() + more).min(MAX_HISTORY);
         for position in (0..wanted).step_by(CHUNK) {
             self.cell(position);
         }
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = HistoryEntry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = HistoryEntry> {
         let entries = self.cells().map(|cell| HistoryEntry(cell.load(SeqCst)));
         entries.filter(|entry| entry.0 != 0)
     }
 
     /// What is known of one SSRC.
-    pub fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = ReplayCheckpoint> {
+    pub(super) fn recall(&self, ssrc: Ssrc) -> impl Iterator<Item = ReplayCheckpoint> {
         self.entries()
             .filter(move |entry| entry.0 >> 32 == u64::from(ssrc.0))
             .filter_map(HistoryEntry::mark)
     }
 
-    pub fn remember(&self, mark: ReplayCheckpoint) {
+    pub(super) fn remember(&self, mark: ReplayCheckpoint) {
         for entry in HistoryEntry::of(mark) {
             let is_same = |cell: &&AtomicU64| {
                 let held = HistoryEntry(cell.load(SeqCst));
@@ -111,7 +111,7 @@ impl History {
     }
 
     /// As [`Self::remember`], for many. It allocates.
-    pub fn absorb(&self, entries: &[HistoryEntry]) {
+    pub(super) fn absorb(&self, entries: &[HistoryEntry]) {
         let subject = |cell: &AtomicU64| HistoryEntry(cell.load(SeqCst)).subject();
         let filled = self.cells().filter(|cell| cell.load(SeqCst) != 0);
         let mut cells: HashMap<_, _> = filled.map(|cell| (subject(cell), cell)).collect();

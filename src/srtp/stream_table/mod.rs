@@ -22,7 +22,8 @@ use std::{
 
 use crossbeam_queue::ArrayQueue;
 use history::History;
-pub use history::{HistoryEntry, MAX_HISTORY};
+pub(crate) use history::HistoryEntry;
+pub use history::MAX_HISTORY;
 pub use lease::{StreamLease, Traffic};
 use slot::{Segment, Slot};
 

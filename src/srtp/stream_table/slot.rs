@@ -34,7 +34,7 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub fn new(slots: usize, window: WindowSize) -> Self {
+    pub(super) fn new(slots: usize, window: WindowSize) -> Self {
         Self {
             heads: (0..slots).map(|_| Head::default()).collect(),
             words: (0..slots * words_per_slot(window))
@@ -45,11 +45,11 @@ impl Segment {
         }
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.heads.len()
     }
 
-    pub fn slot(&self, position: usize) -> Option<Slot<'_>> {
+    pub(super) fn slot(&self, position: usize) -> Option<Slot<'_>> {
         Some(Slot {
             head: self.heads.get(position)?,
             segment: self,
@@ -57,7 +57,7 @@ impl Segment {
         })
     }
 
-    pub fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
+    pub(super) fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
         (0..self.len()).filter_map(|position| self.slot(position))
     }
 }
@@ -84,12 +84,12 @@ pub(super) struct Claim<'a> {
 
 impl Claim<'_> {
     /// The stream that had the slot.
-    pub fn displaced(&self) -> Option<ReplayCheckpoint> {
+    pub(super) fn displaced(&self) -> Option<ReplayCheckpoint> {
         mark(self.before, self.slot.end())
     }
 
     /// Leaves the slot with one pin, and a window that refuses only what `known` says.
-    pub fn confirm(self, known: impl Iterator<Item = ReplayCheckpoint>) {
+    pub(super) fn confirm(self, known: impl Iterator<Item = ReplayCheckpoint>) {
         self.slot.head.end.store(0, SeqCst);
         self.slot
             .words()
@@ -101,7 +101,7 @@ impl Claim<'_> {
         self.slot.head.state.store(state, SeqCst);
     }
 
-    pub fn abandon(self) {
+    pub(super) fn abandon(self) {
         self.slot.head.state.store(0, SeqCst);
     }
 }
@@ -136,21 +136,21 @@ fn mark(state: u64, end: u32) -> Option<ReplayCheckpoint> {
 }
 
 impl<'a> Slot<'a> {
-    pub fn is_for(self, ssrc: Ssrc) -> bool {
+    pub(super) fn is_for(self, ssrc: Ssrc) -> bool {
         has_label(self.head.state.load(SeqCst), ssrc)
     }
 
-    pub fn usage(self) -> SsrcUse {
+    pub(super) fn usage(self) -> SsrcUse {
         usage(self.head.state.load(SeqCst))
     }
 
     /// One more than the newest index accepted.
-    pub fn end(self) -> u32 {
+    pub(super) fn end(self) -> u32 {
         self.head.end.load(SeqCst)
     }
 
     /// Lowest goes first: empty slots, then the longest unused. `None` if it may not be taken.
-    pub fn eviction_order(self) -> Option<u64> {
+    pub(super) fn eviction_order(self) -> Option<u64> {
         match self.head.state.load(SeqCst) {
             0 => Some(0),
             state if state & (CLAIMING | PINS) == 0 => {
@@ -160,7 +160,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    pub fn claim(self, ssrc: Ssrc) -> Option<Claim<'a>> {
+    pub(super) fn claim(self, ssrc: Ssrc) -> Option<Claim<'a>> {
         // Another worker may have used this very slot for the SSRC since it was chosen.
         let is_free = |state: u64| state & (CLAIMING | PINS) == 0 && !has_label(state, ssrc);
         let take = |state: u64| is_free(state).then_some(label(ssrc) | CLAIMING);
@@ -175,18 +175,18 @@ impl<'a> Slot<'a> {
             })
     }
 
-    pub fn pin(self, ssrc: Ssrc) -> bool {
+    pub(super) fn pin(self, ssrc: Ssrc) -> bool {
         let add = |state| (has_label(state, ssrc) && state & CLAIMING == 0).then(|| state + 1);
         self.head.state.fetch_update(SeqCst, SeqCst, add).is_ok()
     }
 
-    pub fn unpin(self, clock: u32) {
+    pub(super) fn unpin(self, clock: u32) {
         self.head.released.store(clock, SeqCst);
         self.head.state.fetch_sub(1, SeqCst);
     }
 
     /// A use is never taken back: packets that were sent under it can still be replayed.
-    pub fn mark(self, usage: SsrcUse) {
+    pub(super) fn mark(self, usage: SsrcUse) {
         let flags = match usage {
             SsrcUse::FarEnd => 0,
             SsrcUse::Own => OWN,
@@ -195,14 +195,14 @@ impl<'a> Slot<'a> {
         self.head.state.fetch_or(flags, SeqCst);
     }
 
-    pub fn absorb(self, mark: ReplayCheckpoint) {
+    pub(super) fn absorb(self, mark: ReplayCheckpoint) {
         self.mark(mark.usage);
         if let Some(newest) = mark.newest {
             self.close_at(newest);
         }
     }
 
-    pub fn check(self, index: SrtcpIndex) -> Result<(), Error> {
+    pub(super) fn check(self, index: SrtcpIndex) -> Result<(), Error> {
         if self.usage() == SsrcUse::Own {
             return Err(Error::Reflected);
         }
@@ -214,7 +214,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Succeeds at most once for an index, however many threads try. The slot must be pinned.
-    pub fn commit(self, index: SrtcpIndex) -> Result<Freshness, Error> {
+    pub(super) fn commit(self, index: SrtcpIndex) -> Result<Freshness, Error> {
         self.check(index)?;
         let word = self.word(index.get() / BLOCK);
         let mut before = word.load(SeqCst);
@@ -232,7 +232,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Makes the window refuse everything up to `newest`, besides what it refuses already.
-    pub fn close_at(self, newest: SrtcpIndex) {
+    pub(super) fn close_at(self, newest: SrtcpIndex) {
         let last = newest.get() / BLOCK;
         for block in last.saturating_sub(self.words().len() as u32 - 1)..=last {
             let bits = if block == last {
@@ -251,7 +251,7 @@ impl<'a> Slot<'a> {
         self.head.end.fetch_max(newest.get() + 1, SeqCst);
     }
 
-    pub fn aged_mark(self) -> Option<(u64, ReplayCheckpoint)> {
+    pub(super) fn aged_mark(self) -> Option<(u64, ReplayCheckpoint)> {
         let state = self.head.state.load(SeqCst);
         let mark = mark(state, self.end())?;
         // The second look catches a slot that changed hands between the two loads.

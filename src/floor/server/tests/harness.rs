@@ -1,30 +1,30 @@
 //! A call whose output reads as a transcript.
 
 use std::fmt::Write;
-pub use std::time::Duration;
+pub(super) use std::time::Duration;
 use std::time::Instant;
 
-pub use crate::floor::frame::Ssrc;
+pub(super) use crate::floor::frame::Ssrc;
 use crate::floor::frame::{App, Encoded};
-pub use crate::floor::mcpt::*;
-pub use crate::floor::server::*;
+pub(super) use crate::floor::mcpt::*;
+pub(super) use crate::floor::server::*;
 
-pub const A: MemberId = MemberId(0);
-pub const B: MemberId = MemberId(1);
-pub const C: MemberId = MemberId(2);
-pub const D: MemberId = MemberId(3);
+pub(super) const A: MemberId = MemberId(0);
+pub(super) const B: MemberId = MemberId(1);
+pub(super) const C: MemberId = MemberId(2);
+pub(super) const D: MemberId = MemberId(3);
 
-pub fn decode(packet: &[u8]) -> Message<'_> {
+pub(super) fn decode(packet: &[u8]) -> Message<'_> {
     Message::decode(App::parse(packet).unwrap()).unwrap()
 }
 
 /// The SSRC that a member is offered for its voice, and that [`Call::rtp`] sends with.
-pub fn allotted(id: MemberId) -> Ssrc {
+pub(super) fn allotted(id: MemberId) -> Ssrc {
     Ssrc(200 + id.0 % 1000)
 }
 
 /// A member that may use any priority, and queue.
-pub fn member(id: MemberId) -> Member {
+pub(super) fn member(id: MemberId) -> Member {
     Member {
         user: Some(name(id).to_string().into()),
         priority: Some(255),
@@ -35,7 +35,7 @@ pub fn member(id: MemberId) -> Member {
     }
 }
 
-pub fn talkers(talkers: Talkers) -> Policy {
+pub(super) fn talkers(talkers: Talkers) -> Policy {
     Policy {
         talkers,
         ..Policy::default()
@@ -47,7 +47,7 @@ fn name(id: MemberId) -> char {
 }
 
 #[derive(Default)]
-pub struct Log {
+pub(super) struct Log {
     /// Recipients, whether it was an announcement, and the message.
     pub messages: Vec<(Vec<MemberId>, bool, Encoded)>,
     pub events: Vec<Event>,
@@ -71,14 +71,14 @@ impl Sink for Log {
 
 /// Each step forgets the output of the one before, and returns its own messages as a transcript:
 /// `A:Granted [BC]:Taken(A)` is a unicast to A, then an announcement to B and C.
-pub struct Call {
+pub(super) struct Call {
     pub server: Server,
     pub now: Instant,
     pub log: Log,
 }
 
 impl Call {
-    pub fn empty(policy: Policy) -> Self {
+    pub(super) fn empty(policy: Policy) -> Self {
         Self {
             server: Server::new(policy),
             now: Instant::now(),
@@ -86,7 +86,7 @@ impl Call {
         }
     }
 
-    pub fn with(policy: Policy, members: u32) -> Self {
+    pub(super) fn with(policy: Policy, members: u32) -> Self {
         let mut call = Self::empty(policy);
         for id in (0..members).map(MemberId) {
             call.server.join(id, member(id));
@@ -96,52 +96,55 @@ impl Call {
     }
 
     /// A, B and C, with the floor idle.
-    pub fn idle() -> Self {
+    pub(super) fn idle() -> Self {
         Self::with(Policy::default(), 3)
     }
 
     /// A has been granted the floor.
-    pub fn taken() -> Self {
+    pub(super) fn taken() -> Self {
         let mut call = Self::idle();
         call.request(A, 5);
         call
     }
 
     /// A is being revoked for B.
-    pub fn revoking() -> Self {
+    pub(super) fn revoking() -> Self {
         let mut call = Self::taken();
         call.request(B, 200);
         call
     }
 
-    pub fn step<T>(&mut self, action: impl FnOnce(&mut Server, Instant, &mut Log) -> T) -> T {
+    pub(super) fn step<T>(
+        &mut self,
+        action: impl FnOnce(&mut Server, Instant, &mut Log) -> T,
+    ) -> T {
         self.log = Log::default();
         action(&mut self.server, self.now, &mut self.log)
     }
 
-    pub fn settle(&mut self) -> String {
+    pub(super) fn settle(&mut self) -> String {
         self.step(Server::apply_joins);
         self.transcript()
     }
 
-    pub fn join(&mut self, id: MemberId, change: impl FnOnce(&mut Member)) -> String {
+    pub(super) fn join(&mut self, id: MemberId, change: impl FnOnce(&mut Member)) -> String {
         let mut member = member(id);
         change(&mut member);
         self.server.join(id, member);
         self.settle()
     }
 
-    pub fn leave(&mut self, id: MemberId) -> String {
+    pub(super) fn leave(&mut self, id: MemberId) -> String {
         self.step(|server, now, log| server.leave(id, now, log));
         self.transcript()
     }
 
-    pub fn configure(&mut self, policy: Policy) -> String {
+    pub(super) fn configure(&mut self, policy: Policy) -> String {
         self.step(|server, now, log| server.configure(policy, now, log));
         self.transcript()
     }
 
-    pub fn order(
+    pub(super) fn order(
         &mut self,
         order: impl FnOnce(&mut Server, MemberId, Instant, &mut Log) -> Result<(), CommandError>,
         id: MemberId,
@@ -150,7 +153,7 @@ impl Call {
         Ok(self.transcript())
     }
 
-    pub fn send(
+    pub(super) fn send(
         &mut self,
         from: MemberId,
         kind: MessageType,
@@ -163,7 +166,7 @@ impl Call {
         self.transcript_after(if handled { "" } else { "discarded" })
     }
 
-    pub fn request(&mut self, from: MemberId, priority: u8) -> String {
+    pub(super) fn request(&mut self, from: MemberId, priority: u8) -> String {
         self.send(
             from,
             MessageType::Request,
@@ -172,37 +175,37 @@ impl Call {
         )
     }
 
-    pub fn urgent(&mut self, from: MemberId, flag: FloorIndicator) -> String {
+    pub(super) fn urgent(&mut self, from: MemberId, flag: FloorIndicator) -> String {
         self.send(from, MessageType::Request, false, &[Field::Indicator(flag)])
     }
 
-    pub fn release(&mut self, from: MemberId) -> String {
+    pub(super) fn release(&mut self, from: MemberId) -> String {
         self.send(from, MessageType::Release, false, &[])
     }
 
-    pub fn ack(&mut self, from: MemberId, of: MessageType) -> String {
+    pub(super) fn ack(&mut self, from: MemberId, of: MessageType) -> String {
         let fields = [Field::Source(Source::Client), Field::MessageType(of)];
         self.send(from, MessageType::Ack, false, &fields)
     }
 
-    pub fn rtp(&mut self, from: MemberId) -> String {
+    pub(super) fn rtp(&mut self, from: MemberId) -> String {
         self.rtp_with(from, allotted(from))
     }
 
-    pub fn rtp_with(&mut self, from: MemberId, ssrc: Ssrc) -> String {
+    pub(super) fn rtp_with(&mut self, from: MemberId, ssrc: Ssrc) -> String {
         let forward = self.step(|server, now, log| server.media(from, ssrc, now, log));
         self.transcript_after(if forward { "forwarded" } else { "dropped" })
     }
 
     /// Ticks only at the deadlines that the server asks for.
-    pub fn wait(&mut self, millis: u64) -> String {
+    pub(super) fn wait(&mut self, millis: u64) -> String {
         self.log = Log::default();
         self.run(millis);
         self.transcript()
     }
 
     /// Sends a packet now and after each second.
-    pub fn talk(&mut self, from: MemberId, seconds: u64) -> String {
+    pub(super) fn talk(&mut self, from: MemberId, seconds: u64) -> String {
         self.rtp(from);
         for _ in 0..seconds {
             self.run(1000);
@@ -213,22 +216,22 @@ impl Call {
     }
 
     /// The last step's message at this index.
-    pub fn message(&self, index: usize) -> Message<'_> {
+    pub(super) fn message(&self, index: usize) -> Message<'_> {
         decode(&self.log.messages[index].2)
     }
 
-    pub fn flags(&self, index: usize) -> u16 {
+    pub(super) fn flags(&self, index: usize) -> u16 {
         self.message(index).indicator().unwrap().0
     }
 
-    pub fn queue(&self) -> String {
+    pub(super) fn queue(&self) -> String {
         self.server
             .queue()
             .map(|standing| name(standing.member))
             .collect()
     }
 
-    pub fn transcript(&self) -> String {
+    pub(super) fn transcript(&self) -> String {
         self.transcript_after("")
     }
 

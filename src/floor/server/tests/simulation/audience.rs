@@ -25,25 +25,25 @@ impl Record {
 }
 
 #[derive(Default)]
-pub struct Audience {
+pub(super) struct Audience {
     members: [Option<Record>; SEATS],
     late_packets: usize,
     release13_messages: usize,
 }
 
 impl Audience {
-    pub fn joined(&mut self, id: MemberId, member: &Member) {
+    pub(super) fn joined(&mut self, id: MemberId, member: &Member) {
         self.members[id.0 as usize] = Some(Record {
             is_release13: member.compat == Some(Compat::Release13),
             ..Record::default()
         });
     }
 
-    pub fn left(&mut self, id: MemberId) {
+    pub(super) fn left(&mut self, id: MemberId) {
         self.members[id.0 as usize] = None;
     }
 
-    pub fn heard(&mut self, id: MemberId, message: &Message<'_>, now: Instant) {
+    pub(super) fn heard(&mut self, id: MemberId, message: &Message<'_>, now: Instant) {
         if let Some(record) = &mut self.members[id.0 as usize]
             && message.kind == MessageType::Release
         {
@@ -51,7 +51,7 @@ impl Audience {
         }
     }
 
-    pub fn voice(&mut self, id: MemberId, ssrc: Ssrc, forwarded: bool, now: Instant) {
+    pub(super) fn voice(&mut self, id: MemberId, ssrc: Ssrc, forwarded: bool, now: Instant) {
         let Some(record) = &mut self.members[id.0 as usize] else {
             return;
         };
@@ -64,7 +64,7 @@ impl Audience {
     }
 
     /// Takes in the output of one call into the server.
-    pub fn judge(&mut self, log: &Log, server: &Server, now: Instant) {
+    pub(super) fn judge(&mut self, log: &Log, server: &Server, now: Instant) {
         for (to, announced, packet) in &log.messages {
             let message = decode(packet);
             for &id in to {
@@ -95,7 +95,7 @@ impl Audience {
         }
     }
 
-    pub fn finish(&self) {
+    pub(super) fn finish(&self) {
         assert!(
             self.late_packets > 0 && self.release13_messages > 0,
             "the run proved too little"

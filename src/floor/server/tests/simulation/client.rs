@@ -24,7 +24,7 @@ enum State {
 }
 
 #[derive(Default)]
-pub struct Client {
+pub(super) struct Client {
     state: State,
     /// Steps spent in this state.
     age: u32,
@@ -36,14 +36,14 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(own_ssrc: Option<Ssrc>) -> Self {
+    pub(super) fn new(own_ssrc: Option<Ssrc>) -> Self {
         Self {
             own_ssrc,
             ..Self::default()
         }
     }
 
-    pub fn step(&mut self, busy: bool, rng: &mut StdRng) -> Option<Packet> {
+    pub(super) fn step(&mut self, busy: bool, rng: &mut StdRng) -> Option<Packet> {
         let age = self.age;
         self.age += 1;
         match self.state {
@@ -77,7 +77,7 @@ impl Client {
     }
 
     /// Returns the Floor Ack, if the message asks for one.
-    pub fn receive(&mut self, message: &Message<'_>, rng: &mut StdRng) -> Option<Packet> {
+    pub(super) fn receive(&mut self, message: &Message<'_>, rng: &mut StdRng) -> Option<Packet> {
         match (self.state, message.kind) {
             (State::Listening | State::Requesting | State::Queued, MessageType::Granted) => {
                 self.granted_ssrc = message.audio_ssrc().unwrap();

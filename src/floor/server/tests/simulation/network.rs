@@ -6,19 +6,19 @@ use rand::{RngExt, SeedableRng};
 use super::{Duration, MemberId, Ssrc};
 
 #[derive(Clone)]
-pub enum Packet {
+pub(super) enum Packet {
     Up(Vec<u8>),
     Down(Vec<u8>),
     Voice(Ssrc),
 }
 
-pub struct Network {
+pub(super) struct Network {
     in_flight: Vec<(Instant, MemberId, Packet)>,
     rng: StdRng,
 }
 
 impl Network {
-    pub fn new(seed: u64) -> Self {
+    pub(super) fn new(seed: u64) -> Self {
         Self {
             in_flight: Vec::new(),
             rng: StdRng::seed_from_u64(!seed),
@@ -26,7 +26,7 @@ impl Network {
     }
 
     /// Loses one packet in ten, doubles another, and delays each copy by its own amount.
-    pub fn post(&mut self, member: MemberId, packet: Packet, now: Instant) {
+    pub(super) fn post(&mut self, member: MemberId, packet: Packet, now: Instant) {
         let copies = self.rng.random_range(0..10);
         for _ in 0..if copies < 3 { copies } else { 1 } {
             let delay = Duration::from_millis(self.rng.random_range(1..200));
@@ -34,7 +34,7 @@ impl Network {
         }
     }
 
-    pub fn arrivals(&mut self, now: Instant) -> Vec<(MemberId, Packet)> {
+    pub(super) fn arrivals(&mut self, now: Instant) -> Vec<(MemberId, Packet)> {
         self.in_flight.sort_by_key(|(at, ..)| *at);
         let due = self.in_flight.partition_point(|(at, ..)| *at <= now);
         self.in_flight

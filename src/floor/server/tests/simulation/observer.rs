@@ -15,7 +15,7 @@ struct Holder {
     revoked: Option<Instant>,
 }
 
-pub struct Observer {
+pub(super) struct Observer {
     pub policy: Policy,
     /// Orders pass the queue, and the observer does not model them.
     pub checks_order: bool,
@@ -31,7 +31,7 @@ pub struct Observer {
 }
 
 impl Observer {
-    pub fn new(policy: Policy) -> Self {
+    pub(super) fn new(policy: Policy) -> Self {
         Self {
             policy,
             checks_order: true,
@@ -46,13 +46,13 @@ impl Observer {
         }
     }
 
-    pub fn joined(&mut self, id: MemberId, member: &Member) {
+    pub(super) fn joined(&mut self, id: MemberId, member: &Member) {
         let limit = member.priority.unwrap();
         self.limits[id.0 as usize] = limit;
         self.asked[id.0 as usize] = (Urgency::Normal, limit);
     }
 
-    pub fn heard(&mut self, id: MemberId, message: &Message<'_>) {
+    pub(super) fn heard(&mut self, id: MemberId, message: &Message<'_>) {
         let urgency = match message.indicator() {
             Some(FloorIndicator::EMERGENCY) => Urgency::Emergency,
             Some(FloorIndicator::IMMINENT_PERIL) => Urgency::ImminentPeril,
@@ -63,7 +63,7 @@ impl Observer {
         }
     }
 
-    pub fn voice(&mut self, id: MemberId, forwarded: bool, now: Instant) {
+    pub(super) fn voice(&mut self, id: MemberId, forwarded: bool, now: Instant) {
         let holder = self.holder(id);
         assert_eq!(forwarded, holder.is_some(), "exactly the holders are heard");
         match holder {
@@ -76,7 +76,7 @@ impl Observer {
     }
 
     /// Takes in the output of one call into the server.
-    pub fn judge(&mut self, log: &Log, server: &Server, now: Instant) {
+    pub(super) fn judge(&mut self, log: &Log, server: &Server, now: Instant) {
         for &event in &log.events {
             self.apply(event, now);
         }
@@ -114,7 +114,7 @@ impl Observer {
     }
 
     /// The floor always comes free: nobody holds it beyond T1, T2 or T3.
-    pub fn check_deadlines(&self, now: Instant) {
+    pub(super) fn check_deadlines(&self, now: Instant) {
         let Timers { t1, t2, t3, .. } = self.policy.timers;
         for holder in &self.holders {
             let due = match (holder.revoked, holder.first_packet) {
@@ -130,7 +130,7 @@ impl Observer {
         }
     }
 
-    pub fn finish(&self) {
+    pub(super) fn finish(&self) {
         assert!(
             self.idle && self.waiting.is_empty(),
             "the floor never came free"
