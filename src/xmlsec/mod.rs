@@ -24,6 +24,7 @@ mod working_key;
 pub(crate) mod write;
 
 pub use bodies::Body;
+#[cfg(feature = "daemon")]
 pub(crate) use ecdsa::SigningIdentity;
 #[cfg(feature = "daemon")]
 pub use ecdsa::TrustedSigners;
