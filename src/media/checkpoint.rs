@@ -1,6 +1,6 @@
 //! What packets have taught a call, in the form in which it is stored across a restart.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +32,9 @@ pub struct CallCheckpoint {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Claimant {
     pub leg: Name,
+    /// The leg may have been put for another user since. Earlier releases store none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<Arc<str>>,
     pub priority: u8,
     pub urgency: Urgency,
     pub revoking: bool,

@@ -96,6 +96,8 @@ pub(crate) struct Context<'a> {
     pub failure_budget: &'a mut Bucket,
     pub spare_streams: &'a mut SpareStreams,
     pub verified_cache: &'a mut VerifiedCache,
+    /// SRTCP packets that the input at hand has caused to be sent to servers.
+    pub sent_to_servers: u32,
 }
 
 impl Context<'_> {

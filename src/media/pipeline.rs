@@ -392,6 +392,7 @@ impl Pipeline {
         let queued = session.queue_depth();
         session.may_have_changed = true;
         let mut context = Context {
+            sent_to_servers: 0,
             now,
             moment: Moment::of(now.instant, *self.started.get_or_insert(now.instant)),
             arrived,

@@ -76,6 +76,8 @@ pub struct CallPlan {
     pub media: Option<MediaPlan>,
     /// The media keys that a call in opaque mode lists.
     pub opaque_keys: Box<[Arc<LiveKey>]>,
+    /// In opaque mode, the IDs of revoked or expired material that those keys have replaced.
+    pub withdrawn_key_ids: Box<[crate::keys::KeyId]>,
     pub mbms: Option<MbmsPlan>,
 }
 

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     control::spec::{Hex, KeyPolicy, KeyView, RegroupOrigin, RegroupSpec, Timestamp},
     keys::{
-        CsId, CsbId, Fingerprint, Key, KeyId, KeySerial, LiveKey, Purpose, Secret, Service,
-        UnixMillis, Validity,
+        CsId, CsbId, Fingerprint, Key, KeyId, KeySerial, KeyState, LiveKey, Purpose, Secret,
+        Service, UnixMillis, Validity,
     },
     srtp::SessionKey,
     store::{IndexesLeft, Ledger},
@@ -16,6 +16,7 @@ use crate::{
 
 /// How long replaced material stays acceptable once its successor is active.
 const GRACE_MS: u64 = 5 * 60 * 1000;
+const MAX_WITHDRAWN_IDS: usize = 4;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct KeyEntry {
@@ -26,6 +27,9 @@ pub(super) struct KeyEntry {
     /// Only for a regroup key. Earlier releases store none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gmk_limit: Option<GmkLimit>,
+    /// The IDs of media keys that were revoked or expired when the name got new material, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub withdrawn_ids: Vec<u32>,
 }
 
 /// When the GMK material that a regroup key is derived from ends.
@@ -75,6 +79,21 @@ impl KeyEntry {
             .iter()
             .chain(previous)
             .map(|regroup| &*regroup.gmk)
+    }
+
+    /// The `withdrawn_ids` of the entry that replaces this one's material.
+    pub fn withdrawn_ids_after(&self, now: UnixMillis) -> Vec<u32> {
+        let is_media_key = matches!(self.purpose(), Purpose::Gmk | Purpose::Pck);
+        let has_ended = matches!(
+            self.validity().state(now),
+            KeyState::Expired | KeyState::Revoked
+        );
+        let mut ids = self.withdrawn_ids.clone();
+        if is_media_key && has_ended {
+            ids.insert(0, self.current.key().id.0);
+            ids.truncate(MAX_WITHDRAWN_IDS);
+        }
+        ids
     }
 
     pub fn has_gmk_material(&self) -> bool {

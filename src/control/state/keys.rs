@@ -139,7 +139,15 @@ impl State {
                     .and_then(|earlier| self.left_behind(earlier)),
             ),
         };
+        let withdrawn_ids = match self.keys.get(name) {
+            Some(earlier) if earlier.current.live.serial == current.live.serial => {
+                earlier.withdrawn_ids.clone()
+            }
+            Some(earlier) => earlier.withdrawn_ids_after(self.now.unix_millis()),
+            None => Vec::new(),
+        };
         KeyEntry {
+            withdrawn_ids,
             current,
             previous,
             gmk_limit: regroup.is_some().then(GmkLimit::default),

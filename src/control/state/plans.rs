@@ -8,7 +8,7 @@ use crate::{
         Error,
         spec::{CallSpec, HopSpec, LegSpec, MediaMode, RoleSpec},
     },
-    keys::{KeySerial, MkiForm, Purpose, Service},
+    keys::{KeyId, KeySerial, MkiForm, Purpose, Service},
     media::{CallPlan, MbmsPlan, MediaKey, MediaPlan, MediaSource, Port, Role, Side},
     srtp::{Roc, Ssrc, rtp::Layout},
 };
@@ -86,7 +86,14 @@ impl State {
             }
         };
         let media = self.media_plan(facts);
+        let listed = spec
+            .media
+            .keys
+            .iter()
+            .filter_map(|name| self.keys.get(name.as_str()));
+        let withdrawn = listed.flat_map(|entry| &entry.withdrawn_ids);
         Ok(CallPlan {
+            withdrawn_key_ids: withdrawn.map(|&id| KeyId(id)).collect(),
             role,
             service: spec.service,
             opaque_keys: match media {

@@ -127,7 +127,10 @@ impl Session {
 
     fn replan(&mut self, plan: CallPlan, context: &mut Context) {
         self.service = plan.service;
-        self.opaque_keys = OpaqueKeys(plan.opaque_keys);
+        self.opaque_keys = OpaqueKeys {
+            listed: plan.opaque_keys,
+            withdrawn: plan.withdrawn_key_ids,
+        };
         let earlier = self.verifier.take().map(|verifier| *verifier);
         self.verifier = plan
             .media
@@ -216,17 +219,16 @@ impl Session {
             broadcast.resume(subchannel, context);
         }
         let standings = |claimants: &[Claimant]| -> Vec<Standing> {
-            let standing = |&Claimant {
-                                ref leg,
-                                priority,
-                                urgency,
-                                revoking,
-                            }| {
+            let standing = |claimant: &Claimant| {
+                let leg = *self.leg_names.get(&claimant.leg)?;
+                if claimant.user.is_some() && claimant.user != self.legs[leg].user {
+                    return None;
+                }
                 Some(Standing {
-                    member: member(*self.leg_names.get(leg)?),
-                    priority,
-                    urgency,
-                    revoking,
+                    member: member(leg),
+                    priority: claimant.priority,
+                    urgency: claimant.urgency,
+                    revoking: claimant.revoking,
                 })
             };
             claimants.iter().filter_map(standing).collect()

@@ -18,6 +18,8 @@ use crate::{
 const VIDEO_ALLOWANCE: u32 = 10;
 /// A floor message counts once more for each this many members, since all may get an answer.
 const MEMBERS_PER_COST: usize = 250;
+/// However many servers hear of each, a leg may cause this many floor changes a second.
+const LEAST_CHANGES_PER_S: u32 = 4;
 
 /// An order from a dispatcher.
 #[derive(Clone, Debug)]
@@ -195,6 +197,7 @@ impl Session {
             {
                 outcome = Ok(());
             }
+            self.charge_for_fanout(from, context);
         }
         if compound.reports().next().is_none() {
             return outcome;
@@ -203,7 +206,19 @@ impl Session {
             return outcome.or(Err(DropReason::RateLimited));
         }
         self.pass_report(from, compound, context);
+        self.charge_for_fanout(from, context);
         Ok(())
+    }
+
+    /// Makes a leg pay for the SPK indexes that its message has spent, beyond the first.
+    fn charge_for_fanout(&mut self, from: usize, context: &mut Context) {
+        let per_second = context.limits.floor_messages_per_s;
+        let spent = std::mem::take(&mut context.sent_to_servers);
+        let cost = spent
+            .min(per_second / LEAST_CHANGES_PER_S)
+            .saturating_sub(1);
+        let allowance = &mut self.legs[from].peer.control_allowance;
+        allowance.charge(Rate::per_second(per_second), cost, context.moment);
     }
 
     /// A talker's reports go to everyone and a listener's to the talkers. All to all would grow

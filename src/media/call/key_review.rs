@@ -44,17 +44,27 @@ impl KeyReview {
 
 /// The media keys that a call in opaque mode lists. Their IDs can be read in the packets.
 #[derive(Debug, Default)]
-pub(crate) struct OpaqueKeys(pub Box<[Arc<LiveKey>]>);
+pub(crate) struct OpaqueKeys {
+    pub listed: Box<[Arc<LiveKey>]>,
+    /// Of the revoked or expired material that the listed keys have replaced.
+    pub withdrawn: Box<[KeyId]>,
+}
 
 impl OpaqueKeys {
-    /// Whether the packet's MKI names a listed key, and none that may be used.
+    /// Whether the packet's MKI names a listed or withdrawn key, and none that may be used.
     #[inline]
     pub fn forbid(&self, packet: &[u8], now: Now) -> bool {
-        if self.0.is_empty() {
+        if self.listed.is_empty() {
             return false;
         }
         let ids = Layout::MKI_DISTANCES.map(|distance| KeyId::from_tail(packet, distance));
-        let named = || self.0.iter().filter(|it| ids.contains(&Some(it.key.id)));
-        named().next().is_some() && !named().any(|it| it.is_active(now.unix_millis()))
+        let named = || {
+            self.listed
+                .iter()
+                .filter(|it| ids.contains(&Some(it.key.id)))
+        };
+        let is_withdrawn = || self.withdrawn.iter().any(|&id| ids.contains(&Some(id)));
+        (named().next().is_some() || is_withdrawn())
+            && !named().any(|it| it.is_active(now.unix_millis()))
     }
 }

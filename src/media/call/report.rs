@@ -96,6 +96,7 @@ impl Session {
                             revoking,
                             ..
                         }| Claimant {
+            user: leg.user.clone(),
             leg: leg.name.clone(),
             priority,
             urgency,

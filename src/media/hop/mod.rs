@@ -326,6 +326,7 @@ impl Hop {
             }
             self.has_ssrc_conflict = conflicts;
             sealed?;
+            context.sent_to_servers += u32::from(self.sender.is_server);
         }
         self.transmit_control(&buffer, channel, context);
         Ok(())

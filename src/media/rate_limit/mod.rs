@@ -43,9 +43,14 @@ impl Bucket {
     pub fn take(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
         let room = self.has_room(now);
         if room {
-            self.full_at = self.full_at.max(now) + rate.interval * cost;
+            self.charge(rate, cost, now);
         }
         room
+    }
+
+    /// Takes `cost` units for what has been done already, even from an empty bucket.
+    pub fn charge(&mut self, rate: Rate, cost: u32, now: Moment) {
+        self.full_at = self.full_at.max(now) + rate.interval * cost;
     }
 }
 

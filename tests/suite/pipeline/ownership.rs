@@ -94,3 +94,30 @@ fn one_handset_cannot_spend_the_shared_spk_faster_than_the_floor_rate() {
     assert_eq!(relay.request(), Err(RateLimited));
     assert!((0..2000).all(|_| relay.notify().is_ok()));
 }
+
+#[test]
+fn one_handset_cannot_spend_the_shared_spk_by_what_it_makes_the_server_announce() {
+    let mut group = TalkGroup::new(json!({}));
+    add_key(&mut group.rig, "spk", Purpose::Spk);
+    for server in 0..100 {
+        let leg = json!({"peer": {"media": at(7000 + server), "floor_key": "spk"}});
+        let leg = serde_json::from_value(leg).unwrap();
+        let name = format!("server{server}");
+        group
+            .rig
+            .change(|state| state.put_leg("fire", &name, leg))
+            .unwrap();
+    }
+    let mut changes = || {
+        let served = [Request, Release]
+            .repeat(100)
+            .into_iter()
+            .filter(|&kind| group.say(0, kind).is_ok())
+            .count();
+        group.rig.advance(std::time::Duration::from_secs(1));
+        served
+    };
+    // A burst of four seconds' worth, and then four a second.
+    assert_eq!([changes(), changes(), changes()], [16, 4, 4]);
+    assert!(group.say(1, Request).is_ok());
+}

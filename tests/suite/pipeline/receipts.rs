@@ -124,7 +124,7 @@ fn only_a_later_message_undoes_the_issuers_revocation() {
 
 #[test]
 fn no_message_undoes_the_operators_revocation() {
-    for purpose in [Purpose::Gmk, Purpose::Mkfc] {
+    for purpose in [Purpose::Gmk, Purpose::Mkfc, Purpose::Csk] {
         let mut rig = Rig::default();
         let first = Message::new(purpose);
         let [second, third] = [1, 2].map(|delay| first.clone().later(delay));

@@ -166,3 +166,21 @@ fn no_voice_is_carried_under_a_listed_key_that_is_unusable() {
         }
     }
 }
+
+#[test]
+fn replacing_a_revoked_gmk_does_not_let_voice_under_it_through_again() {
+    for mode in MODES {
+        let mut group = TalkGroup::new(json!({"media": {"mode": mode}, "floor_control": false}));
+        let revocation = serde_json::from_value(json!({"revoked": true})).unwrap();
+        group
+            .rig
+            .change(|state| state.patch_key("gmk", revocation))
+            .unwrap();
+        for _ in 0..2 {
+            let successor = add_key(&mut group.rig, "gmk", Purpose::Gmk);
+            group.voices[1] = Voice::in_group(&successor.key, &member_uri(1));
+            assert!(group.talk(0).is_err(), "{mode}");
+            assert_eq!(group.talk(1), Ok(vec![0, 2]));
+        }
+    }
+}

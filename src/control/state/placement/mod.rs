@@ -23,6 +23,7 @@ use crate::{
         Error,
         spec::{HopSpec, LegSpec, MbmsLocal, RoleSpec},
     },
+    keys::Purpose,
     media::{
         CallChange, CallCheckpoint, Channel, HopPlan, HopWarning, Latching, LegCheckpoint, LegPlan,
         Name, Side,
@@ -146,6 +147,15 @@ impl State {
     fn forget_former_user(&mut self, call: &str, leg: &mut LegEdit) {
         if let Some(earlier) = &mut leg.earlier {
             let hop = &mut earlier.spec.peer;
+            if hop.floor_key == leg.spec.peer.floor_key
+                && let Some(name) = &hop.floor_key
+                && self
+                    .keys
+                    .get(name.as_str())
+                    .is_some_and(|key| key.purpose() == Purpose::Csk && key.terms.user.is_none())
+            {
+                tracing::warn!(?call, leg = ?leg.name, key = ?name, "the leg has another user but the same CSK; whoever holds that key acts as the new user");
+            }
             hop.floor_key = None;
             hop.media = None;
             hop.floor = None;
