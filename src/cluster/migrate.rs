@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use super::{ClusterSettings, store::ClusterWriter};
 use crate::{
-    control::{Error, ErrorKind, Settings, StartError, State},
+    control::{Error, ErrorKind, Settings, StartError, state::handover},
     net,
     store::{Ledger, RestoreSignal, Store},
 };
@@ -31,6 +31,6 @@ pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf
                 .into(),
         ));
     }
-    ClusterWriter::join(options, || ())?.import(contents, ledger, State::bearer_in)?;
+    ClusterWriter::join(options, || ())?.import(contents, ledger, handover::bearer_in)?;
     Ok(store.retire()?)
 }

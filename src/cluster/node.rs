@@ -10,8 +10,14 @@ use super::{
 };
 use crate::{
     control::{
-        Event, EventEnvelope, Opening, StartError, State, backend::Backend, spec::Declared,
-        state::Arrival, thread::Control,
+        Event, EventEnvelope, Opening, StartError, State,
+        backend::Backend,
+        spec::Declared,
+        state::{
+            handover::{self, Arrival},
+            remote,
+        },
+        thread::Control,
     },
     net,
     store::{self, Downtime, Store},
@@ -78,7 +84,7 @@ impl Node {
             self.force_apply(control);
         }
         if !(batch.rows.is_empty() && batch.disowned.is_empty()) {
-            control.state.apply_remote(&batch.rows, &batch.disowned);
+            remote::apply(&mut control.state, &batch.rows, &batch.disowned);
             self.force_apply(control);
         }
         self.writer.mark_applied();
@@ -115,7 +121,7 @@ impl Node {
     /// Fetches index blocks and replay marks for the keys that have been taken up.
     pub(super) fn prepare_keys(&mut self, state: &mut State) -> Result<(), store::Error> {
         self.writer.reserve(state.ledger())?;
-        state.absorb_marks(|keys| self.writer.read_marks(keys))
+        remote::absorb_marks(state, |keys| self.writer.read_marks(keys))
     }
 
     fn recover(&mut self, control: &mut Control) -> Result<(), store::Error> {
@@ -127,9 +133,9 @@ impl Node {
     }
 
     pub(super) fn rewrite_rows_in_doubt(&mut self, state: &State) -> Result<(), store::Error> {
-        let current_row = |table, name: &str| state.current_row(table, name);
+        let current_row = |table, name: &str| handover::current_row(state, table, name);
         self.writer
-            .rewrite_rows_in_doubt(current_row, State::bearer_in)
+            .rewrite_rows_in_doubt(current_row, handover::bearer_in)
     }
 
     /// Does what the state of the cluster calls for: recovery, a hand-over or takeovers.
@@ -179,7 +185,7 @@ fn give_up_calls(state: &mut State) {
             "giving up the calls, which another node has taken over"
         );
     }
-    state.give_up_calls();
+    handover::give_up_calls(state);
 }
 
 impl Backend for Node {
@@ -191,7 +197,7 @@ impl Backend for Node {
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError> {
         self.recover(control)?;
         let calls = self.writer.load_new_shards()?;
-        let resumed = control.state.adopt(calls, Arrival::Restart);
+        let resumed = handover::adopt(&mut control.state, calls, Arrival::Restart);
         resumed.map_err(StartError::Resume)?;
         self.force_apply(control);
         let mut outcome = Ok(());
@@ -214,7 +220,7 @@ impl Backend for Node {
         let state = &mut control.state;
         let (prepared, writes) = (self.prepare_keys(state), state.take_rows());
         let outcome = match prepared {
-            Ok(()) => self.writer.commit(writes, State::bearer_in),
+            Ok(()) => self.writer.commit(writes, handover::bearer_in),
             Err(error) => self.writer.refuse(writes, error),
         };
         outcome.inspect_err(|_| state.abort())

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use super::node::Node;
 use crate::{
-    control::{State, thread::Control},
+    control::{State, state::handover, thread::Control},
     store::{self, StoredCalls, Table},
 };
 
@@ -57,7 +57,7 @@ impl Node {
         }
         self.note_busy_calls(&mut control.state);
         control.state.save_replay_marks();
-        control.state.give_up_calls();
+        handover::give_up_calls(&mut control.state);
         self.force_apply(control);
         self.writer.hand_over()?;
         let ms = stopped.elapsed().as_millis();
@@ -66,7 +66,7 @@ impl Node {
     }
 
     pub(crate) fn note_busy_calls(&mut self, state: &mut State) {
-        if let Some(calls) = state.take_busy_calls() {
+        if let Some(calls) = handover::take_busy_calls(state) {
             self.writer.set_busy_calls(calls);
         }
     }
@@ -80,7 +80,7 @@ impl Node {
     ) -> Result<(), store::Error> {
         // Once only, or a key that all calls share would spend a block on each slice.
         if resumed.is_empty() && !calls.is_empty() {
-            control.state.expect_arrivals();
+            handover::expect_arrivals(&mut control.state);
         }
         calls.retain(|(name, _)| resumed.insert(name.clone()));
         let mut calls = calls.into_iter().peekable();
@@ -95,7 +95,7 @@ impl Node {
                 legs += call.1.names(Table::Legs).count();
                 slice.push(call);
             }
-            control.state.take_over(slice);
+            handover::take_over(&mut control.state, slice);
             self.force_apply(control);
         }
         Ok(())

@@ -4,15 +4,27 @@
 //! the workers; a [`Gateway`] is everyone else's way to ask.
 
 pub(crate) mod backend;
+mod bearers;
+mod calls;
 mod error;
 mod event;
 mod handle;
 mod index;
+mod keys;
 mod launch;
+mod plan;
+mod ports;
 pub mod settings;
 pub mod spec;
 pub(crate) mod state;
+mod stored;
+#[cfg(test)]
+mod test_support;
 pub(crate) mod thread;
+mod transaction;
+mod undo;
+mod use_counts;
+mod views;
 
 pub use backend::{Backend, Ownership, open_embedded};
 pub use error::{Error, ErrorKind, StartError};
@@ -20,10 +32,14 @@ pub use event::dispatcher::GrantObserver;
 pub use event::publisher::{EventPublisher, PublishedEvent};
 pub use event::{Event, EventEnvelope};
 pub use handle::Gateway;
+pub use keys::receipt::Replays;
 pub use launch::{Launch, Opening};
 pub use settings::Settings;
-pub use state::{
-    HopSummary, Outcome, Overview, OverviewQuery, Page, PageQuery, Put, Replays, Resource,
-    ResourceCounts, State,
-};
+pub use state::{Outcome, Put, Resource, State};
 pub use thread::Control;
+pub use views::{
+    counts::ResourceCounts,
+    hop_list::HopSummary,
+    overview::{Overview, OverviewQuery},
+    page::{Page, PageQuery},
+};

@@ -9,6 +9,7 @@ use std::{
 
 use super::{KeyTransport, now};
 use crate::{
+    control::Event,
     control::{Error, ErrorKind, Gateway, State},
     kms::Next,
 };
@@ -86,7 +87,15 @@ pub(super) fn spawn(
             let (gateway, kms) = (gateway.clone(), kms.clone());
             runtime.spawn(async move {
                 let announce = move |state: &mut State| {
-                    state.emit_kms_health(&kms, request, error);
+                    let request = request.to_owned();
+                    state.emit(match error {
+                        Some(error) => Event::KmsFailed {
+                            kms,
+                            request,
+                            error,
+                        },
+                        None => Event::KmsRecovered { kms, request },
+                    });
                     Ok(())
                 };
                 gateway.change("kms", announce).await

@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::{KeyTransport, not_provisioned, now};
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind, Gateway, Put, Replays,
         spec::{KeySpec, KeyView, Origin, Timestamp, Uri, check_name},
@@ -59,7 +60,7 @@ impl KeyTransport {
         {
             let cause = error.detail.clone();
             let noted = gateway.change(actor, move |state| {
-                state.emit_key_refused(&name, &cause);
+                state.emit(Event::KeyRefused { key: name, cause });
                 Ok(())
             });
             _ = noted.await;

@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::{KeyTransport, not_provisioned, now};
 use crate::{
+    control::Event,
     control::{
         Error, ErrorKind, Gateway,
         spec::{KeyPolicy, one_or_many, within},
@@ -118,14 +119,14 @@ impl KeyTransport {
         let turns = request.to.chunks(RECIPIENTS_PER_TURN);
         let place = self.queue.enter(turns.len() as u32)?;
         let (name, to) = (request.key.clone(), request.to.clone());
-        let (key, terms) = gateway
+        let (key, policy) = gateway
             .read(move |state| state.export_key(&name, &to))
             .await?;
         let parcel = Arc::new(Parcel {
             from,
             initiator_kms: choice.initiator_kms.clone(),
             domain,
-            parameters: parameters(&terms, &request.text),
+            parameters: parameters(&policy, &request.text),
             key,
         });
         let mut messages = Vec::new();
@@ -137,11 +138,14 @@ impl KeyTransport {
         let noted = gateway.change(actor, move |state| {
             // Wrapping takes seconds, in which the key may have been revoked or replaced.
             let (key, present) = state.export_key(&request.key, &request.to)?;
-            if key != parcel.key || present.revoked != terms.revoked {
+            if key != parcel.key || present.revoked != policy.revoked {
                 let cause = "the key changed while it was being wrapped; send it again";
                 return Err(Error::new(ErrorKind::Conflict, cause).under(["key"]));
             }
-            state.emit_key_sent(&request.key, &request.to);
+            state.emit(Event::KeySent {
+                key: request.key.clone(),
+                to: request.to.clone(),
+            });
             Ok(())
         });
         noted.await?;
@@ -281,11 +285,11 @@ impl KeyTransport {
 }
 
 /// A key that is re-issued keeps its text, unless the request has one.
-fn parameters(terms: &KeyPolicy, text: &str) -> KeyParameters {
-    let received = terms.received.as_ref().filter(|_| text.is_empty());
+fn parameters(policy: &KeyPolicy, text: &str) -> KeyParameters {
+    let received = policy.received.as_ref().filter(|_| text.is_empty());
     KeyParameters {
-        validity: terms.validity(),
-        groups: terms
+        validity: policy.validity(),
+        groups: policy
             .groups
             .iter()
             .map(|group| group.0.to_string())

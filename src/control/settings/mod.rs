@@ -317,3 +317,14 @@ impl FromStr for Destination {
             .ok_or("expected a network like \"192.0.2.0/24\"")
     }
 }
+
+/// Refuses a count beyond one of the `[limits]`.
+pub(super) fn within_limit(count: usize, limit: usize, setting: &str) -> Result<(), Error> {
+    if count > limit {
+        return Err(Error::new(
+            super::ErrorKind::LimitReached,
+            format!("limits.{setting} allows {limit}"),
+        ));
+    }
+    Ok(())
+}

@@ -180,7 +180,7 @@ pub struct KeyView {
     pub purpose: Purpose,
     pub cs_id: Option<u8>,
     #[serde(flatten)]
-    pub terms: KeyPolicy,
+    pub policy: KeyPolicy,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub regroup: Option<RegroupOrigin>,
     /// A regroup key expires at this time, whatever its own `expires_at`.

@@ -10,13 +10,17 @@ mod value;
 
 use std::collections::BTreeMap;
 
-pub use bearer::BearerSpec;
-pub use call::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MediaMode, RoleSpec};
+pub use bearer::{BearerSpec, SubchannelSpec, TmgiText};
+pub use call::{
+    CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MbmsSpec, MediaMode, MediaSpec, RoleSpec,
+};
+pub use floor::FloorSpec;
 pub use key::{
     EncryptedSeed, KeyPatch, KeyPolicy, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec,
     SignallingKey,
 };
 pub use patch::{Edit, MergePatch};
+pub use sdes::{InlineKey, SdesSpec};
 use serde::de::DeserializeOwned;
 pub use value::{
     Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within,

@@ -1,52 +1,25 @@
-//! Puts and deletes MBMS bearers.
+//! Changes to MBMS bearers, and their consequences for keys and calls.
 
-use std::{net::IpAddr, sync::Arc};
-
-use super::{Page, PageQuery, Put, State, declared::Kind, within_limit};
+use super::{Put, State, declared::Kind};
 use crate::{
-    control::Event,
     control::{
-        Error, ErrorKind,
+        Error, ErrorKind, Event, Page, PageQuery,
+        bearers::BearerRecord,
+        settings::within_limit,
         spec::{BearerSpec, KeySpec, check_name},
     },
     keys::Purpose,
-    mbms::Pool,
-    media::{BearerPlan, Name},
     store::{Table, Write},
 };
 
-pub(super) struct BearerEntry {
-    pub spec: BearerSpec,
-    pub plan: Arc<BearerPlan>,
-}
-
-impl BearerEntry {
-    /// An address that the bearer's packets are sent to.
-    pub fn destination(&self) -> IpAddr {
-        self.plan.mb2u.unwrap_or(self.plan.control).ip()
-    }
-
-    fn view(&self, name: &str) -> BearerSpec {
-        BearerSpec {
-            name: Some(name.to_owned()),
-            ..self.spec.clone()
-        }
-    }
-}
-
-/// The name of the MSCCK that is made for a bearer which names none.
-fn own_mscck(bearer: &str) -> String {
-    format!("{bearer}.mscck")
-}
-
 impl State {
     pub fn bearer(&self, name: &str) -> Result<BearerSpec, Error> {
-        Ok(self.bearer_entry(name)?.view(name))
+        Ok(self.bearers.require(name)?.view(name))
     }
 
     pub fn bearers(&self, query: &PageQuery) -> Result<Page<BearerSpec>, Error> {
         query.of(
-            &self.bearers,
+            self.bearers.entries(),
             |entry| entry.spec.subchannels.len(),
             |name, entry| entry.view(name),
         )
@@ -59,73 +32,56 @@ impl State {
     ) -> Result<Put<BearerSpec>, Error> {
         check_name(name)?;
         spec.name = None;
-        let earlier = self.bearers.get(name).cloned();
-        let is_activation = earlier
-            .as_ref()
-            .is_none_or(|earlier| earlier.spec.tmgi != spec.tmgi);
         if spec.mscck.is_empty() {
             spec.mscck = own_mscck(name);
         }
-        if spec.mscck == own_mscck(name) && !self.keys.contains_key(&*spec.mscck) {
-            check_name(&spec.mscck).map_err(|_| {
-                let cause = "the bearer's name is too long to name a key after it; name an MSCCK";
-                Error::invalid("mscck", cause)
-            })?;
-            self.put_key(
-                &spec.mscck,
-                KeySpec {
-                    generate: true,
-                    purpose: Some(Purpose::Mscck),
-                    ..KeySpec::default()
-                },
-            )?;
-        } else if is_activation
-            && self
-                .bearers
-                .iter()
-                .all(|(other, bearer)| **other == *name || bearer.spec.mscck != spec.mscck)
-        {
-            self.renew_if_generated(&spec.mscck)?;
-        }
-        if earlier.as_ref().is_none_or(|earlier| earlier.spec != spec) {
-            within_limit(
-                if earlier.is_none() {
-                    self.bearers.len() + 1
-                } else {
-                    0
-                },
-                self.settings.limits.max_bearers,
-                "max_bearers",
-            )?;
-            self.check_bearer(&spec)?;
-            self.journal
-                .writes
-                .push(Write::new(Table::Bearers, name, Some(&spec)));
-            self.install_bearer(&name.into(), spec)?;
-            self.refresh_calls_on(name)?;
+        self.provide_mscck(name, &spec)?;
+        let earlier = self.bearers.get(name);
+        let created = earlier.is_none();
+        if earlier.is_none_or(|earlier| earlier.spec != spec) {
+            if created {
+                within_limit(
+                    self.bearers.entries().len() + 1,
+                    self.settings.limits.max_bearers,
+                    "max_bearers",
+                )?;
+            }
+            self.keys
+                .with_purpose("mscck", &spec.mscck, &[Purpose::Mscck])?;
+            self.rules().destinations.check_bearer(&spec)?;
+            let record = BearerRecord::from(spec.clone());
+            self.transaction
+                .rows
+                .push(Write::new(Table::Bearers, name, Some(&record)));
+            self.bearers
+                .install(&name.into(), spec, &self.settings.network)?;
+            self.replan_calls_on(name)?;
             self.emit(Event::BearerPut {
                 bearer: name.to_owned(),
             });
         }
         Ok(Put {
-            created: earlier.is_none(),
+            created,
             resource: self.bearer(name)?,
         })
     }
 
     pub fn delete_bearer(&mut self, name: &str) -> Result<(), Error> {
-        self.bearer_entry(name)?;
-        self.refuse_if_declared(Kind::Bearer, name)?;
-        if let Some(call) = self.calls_on(name).first() {
+        self.bearers.require(name)?;
+        self.declarations.refuse_deletion(Kind::Bearer, name)?;
+        if let Some(call) = self.calls.on_bearer(name).first() {
             return Err(Error::new(
                 ErrorKind::Conflict,
                 format!("the call {call:?} uses this bearer; change that first"),
             ));
         }
-        self.refuse_if_sent_elsewhere(name)?;
-        self.set_bearer(&name.into(), None);
-        self.journal
-            .writes
+        if let Some(node) = self.ownership.other_holder_of(name) {
+            let cause = format!("a call on the node {node:?} uses this bearer; change that first");
+            return Err(Error::new(ErrorKind::Conflict, cause));
+        }
+        self.bearers.remove(&name.into());
+        self.transaction
+            .rows
             .push(Write::delete(Table::Bearers, name));
         self.emit(Event::BearerDeleted {
             bearer: name.to_owned(),
@@ -133,92 +89,49 @@ impl State {
         let key = own_mscck(name);
         if self
             .keys
-            .get(&*key)
-            .is_some_and(|entry| entry.terms.generated)
+            .get(&key)
+            .is_some_and(|entry| entry.policy.generated)
             && self.present_user_of(&key).is_none()
-            && !self.is_declared(Kind::Key, &key)
+            && !self.declarations.contains(Kind::Key, &key)
         {
             self.delete_key(&key)?;
         }
         Ok(())
     }
 
-    pub(super) fn bearer_entry(&self, name: &str) -> Result<&Arc<BearerEntry>, Error> {
-        self.bearers
-            .get(name)
-            .ok_or_else(|| Error::not_found("bearer", name))
-    }
-
-    pub(super) fn install_bearer(&mut self, name: &Name, spec: BearerSpec) -> Result<(), Error> {
-        let control = spec.control.get();
-        let source = spec
-            .source
-            .or_else(|| self.settings.network.advertise_to(control.ip()));
-        let source = match source.filter(|source| source.is_ipv4() == control.is_ipv4()) {
-            Some(source) => source,
-            None if spec.mb2u.is_none() => control.ip(),
-            None => {
-                return Err(Error::invalid(
-                    "source",
-                    "MB2-U needs an inner source address of the same family as control",
-                ));
-            }
-        };
-        let no_pool = Pool::default();
-        let pool = self
-            .bearers
-            .get(name)
-            .map_or(&no_pool, |earlier| &earlier.plan.pool)
-            .revised(spec.subchannels()?);
-        let plan = BearerPlan {
-            tmgi: spec.tmgi.0.0.clone(),
-            lines: spec.lines()?,
-            timers: spec.timers()?,
-            control,
-            pool,
-            mb2u: spec.mb2u.map(|address| address.get()),
-            source,
-        };
-        self.set_bearer(
-            name,
-            Some(Arc::new(BearerEntry {
-                spec,
-                plan: Arc::new(plan),
-            })),
-        );
-        Ok(())
-    }
-
-    pub(super) fn refresh_calls_on(&mut self, bearer: &str) -> Result<(), Error> {
-        self.calls_on(bearer).iter().try_for_each(|call| {
-            self.refresh_call(call, true, &[], false)
+    pub(super) fn replan_calls_on(&mut self, bearer: &str) -> Result<(), Error> {
+        self.calls.on_bearer(bearer).iter().try_for_each(|call| {
+            self.replan_call(call, true, &[], false)
                 .map_err(|error| error.breaks("call", call))
         })
     }
 
-    pub(super) fn calls_on(&self, bearer: &str) -> Vec<Name> {
-        let calls = self.calls.iter().filter(|(_, call)| {
-            call.head
-                .row
-                .spec
-                .mbms
-                .as_ref()
-                .is_some_and(|mbms| mbms.bearer == bearer)
-        });
-        calls.map(|(name, _)| name.clone()).collect()
-    }
-
-    fn check_bearer(&self, spec: &BearerSpec) -> Result<(), Error> {
-        self.key_for("mscck", &spec.mscck, &[Purpose::Mscck])?;
-        let subchannels = spec.subchannels()?;
-        match spec.mb2u {
-            Some(bm_sc) => self.check_far_end("mb2u", bm_sc.get()),
-            None => {
-                self.check_reachable("control", spec.control.get().ip())?;
-                subchannels.iter().try_for_each(|subchannel| {
-                    self.check_reachable("subchannels", subchannel.media.ip())
-                })
-            }
+    /// Generates the bearer's own MSCCK, or renews a generated one when the bearer is activated.
+    fn provide_mscck(&mut self, name: &str, spec: &BearerSpec) -> Result<(), Error> {
+        if spec.mscck == own_mscck(name) && !self.keys.contains(&spec.mscck) {
+            check_name(&spec.mscck).map_err(|_| {
+                let cause = "the bearer's name is too long to name a key after it; name an MSCCK";
+                Error::invalid("mscck", cause)
+            })?;
+            let key = KeySpec {
+                generate: true,
+                purpose: Some(Purpose::Mscck),
+                ..KeySpec::default()
+            };
+            return self.put_key(&spec.mscck, key).map(drop);
         }
+        let is_activation = self
+            .bearers
+            .get(name)
+            .is_none_or(|earlier| earlier.spec.tmgi != spec.tmgi);
+        if is_activation && self.bearers.users_of(&spec.mscck).all(|it| **it == *name) {
+            self.renew_if_generated(&spec.mscck)?;
+        }
+        Ok(())
     }
+}
+
+/// The name of the MSCCK that is made for a bearer which names none.
+fn own_mscck(bearer: &str) -> String {
+    format!("{bearer}.mscck")
 }

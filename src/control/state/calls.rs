@@ -1,24 +1,20 @@
-//! Puts and deletes calls and legs. Only what differs is written, placed and sent to a worker.
+//! Changes to calls and legs.
 
-use std::collections::BTreeMap;
-
-use super::{
-    Page, PageQuery, Put, State,
-    call_entry::{Call, CallRecord, LegRecord},
-    declared::Kind,
-    journal::Effect,
-    placement::{CallEdit, LegEdit},
-    within_limit,
-};
+use super::{Put, State, declared::Kind};
 use crate::{
-    control::Event,
     control::{
-        Error, ErrorKind,
-        spec::{CallSpec, Edit, LegSpec, MergePatch, RoleSpec, check_name},
+        Error, ErrorKind, Event, OverviewQuery, Page, PageQuery,
+        calls::{
+            edit::{CallEdit, LegChanges},
+            entry::CallEntry,
+            record::LegRecord,
+        },
+        settings::within_limit,
+        spec::{CallSpec, LegSpec, MergePatch, RoleSpec, check_name},
+        views::hop_list,
     },
     floor::server::{self, Urgency},
-    media::{CommandError, Name},
-    net::Command,
+    media::{CallReport, CommandError, Name},
     store::{Table, Write, row_name},
 };
 
@@ -29,60 +25,64 @@ impl State {
 
     pub fn calls(&self, query: &PageQuery) -> Result<Page<CallSpec>, Error> {
         query.of(
-            &self.calls,
+            self.calls.entries(),
             |call| call.legs.len(),
             |name, call| self.call_view(name, call),
         )
     }
 
     pub fn leg(&self, call: &str, name: &str) -> Result<LegSpec, Error> {
-        Ok(self.leg_view(name, self.leg_row(call, name)?))
+        Ok(self.leg_view(name, self.leg_record(call, name)?))
     }
 
     pub fn legs(&self, call: &str, query: &PageQuery) -> Result<Page<LegSpec>, Error> {
         query.of(
             &self.call_entry(call)?.legs,
             |_| 1,
-            |name, leg| self.leg_view(name, &leg.row),
+            |name, leg| self.leg_view(name, &leg.record),
         )
     }
 
+    /// The legs whose name or user matches.
+    pub fn find_legs(
+        &self,
+        call: &str,
+        query: &OverviewQuery,
+    ) -> Result<Page<(String, LegSpec)>, Error> {
+        hop_list::find_legs(self.call_entry(call)?, &self.settings.network, query)
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.calls.entries().len()
+    }
+
+    pub fn leg_count(&self) -> usize {
+        self.calls.leg_count()
+    }
+
     pub fn worker_of(&self, call: &str) -> Result<usize, Error> {
-        Ok(self.call_entry(call)?.head.row.worker)
+        Ok(self.call_entry(call)?.settings.record.worker)
     }
 
     pub fn put_call(&mut self, name: &str, mut spec: CallSpec) -> Result<Put<CallSpec>, Error> {
         check_name(name)?;
+        let limits = &self.settings.limits;
         let legs = std::mem::take(&mut spec.legs);
-        within_limit(
-            legs.len(),
-            self.settings.limits.max_legs_per_call,
-            "max_legs_per_call",
-        )
-        .map_err(|error| error.under(["legs"]))?;
+        within_limit(legs.len(), limits.max_legs_per_call, "max_legs_per_call")
+            .map_err(|error| error.under(["legs"]))?;
         spec.strip();
         self.check_node(name, &spec)?;
-        let earlier = self.calls.get(name);
-        let created = earlier.is_none();
-        let removed = earlier
-            .iter()
-            .flat_map(|call| call.legs.keys())
-            .filter(|leg| !legs.contains_key(&***leg))
-            .cloned()
-            .collect();
-        if created && self.draining {
-            return Err(Error::new(
-                ErrorKind::Draining,
-                "the gateway is draining and takes no new calls",
-            ));
+        let created = !self.calls.contains(name);
+        if created {
+            if self.draining {
+                let cause = "the gateway is draining and takes no new calls";
+                return Err(Error::new(ErrorKind::Draining, cause));
+            }
+            within_limit(self.call_count() + 1, limits.max_calls, "max_calls")?;
         }
-        within_limit(
-            if created { self.calls.len() + 1 } else { 0 },
-            self.settings.limits.max_calls,
-            "max_calls",
-        )?;
-        if self.edit_call(name, spec, legs, removed)? {
-            self.announce_call(name)?;
+        let legs = LegChanges::replacing(self.calls.get(name), legs);
+        if self.edit_call(name, spec, legs)? {
+            self.emit_call_put(name)?;
         }
         Ok(Put {
             created,
@@ -93,17 +93,14 @@ impl State {
     /// Changes a call's own fields, and only those legs that `patch` names.
     pub fn patch_call(&mut self, name: &str, mut patch: MergePatch) -> Result<CallSpec, Error> {
         let call = self.call_entry(name)?;
-        let legs = LegChanges::of(call, patch.take("legs")?)?;
-        if legs.count > call.legs.len() {
-            let limit = self.settings.limits.max_legs_per_call;
-            within_limit(legs.count, limit, "max_legs_per_call")
-                .map_err(|error| error.under(["legs"]))?;
-        }
-        let mut spec = patch.apply_to(&call.head.row.spec)?;
+        let legs = LegChanges::patching(call, patch.take("legs")?)?;
+        legs.check_count(call, &self.settings.limits)
+            .map_err(|error| error.under(["legs"]))?;
+        let mut spec = patch.apply_to(&call.settings.record.spec)?;
         spec.strip();
         self.check_node(name, &spec)?;
-        if self.edit_call(name, spec, legs.put, legs.removed)? {
-            self.announce_call(name)?;
+        if self.edit_call(name, spec, legs)? {
+            self.emit_call_put(name)?;
         }
         self.call(name)
     }
@@ -114,7 +111,7 @@ impl State {
         name: &str,
         patch: MergePatch,
     ) -> Result<LegSpec, Error> {
-        let spec = patch.apply_to(&self.leg_row(call, name)?.spec)?;
+        let spec = patch.apply_to(&self.leg_record(call, name)?.spec)?;
         Ok(self.put_leg(call, name, spec)?.resource)
     }
 
@@ -125,19 +122,17 @@ impl State {
         spec: LegSpec,
     ) -> Result<Put<LegSpec>, Error> {
         let entry = self.call_entry(call)?;
-        let (created, head, user) = (
-            !entry.legs.contains_key(name),
-            entry.head.row.spec.clone(),
-            spec.user.clone(),
-        );
-        within_limit(
-            if created { entry.legs.len() + 1 } else { 0 },
-            self.settings.limits.max_legs_per_call,
-            "max_legs_per_call",
-        )?;
-        let edited = self.edit_call(call, head, [(name.to_owned(), spec)].into(), Vec::new());
+        let created = !entry.legs.contains_key(name);
+        let user = spec.user.clone();
+        let legs = LegChanges {
+            put: [(name.to_owned(), spec)].into(),
+            removed: Vec::new(),
+        };
+        legs.check_count(entry, &self.settings.limits)?;
+        let edited = self.edit_call(call, entry.settings.record.spec.clone(), legs);
         if edited.map_err(|error| error.within(&["legs", name]))? {
-            self.emit_about(call, Some(name), Event::LegPut { user });
+            self.transaction
+                .emit_about(call, Some(name), Event::LegPut { user });
         }
         Ok(Put {
             created,
@@ -146,34 +141,41 @@ impl State {
     }
 
     pub fn delete_leg(&mut self, call: &str, name: &str) -> Result<(), Error> {
-        self.leg(call, name)?;
-        let head = self.call_entry(call)?.head.row.spec.clone();
-        self.edit_call(call, head, BTreeMap::new(), vec![name.into()])?;
-        self.emit_about(call, Some(name), Event::LegDeleted);
+        self.leg_record(call, name)?;
+        let spec = self.call_entry(call)?.settings.record.spec.clone();
+        let legs = LegChanges {
+            removed: vec![name.into()],
+            ..LegChanges::default()
+        };
+        self.edit_call(call, spec, legs)?;
+        self.transaction
+            .emit_about(call, Some(name), Event::LegDeleted);
         Ok(())
     }
 
     pub fn delete_call(&mut self, name: &str) -> Result<(), Error> {
-        self.refuse_if_declared(Kind::Call, name)?;
-        self.remove_call(name, Event::CallDeleted)
+        self.declarations.refuse_deletion(Kind::Call, name)?;
+        self.call_entry(name)?;
+        self.planner().remove_call(&name.into(), Event::CallDeleted);
+        Ok(())
     }
 
-    /// `raised_by` is the leg that is to get the floor for it.
+    /// Sets a call's urgency. `raised_by` is the leg that is to get the floor for it.
     pub fn set_urgency(
         &mut self,
         call: &str,
         urgency: Urgency,
         raised_by: Option<&str>,
     ) -> Result<(), Error> {
-        let Call { head, legs, .. } = self.call_entry(call)?;
-        if head.row.spec.role != RoleSpec::Controlling || !head.has_floor_control {
+        let CallEntry { settings, legs, .. } = self.call_entry(call)?;
+        if settings.record.spec.role != RoleSpec::Controlling || !settings.has_floor_control {
             return Err(CommandError::NoFloorControl.into());
         }
         if let Some(name) = raised_by
             && legs
                 .get(name)
                 .ok_or_else(|| CommandError::NoLeg(name.into()))?
-                .row
+                .record
                 .spec
                 .receive_only
         {
@@ -181,265 +183,144 @@ impl State {
         }
         let spec = CallSpec {
             urgency,
-            ..head.row.spec.clone()
+            ..settings.record.spec.clone()
         };
-        if self.edit_call(call, spec, BTreeMap::new(), Vec::new())? {
-            self.emit_about(call, None, Event::CallUrgency { urgency });
+        if self.edit_call(call, spec, LegChanges::default())? {
+            self.transaction
+                .emit_about(call, None, Event::CallUrgency { urgency });
         }
         Ok(())
     }
 
+    /// Restarts a call's idle timer.
     pub fn keep_alive(&mut self, name: &str) -> Result<(), Error> {
-        let Some(call) = self.calls.get_mut(name) else {
-            return Err(self.missing_call(name));
-        };
-        call.active_at = self.now.instant;
+        self.call_entry(name)?;
+        self.calls.keep_alive(name, self.transaction.now.instant);
         Ok(())
     }
 
-    pub(super) fn call_entry(&self, name: &str) -> Result<&Call, Error> {
+    /// Stores what packets have taught the calls of a worker.
+    pub fn record(&mut self, reports: Vec<CallReport>) {
+        let now = self.transaction.now.instant;
+        for report in reports {
+            if !self.calls.contains(&report.name) {
+                continue;
+            }
+            if report.active {
+                self.calls.keep_alive(&report.name, now);
+            }
+            if self.ownership.is_shared() {
+                self.busy.record(&report, now);
+            }
+            let rows = &mut self.transaction.rows;
+            if let Some(checkpoint) = &report.call {
+                let row = row_name::of_call(&report.name);
+                rows.push(Write::new(Table::CallCheckpoints, row, Some(checkpoint)));
+            }
+            for (leg, checkpoint) in &report.legs {
+                let row = row_name::of_leg(&report.name, leg);
+                rows.push(Write::new(Table::LegCheckpoints, row, Some(checkpoint)));
+            }
+        }
+    }
+
+    pub(super) fn call_entry(&self, name: &str) -> Result<&CallEntry, Error> {
         self.calls.get(name).ok_or_else(|| self.missing_call(name))
     }
 
-    pub(super) fn remove_call(&mut self, name: &str, event: Event) -> Result<(), Error> {
-        let call = self.call_entry(name)?;
-        let (name, worker, legs): (Name, _, Vec<_>) = (
-            name.into(),
-            call.head.row.worker,
-            call.legs.keys().cloned().collect(),
-        );
-        legs.iter().for_each(|leg| self.remove_leg(&name, leg));
-        self.set_head(&name, None);
-        self.journal.writes.extend(
-            [Table::Calls, Table::CallCheckpoints]
-                .map(|table| Write::delete(table, row_name::of_call(&name))),
-        );
-        self.emit_about(&name, None, event);
-        self.journal.effects.push(Effect::Command(
-            worker,
-            Command::run(move |pipeline, now, out| pipeline.remove(&name, now, out)),
-        ));
-        Ok(())
-    }
-
-    pub(super) fn remove_leg(&mut self, call: &Name, leg: &Name) {
-        self.set_leg(call, leg, None);
-        self.save_new_ssrcs();
-        self.journal.writes.extend(
-            [Table::Legs, Table::LegCheckpoints]
-                .map(|table| Write::delete(table, row_name::of_leg(call, leg))),
-        );
-    }
-
-    /// Plans a call's head and some legs anew, because a key or bearer of theirs has changed.
-    pub(super) fn refresh_call(
+    /// Plans a call's settings and some legs anew, because a key or bearer of theirs has changed.
+    pub(super) fn replan_call(
         &mut self,
         name: &Name,
-        head: bool,
+        settings: bool,
         legs: &[Name],
         check: bool,
     ) -> Result<(), Error> {
-        let call = self.call_entry(name)?;
-        let mut edit = CallEdit::of(
-            name.clone(),
-            call.head.row.clone(),
-            call.head.has_floor_control,
-        );
-        edit.replans_head = head;
-        edit.legs = legs
-            .iter()
-            .filter_map(|leg| {
-                Some(LegEdit::unchanged(
-                    leg.clone(),
-                    call.legs.get(leg)?.row.clone(),
-                ))
-            })
-            .collect();
+        let edit = CallEdit::refresh(name, self.call_entry(name)?, settings, legs);
         if check {
-            self.check_draft(&edit)?;
+            self.rules().check(&edit)?;
         }
-        self.place(edit)
+        self.planner().place(edit)
     }
 
-    fn leg_row(&self, call: &str, name: &str) -> Result<&LegRecord, Error> {
-        let leg = self.call_entry(call)?.legs.get(name);
-        Ok(&leg.ok_or_else(|| Error::not_found("leg", name))?.row)
-    }
-
-    fn announce_call(&mut self, name: &str) -> Result<(), Error> {
-        let Call { head, legs, .. } = self.call_entry(name)?;
-        let event = Event::CallPut {
-            role: head.row.spec.role,
-            group: head.row.spec.group.clone(),
-            legs: legs.len(),
-        };
-        self.emit_about(name, None, event);
-        Ok(())
-    }
-
-    /// Returns whether anything differed.
-    fn edit_call(
-        &mut self,
-        name: &str,
-        spec: CallSpec,
-        legs: BTreeMap<String, LegSpec>,
-        removed: Vec<Name>,
-    ) -> Result<bool, Error> {
-        let earlier = self.calls.get_key_value(name);
-        let no_legs = BTreeMap::new();
-        let present = earlier.map_or(&no_legs, |(_, call)| &call.legs);
-        let mut edited = BTreeMap::new();
-        for (name, mut spec) in legs {
-            check_name(&name).map_err(|error| error.under(["legs", &name]))?;
-            spec.strip();
-            let row = present.get(name.as_str()).map(|leg| &leg.row);
-            if row.is_none_or(|row| row.spec != spec) {
-                let name = Name::from(name);
-                edited.insert(
-                    name.clone(),
-                    LegEdit {
-                        name,
-                        spec,
-                        earlier: row.cloned(),
-                        resume: None,
-                    },
-                );
-            }
-        }
-        let added = edited.values().filter(|leg| leg.earlier.is_none()).count();
-        let total = if added > removed.len() {
-            self.legs.iter().sum::<usize>() + added - removed.len()
-        } else {
-            0
-        };
-        within_limit(total, self.settings.limits.max_legs, "max_legs")?;
-
-        // `removed` is in name order.
-        let untouched = || {
-            present.iter().filter(|(name, _)| {
-                !edited.contains_key(*name) && removed.binary_search(name).is_err()
-            })
-        };
-        let all_legs = || {
-            untouched()
-                .map(|(_, leg)| &leg.row.spec)
-                .chain(edited.values().map(|leg| &leg.spec))
-        };
-        if let Some(leg) = edited
-            .values()
-            .rfind(|leg| leg.spec.initiator)
-            .filter(|_| all_legs().filter(|leg| leg.initiator).count() > 1)
-        {
-            return Err(Error::invalid("initiator", "a call has only one initiator")
-                .under(["legs", &leg.name]));
-        }
-        let has_floor_control = spec.has_floor_control(all_legs());
-
-        let head = earlier.map(|(_, call)| &call.head);
-        let concerns_hops = head.is_some_and(|head| {
-            head.has_floor_control != has_floor_control || !head.row.spec.plans_hops_like(&spec)
-        });
-        let untouched: Vec<_> = untouched()
-            .take_while(|_| concerns_hops)
-            .map(|(name, leg)| LegEdit::unchanged(name.clone(), leg.row.clone()))
-            .collect();
-        let emptiest = || {
-            (0..self.legs.len())
-                .min_by_key(|&worker| self.legs[worker])
-                .unwrap_or_default()
-        };
-        let edit = CallEdit {
-            name: earlier.map_or_else(|| name.into(), |(name, _)| name.clone()),
-            replans_head: concerns_hops || head.is_none_or(|head| head.row.spec != spec),
-            row: CallRecord {
-                spec,
-                worker: head.map_or_else(emptiest, |head| head.row.worker),
-                mbms: head.and_then(|head| head.row.mbms),
-            },
-            earlier: head.map(|head| head.row.clone()),
-            has_floor_control,
-            legs: untouched.into_iter().chain(edited.into_values()).collect(),
-            removed,
-            resume: None,
-        };
-        let differs = edit.replans_head || !edit.legs.is_empty() || !edit.removed.is_empty();
+    /// Checks and places a change to a call. Returns whether anything differed.
+    fn edit_call(&mut self, name: &str, spec: CallSpec, legs: LegChanges) -> Result<bool, Error> {
+        let edit = CallEdit::towards(&self.calls, name, spec, legs, &self.settings.limits)?;
+        let differs = !edit.is_empty();
         if differs {
-            self.check_draft(&edit)?;
-            self.place(edit)?;
+            self.rules().check(&edit)?;
+            self.planner().place(edit)?;
         }
         self.keep_alive(name)?;
         Ok(differs)
     }
 
-    fn check_draft(&self, edit: &CallEdit) -> Result<(), Error> {
-        let call = &edit.row.spec;
-        if edit.replans_head {
-            self.check_call(call)?;
+    /// Refuses a call that this node of a cluster may not have.
+    fn check_node(&self, name: &str, spec: &CallSpec) -> Result<(), Error> {
+        let is_new = !self.calls.contains(name);
+        if is_new && self.ownership.has_call(name) {
+            return Err(self.missing_call(name));
         }
-        let check = |leg: &LegEdit| {
-            self.check_leg(call, &leg.spec, leg.earlier.as_ref())
-                .map_err(|error| error.under(["legs", &leg.name]))
+        if is_new && self.ownership.is_standby() {
+            let cause = "this node is a standby, and no other can take the call";
+            return Err(Error::new(ErrorKind::Contended, cause));
+        }
+        let sender = spec
+            .mbms
+            .as_ref()
+            .and_then(|mbms| self.ownership.other_holder_of(&mbms.bearer));
+        let Some(sender) = sender else {
+            return Ok(());
         };
-        edit.legs.iter().try_for_each(check)
+        let kind = if is_new {
+            ErrorKind::Contended
+        } else {
+            ErrorKind::Conflict
+        };
+        let cause = format!(
+            "the node {sender:?} sends on this bearer; delete the call and put it anew, and it goes there"
+        );
+        Err(Error::new(kind, cause).under(["mbms", "bearer"]))
     }
 
-    fn call_view(&self, name: &str, call: &Call) -> CallSpec {
+    /// The error for a call that is not here. It may be on its way, or have just left.
+    fn missing_call(&self, name: &str) -> Error {
+        if self.ownership.has_call(name) {
+            return Error::new(
+                ErrorKind::Contended,
+                "the call is moving between nodes; try again",
+            );
+        }
+        Error::not_found("call", name)
+    }
+
+    fn leg_record(&self, call: &str, name: &str) -> Result<&LegRecord, Error> {
+        let leg = self.call_entry(call)?.legs.get(name);
+        Ok(&leg.ok_or_else(|| Error::not_found("leg", name))?.record)
+    }
+
+    fn emit_call_put(&mut self, name: &str) -> Result<(), Error> {
+        let CallEntry { settings, legs, .. } = self.call_entry(name)?;
+        let event = Event::CallPut {
+            role: settings.record.spec.role,
+            group: settings.record.spec.group.clone(),
+            legs: legs.len(),
+        };
+        self.transaction.emit_about(name, None, event);
+        Ok(())
+    }
+
+    fn call_view(&self, name: &str, call: &CallEntry) -> CallSpec {
         CallSpec {
-            node: self.node_name(),
+            node: self.ownership.node_name().map(str::to_owned),
             ..call.view(name, &self.settings.network)
         }
     }
 
-    fn leg_view(&self, name: &str, row: &LegRecord) -> LegSpec {
+    fn leg_view(&self, name: &str, record: &LegRecord) -> LegSpec {
         LegSpec {
             name: Some(name.to_owned()),
-            ..row.view(&self.settings.network)
+            ..record.view(&self.settings.network)
         }
-    }
-}
-
-/// What a patch does to the legs of a call.
-#[derive(Default)]
-struct LegChanges {
-    put: BTreeMap<String, LegSpec>,
-    /// In name order.
-    removed: Vec<Name>,
-    /// How many legs the call has afterwards.
-    count: usize,
-}
-
-impl LegChanges {
-    fn of(call: &Call, edit: Option<Edit>) -> Result<Self, Error> {
-        let edits = match edit {
-            None => Vec::new(),
-            Some(Edit::Merge(legs)) => legs.into_edits().map_err(|error| error.under(["legs"]))?,
-            Some(Edit::Remove) => {
-                let names = call.legs.keys();
-                names.map(|name| (name.to_string(), Edit::Remove)).collect()
-            }
-        };
-        let mut changes = Self {
-            count: call.legs.len(),
-            ..Self::default()
-        };
-        for (name, edit) in edits {
-            let spec = match (edit, call.legs.get(name.as_str())) {
-                (Edit::Merge(patch), Some(leg)) => patch.apply_to(&leg.row.spec),
-                (Edit::Merge(patch), None) => {
-                    changes.count += 1;
-                    patch.create()
-                }
-                (Edit::Remove, Some(_)) => {
-                    changes.count -= 1;
-                    changes.removed.push(name.into());
-                    continue;
-                }
-                (Edit::Remove, None) => continue,
-            };
-            let spec = spec.map_err(|error| error.under(["legs", &name]))?;
-            changes.put.insert(name, spec);
-        }
-        changes.removed.sort();
-        Ok(changes)
     }
 }

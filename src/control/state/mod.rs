@@ -1,80 +1,83 @@
-//! Every key, bearer and call, and where each hop is placed.
+//! The tables together: what spans them, and the savepoint over all of them.
 //!
-//! A change alters the state at once and leaves a journal: rows to write, and what to do when
-//! they are durable. The caller commits [`State::take_writes`] and then calls
-//! [`State::confirm`], after [`State::abort`] if the commit failed.
+//! A change alters the tables at once and leaves a transaction. The caller commits
+//! [`State::take_writes`] and then calls [`State::confirm`], after [`State::abort`] if the commit
+//! failed.
 
 mod bearers;
-mod bridges;
-mod busy;
-mod call_entry;
-mod call_rules;
 mod calls;
 mod declared;
-mod destinations;
-mod history;
-mod hop_keys;
-mod hop_list;
-mod journal;
-mod key_entry;
-mod key_exchange;
+pub(crate) mod handover;
 mod keys;
-mod maintain;
-mod moves;
-mod overview;
-mod page;
-mod placement;
-mod plans;
-mod ports;
-mod regroups;
-mod replay;
+mod maintenance;
+pub(crate) mod remote;
 mod restore;
-mod shared;
+#[cfg(test)]
+mod tests;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use foldhash::HashMap;
-pub use hop_list::HopSummary;
-pub use journal::Outcome;
-pub use key_exchange::Replays;
-pub(crate) use moves::Arrival;
-pub use overview::{Overview, OverviewQuery};
-pub use page::{Page, PageQuery};
-use serde::Serialize;
-use utoipa::ToSchema;
+use declared::Declarations;
+use maintenance::Schedule;
 
 use super::{
-    Error, Settings,
+    Error, ErrorKind, Event, EventEnvelope, Overview, OverviewQuery, ResourceCounts, Settings,
     backend::{Ownership, Standalone},
+    bearers::BearerTable,
+    calls::{CallTable, busy::BusyCalls, rules::Rules},
+    keys::{KeyTable, replay::ReplayTables},
+    plan::{Planner, contexts::CryptoContexts},
+    ports::{PortAllocator, destinations::Destinations},
+    spec::Declared,
+    transaction::{self, Effect, Transaction},
 };
 use crate::{
-    control::Event,
+    keys::UnixMillis,
+    kms::Saved,
     media::{Name, Now},
-    store::{IndexesLeft, Ledger},
+    net::Command,
+    store::{Contents, Downtime, IndexesLeft, Ledger, Table, Write},
 };
 
+/// All that the control plane holds. It has one writer, and a change is all or nothing.
 pub struct State {
     settings: Arc<Settings>,
-    now: Now,
-    keys: BTreeMap<Name, Arc<key_entry::KeyEntry>>,
-    /// How many bearers, calls and hops refer to each key. Saves a search for the unused ones.
-    key_uses: HashMap<Name, u32>,
-    bearers: BTreeMap<Name, Arc<bearers::BearerEntry>>,
-    calls: BTreeMap<Name, call_entry::Call>,
-    /// By worker.
-    legs: Vec<usize>,
-    declared: Arc<declared::Digests>,
-    ports: ports::PortAllocator,
+    declarations: Arc<Declarations>,
+    keys: KeyTable,
+    bearers: BearerTable,
+    calls: CallTable,
+    ports: PortAllocator,
     ledger: Ledger,
-    replay: replay::ReplayTables,
-    journal: journal::Journal,
-    maintenance: maintain::Maintenance,
-    draining: bool,
+    replay: ReplayTables,
+    transaction: Transaction,
+    /// The last state that is known to be durable.
+    confirmed: Savepoint,
     ownership: Arc<dyn Ownership>,
-    busy: busy::BusyCalls,
-    history: history::History,
-    /// As it was at the start.
-    provisioning: crate::kms::Saved,
+    schedule: Schedule,
+    busy: BusyCalls,
+    draining: bool,
+    /// The state of the KMS clients, as it was at the start.
+    provisioning: Saved,
+}
+
+/// A state to which all the tables can be rolled back.
+#[derive(Clone)]
+struct Savepoint {
+    settings: Arc<Settings>,
+    declarations: Arc<Declarations>,
+    keys: super::keys::Savepoint,
+    bearers: usize,
+    calls: usize,
+    transaction: transaction::Savepoint,
+}
+
+/// What is to be done now that a batch is durable.
+pub struct Outcome {
+    /// By worker, in the order in which they must be run.
+    pub commands: Vec<Vec<Command>>,
+    pub events: Vec<EventEnvelope>,
+    /// The calls that have come or gone, in order, each with its worker if it is now here.
+    pub placements: Vec<(Name, Option<usize>)>,
 }
 
 /// A resource as it stands after a `PUT`.
@@ -93,35 +96,8 @@ pub enum Resource<'a> {
     Leg { call: &'a str, leg: &'a str },
 }
 
-/// How much of everything there is.
-#[derive(Clone, Debug, Default, Serialize, ToSchema)]
-#[schema(as = Census)]
-pub struct ResourceCounts {
-    pub keys: usize,
-    pub bearers: usize,
-    pub calls: usize,
-    pub legs: usize,
-    pub ports_open: usize,
-    pub ports_free: usize,
-    pub subchannels: usize,
-    pub subchannels_free: usize,
-    /// Keys in use that have spent most of their SRTCP indexes.
-    pub keys_near_index_limit: usize,
-    /// The fewest SRTCP indexes left to any key in use.
-    pub least_indexes_left: Option<u32>,
-    /// The fewest seconds that any key's indexes last at its present rate.
-    pub least_indexes_left_s: Option<u64>,
-    /// Datagrams that the kernel dropped because a receive buffer was full.
-    pub kernel_drops: u64,
-    /// As granted by the kernel.
-    pub receive_buffer_bytes: usize,
-    pub send_buffer_bytes: usize,
-    pub draining: bool,
-    pub store_is_failing: bool,
-}
-
 impl State {
-    /// A directory that hands out port numbers without binding them.
+    /// A state that hands out port numbers without binding them.
     pub fn dry(settings: Settings, now: Now) -> Self {
         Self::new(settings, now, false)
     }
@@ -131,91 +107,187 @@ impl State {
     }
 
     fn new(settings: Settings, now: Now, binds: bool) -> Self {
+        let settings = Arc::new(settings);
+        let declarations = Arc::default();
         Self {
-            now,
-            keys: BTreeMap::new(),
-            key_uses: HashMap::default(),
-            bearers: BTreeMap::new(),
-            calls: BTreeMap::new(),
-            legs: vec![0; settings.network.workers],
-            declared: Arc::default(),
-            ports: ports::PortAllocator::new(settings.network.clone(), binds),
+            keys: KeyTable::default(),
+            bearers: BearerTable::default(),
+            calls: CallTable::new(settings.network.workers),
+            ports: PortAllocator::new(settings.network.clone(), binds),
             ledger: Ledger::default(),
-            replay: replay::ReplayTables::new(settings.replay_window()),
-            journal: journal::Journal::default(),
-            maintenance: maintain::Maintenance::new(now.instant),
-            draining: false,
+            replay: ReplayTables::new(settings.replay_window()),
+            transaction: Transaction::new(now),
+            confirmed: Savepoint::start(&settings, &declarations),
             ownership: Arc::new(Standalone),
-            busy: Default::default(),
-            history: Default::default(),
-            provisioning: Default::default(),
-            settings: Arc::new(settings),
+            schedule: Schedule::new(now.instant),
+            busy: BusyCalls::default(),
+            draining: false,
+            provisioning: Saved::default(),
+            settings,
+            declarations,
         }
     }
 
     pub fn set_time(&mut self, now: Now) {
-        self.now = now;
+        self.transaction.now = now;
     }
 
-    pub fn call_count(&self) -> usize {
-        self.calls.len()
-    }
-
-    /// Fails if `resource` exists, on this node or another.
-    pub fn require_absent(&self, resource: Resource) -> Result<(), Error> {
-        let (what, name, exists) = match resource {
-            Resource::Key(name) => ("key", name, self.keys.contains_key(name)),
-            Resource::Bearer(name) => ("bearer", name, self.bearers.contains_key(name)),
-            Resource::Call(name) => {
-                let is_elsewhere = self.is_elsewhere(declared::Kind::Call, name);
-                ("call", name, is_elsewhere || self.calls.contains_key(name))
-            }
-            Resource::Leg { call, leg } => {
-                ("leg", leg, self.call_entry(call)?.legs.contains_key(leg))
-            }
+    /// Runs `change`, and leaves no trace of it if it fails.
+    pub fn attempt<T>(
+        &mut self,
+        actor: &str,
+        change: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        actor.clone_into(&mut self.transaction.actor);
+        let savepoint = Savepoint {
+            settings: self.settings.clone(),
+            declarations: self.declarations.clone(),
+            keys: self.keys.savepoint(),
+            bearers: self.bearers.savepoint(),
+            calls: self.calls.savepoint(),
+            transaction: self.transaction.savepoint(),
         };
-        if exists {
-            let cause = format!("there is a {what} named {name:?} already");
-            return Err(Error::new(super::ErrorKind::Exists, cause));
-        }
-        Ok(())
+        change(self).inspect_err(|_| self.roll_back(savepoint))
     }
 
-    /// Returns the settings that differ but need a restart.
+    /// The rows of the batch, with the reservations of SRTCP indexes that it needs.
+    pub fn take_writes(&mut self) -> Vec<Write> {
+        let mut writes = self.take_rows();
+        writes.extend(self.ledger.writes());
+        writes
+    }
+
+    /// The rows of the batch alone, for a store that takes index blocks from the ledger itself.
+    pub(crate) fn take_rows(&mut self) -> Vec<Write> {
+        std::mem::take(&mut self.transaction.rows)
+    }
+
+    /// Takes back everything since the last [`Self::confirm`].
+    pub fn abort(&mut self) {
+        self.roll_back(self.confirmed.clone());
+        self.ledger.abort();
+        self.schedule.recheck_expiry(self.transaction.now.instant);
+    }
+
+    /// Takes the batch as durable, and starts the next.
+    pub fn confirm(&mut self) -> Outcome {
+        self.keys.confirm();
+        self.bearers.confirm();
+        let placements = self.calls.confirm();
+        let is_reconfigured = !Arc::ptr_eq(&self.settings, &self.confirmed.settings)
+            || !Arc::ptr_eq(&self.declarations, &self.confirmed.declarations);
+        if is_reconfigured || !placements.is_empty() {
+            self.schedule.recheck_expiry(self.transaction.now.instant);
+        }
+        self.confirmed = Savepoint::start(&self.settings, &self.declarations);
+        // In a cluster, only a swap of the shared counter may open indexes.
+        if !self.ownership.is_shared() {
+            self.ledger.confirm();
+        }
+
+        let mut outcome = Outcome {
+            commands: (0..self.calls.worker_count()).map(|_| Vec::new()).collect(),
+            events: Vec::new(),
+            placements,
+        };
+        let (opened, closed) = self.ports.take_socket_changes();
+        for (worker, command) in opened {
+            outcome.commands[worker].push(command);
+        }
+        for effect in std::mem::take(&mut self.transaction.effects) {
+            self.apply(effect, &mut outcome);
+        }
+        for (worker, command) in closed {
+            outcome.commands[worker].push(command);
+        }
+        outcome
+    }
+
+    /// Takes up where the store left off.
+    pub fn restore(
+        &mut self,
+        contents: Contents,
+        downtime: Downtime,
+        renew_ssrcs: bool,
+    ) -> Result<(), Error> {
+        restore::restore(self, contents, downtime, renew_ssrcs)
+    }
+
+    /// Applies what has changed in the keys, bearers and calls of the configuration file.
+    pub fn declare(&mut self, declared: Declared) -> Result<(), Error> {
+        declared::apply(self, declared)
+    }
+
+    /// Does what is due by the clock.
+    pub fn maintain(&mut self) {
+        maintenance::run(self);
+    }
+
+    /// There have been packets or changes since the last [`Self::maintain`].
+    pub fn note_activity(&mut self) {
+        self.schedule.note_activity();
+    }
+
+    /// Takes on new settings. Returns those that differ but need a restart.
     pub fn reconfigure(&mut self, mut settings: Settings) -> Vec<&'static str> {
         let fixed = settings.keep_fixed(&self.settings);
-        self.set_settings(Arc::new(settings));
-        self.emit(Event::GatewayReloaded);
+        self.settings = Arc::new(settings);
+        self.transaction.effects.push(Effect::Reconfigure);
+        self.transaction.emit(Event::GatewayReloaded);
         fixed
     }
 
     /// Refuses new calls from now on. Returns how long a drain may take by default.
     pub fn drain(&mut self) -> Duration {
         if !std::mem::replace(&mut self.draining, true) {
-            self.emit(Event::GatewayDraining {
-                calls: self.calls.len(),
+            self.transaction.emit(Event::GatewayDraining {
+                calls: self.call_count(),
             });
         }
         Duration::from_secs(self.settings.limits.drain_timeout_s.into())
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.draining
+    }
+
+    /// Fails if `resource` exists, on this node or another.
+    pub fn require_absent(&self, resource: Resource) -> Result<(), Error> {
+        let (what, name, exists) = match resource {
+            Resource::Key(name) => ("key", name, self.keys.contains(name)),
+            Resource::Bearer(name) => ("bearer", name, self.bearers.get(name).is_some()),
+            Resource::Call(name) => (
+                "call",
+                name,
+                self.calls.contains(name) || self.ownership.has_call(name),
+            ),
+            Resource::Leg { call, leg } => {
+                ("leg", leg, self.call_entry(call)?.legs.contains_key(leg))
+            }
+        };
+        if exists {
+            let cause = format!("there is a {what} named {name:?} already");
+            return Err(Error::new(ErrorKind::Exists, cause));
+        }
+        Ok(())
+    }
+
     pub fn resource_counts(&mut self) -> ResourceCounts {
-        let pools = || self.bearers.values().map(|bearer| &bearer.plan.pool);
+        let bearers = self.bearers.entries();
         let (receive_buffer_bytes, send_buffer_bytes) = self.ports.granted_buffers();
-        let least_left = self.ledger.least_left(self.now.unix_millis());
+        let least_left = self.ledger.least_left(self.unix_millis());
         ResourceCounts {
-            keys: self.keys.len(),
-            bearers: self.bearers.len(),
-            calls: self.calls.len(),
+            keys: self.keys.entries().len(),
+            bearers: bearers.len(),
+            calls: self.call_count(),
             legs: self.leg_count(),
             ports_open: self.ports.open_count(),
             ports_free: self.ports.free_count(),
-            subchannels: self
-                .bearers
+            subchannels: bearers
                 .values()
                 .map(|bearer| bearer.spec.subchannels.len())
                 .sum(),
-            subchannels_free: pools().map(|pool| pool.free()).sum(),
+            subchannels_free: bearers.values().map(|bearer| bearer.plan.pool.free()).sum(),
             keys_near_index_limit: self.ledger.keys_near_limit(),
             least_indexes_left: least_left.map(|left| left.count),
             least_indexes_left_s: least_left.and_then(IndexesLeft::seconds),
@@ -227,17 +299,117 @@ impl State {
         }
     }
 
+    pub fn overview(&self, query: &OverviewQuery) -> Result<Overview, Error> {
+        Overview::of(
+            &self.calls,
+            &self.bearers,
+            &self.keys,
+            &self.ledger,
+            query,
+            self.unix_millis(),
+        )
+    }
+
+    pub fn provisioning(&self) -> &Saved {
+        &self.provisioning
+    }
+
+    /// Stores the state of the KMS clients. Only a restart reads it, so it needs no undoing.
+    pub fn set_provisioning(&mut self, saved: Saved) {
+        self.transaction
+            .rows
+            .push(Write::new(Table::Provisioning, "state", Some(&saved)));
+    }
+
+    /// Makes this the state of one node of several.
+    pub(crate) fn join(&mut self, ownership: Arc<dyn Ownership>) {
+        self.replay.share();
+        self.ownership = ownership;
+    }
+
+    pub(crate) fn ledger(&mut self) -> &mut Ledger {
+        &mut self.ledger
+    }
+
     pub(super) fn checkpoint_interval(&self) -> Duration {
         Duration::from_millis(self.settings.state.checkpoint_ms.into())
     }
+
+    fn unix_millis(&self) -> UnixMillis {
+        self.transaction.unix_millis()
+    }
+
+    fn rules(&self) -> Rules<'_> {
+        Rules {
+            keys: &self.keys,
+            bearers: &self.bearers,
+            destinations: Destinations {
+                network: &self.settings.network,
+                ports: &self.ports,
+            },
+        }
+    }
+
+    fn planner(&mut self) -> Planner<'_> {
+        Planner {
+            network: &self.settings.network,
+            keys: &self.keys,
+            bearers: &self.bearers,
+            calls: &mut self.calls,
+            ports: &mut self.ports,
+            contexts: CryptoContexts {
+                ledger: &mut self.ledger,
+                replay: &mut self.replay,
+                now: self.transaction.unix_millis(),
+            },
+            transaction: &mut self.transaction,
+            is_shared: self.ownership.is_shared(),
+        }
+    }
+
+    fn roll_back(&mut self, savepoint: Savepoint) {
+        self.settings = savepoint.settings;
+        self.declarations = savepoint.declarations;
+        self.keys.roll_back(savepoint.keys);
+        self.bearers.roll_back(savepoint.bearers);
+        self.calls.roll_back(
+            savepoint.calls,
+            &mut self.ports,
+            self.transaction.now.instant,
+        );
+        self.transaction.roll_back(savepoint.transaction);
+    }
+
+    fn apply(&mut self, effect: Effect, outcome: &mut Outcome) {
+        match effect {
+            Effect::Validity(key, validity) => key.set_validity(validity),
+            Effect::Withdraw(key) => {
+                key.withdraw();
+                self.replay.note_deletion(key.key.sending_fingerprint());
+            }
+            Effect::Command(worker, command) => outcome.commands[worker].push(command),
+            Effect::Event(event) => outcome.events.push(event),
+            Effect::Reconfigure => {
+                self.ports.reconfigure(self.settings.network.clone());
+                for commands in &mut outcome.commands {
+                    let limits = self.settings.pipeline_limits();
+                    commands.push(Command::run(|pipeline, _, _| pipeline.set_limits(limits)));
+                }
+            }
+        }
+    }
 }
 
-fn within_limit(count: usize, limit: usize, setting: &str) -> Result<(), Error> {
-    if count > limit {
-        return Err(Error::new(
-            super::ErrorKind::LimitReached,
-            format!("limits.{setting} allows {limit}"),
-        ));
+impl Savepoint {
+    /// The start of a batch.
+    fn start(settings: &Arc<Settings>, declarations: &Arc<Declarations>) -> Self {
+        Self {
+            settings: settings.clone(),
+            declarations: declarations.clone(),
+            keys: Default::default(),
+            bearers: 0,
+            calls: 0,
+            transaction: Default::default(),
+        }
     }
-    Ok(())
 }

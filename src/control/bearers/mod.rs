@@ -1,0 +1,125 @@
+//! The MBMS bearers by name.
+
+mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
+
+pub(super) use stored::BearerRecord;
+
+use super::{Error, settings::Network, spec::BearerSpec, undo::UndoMap};
+use crate::{
+    mbms::Pool,
+    media::{BearerPlan, Name},
+};
+
+/// Every bearer, with the pool of subchannels that its calls share.
+#[derive(Default)]
+pub(super) struct BearerTable {
+    entries: UndoMap<BearerEntry>,
+}
+
+/// A bearer as it was given, and as the workers have it.
+pub(super) struct BearerEntry {
+    pub spec: BearerSpec,
+    pub plan: Arc<BearerPlan>,
+}
+
+impl BearerTable {
+    pub fn entries(&self) -> &BTreeMap<Name, Arc<BearerEntry>> {
+        self.entries.entries()
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<BearerEntry>> {
+        self.entries().get(name)
+    }
+
+    pub fn require(&self, name: &str) -> Result<&Arc<BearerEntry>, Error> {
+        self.get(name)
+            .ok_or_else(|| Error::not_found("bearer", name))
+    }
+
+    /// The bearers that have a key as their MSCCK.
+    pub fn users_of(&self, key: &str) -> impl Iterator<Item = &Name> {
+        let users = self
+            .entries()
+            .iter()
+            .filter(move |(_, bearer)| bearer.spec.mscck == key);
+        users.map(|(name, _)| name)
+    }
+
+    /// Puts a bearer under a name. Subchannels that it had before stay with the calls on them.
+    pub fn install(
+        &mut self,
+        name: &Name,
+        spec: BearerSpec,
+        network: &Network,
+    ) -> Result<(), Error> {
+        let control = spec.control.get();
+        let source = spec.source.or_else(|| network.advertise_to(control.ip()));
+        let source = match source.filter(|source| source.is_ipv4() == control.is_ipv4()) {
+            Some(source) => source,
+            None if spec.mb2u.is_none() => control.ip(),
+            None => {
+                return Err(Error::invalid(
+                    "source",
+                    "MB2-U needs an inner source address of the same family as control",
+                ));
+            }
+        };
+        let no_pool = Pool::default();
+        let pool = self
+            .get(name)
+            .map_or(&no_pool, |earlier| &earlier.plan.pool)
+            .revised(spec.subchannels()?);
+        let plan = BearerPlan {
+            tmgi: spec.tmgi.0.0.clone(),
+            lines: spec.lines()?,
+            timers: spec.timers()?,
+            control,
+            pool,
+            mb2u: spec.mb2u.map(|address| address.get()),
+            source,
+        };
+        self.entries.set(
+            name,
+            Some(Arc::new(BearerEntry {
+                spec,
+                plan: Arc::new(plan),
+            })),
+        );
+        Ok(())
+    }
+
+    pub fn remove(&mut self, name: &Name) {
+        self.entries.set(name, None);
+    }
+
+    pub fn savepoint(&self) -> usize {
+        self.entries.savepoint()
+    }
+
+    pub fn roll_back(&mut self, savepoint: usize) {
+        self.entries.roll_back(savepoint);
+    }
+
+    /// The changes so far are durable.
+    pub fn confirm(&mut self) {
+        self.entries.confirm();
+    }
+}
+
+impl BearerEntry {
+    /// An address that the bearer's packets are sent to.
+    pub fn destination(&self) -> IpAddr {
+        self.plan.mb2u.unwrap_or(self.plan.control).ip()
+    }
+
+    pub fn view(&self, name: &str) -> BearerSpec {
+        BearerSpec {
+            name: Some(name.to_owned()),
+            ..self.spec.clone()
+        }
+    }
+}

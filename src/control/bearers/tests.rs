@@ -1,0 +1,61 @@
+//! The bearer table alone.
+
+use serde_json::json;
+
+use super::*;
+use crate::control::test_support::document;
+
+fn bearer(mscck: &str, subchannels: &[&str]) -> BearerSpec {
+    document(json!({
+        "tmgi": "00000100f110", "mscck": mscck, "control": "239.1.1.1:5000",
+        "subchannels": subchannels,
+    }))
+}
+
+#[test]
+fn a_rollback_restores_a_bearer_with_its_key_and_its_pool() {
+    let network = Network::default();
+    let name = Name::from("city");
+    let mut bearers = BearerTable::default();
+    bearers
+        .install(&name, bearer("old", &["239.1.1.2:5002"]), &network)
+        .unwrap();
+    bearers.confirm();
+    let wider = bearer("new", &["239.1.1.2:5002", "239.1.1.3:5002"]);
+    bearers.install(&name, wider, &network).unwrap();
+    assert_eq!(bearers.require("city").unwrap().plan.pool.free(), 2);
+    assert_eq!(bearers.users_of("old").count(), 0);
+    bearers.remove(&name);
+    assert!(bearers.require("city").is_err());
+
+    bearers.roll_back(0);
+    assert_eq!(bearers.require("city").unwrap().plan.pool.free(), 1);
+    assert!(bearers.users_of("old").eq([&name]));
+}
+
+#[test]
+fn mb2u_needs_an_inner_source_of_the_groups_ip_version() {
+    let spec = BearerSpec {
+        mb2u: Some("127.0.0.1:7000".to_owned().try_into().unwrap()),
+        source: Some("2001:db8::1".parse().unwrap()),
+        ..bearer("key", &["239.1.1.2:5002"])
+    };
+    let mut bearers = BearerTable::default();
+    let refusal = bearers.install(&"city".into(), spec, &Network::default());
+    assert!(refusal.unwrap_err().to_string().starts_with("source"));
+    assert!(bearers.entries().is_empty());
+}
+
+#[test]
+fn a_record_keeps_every_field_and_passes_over_those_of_later_releases() {
+    let mut json = json!({
+        "tmgi": "00000100f110", "mscck": "key", "control": "239.1.1.1:5000",
+        "subchannels": [{"media": "239.1.1.3:5002", "floor_port": 5004}], "mb2u": "127.0.0.1:7000",
+        "source": "192.0.2.1", "audio_m_line": 3, "floor_m_line": 4, "t15_ms": 1, "t16_ms": 2,
+        "t17_ms": 3, "c17": 4,
+    });
+    let spec: BearerSpec = document(json.clone());
+    assert_eq!(json!(BearerRecord::from(spec.clone())), json);
+    json["later"] = json!(true);
+    assert_eq!(BearerSpec::from(document::<BearerRecord>(json)), spec);
+}

@@ -1,0 +1,251 @@
+//! Works out how a call is to change. Only what differs is written, placed and sent to a worker.
+
+use std::collections::BTreeMap;
+
+use super::{
+    CallTable,
+    entry::{CallEntry, CallSettings},
+    record::{CallRecord, LegRecord},
+};
+use crate::{
+    control::{
+        Error,
+        settings::{Limits, within_limit},
+        spec::{CallSpec, Edit, LegSpec, check_name},
+    },
+    media::{CallCheckpoint, LegCheckpoint, Name},
+};
+
+/// A call as it is to be, with only the legs that need planning.
+pub(crate) struct CallEdit {
+    pub name: Name,
+    pub record: CallRecord,
+    /// What the store holds.
+    pub earlier: Option<CallRecord>,
+    pub has_floor_control: bool,
+    pub replans_settings: bool,
+    pub legs: Vec<LegEdit>,
+    pub removed: Vec<Name>,
+    pub resume: Option<CallCheckpoint>,
+}
+
+/// A leg as it is to be.
+pub(crate) struct LegEdit {
+    pub name: Name,
+    pub spec: LegSpec,
+    pub earlier: Option<LegRecord>,
+    pub resume: Option<LegCheckpoint>,
+}
+
+/// What a request does to the legs of a call.
+#[derive(Default)]
+pub(crate) struct LegChanges {
+    pub put: BTreeMap<String, LegSpec>,
+    /// In name order.
+    pub removed: Vec<Name>,
+}
+
+impl CallEdit {
+    /// An edit that plans a stored call anew, so far without its legs.
+    pub fn of(name: Name, record: CallRecord, has_floor_control: bool) -> Self {
+        Self {
+            name,
+            earlier: Some(record.clone()),
+            record,
+            has_floor_control,
+            replans_settings: true,
+            legs: Vec::new(),
+            removed: Vec::new(),
+            resume: None,
+        }
+    }
+
+    /// What it takes to give a call these settings and legs.
+    pub fn towards(
+        calls: &CallTable,
+        name: &str,
+        spec: CallSpec,
+        legs: LegChanges,
+        limits: &Limits,
+    ) -> Result<Self, Error> {
+        let earlier = calls.entries().get_key_value(name);
+        let no_legs = BTreeMap::new();
+        let present = earlier.map_or(&no_legs, |(_, call)| &call.legs);
+        let removed = legs.removed;
+        let mut edited = BTreeMap::new();
+        for (name, mut spec) in legs.put {
+            check_name(&name).map_err(|error| error.under(["legs", &name]))?;
+            spec.strip();
+            let record = present.get(name.as_str()).map(|leg| &leg.record);
+            if record.is_none_or(|record| record.spec != spec) {
+                let name = Name::from(name);
+                edited.insert(
+                    name.clone(),
+                    LegEdit {
+                        name,
+                        spec,
+                        earlier: record.cloned(),
+                        resume: None,
+                    },
+                );
+            }
+        }
+        let added = edited.values().filter(|leg| leg.earlier.is_none()).count();
+        if added > removed.len() {
+            within_limit(
+                calls.leg_count() + added - removed.len(),
+                limits.max_legs,
+                "max_legs",
+            )?;
+        }
+
+        let untouched = || {
+            present.iter().filter(|(name, _)| {
+                !edited.contains_key(*name) && removed.binary_search(name).is_err()
+            })
+        };
+        let all_legs = || {
+            untouched()
+                .map(|(_, leg)| &leg.record.spec)
+                .chain(edited.values().map(|leg| &leg.spec))
+        };
+        if let Some(leg) = edited.values().rfind(|leg| leg.spec.initiator)
+            && all_legs().filter(|leg| leg.initiator).count() > 1
+        {
+            return Err(Error::invalid("initiator", "a call has only one initiator")
+                .under(["legs", &leg.name]));
+        }
+        let has_floor_control = spec.has_floor_control(all_legs());
+
+        let settings = earlier.map(|(_, call)| &call.settings);
+        let concerns_hops = settings.is_some_and(|it| {
+            it.has_floor_control != has_floor_control || !it.record.spec.plans_hops_like(&spec)
+        });
+        let mut legs = Vec::new();
+        if concerns_hops {
+            legs.extend(
+                untouched().map(|(name, leg)| LegEdit::unchanged(name.clone(), leg.record.clone())),
+            );
+        }
+        legs.extend(edited.into_values());
+        Ok(Self {
+            name: earlier.map_or_else(|| name.into(), |(name, _)| name.clone()),
+            replans_settings: concerns_hops || settings.is_none_or(|it| it.record.spec != spec),
+            record: CallRecord {
+                spec,
+                worker: settings.map_or_else(|| calls.emptiest_worker(), |it| it.record.worker),
+                mbms: settings.and_then(|it| it.record.mbms),
+            },
+            earlier: settings.map(|it| it.record.clone()),
+            has_floor_control,
+            legs,
+            removed,
+            resume: None,
+        })
+    }
+
+    /// An edit that plans some legs anew as they are, because a key or bearer has changed.
+    pub fn refresh(name: &Name, call: &CallEntry, replans_settings: bool, legs: &[Name]) -> Self {
+        let unchanged = |leg: &Name| {
+            Some(LegEdit::unchanged(
+                leg.clone(),
+                call.legs.get(leg)?.record.clone(),
+            ))
+        };
+        let CallSettings {
+            record,
+            has_floor_control,
+            ..
+        } = &*call.settings;
+        Self {
+            replans_settings,
+            legs: legs.iter().filter_map(unchanged).collect(),
+            ..Self::of(name.clone(), record.clone(), *has_floor_control)
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.replans_settings && self.legs.is_empty() && self.removed.is_empty()
+    }
+}
+
+impl LegEdit {
+    /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
+    pub fn is_reassigned(&self) -> bool {
+        self.earlier
+            .as_ref()
+            .is_some_and(|earlier| match (&earlier.spec.user, &self.spec.user) {
+                (Some(former), Some(present)) => former != present,
+                (None, None) => false,
+                _ => earlier.spec.peer.floor_key != self.spec.peer.floor_key,
+            })
+    }
+
+    pub fn unchanged(name: Name, record: LegRecord) -> Self {
+        Self {
+            name,
+            spec: record.spec.clone(),
+            earlier: Some(record),
+            resume: None,
+        }
+    }
+}
+
+impl LegChanges {
+    /// The changes that leave a call with just these legs.
+    pub fn replacing(call: Option<&CallEntry>, legs: BTreeMap<String, LegSpec>) -> Self {
+        let present = call.iter().flat_map(|call| call.legs.keys());
+        Self {
+            removed: present
+                .filter(|leg| !legs.contains_key(&***leg))
+                .cloned()
+                .collect(),
+            put: legs,
+        }
+    }
+
+    /// The changes that the `legs` of a merge patch ask for.
+    pub fn patching(call: &CallEntry, edit: Option<Edit>) -> Result<Self, Error> {
+        let edits = match edit {
+            None => Vec::new(),
+            Some(Edit::Merge(legs)) => legs.into_edits().map_err(|error| error.under(["legs"]))?,
+            Some(Edit::Remove) => {
+                let names = call.legs.keys();
+                names.map(|name| (name.to_string(), Edit::Remove)).collect()
+            }
+        };
+        let mut changes = Self::default();
+        for (name, edit) in edits {
+            let spec = match (edit, call.legs.get(name.as_str())) {
+                (Edit::Merge(patch), Some(leg)) => patch.apply_to(&leg.record.spec),
+                (Edit::Merge(patch), None) => patch.create(),
+                (Edit::Remove, Some(_)) => {
+                    changes.removed.push(name.into());
+                    continue;
+                }
+                (Edit::Remove, None) => continue,
+            };
+            let spec = spec.map_err(|error| error.under(["legs", &name]))?;
+            changes.put.insert(name, spec);
+        }
+        changes.removed.sort();
+        Ok(changes)
+    }
+
+    /// Refuses changes that would grow a call beyond its limit.
+    pub fn check_count(&self, call: &CallEntry, limits: &Limits) -> Result<(), Error> {
+        let added = self
+            .put
+            .keys()
+            .filter(|name| !call.legs.contains_key(name.as_str()))
+            .count();
+        if added <= self.removed.len() {
+            return Ok(());
+        }
+        within_limit(
+            call.legs.len() + added - self.removed.len(),
+            limits.max_legs_per_call,
+            "max_legs_per_call",
+        )
+    }
+}

@@ -1,0 +1,260 @@
+//! The calls of this node by name.
+
+pub(super) mod busy;
+pub(super) mod edit;
+pub(super) mod entry;
+pub(super) mod record;
+pub(super) mod rules;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use entry::{CallEntry, CallSettings, LegEntry};
+
+use super::{ports::PortAllocator, undo::replace, use_counts::UseCounts};
+use crate::media::Name;
+
+/// Every call and leg. A change binds or releases their ports, and so does taking it back.
+pub(super) struct CallTable {
+    entries: BTreeMap<Name, CallEntry>,
+    legs_by_worker: Vec<usize>,
+    /// Saves a search for the keys that no call uses.
+    key_uses: UseCounts<Name>,
+    undo: Vec<Undo>,
+}
+
+/// What a change replaced.
+enum Undo {
+    Settings {
+        call: Name,
+        earlier: Option<Arc<CallSettings>>,
+    },
+    Leg {
+        call: Name,
+        leg: Name,
+        earlier: Option<Arc<LegEntry>>,
+    },
+}
+
+/// The parts of one call that refer to some key.
+#[derive(Debug, PartialEq)]
+pub(super) struct KeyUse {
+    pub call: Name,
+    pub worker: usize,
+    /// The call's own settings name the key, so all its legs depend on it.
+    pub in_settings: bool,
+    pub legs: Vec<Name>,
+}
+
+impl CallTable {
+    pub fn new(workers: usize) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            legs_by_worker: vec![0; workers],
+            key_uses: UseCounts::default(),
+            undo: Vec::new(),
+        }
+    }
+
+    pub fn entries(&self) -> &BTreeMap<Name, CallEntry> {
+        &self.entries
+    }
+
+    pub fn get(&self, name: &str) -> Option<&CallEntry> {
+        self.entries.get(name)
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.entries.contains_key(name)
+    }
+
+    pub fn leg_count(&self) -> usize {
+        self.legs_by_worker.iter().sum()
+    }
+
+    pub fn worker_count(&self) -> usize {
+        self.legs_by_worker.len()
+    }
+
+    /// The worker with the fewest legs.
+    pub fn emptiest_worker(&self) -> usize {
+        (0..self.worker_count())
+            .min_by_key(|&worker| self.legs_by_worker[worker])
+            .unwrap_or_default()
+    }
+
+    /// What refers to a key, as its present key or as a former one.
+    pub fn uses_of(&self, key: &str) -> Vec<KeyUse> {
+        let mut uses = Vec::new();
+        if !self.key_uses.contains(key) {
+            return uses;
+        }
+        for (name, call) in &self.entries {
+            let in_settings = call.settings.key_names().any(|name| name == key);
+            let legs: Vec<_> = call
+                .legs
+                .iter()
+                .filter(|(_, leg)| in_settings || leg.record.key_names().any(|name| name == key))
+                .map(|(name, _)| name.clone())
+                .collect();
+            if in_settings || !legs.is_empty() {
+                uses.push(KeyUse {
+                    call: name.clone(),
+                    worker: call.settings.record.worker,
+                    in_settings,
+                    legs,
+                });
+            }
+        }
+        uses
+    }
+
+    /// A call that has a key as more than a former one.
+    pub fn present_user_of(&self, key: &str) -> Option<&Name> {
+        if !self.key_uses.contains(key) {
+            return None;
+        }
+        let mut calls = self.entries.iter();
+        let (name, _) = calls.find(|(_, call)| call.present_key_names().any(|name| name == key))?;
+        Some(name)
+    }
+
+    pub fn on_bearer(&self, bearer: &str) -> Vec<Name> {
+        let calls = self.entries.iter().filter(|(_, call)| {
+            let mbms = call.settings.record.spec.mbms.as_ref();
+            mbms.is_some_and(|mbms| mbms.bearer == bearer)
+        });
+        calls.map(|(name, _)| name.clone()).collect()
+    }
+
+    /// Restarts a call's idle timer. This is never taken back.
+    pub fn keep_alive(&mut self, name: &str, now: Instant) {
+        if let Some(call) = self.entries.get_mut(name) {
+            call.active_at = now;
+        }
+    }
+
+    /// Creates, changes or removes a call. Its legs are added after it, and removed before it.
+    pub fn set_settings(
+        &mut self,
+        call: &Name,
+        settings: Option<Arc<CallSettings>>,
+        ports: &mut PortAllocator,
+        now: Instant,
+    ) {
+        let earlier = self.replace_settings(call, settings, ports, now);
+        self.undo.push(Undo::Settings {
+            call: call.clone(),
+            earlier,
+        });
+    }
+
+    /// Creates, changes or removes a leg of a call that exists.
+    pub fn set_leg(
+        &mut self,
+        call: &Name,
+        leg: &Name,
+        entry: Option<Arc<LegEntry>>,
+        ports: &mut PortAllocator,
+    ) {
+        let earlier = self.replace_leg(call, leg, entry, ports);
+        self.undo.push(Undo::Leg {
+            call: call.clone(),
+            leg: leg.clone(),
+            earlier,
+        });
+    }
+
+    pub fn savepoint(&self) -> usize {
+        self.undo.len()
+    }
+
+    pub fn roll_back(&mut self, savepoint: usize, ports: &mut PortAllocator, now: Instant) {
+        for undo in self.undo.split_off(savepoint).into_iter().rev() {
+            match undo {
+                Undo::Settings { call, earlier } => {
+                    self.replace_settings(&call, earlier, ports, now);
+                }
+                Undo::Leg { call, leg, earlier } => {
+                    self.replace_leg(&call, &leg, earlier, ports);
+                }
+            }
+        }
+    }
+
+    /// The changes so far are durable. Returns the calls that may have come or gone, each with its
+    /// worker if it is here.
+    pub fn confirm(&mut self) -> Vec<(Name, Option<usize>)> {
+        let mut placements = Vec::new();
+        for undo in self.undo.drain(..) {
+            if let Undo::Settings { call, .. } = undo {
+                let worker = self.entries.get(&call).map(|it| it.settings.record.worker);
+                placements.push((call, worker));
+            }
+        }
+        placements
+    }
+
+    fn replace_settings(
+        &mut self,
+        name: &Name,
+        new: Option<Arc<CallSettings>>,
+        ports: &mut PortAllocator,
+        now: Instant,
+    ) -> Option<Arc<CallSettings>> {
+        let old = match (new.clone(), self.entries.get_mut(name)) {
+            (Some(settings), Some(call)) => Some(std::mem::replace(&mut call.settings, settings)),
+            (Some(settings), None) => {
+                self.entries
+                    .insert(name.clone(), CallEntry::new(settings, now));
+                None
+            }
+            (None, _) => self.entries.remove(name).map(|call| call.settings),
+        };
+        for (settings, is_present) in old_then_new(&old, &new) {
+            for key in settings.key_names() {
+                self.key_uses.count(key.into(), is_present);
+            }
+            if let Some(binding) = &settings.binding {
+                ports.set_bound(binding, is_present);
+            }
+        }
+        old
+    }
+
+    fn replace_leg(
+        &mut self,
+        call: &Name,
+        name: &Name,
+        new: Option<Arc<LegEntry>>,
+        ports: &mut PortAllocator,
+    ) -> Option<Arc<LegEntry>> {
+        let call = self.entries.get_mut(call)?;
+        let old = replace(&mut call.legs, name, new.clone());
+        let legs = &mut self.legs_by_worker[call.settings.record.worker];
+        for (leg, is_present) in old_then_new(&old, &new) {
+            *legs = legs.saturating_add_signed(if is_present { 1 } else { -1 });
+            for key in leg.record.key_names() {
+                self.key_uses.count(key.into(), is_present);
+            }
+            for binding in &leg.bindings {
+                ports.set_bound(binding, is_present);
+            }
+            for &port in &leg.targets {
+                ports.set_targeted(port, is_present);
+            }
+        }
+        old
+    }
+}
+
+/// What goes with `false`, and then what comes with `true`.
+fn old_then_new<'a, T>(
+    old: &'a Option<T>,
+    new: &'a Option<T>,
+) -> impl Iterator<Item = (&'a T, bool)> {
+    let going = old.iter().map(|old| (old, false));
+    going.chain(new.iter().map(|new| (new, true)))
+}

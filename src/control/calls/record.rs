@@ -1,0 +1,173 @@
+//! What is stored of a call and its legs: what was asked, and the ports and SSRCs that they got.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::stored;
+use crate::{
+    control::{
+        settings::Network,
+        spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
+    },
+    keys::KeySerial,
+    media::{Channel, Name, Port, Side},
+};
+
+/// A call without its legs, and its worker.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::CallRow", into = "stored::CallRow")]
+pub(crate) struct CallRecord {
+    pub spec: CallSpec,
+    pub worker: usize,
+    pub mbms: Option<MbmsLocal>,
+}
+
+/// A leg, and where its hops are placed.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "stored::LegRow", into = "stored::LegRow")]
+pub(crate) struct LegRecord {
+    pub spec: LegSpec,
+    /// In the order of [`LegSpec::hops`].
+    pub placements: Box<[Placement]>,
+    /// In a controlling call, the leg's own `audio_ssrc` or the one allotted to it.
+    pub audio_ssrc: Option<u32>,
+}
+
+/// A hop's ports and SSRCs, and what it has had before.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    pub media: Port,
+    pub floor: Port,
+    /// The port of its own for RTCP, if the hop has ever needed one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Port>,
+    pub ssrc: u32,
+    /// `None` only in a row of the first release, until the hop is placed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receive_ssrc: Option<u32>,
+    /// No `ssrc` was given, and the hop shares its floor control port by `receive_ssrc`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_receive_ssrc: bool,
+    /// The hop has never had a media address, and so keeps its media port to itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_far_end: bool,
+    /// On hold, the addresses that the hop had. It keeps its place on its ports by them, and floor
+    /// control goes on there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held: Option<Box<FarEnds>>,
+    /// The hop has no media address, and its ports are for IPv6.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ipv6: bool,
+    /// The keys that the hop had before its present one, newest first.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub former_keys: Box<[(Name, KeySerial)]>,
+}
+
+/// A hop's far end for each kind of packet.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FarEnds {
+    pub media: Option<SocketAddr>,
+    pub floor: Option<SocketAddr>,
+    pub rtcp: Option<SocketAddr>,
+}
+
+impl FarEnds {
+    /// Those that are given. On hold, `earlier` stand in for the others.
+    pub fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
+        let given = |channel| hop.far_end(channel);
+        let kept = match given(Channel::Media) {
+            Some(_) => Self::default(),
+            None => earlier.unwrap_or_default(),
+        };
+        Self {
+            media: given(Channel::Media).or(kept.media),
+            floor: given(Channel::Floor).or(kept.floor),
+            rtcp: given(Channel::Report).or(kept.rtcp),
+        }
+    }
+}
+
+impl Placement {
+    /// The port that the hop has for one kind of packet alone.
+    pub fn port(&self, channel: Channel) -> Option<Port> {
+        match channel {
+            Channel::Media => Some(self.media),
+            Channel::Floor => (self.floor != self.media).then_some(self.floor),
+            Channel::Report => self.rtcp,
+        }
+    }
+
+    /// Whether a far end that was given `earlier` would need new signalling.
+    pub fn has_moved_from(&self, earlier: &Self) -> bool {
+        // An answer with no control line gives the offered port up, and that is no move.
+        let declined_floor = earlier.awaits_far_end && self.floor == self.media;
+        self.media != earlier.media
+            || (self.floor != earlier.floor && !declined_floor)
+            || (earlier.rtcp.is_some() && self.rtcp != earlier.rtcp)
+            || (earlier.receive_ssrc.is_some() && self.receive_ssrc != earlier.receive_ssrc)
+    }
+
+    fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {
+        let interface = network.interface_or_default(hop.interface.as_deref());
+        let advertised = |channel, port: Port| {
+            let ip = interface.advertise_to(far_host(hop, channel, self.ipv6))?;
+            Some(SocketAddr::new(ip, port.0).into())
+        };
+        Some(Local {
+            media: advertised(Channel::Media, self.media)?,
+            floor: advertised(Channel::Floor, self.floor)?,
+            rtcp: self.rtcp.and_then(|port| advertised(Channel::Report, port)),
+            ssrc: self.ssrc,
+            receive_ssrc: self.receive_ssrc.unwrap_or_default(),
+            audio_ssrc,
+        })
+    }
+}
+
+/// The far end's IP address for one kind of packet. Where it has none, an address of the IP
+/// version that the hop's port is for.
+pub(crate) fn far_host(hop: &HopSpec, channel: Channel, ipv6: bool) -> IpAddr {
+    match hop.far_end(channel).or(hop.far_end(Channel::Media)) {
+        Some(address) => address.ip(),
+        None if ipv6 => Ipv6Addr::UNSPECIFIED.into(),
+        None => Ipv4Addr::UNSPECIFIED.into(),
+    }
+}
+
+impl LegRecord {
+    pub fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
+        self.spec
+            .hops()
+            .zip(&self.placements)
+            .find(|((found, _), _)| *found == side)
+            .map(|((_, hop), placement)| (hop, placement))
+    }
+
+    /// The names of its present and former keys.
+    pub fn key_names(&self) -> impl Iterator<Item = &str> {
+        let former = self
+            .placements
+            .iter()
+            .flat_map(|placement| &placement.former_keys)
+            .map(|(name, _)| &**name);
+        present_key_names(&self.spec).chain(former)
+    }
+
+    pub fn view(&self, network: &Network) -> LegSpec {
+        let mut spec = self.spec.clone();
+        spec.sdes
+            .iter_mut()
+            .for_each(|sdes| (sdes.receive, sdes.send) = (None, None));
+        for (hop, placement) in spec.hops_mut().zip(&self.placements) {
+            hop.local = placement.local(hop, network, self.audio_ssrc);
+        }
+        spec
+    }
+}
+
+/// The names of the keys that a leg's document refers to.
+pub(crate) fn present_key_names(leg: &LegSpec) -> impl Iterator<Item = &str> {
+    let floor_keys = leg.hops().filter_map(|(_, hop)| hop.floor_key.as_deref());
+    floor_keys.chain(leg.media_key.as_deref())
+}

@@ -1,0 +1,56 @@
+//! A map of named entries whose changes can be taken back.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use crate::media::Name;
+
+/// Entries by name, with a log of what each change replaced.
+pub(super) struct UndoMap<V> {
+    entries: BTreeMap<Name, Arc<V>>,
+    undo: Vec<(Name, Option<Arc<V>>)>,
+}
+
+impl<V> Default for UndoMap<V> {
+    fn default() -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            undo: Vec::new(),
+        }
+    }
+}
+
+impl<V> UndoMap<V> {
+    pub fn entries(&self) -> &BTreeMap<Name, Arc<V>> {
+        &self.entries
+    }
+
+    /// Sets an entry, or removes it. Returns what the name had.
+    pub fn set(&mut self, name: &Name, entry: Option<Arc<V>>) -> Option<Arc<V>> {
+        let earlier = replace(&mut self.entries, name, entry);
+        self.undo.push((name.clone(), earlier.clone()));
+        earlier
+    }
+
+    pub fn savepoint(&self) -> usize {
+        self.undo.len()
+    }
+
+    pub fn roll_back(&mut self, savepoint: usize) {
+        for (name, entry) in self.undo.drain(savepoint..).rev() {
+            replace(&mut self.entries, &name, entry);
+        }
+    }
+
+    /// The changes so far are durable.
+    pub fn confirm(&mut self) {
+        self.undo.clear();
+    }
+}
+
+/// Sets an entry of a map, or removes it. Returns what the name had.
+pub(super) fn replace<V>(map: &mut BTreeMap<Name, V>, name: &Name, entry: Option<V>) -> Option<V> {
+    match entry {
+        Some(entry) => map.insert(name.clone(), entry),
+        None => map.remove(name),
+    }
+}

@@ -1,0 +1,67 @@
+//! A call's hops a page at a time, so that watching a large call does not hold its worker up.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{overview::OverviewQuery, page::Page};
+use crate::{
+    control::{
+        Error,
+        calls::entry::CallEntry,
+        settings::Network,
+        spec::{LegSpec, Local, Uri},
+    },
+    media::{HopStatus, LegStatus, Side},
+};
+
+/// What was signalled for a hop, beside what packets have made of it.
+#[derive(Serialize, ToSchema)]
+pub struct HopSummary {
+    leg: String,
+    /// `peer` or `upstream`.
+    #[schema(value_type = String)]
+    hop: Side,
+    user: Option<Uri>,
+    /// The hop's voice goes to the MBMS bearer instead.
+    listening: bool,
+    floor_key: Option<String>,
+    local: Option<Local>,
+    #[serde(flatten)]
+    status: HopStatus,
+}
+
+impl HopSummary {
+    pub fn of(name: &str, leg: &LegSpec, status: LegStatus) -> Vec<Self> {
+        let statuses = std::iter::once(status.peer).chain(status.upstream);
+        leg.hops()
+            .zip(statuses)
+            .map(|((side, hop), status)| Self {
+                leg: name.to_owned(),
+                hop: side,
+                user: leg.user.clone(),
+                listening: leg.listening && side == Side::Peer,
+                floor_key: hop.floor_key.clone(),
+                local: hop.local,
+                status,
+            })
+            .collect()
+    }
+}
+
+/// The legs whose name or user matches.
+pub(crate) fn find_legs(
+    call: &CallEntry,
+    network: &Network,
+    query: &OverviewQuery,
+) -> Result<Page<(String, LegSpec)>, Error> {
+    query.of(
+        &call.legs,
+        |leg, search| {
+            leg.record
+                .spec
+                .user()
+                .is_some_and(|user| search.is_in(user))
+        },
+        |name, leg| (name.to_string(), leg.record.view(network)),
+    )
+}
