@@ -12,7 +12,7 @@ use slab::Slab;
 use super::{
     CallChange, CallReport, CallStatus, CommandError, Datagram, DropReason, Event, FloorCommand,
     FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, Stats,
-    call::{Session, read_ahead::Step},
+    call::{Call, read_ahead::Step},
     context::{Context, Silence},
     demux::{Candidates, Demux, hop_index::HopRef},
     hop::{keepalive, streams::SpareStreams},
@@ -33,16 +33,13 @@ const LEGS_PER_REPORT: usize = 256;
 /// Header, tag and a short MKI; SRTCP's index word makes up for its shorter header.
 const MIN_PROTECTED_LEN: usize = 32;
 
-#[derive(Debug)]
-struct Call {
-    name: Name,
-    session: Session,
-}
-
+/// The calls of one worker.
 #[derive(Debug)]
 pub struct Pipeline {
     calls: Slab<Call>,
     names: HashMap<Name, usize>,
+    /// By place in `calls`. Kept apart so that a call can lend its name while it is changed.
+    call_names: Vec<Name>,
     demux: Demux,
     /// By call. Kept apart so that finding the timers that are due reads little memory.
     deadlines: Vec<Option<Instant>>,
@@ -68,6 +65,7 @@ impl Pipeline {
         Self {
             calls: Slab::new(),
             names: HashMap::default(),
+            call_names: Vec::new(),
             demux: Demux::default(),
             deadlines: Vec::new(),
             wake_at: None,
@@ -89,9 +87,7 @@ impl Pipeline {
             datagrams.iter().filter_map(likeliest).collect();
         for step in Step::ALL {
             for hop in &hops {
-                self.calls[hop.call()]
-                    .session
-                    .read_ahead(step, hop.leg(), hop.side());
+                self.calls[hop.call()].read_ahead(step, hop.leg(), hop.side());
             }
         }
     }
@@ -125,9 +121,7 @@ impl Pipeline {
         if let Some(hop) =
             hop.or_else(|| self.demux.meant_for(datagram, stream == PacketKind::Rtcp))
         {
-            self.calls[hop.call()]
-                .session
-                .count_drop(hop.leg(), hop.side(), reason, datagram);
+            self.calls[hop.call()].count_drop(hop.leg(), hop.side(), reason, datagram);
         }
         let sampled = &mut self.sampled[reason as usize];
         if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
@@ -146,11 +140,9 @@ impl Pipeline {
         if self.wake_at.is_none_or(|wake_at| now.instant < wake_at) {
             return;
         }
-        for call in 0..self.deadlines.len() {
-            if self.deadlines[call].is_some_and(|deadline| deadline <= now.instant) {
-                self.with_call(call, now, None, out, |session, _, context| {
-                    session.tick(context)
-                });
+        for place in 0..self.deadlines.len() {
+            if self.deadlines[place].is_some_and(|deadline| deadline <= now.instant) {
+                self.with_call(place, now, None, out, |call, _, context| call.tick(context));
             }
         }
         self.wake_at = self
@@ -178,38 +170,40 @@ impl Pipeline {
         srtp::prepare_key_schedules();
         self.spare_streams.refill();
         self.replanned = true;
-        let call = *self.names.entry(change.name.clone()).or_insert_with(|| {
-            self.calls.insert(Call {
-                name: change.name.clone(),
-                session: Session::default(),
-            })
-        });
+        let place = *self
+            .names
+            .entry(change.name.clone())
+            .or_insert_with(|| self.calls.insert(Call::default()));
+        match self.call_names.get_mut(place) {
+            Some(name) => *name = change.name.clone(),
+            None => self.call_names.push(change.name.clone()),
+        }
         self.deadlines
-            .resize(self.deadlines.len().max(call + 1), None);
-        self.with_call(call, now, None, out, |session, demux, context| {
-            session.change(call, change, demux, context)
+            .resize(self.deadlines.len().max(place + 1), None);
+        self.with_call(place, now, None, out, |call, demux, context| {
+            call.change(place, change, demux, context)
         });
     }
 
     /// To be called when the validity of one of the call's keys has been changed.
     pub fn review_keys(&mut self, name: &str, now: Now, out: &mut dyn Output) {
-        if let Some(&call) = self.names.get(name) {
-            self.with_call(call, now, None, out, |session, _, context| {
-                session.review_keys(context)
+        if let Some(&place) = self.names.get(name) {
+            self.with_call(place, now, None, out, |call, _, context| {
+                call.review_keys(context)
             });
         }
     }
 
     pub fn remove(&mut self, name: &str, now: Now, out: &mut dyn Output) {
-        let Some(call) = self.names.remove(name) else {
+        let Some(place) = self.names.remove(name) else {
             return;
         };
-        self.with_call(call, now, None, out, |session, demux, context| {
-            session.end(call, demux, context)
+        self.with_call(place, now, None, out, |call, demux, context| {
+            call.end(place, demux, context)
         });
-        self.calls.remove(call);
+        self.calls.remove(place);
         self.replanned = true;
-        self.deadlines[call] = None;
+        self.deadlines[place] = None;
     }
 
     /// Removes a call that goes on at another node, so its peers must not hear that it has ended.
@@ -233,24 +227,23 @@ impl Pipeline {
         now: Now,
         out: &mut dyn Output,
     ) -> Result<(), CommandError> {
-        let call = *self.names.get(name).ok_or(CommandError::NoCall)?;
-        self.with_call(call, now, None, out, |session, _, context| {
-            session.execute(order, context)
+        let place = *self.names.get(name).ok_or(CommandError::NoCall)?;
+        self.with_call(place, now, None, out, |call, _, context| {
+            call.execute(order, context)
         })
     }
 
     pub fn status(&self, name: &str) -> Option<CallStatus> {
-        Some(self.calls[*self.names.get(name)?].session.status())
+        Some(self.calls[*self.names.get(name)?].status())
     }
 
     pub fn leg_status(&self, call: &str, leg: &str) -> Option<LegStatus> {
-        self.calls[*self.names.get(call)?].session.leg_status(leg)
+        self.calls[*self.names.get(call)?].leg_status(leg)
     }
 
     pub fn floor_status(&self, name: &str) -> Result<FloorStatus, CommandError> {
         let call = *self.names.get(name).ok_or(CommandError::NoCall)?;
         self.calls[call]
-            .session
             .floor_status()
             .ok_or(CommandError::NoFloorControl)
     }
@@ -270,12 +263,12 @@ impl Pipeline {
                 return (reports, Some(position));
             }
             if let Some(call) = self.calls.get_mut(position) {
-                legs += if call.session.may_have_changed {
-                    call.session.legs.len().max(1)
+                legs += if call.may_have_changed {
+                    call.legs.len().max(1)
                 } else {
                     0
                 };
-                reports.extend(call.session.take_report(&call.name));
+                reports.extend(call.take_report(&self.call_names[position]));
             }
         }
         (reports, None)
@@ -285,14 +278,14 @@ impl Pipeline {
     pub fn report_all_again(&mut self) {
         self.calls
             .iter_mut()
-            .for_each(|(_, call)| call.session.report_all_again());
+            .for_each(|(_, call)| call.report_all_again());
     }
 
     /// For a pipeline that no packet is waiting for.
     pub fn take_all_reports(&mut self) -> Vec<CallReport> {
         let calls = self.calls.iter_mut();
         calls
-            .filter_map(|(_, call)| call.session.take_report(&call.name))
+            .filter_map(|(place, call)| call.take_report(&self.call_names[place]))
             .collect()
     }
 
@@ -326,7 +319,7 @@ impl Pipeline {
         Header::parse(datagram.bytes).ok()?;
         let mut candidates = self.demux.find(datagram, false).ok()?;
         candidates.retain(|(at, _)| {
-            let leg = self.calls[at.call()].session.legs.get(at.leg());
+            let leg = self.calls[at.call()].legs.get(at.leg());
             leg.and_then(|leg| leg.hop(at.side()))
                 .is_some_and(|hop| !hop.multiplexes_rtcp())
         });
@@ -346,8 +339,8 @@ impl Pipeline {
             return Ok(());
         };
         let arrived = Some(datagram.arrived);
-        self.with_call(hop.call(), now, arrived, out, |session, _, context| {
-            session.receive_keepalive(hop.leg(), hop.side(), datagram, context)
+        self.with_call(hop.call(), now, arrived, out, |call, _, context| {
+            call.receive_keepalive(hop.leg(), hop.side(), datagram, context)
         })
         .map_err(|reason| (reason, Some(hop)))
     }
@@ -367,9 +360,7 @@ impl Pipeline {
                 now,
                 Some(datagram.arrived),
                 out,
-                |session, _, context| {
-                    session.receive(hop.leg(), hop.side(), channel, datagram, context)
-                },
+                |call, _, context| call.receive(hop.leg(), hop.side(), channel, datagram, context),
             );
             let Err(reason) = outcome else { return Ok(()) };
             refusal = refusal
@@ -382,15 +373,16 @@ impl Pipeline {
     /// Runs `action` on a call, then brings its timer and the queue gauge up to date.
     fn with_call<T>(
         &mut self,
-        call: usize,
+        place: usize,
         now: Now,
         arrived: Option<Duration>,
         out: &mut dyn Output,
-        action: impl FnOnce(&mut Session, &mut Demux, &mut Context) -> T,
+        action: impl FnOnce(&mut Call, &mut Demux, &mut Context) -> T,
     ) -> T {
-        let Call { name, session } = &mut self.calls[call];
-        let queued = session.queue_depth();
-        session.may_have_changed = true;
+        let name = &self.call_names[place];
+        let call = &mut self.calls[place];
+        let queued = call.queue_depth();
+        call.may_have_changed = true;
         let mut context = Context {
             sent_to_servers: 0,
             now,
@@ -404,15 +396,15 @@ impl Pipeline {
             spare_streams: &mut self.spare_streams,
             verified_cache: &mut self.verified_cache,
         };
-        if session.key_review.is_some_and(|review| review.is_due(now)) {
-            session.review_keys(&mut context);
+        if call.key_review.is_some_and(|review| review.is_due(now)) {
+            call.review_keys(&mut context);
         }
-        let result = action(session, &mut self.demux, &mut context);
+        let result = action(call, &mut self.demux, &mut context);
         self.stats
             .queue_depth
-            .add(session.queue_depth() as i64 - queued as i64);
-        self.deadlines[call] = session.next_deadline();
-        self.wake_at = self.wake_at.into_iter().chain(self.deadlines[call]).min();
+            .add(call.queue_depth() as i64 - queued as i64);
+        self.deadlines[place] = call.next_deadline();
+        self.wake_at = self.wake_at.into_iter().chain(self.deadlines[place]).min();
         result
     }
 }

@@ -1,7 +1,7 @@
 //! Applies a change of plan to a running call.
 
 use super::{
-    Session,
+    Call,
     controlling::member,
     key_review::{KeyReview, OpaqueKeys},
     leg::Leg,
@@ -24,8 +24,8 @@ use crate::{
     },
 };
 
-impl Session {
-    /// `call` is the session's place in the pipeline, which its routes point at.
+impl Call {
+    /// `call` is the call's place in the pipeline, which the demultiplexer points at.
     pub fn change(
         &mut self,
         call: usize,

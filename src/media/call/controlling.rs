@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Session, fanout::Fanout};
+use super::{Call, fanout::Fanout};
 use crate::{
     floor::{
         frame::{App, AppName, Compound},
@@ -77,7 +77,7 @@ pub(crate) fn member(leg: usize) -> MemberId {
     MemberId(leg as u32)
 }
 
-impl Session {
+impl Call {
     /// Runs `action` on the floor control server, if the call has one.
     pub(crate) fn with_floor<T>(
         &mut self,

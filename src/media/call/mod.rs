@@ -20,8 +20,9 @@ use crate::{floor::server::Server, keys::Service};
 use key_review::{KeyReview, OpaqueKeys};
 use leg::Leg;
 
+/// A running call: its legs, and its floor control server, verifier and bearer if it has them.
 #[derive(Debug, Default)]
-pub(super) struct Session {
+pub(super) struct Call {
     /// A leg's place here is its member ID in the floor control server.
     pub legs: Slab<Leg>,
     pub leg_names: HashMap<Name, usize>,
@@ -41,7 +42,7 @@ pub(super) struct Session {
     reported: Option<CallCheckpoint>,
 }
 
-impl Session {
+impl Call {
     pub fn tick(&mut self, context: &mut Context) {
         let now = context.now.instant;
         self.with_floor(context, |server, fanout| server.tick(now, fanout));

@@ -1,6 +1,6 @@
 //! The participating function: relays each leg between its two hops (TS 24.380 6.4).
 
-use super::Session;
+use super::Call;
 use crate::{
     floor::{
         frame::{App, AppName, Compound},
@@ -14,7 +14,7 @@ use crate::{
     srtp::{PacketBuffer, rtp::Header},
 };
 
-impl Session {
+impl Call {
     pub(crate) fn relay_media(
         &mut self,
         leg: usize,

@@ -4,7 +4,7 @@
 //! the pointers one by one takes longer than the cipher. Taking each step for a whole batch before
 //! the next lets those waits overlap.
 
-use super::Session;
+use super::Call;
 use crate::{media::Side, prefetch::prefetch};
 
 /// Each step reads only what the one before has loaded.
@@ -20,7 +20,7 @@ impl Step {
     pub const ALL: [Self; 4] = [Self::Call, Self::Leg, Self::Keys, Self::PacketKind];
 }
 
-impl Session {
+impl Call {
     pub(in crate::media) fn read_ahead(&self, step: Step, leg: usize, side: Side) {
         let verifier = || self.verifier.as_deref().into_iter();
         match step {

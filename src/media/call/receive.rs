@@ -1,6 +1,6 @@
 //! Admits a packet on one of a call's hops, and hands it to the call's role.
 
-use super::Session;
+use super::Call;
 use crate::{
     media::{
         Channel, Datagram, DropReason, Side,
@@ -12,7 +12,7 @@ use crate::{
     srtp::{Freshness, PacketBuffer, rtp::Header},
 };
 
-impl Session {
+impl Call {
     pub fn receive(
         &mut self,
         leg: usize,

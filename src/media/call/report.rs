@@ -1,6 +1,6 @@
 //! What a call tells the control side about itself.
 
-use super::{Session, leg::Leg};
+use super::{Call, leg::Leg};
 use crate::{
     floor::server::Standing,
     media::{
@@ -10,7 +10,7 @@ use crate::{
     },
 };
 
-impl Session {
+impl Call {
     /// `None` if there is no news.
     pub fn take_report(&mut self, name: &Name) -> Option<CallReport> {
         if !std::mem::take(&mut self.may_have_changed) {
