@@ -145,6 +145,7 @@ def earlier_release(network, a, old):
     old.kill()
     check("it restarts with the same keys", states(old.start()), states(a))
     check("and has logged no error", [line for line in old.log.read_text().splitlines() if "ERROR" in line], [])
+    a.request("DELETE", "/v1/calls/old")
 
 
 def main():

@@ -18,7 +18,7 @@ pub trait Backend: Send {
     fn commit(&mut self, control: &mut Control) -> Result<(), store::Error>;
 
     /// Follows the commit of a round of checkpoints.
-    fn flush(&mut self, _directory: &mut State) {}
+    fn flush(&mut self, _state: &mut State) {}
 
     /// Runs between batches.
     fn poll(&mut self, _control: &mut Control) {}

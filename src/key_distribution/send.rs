@@ -206,7 +206,7 @@ impl KeyTransport {
         let xml = xml.clone();
         let read = move |transport: &Self| transport.read_redirect(&xml).map(Arc::new);
         let received = self.compute(&self.queue.enter(1)?, read).await?;
-        let mut seat = None;
+        let mut permit = None;
         for _ in 0..PENDING_POLLS {
             let (received, from, to) = (received.clone(), from.to_owned(), request.to[0].clone());
             let follow = move |transport: &Self| {
@@ -221,8 +221,8 @@ impl KeyTransport {
             if let Decision::Retry(choice) = self.compute(&self.queue.enter(1)?, follow).await? {
                 return Ok(choice);
             }
-            seat = seat.or_else(|| self.awaiting_kms.try_acquire().ok());
-            if seat.is_none() {
+            permit = permit.or_else(|| self.awaiting_kms.try_acquire().ok());
+            if permit.is_none() {
                 break;
             }
             tokio::time::sleep(PENDING_POLL).await;

@@ -1,4 +1,4 @@
-//! A directory and one pipeline on a virtual clock, with no sockets and no store.
+//! A control plane and one pipeline on a virtual clock, with no sockets and no store.
 
 use std::{
     net::SocketAddr,

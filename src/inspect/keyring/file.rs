@@ -26,12 +26,12 @@ pub(super) fn read(path: &Path) -> Result<Vec<(String, Key)>, String> {
     if keys.is_empty() {
         return Err("there is no [keys.NAME] table".into());
     }
-    let mut directory = State::dry(Settings::default(), net::now());
-    directory
+    let mut state = State::dry(Settings::default(), net::now());
+    state
         .declare(Declared {
             keys,
             ..Declared::default()
         })
         .map_err(|error| source.locate(&error).to_string())?;
-    Ok(directory.into_keys())
+    Ok(state.into_keys())
 }
