@@ -14,6 +14,7 @@ use zeroize::Zeroizing;
 use super::{
     Api,
     forward::{CLIENT_HEADER, Relayed},
+    offload,
     problem::Problem,
     server::Client,
 };
@@ -25,17 +26,19 @@ use crate::{
 /// A JSON object, whatever the content type says. An empty body reads as `{}`.
 pub(super) struct Body<T>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<Api> for Body<T> {
+impl<T: DeserializeOwned + Send + 'static> FromRequest<Api> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Api) -> Result<Self, Problem> {
-        let json = text::decode(&read_body(request.into_body(), api).await?).map_err(syntax)?;
-        Ok(Self(spec::from_json(if json.trim().is_empty() {
-            "{}"
-        } else {
-            &json
-        })?))
+        let body = read_body(request.into_body(), api).await?;
+        offload::parse(body, parse_object).await?.map(Self)
     }
+}
+
+fn parse_object<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+    let json = text::decode(body).map_err(syntax)?;
+    let json = if json.trim().is_empty() { "{}" } else { &json };
+    Ok(spec::from_json(json)?)
 }
 
 /// Within the limits on size and time.

@@ -3,6 +3,7 @@
 mod auth;
 mod extract;
 mod forward;
+mod offload;
 mod openapi;
 mod problem;
 mod routes;

@@ -27,6 +27,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::{
     Api,
     extract::{Actor, Precondition, Query, read_body},
+    offload,
     problem::Problem,
 };
 use crate::{
@@ -194,8 +195,8 @@ impl Exchange<'_> {
         let Query(PlaceQuery { place }) =
             Query::from_request_parts(&mut self.parts, self.api).await?;
         // What is wrong with the body is for the handler to say.
-        let json = text::decode(&self.forwarded.body).ok();
-        let call = json.and_then(|json| serde_json::from_str::<Call>(&json).ok());
+        let parse = |body: &[u8]| serde_json::from_str::<Call>(&text::decode(body).ok()?).ok();
+        let call = offload::parse(self.forwarded.body.clone(), parse).await?;
         let view = self.peers.cluster.view();
         let sender = call.and_then(|call| view.holder_of_bearer(&call.mbms.bearer));
         let goes_elsewhere = place.is_some()

@@ -1,6 +1,10 @@
 //! `/v1/calls`.
 
-use axum::{Json, extract::State, response::NoContent};
+use axum::{
+    Json,
+    extract::State,
+    response::{NoContent, Response},
+};
 
 use super::Reply;
 use crate::{
@@ -8,6 +12,7 @@ use crate::{
         Api,
         extract::{Actor, Body, Path, Precondition, Query},
         forward::PlaceQuery,
+        offload,
     },
     control::{
         Error, Page, PageQuery, Put, Resource,
@@ -18,21 +23,16 @@ use crate::{
 
 /// Lists the calls.
 #[utoipa::path(get, path = "/v1/calls", params(PageQuery), responses((status = 200, description = "One page", body = Page<CallSpec>)))]
-pub async fn list(
-    State(api): State<Api>,
-    Query(page): Query<PageQuery>,
-) -> Reply<Json<Page<CallSpec>>> {
-    Ok(Json(
-        api.gateway.read(move |state| state.calls(&page)).await?,
-    ))
+pub async fn list(State(api): State<Api>, Query(page): Query<PageQuery>) -> Reply<Response> {
+    let calls = api.gateway.read(move |state| state.calls(&page)).await?;
+    Ok(offload::json(calls).await?)
 }
 
 /// Shows a call.
 #[utoipa::path(get, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 200, description = "The call", body = CallSpec)))]
-pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<CallSpec>> {
-    Ok(Json(
-        api.gateway.read(move |state| state.call(&name)).await?,
-    ))
+pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
+    let call = api.gateway.read(move |state| state.call(&name)).await?;
+    Ok(offload::json(call).await?)
 }
 
 /// Creates or replaces a call.
@@ -48,14 +48,12 @@ pub async fn put(
     Path(name): Path<String>,
     precondition: Precondition,
     Body(spec): Body<CallSpec>,
-) -> Reply<Put<CallSpec>> {
-    Ok(api
-        .gateway
-        .change(actor, move |state| {
-            precondition.check(state, Resource::Call(&name))?;
-            state.put_call(&name, spec)
-        })
-        .await?)
+) -> Reply<Response> {
+    let put = api.gateway.change(actor, move |state| {
+        precondition.check(state, Resource::Call(&name))?;
+        state.put_call(&name, spec)
+    });
+    Ok(offload::respond(put.await?).await?)
 }
 
 /// Changes a call by a JSON merge patch. Legs that the patch does not name stay as they are.
@@ -69,11 +67,11 @@ pub async fn patch(
     Actor(actor): Actor,
     Path(name): Path<String>,
     Body(patch): Body<MergePatch>,
-) -> Reply<Json<CallSpec>> {
+) -> Reply<Response> {
     let call = api
         .gateway
         .change(actor, move |state| state.patch_call(&name, patch));
-    Ok(Json(call.await?))
+    Ok(offload::json(call.await?).await?)
 }
 
 /// Ends a call.
@@ -91,17 +89,14 @@ pub async fn delete(
 
 /// Shows what packets have made of a call: the floor, latched addresses and counters.
 #[utoipa::path(get, path = "/v1/calls/{name}/status", params(("name" = String, Path)), responses((status = 200, description = "Live state", body = CallStatus)))]
-pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<CallStatus>> {
+pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
     let call = name.clone();
-    Ok(Json(
-        api.gateway
-            .run_on_worker(&name, move |pipeline, _, _| {
-                pipeline
-                    .status(&call)
-                    .ok_or_else(|| Error::not_found("call", &call))
-            })
-            .await?,
-    ))
+    let status = api.gateway.run_on_worker(&name, move |pipeline, _, _| {
+        pipeline
+            .status(&call)
+            .ok_or_else(|| Error::not_found("call", &call))
+    });
+    Ok(offload::json(status.await?).await?)
 }
 
 /// Keeps a quiet call from expiring.
