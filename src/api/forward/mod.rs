@@ -1,6 +1,7 @@
 //! Lets any node answer for the whole cluster: each request is brought up to date with the other
 //! nodes, and goes to the one that it concerns.
 
+mod client;
 mod lists;
 mod peers;
 

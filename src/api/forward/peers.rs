@@ -1,39 +1,38 @@
-//! The client for the other nodes' APIs.
+//! Sends requests on to the other nodes' APIs.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
+    body::Body,
     http::{Method, Request, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
+use rustls::ClientConfig;
 use tokio::{sync::Semaphore, task::spawn_blocking};
-use ureq::{Agent, Timeout, tls::TlsConfig};
 
+use super::client::{self, Client, Failure};
 use crate::{
     api::{ApiSettings, Token, extract::Precondition},
     cluster::{ClusterSettings, store::Cluster},
     control::{Error, ErrorKind},
-    tls,
 };
 
 /// Names the client that a relayed request came from, for the audit log.
 pub(in crate::api) const CLIENT_HEADER: &str = "mcx-client";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
 /// A little more than a node takes to give a change up.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(40);
-/// Each takes one of the runtime's 512 blocking threads.
+/// Each holds a connection, and its reply in memory.
 const MAX_REQUESTS: usize = 256;
-const MAX_REPLY_BYTES: u64 = 256 << 20;
 
 pub struct Peers {
     pub(in crate::api) cluster: Arc<Cluster>,
     /// What the other nodes present to this one.
     pub(in crate::api) token: Token,
-    agent: Agent,
-    permits: Arc<Semaphore>,
+    client: Client,
+    permits: Semaphore,
 }
 
 /// A request as it is sent on.
@@ -49,7 +48,7 @@ pub(super) struct ForwardedRequest {
 
 impl Peers {
     /// Reads the files for TLS between nodes. Where clients need a certificate, a node shows its own.
-    pub fn tls(api: &ApiSettings, cluster: &ClusterSettings) -> Result<TlsConfig, Error> {
+    pub fn tls(api: &ApiSettings, cluster: &ClusterSettings) -> Result<ClientConfig, Error> {
         let refuse = |field, cause: &str| Err(Error::invalid(field, cause).under(["cluster"]));
         if api.tls_certificate.is_some() && cluster.api_ca.is_none() {
             return refuse(
@@ -65,21 +64,16 @@ impl Peers {
         }
         let identity = api.tls_certificate.as_deref().zip(api.tls_key.as_deref());
         let identity = identity.filter(|_| api.tls_client_ca.is_some());
-        tls::client_config(cluster.api_ca.as_deref(), identity)
+        client::tls_config(cluster.api_ca.as_deref(), identity)
             .map_err(|cause| Error::invalid("api_ca", cause).under(["cluster"]))
     }
 
-    pub fn new(cluster: Arc<Cluster>, tls: TlsConfig) -> Self {
-        let config = tls::direct_agent(MAX_REQUESTS / 4)
-            // Within the shortest time for which a node keeps an idle connection.
-            .max_idle_age(Duration::from_millis(800))
-            .timeout_connect(Some(CONNECT_TIMEOUT))
-            .tls_config(tls);
+    pub fn new(cluster: Arc<Cluster>, tls: ClientConfig) -> Self {
         Self {
             token: Token::offered(cluster.token().0.as_bytes()),
             cluster,
-            agent: config.build().into(),
-            permits: Arc::new(Semaphore::new(MAX_REQUESTS)),
+            client: Client::new(tls),
+            permits: Semaphore::new(MAX_REQUESTS),
         }
     }
 
@@ -126,41 +120,30 @@ impl Peers {
             request = request.header(header::IF_NONE_MATCH, "*");
         }
         let busy = |_| unavailable("too many requests are waiting for other nodes");
-        let permit = self.permits.clone().try_acquire_owned().map_err(busy)?;
-        let agent = self.agent.clone();
-        let exchange = move || {
-            let _permit = permit;
-            let request = agent.configure_request(request.body(&forwarded.body[..])?);
-            let (head, mut body) = agent
-                .run(request.timeout_global(Some(timeout)).build())?
-                .into_parts();
-            Ok((
-                head,
-                body.with_config().limit(MAX_REPLY_BYTES).read_to_vec()?,
-            ))
-        };
-        match spawn_blocking(exchange).await.map_err(unavailable)? {
-            Ok((head, _)) if head.status == StatusCode::UNAUTHORIZED => Err(unavailable(format!(
+        let _permit = self.permits.try_acquire().map_err(busy)?;
+        let request = request
+            .body(Body::from(forwarded.body))
+            .map_err(unavailable)?;
+        match self.client.send(request, timeout).await {
+            Ok(reply) if reply.status() == StatusCode::UNAUTHORIZED => Err(unavailable(format!(
                 "{api} does not answer as the node {name:?}; check its cluster.api_url"
             ))),
-            Ok((head, body)) => {
-                let mut response = (head.status, axum::body::Body::from(body)).into_response();
+            Ok(reply) => {
+                let (head, body) = reply.into_parts();
+                let mut response = (head.status, Body::from(body)).into_response();
                 for name in [header::CONTENT_TYPE, header::RETRY_AFTER, header::ALLOW] {
-                    let value = head.headers.get(&name).cloned();
-                    response
-                        .headers_mut()
-                        .extend(value.map(|value| (name, value)));
+                    if let Some(value) = head.headers.get(&name) {
+                        response.headers_mut().insert(name, value.clone());
+                    }
                 }
                 Ok(response)
             }
-            Err(ureq::Error::Io(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                Err(gone(&name))
-            }
-            Err(error @ ureq::Error::Timeout(Timeout::Connect)) => Err(unavailable(format!(
-                "cannot reach the node {name:?}: {error}"
+            Err(Failure::Refused) => Err(gone(&name)),
+            Err(Failure::Unreachable(cause)) => Err(unavailable(format!(
+                "cannot reach the node {name:?}: {cause}"
             ))),
-            Err(error) => Err(unavailable(format!(
-                "the node {name:?} did not answer ({error}); the request may still take effect"
+            Err(Failure::Unanswered(cause)) => Err(unavailable(format!(
+                "the node {name:?} did not answer ({cause}); the request may still take effect"
             ))),
         }
     }
