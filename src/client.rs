@@ -21,7 +21,7 @@ const MAX_REPLY_BYTES: u64 = 256 << 20;
 const CONNECTIONS: usize = 64;
 
 /// A name as one segment of a path, or as a value in a query.
-pub fn escaped(name: &str) -> String {
+pub(crate) fn escaped(name: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     utf8_percent_encode(name, RESERVED).to_string()
 }

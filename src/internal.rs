@@ -1,31 +1,26 @@
 //! What the binary, the tests, the benchmarks and the fuzz targets use. It is no stable interface.
 
-pub mod api {
-    pub use crate::api::*;
-}
-
 pub mod cli {
-    pub use crate::cli::*;
+    pub use crate::cli::main;
 }
 
 pub mod client {
-    pub use crate::client::*;
-}
-
-pub mod cluster {
-    pub use crate::cluster::*;
+    pub use crate::client::{Client, ClientError, Credentials};
 }
 
 pub mod config {
-    pub use crate::config::*;
+    pub use crate::config::{Config, Source};
 }
 
 pub mod control {
-    pub use crate::control::*;
+    pub use crate::control::{
+        Backend, Control, Error, ErrorKind, Gateway, Launch, PageQuery, Replays, Settings,
+        StartError, State, open_embedded, spec,
+    };
 }
 
 pub mod daemon {
-    pub use crate::daemon::*;
+    pub use crate::daemon::runtime;
 }
 
 pub mod floor {
@@ -37,11 +32,7 @@ pub mod floor {
 }
 
 pub mod inspect {
-    pub use crate::inspect::*;
-}
-
-pub mod key_distribution {
-    pub use crate::key_distribution::*;
+    pub use crate::inspect::{Args, run_with_stdin};
 }
 
 pub mod keys {
@@ -49,11 +40,14 @@ pub mod keys {
 }
 
 pub mod kms {
-    pub use crate::kms::*;
+    pub use crate::kms::{Protection, Request, Response, SharedKey, redirect};
 }
 
 pub mod lab {
-    pub use crate::lab::*;
+    pub use crate::lab::{
+        ControlEnd, EMPTY_REPORT, LabDomain, LabUser, Line, LocalGateway, NamedKey, Rig, Sent,
+        Station, Voice, await_provisioning, floor_message, floor_messages,
+    };
 }
 
 pub mod mbms {
@@ -63,7 +57,10 @@ pub mod mbms {
 }
 
 pub mod media {
-    pub use crate::media::*;
+    pub use crate::media::{
+        CallEvent, Channel, CommandError, Datagram, DropReason, Event, FloorCommand, HopStatus,
+        Output, PacketKind, Port, Selector, Stats,
+    };
 }
 
 pub mod mikey {
@@ -102,7 +99,10 @@ pub mod mikey {
 }
 
 pub mod net {
-    pub use crate::net::*;
+    pub use crate::net::{
+        Command, Priority, RecvBatch, SendBatch, Socket, SocketOptions, Worker, now,
+        raise_descriptor_limit,
+    };
 }
 
 pub mod srtp {
@@ -125,19 +125,11 @@ pub mod srtp {
 }
 
 pub mod store {
-    pub use crate::store::*;
-}
-
-pub mod telemetry {
-    pub use crate::telemetry::*;
+    pub use crate::store::{Contents, Downtime, Error, Store, Table, Write};
 }
 
 pub mod text {
-    pub use crate::text::*;
-}
-
-pub mod tls {
-    pub use crate::tls::*;
+    pub use crate::text::decode;
 }
 
 pub mod xmlsec {

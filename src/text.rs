@@ -38,7 +38,7 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, String> {
 }
 
 /// Reads a whole file of at most `limit` octets.
-pub fn read_bytes(path: &Path, limit: usize) -> io::Result<Zeroizing<Vec<u8>>> {
+pub(crate) fn read_bytes(path: &Path, limit: usize) -> io::Result<Zeroizing<Vec<u8>>> {
     let file = File::open(path)?;
     // Growing would leave copies of a secret behind in freed memory.
     let mut bytes = Zeroizing::new(Vec::with_capacity(
@@ -53,7 +53,7 @@ pub fn read_bytes(path: &Path, limit: usize) -> io::Result<Zeroizing<Vec<u8>>> {
 }
 
 /// The error names the file.
-pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, String> {
+pub(crate) fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, String> {
     let text = read_bytes(path, limit)
         .map_err(|error| error.to_string())
         .and_then(|bytes| decode(&bytes));
@@ -61,7 +61,7 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, String> {
 }
 
 /// Reads a file that holds one token or key.
-pub fn read_secret(path: &Path) -> Result<Zeroizing<String>, String> {
+pub(crate) fn read_secret(path: &Path) -> Result<Zeroizing<String>, String> {
     const LIMIT: usize = 16 << 10;
     read(path, LIMIT).map(|text| Zeroizing::new(text.trim().to_owned()))
 }

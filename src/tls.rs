@@ -18,12 +18,12 @@ const MAX_PEM_BYTES: usize = 1 << 20;
     deprecated,
     reason = "ring has no post-quantum key exchange, but it builds in seconds"
 )]
-pub fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// The items of one kind in a PEM file. Never empty.
-pub fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, String> {
+pub(crate) fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, String> {
     let items: Option<Vec<T>> = T::pem_slice_iter(text::read(path, MAX_PEM_BYTES)?.as_bytes())
         .map(Result::ok)
         .collect();
@@ -33,7 +33,7 @@ pub fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, String>
 }
 
 /// For a client that talks to just the address it is given, and keeps `connections` open.
-pub fn direct_agent(connections: usize) -> ConfigBuilder<AgentScope> {
+pub(crate) fn direct_agent(connections: usize) -> ConfigBuilder<AgentScope> {
     Agent::config_builder()
         .http_status_as_error(false)
         .proxy(None)
@@ -43,7 +43,7 @@ pub fn direct_agent(connections: usize) -> ConfigBuilder<AgentScope> {
 }
 
 /// Trusts only `ca`. `identity` is a certificate's file and its key's, which may be the same.
-pub fn client_config(
+pub(crate) fn client_config(
     ca: Option<&Path>,
     identity: Option<(&Path, &Path)>,
 ) -> Result<TlsConfig, String> {

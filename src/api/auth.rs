@@ -28,7 +28,7 @@ use crate::{
 };
 
 #[derive(Clone)]
-pub struct AccessPolicy {
+pub(crate) struct AccessPolicy {
     /// With none, nothing can be changed.
     token: Option<Token>,
     read_token: Option<Token>,
@@ -40,7 +40,7 @@ pub struct AccessPolicy {
 
 impl AccessPolicy {
     /// Reads the files that `settings` name.
-    pub fn new(settings: &ApiSettings) -> Result<Self, Error> {
+    pub(crate) fn new(settings: &ApiSettings) -> Result<Self, Error> {
         let token = either("token", &settings.token, &settings.token_file)?;
         let read_token = either(
             "read_token",
@@ -61,12 +61,12 @@ impl AccessPolicy {
     }
 
     /// Where the token is kept when none is configured.
-    pub fn generated_token_path(state: &Path) -> PathBuf {
+    pub(crate) fn generated_token_path(state: &Path) -> PathBuf {
         state.join("api-token")
     }
 
     /// Falls back on a token that only the daemon's own user can read, and makes it if need be.
-    pub fn or_generated_token(mut self, state: &Path) -> Result<Self, Error> {
+    pub(crate) fn or_generated_token(mut self, state: &Path) -> Result<Self, Error> {
         if self.token.is_none() {
             let path = Self::generated_token_path(state);
             if !path.exists() {
@@ -84,7 +84,7 @@ impl AccessPolicy {
         Ok(self)
     }
 
-    pub fn scheme(&self) -> &'static str {
+    pub(crate) fn scheme(&self) -> &'static str {
         if self.tls.is_some() { "https" } else { "http" }
     }
 

@@ -137,7 +137,7 @@ pub(super) enum Precondition {
 
 impl Precondition {
     /// The API gives out no entity tags, so only `*` can match (RFC 9110 13.1.2).
-    pub fn of(headers: &HeaderMap) -> Self {
+    pub(super) fn of(headers: &HeaderMap) -> Self {
         let lines = headers.get_all(header::IF_NONE_MATCH).into_iter();
         let mut tags = lines.flat_map(|line| line.as_bytes().split(|&octet| octet == b','));
         if tags.any(|tag| tag.trim_ascii() == b"*") {
@@ -147,7 +147,7 @@ impl Precondition {
         }
     }
 
-    pub fn check(self, state: &State, resource: Resource) -> Result<(), Error> {
+    pub(super) fn check(self, state: &State, resource: Resource) -> Result<(), Error> {
         match self {
             Self::None => Ok(()),
             Self::CreateOnly => state.require_absent(resource),

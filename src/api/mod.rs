@@ -12,11 +12,11 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use auth::AccessPolicy;
-pub use forward::Peers;
-pub use routes::{api_router, metrics_router};
-pub use server::serve;
-pub use settings::{ApiSettings, Token};
+pub(crate) use auth::AccessPolicy;
+pub(crate) use forward::Peers;
+pub(crate) use routes::{api_router, metrics_router};
+pub(crate) use server::serve;
+pub(crate) use settings::{ApiSettings, Token};
 use tokio::sync::{Semaphore, watch};
 
 use crate::{
@@ -27,7 +27,7 @@ const MAX_EVENT_SUBSCRIBERS: usize = 64;
 
 /// What every request may reach.
 #[derive(Clone)]
-pub struct Api {
+pub(crate) struct Api {
     gateway: Gateway,
     metrics: Arc<Metrics>,
     transport: Option<Arc<KeyTransport>>,
@@ -39,7 +39,7 @@ pub struct Api {
 
 impl Api {
     /// Serving ends when the sender of `access` is dropped.
-    pub fn new(
+    pub(crate) fn new(
         gateway: Gateway,
         metrics: Arc<Metrics>,
         transport: Option<Arc<KeyTransport>>,

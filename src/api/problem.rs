@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use crate::control::{Error, ErrorKind};
 
 #[derive(Debug, Serialize, ToSchema)]
-pub struct Problem {
+pub(crate) struct Problem {
     /// `urn:mcx-gateway:problem:` and a word that programs can rely on.
     #[serde(rename = "type")]
     kind: String,
@@ -27,7 +27,7 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(status: StatusCode, kind: &str, detail: impl Into<String>) -> Self {
+    pub(super) fn new(status: StatusCode, kind: &str, detail: impl Into<String>) -> Self {
         Self {
             kind: format!("urn:mcx-gateway:problem:{kind}"),
             title: status.canonical_reason().unwrap_or_default(),
@@ -38,7 +38,7 @@ impl Problem {
         }
     }
 
-    pub fn with_redirect(self, xml: String) -> Self {
+    pub(super) fn with_redirect(self, xml: String) -> Self {
         Self {
             redirect: Some(xml.into()),
             ..self

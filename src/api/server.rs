@@ -38,7 +38,7 @@ pub(super) struct Client {
 }
 
 /// Serves until the sender of `access` is dropped. Speaks TLS if `secure` and the access policy has it.
-pub async fn serve(
+pub(crate) async fn serve(
     listener: TcpListener,
     router: Router,
     access: watch::Receiver<Arc<AccessPolicy>>,

@@ -6,13 +6,13 @@ use super::Failure;
 use crate::config::{Config, Source};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The file to check. Nothing is bound or stored
     #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
     config: PathBuf,
 }
 
-pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
     let source = Source::read(Some(&args.config))?;
     let config = Config::from_source(&source)?;
     config.rehearse().map_err(|error| source.locate(&error))?;

@@ -8,7 +8,7 @@ use super::Failure;
 use crate::keys::{CsId, HexError, Key, KeyId, Mki, MkiForm, Purpose, Service};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The key: 32 hex digits
     #[arg(long, value_name = "HEX")]
     key: String,
@@ -26,7 +26,7 @@ pub struct Args {
     cs_id: Option<u8>,
 }
 
-pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
     let id: KeyId = hex_argument("id", &args.id)?;
     let purpose = match (id.purpose(), args.cs_id) {
         (Some(purpose), _) => purpose,

@@ -14,7 +14,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The folder that holds the security domain. Its secrets are in plain files
     #[arg(long, global = true, default_value = "kms")]
     dir: PathBuf,
@@ -72,7 +72,7 @@ impl From<kms::Error> for Failure {
     }
 }
 
-pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
     let lab = match &args.command {
         Command::Init { uri, period } => Lab::create(
             &args.dir,

@@ -10,13 +10,13 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The stopped gateway's configuration, with the [cluster] table added
     #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
     config: PathBuf,
 }
 
-pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(args: &Args, out: &mut dyn Write) -> Result<(), Failure> {
     let source = Source::read(Some(&args.config))?;
     let config = Config::from_source(&source)?;
     let _logs = Logs::start(&config.log);

@@ -21,7 +21,7 @@ use crate::{
 };
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Verify and open a message, whatever its age
     Open {
         #[command(flatten)]
@@ -76,7 +76,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct KmsFiles {
+pub(super) struct KmsFiles {
     /// A KmsInit or KmsCertCache response
     #[arg(long, value_name = "XML")]
     certificate: PathBuf,
@@ -102,7 +102,7 @@ pub(super) fn read(path: &Path) -> Result<zeroize::Zeroizing<Vec<u8>>, Failure> 
         .map_err(|error| Failure::input(format!("cannot read {}: {error}", path.display())))
 }
 
-pub fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> {
     let now = net::now().unix_millis();
     match command {
         Command::Open {

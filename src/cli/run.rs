@@ -13,7 +13,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The configuration file [default: loopback, and state in the user's data directory]
     #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
     config: Option<PathBuf>,
@@ -22,7 +22,7 @@ pub struct Args {
     renew_ssrcs: bool,
 }
 
-pub fn run(args: &Args) -> Result<(), Failure> {
+pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let source = Source::read(args.config.as_deref())?;
     let config = Config::from_source(&source)?;
     let logs = Logs::start(&config.log);

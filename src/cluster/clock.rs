@@ -18,7 +18,7 @@ pub trait Clock: Send + Sync {
 }
 
 /// The operating system's clock.
-pub struct SystemClock;
+pub(super) struct SystemClock;
 
 impl Clock for SystemClock {
     fn now(&self) -> Instant {

@@ -13,7 +13,10 @@ use crate::{
 const START_TIME: Duration = Duration::from_secs(60);
 
 /// Returns the new name of the database, which no gateway will read again.
-pub fn migrate(settings: &Settings, cluster: &ClusterSettings) -> Result<PathBuf, StartError> {
+pub(crate) fn migrate(
+    settings: &Settings,
+    cluster: &ClusterSettings,
+) -> Result<PathBuf, StartError> {
     let (state, now) = (&settings.state, net::now().unix_millis());
     let refuse = |cause: String| StartError::Migration(Error::new(ErrorKind::Invalid, cause));
     if !Store::exists(&state.dir) {

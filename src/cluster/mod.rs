@@ -6,11 +6,11 @@ mod migrate;
 pub(crate) mod node;
 mod ownership;
 mod settings;
-pub mod store;
+pub(crate) mod store;
 mod takeover;
 #[cfg(test)]
 mod tests;
 mod vrrp;
 
-pub use migrate::migrate;
-pub use settings::ClusterSettings;
+pub(crate) use migrate::migrate;
+pub(crate) use settings::ClusterSettings;

@@ -34,7 +34,7 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn join(cluster: &ClusterSettings, opening: Opening) -> Result<Self, StartError> {
+    pub(crate) fn join(cluster: &ClusterSettings, opening: Opening) -> Result<Self, StartError> {
         let options = cluster.options(opening.settings);
         Self::join_with(options.map_err(StartError::Declared)?, opening)
     }
@@ -66,7 +66,7 @@ impl Node {
         })
     }
 
-    pub fn cluster(&self) -> Arc<Cluster> {
+    pub(crate) fn cluster(&self) -> Arc<Cluster> {
         self.writer.cluster().clone()
     }
 

@@ -20,7 +20,7 @@ pub(crate) struct PriorityFile {
 }
 
 impl PriorityFile {
-    pub fn new(state_dir: PathBuf) -> Self {
+    pub(super) fn new(state_dir: PathBuf) -> Self {
         Self {
             path: state_dir.join("vrrp-priority"),
             written: None,
@@ -28,7 +28,7 @@ impl PriorityFile {
         }
     }
 
-    pub fn set(&mut self, claim: Claim) {
+    pub(super) fn set(&mut self, claim: Claim) {
         if self.written == Some(claim) {
             return;
         }

@@ -12,7 +12,8 @@ use std::{
 };
 
 use serde::Deserialize;
-pub use source::{ConfigError, Source};
+pub(crate) use source::ConfigError;
+pub use source::Source;
 
 use crate::{
     api::{AccessPolicy, ApiSettings, Peers},

@@ -25,7 +25,7 @@ pub(super) struct Override {
 }
 
 impl Override {
-    pub fn from_variable((variable, value): (String, String)) -> Option<Self> {
+    pub(super) fn from_variable((variable, value): (String, String)) -> Option<Self> {
         let (section, key) = variable.strip_prefix("MCX_")?.split_once('_')?;
         let section = SECTIONS
             .into_iter()
@@ -39,11 +39,11 @@ impl Override {
         })
     }
 
-    pub fn sets(&self, path: &[String]) -> bool {
+    pub(super) fn sets(&self, path: &[String]) -> bool {
         path.iter().take(2).eq([self.section, &self.key])
     }
 
-    pub fn apply<'a>(&'a self, root: &mut DeTable<'a>) {
+    pub(super) fn apply<'a>(&'a self, root: &mut DeTable<'a>) {
         let is_text = TEXT_KEYS.iter().any(|ending| self.key.ends_with(ending));
         let typed = DeValue::parse(&self.value).ok().map(Spanned::into_inner);
         let typed = typed.filter(|value| {

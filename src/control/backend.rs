@@ -25,7 +25,7 @@ pub trait Backend: Send {
 }
 
 /// Which node has which call and bearer.
-pub trait Ownership: Send + Sync {
+pub(crate) trait Ownership: Send + Sync {
     /// This node's name. A standalone gateway has none.
     fn node_name(&self) -> Option<&str>;
 

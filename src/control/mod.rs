@@ -14,7 +14,7 @@ mod keys;
 mod launch;
 mod plan;
 mod ports;
-pub mod settings;
+pub(crate) mod settings;
 pub mod spec;
 pub(crate) mod state;
 mod stored;
@@ -26,20 +26,24 @@ mod undo;
 mod use_counts;
 mod views;
 
-pub use backend::{Backend, Ownership, open_embedded};
+pub(crate) use backend::Ownership;
+pub use backend::{Backend, open_embedded};
 pub use error::{Error, ErrorKind, StartError};
-pub use event::dispatcher::GrantObserver;
-pub use event::publisher::{EventPublisher, PublishedEvent};
-pub use event::{Event, EventEnvelope};
+pub(crate) use event::dispatcher::GrantObserver;
+pub(crate) use event::publisher::{EventPublisher, PublishedEvent};
+pub(crate) use event::{Event, EventEnvelope};
 pub use handle::Gateway;
 pub use keys::receipt::Replays;
-pub use launch::{Launch, Opening};
+pub use launch::Launch;
+pub(crate) use launch::Opening;
 pub use settings::Settings;
-pub use state::{Outcome, Put, Resource, State};
+pub use state::State;
+pub(crate) use state::{Put, Resource};
 pub use thread::Control;
-pub use views::{
+pub use views::page::PageQuery;
+pub(crate) use views::{
     counts::ResourceCounts,
     hop_list::HopSummary,
     overview::{Overview, OverviewQuery},
-    page::{Page, PageQuery},
+    page::Page,
 };

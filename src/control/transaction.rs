@@ -38,7 +38,7 @@ pub(super) struct Savepoint {
 }
 
 impl Transaction {
-    pub fn new(now: Now) -> Self {
+    pub(super) fn new(now: Now) -> Self {
         Self {
             now,
             actor: String::new(),
@@ -47,12 +47,12 @@ impl Transaction {
         }
     }
 
-    pub fn unix_millis(&self) -> UnixMillis {
+    pub(super) fn unix_millis(&self) -> UnixMillis {
         self.now.unix_millis()
     }
 
     /// Has a worker run `job` once the batch is durable.
-    pub fn run_on(
+    pub(super) fn run_on(
         &mut self,
         worker: usize,
         job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) + Send + 'static,
@@ -61,31 +61,31 @@ impl Transaction {
             .push(Effect::Command(worker, Command::run(job)));
     }
 
-    pub fn emit(&mut self, event: Event) {
+    pub(super) fn emit(&mut self, event: Event) {
         let envelope = EventEnvelope::new(event, self.now).by(&self.actor);
         self.effects.push(Effect::Event(envelope));
     }
 
     /// Emits an event about a call, or one of its legs.
-    pub fn emit_about(&mut self, call: &str, leg: Option<&str>, event: Event) {
+    pub(super) fn emit_about(&mut self, call: &str, leg: Option<&str>, event: Event) {
         let envelope = EventEnvelope::new(event, self.now).about(call, leg.map(Name::from));
         self.effects.push(Effect::Event(envelope.by(&self.actor)));
     }
 
     /// Emits an event that nobody asked for.
-    pub fn emit_without_actor(&mut self, event: Event) {
+    pub(super) fn emit_without_actor(&mut self, event: Event) {
         self.effects
             .push(Effect::Event(EventEnvelope::new(event, self.now)));
     }
 
-    pub fn savepoint(&self) -> Savepoint {
+    pub(super) fn savepoint(&self) -> Savepoint {
         Savepoint {
             rows: self.rows.len(),
             effects: self.effects.len(),
         }
     }
 
-    pub fn roll_back(&mut self, savepoint: Savepoint) {
+    pub(super) fn roll_back(&mut self, savepoint: Savepoint) {
         self.rows.truncate(savepoint.rows);
         self.effects.truncate(savepoint.effects);
     }

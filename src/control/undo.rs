@@ -20,29 +20,29 @@ impl<V> Default for UndoMap<V> {
 }
 
 impl<V> UndoMap<V> {
-    pub fn entries(&self) -> &BTreeMap<Name, Arc<V>> {
+    pub(super) fn entries(&self) -> &BTreeMap<Name, Arc<V>> {
         &self.entries
     }
 
     /// Sets an entry, or removes it. Returns what the name had.
-    pub fn set(&mut self, name: &Name, entry: Option<Arc<V>>) -> Option<Arc<V>> {
+    pub(super) fn set(&mut self, name: &Name, entry: Option<Arc<V>>) -> Option<Arc<V>> {
         let earlier = replace(&mut self.entries, name, entry);
         self.undo.push((name.clone(), earlier.clone()));
         earlier
     }
 
-    pub fn savepoint(&self) -> usize {
+    pub(super) fn savepoint(&self) -> usize {
         self.undo.len()
     }
 
-    pub fn roll_back(&mut self, savepoint: usize) {
+    pub(super) fn roll_back(&mut self, savepoint: usize) {
         for (name, entry) in self.undo.drain(savepoint..).rev() {
             replace(&mut self.entries, &name, entry);
         }
     }
 
     /// The changes so far are durable.
-    pub fn confirm(&mut self) {
+    pub(super) fn confirm(&mut self) {
         self.undo.clear();
     }
 }

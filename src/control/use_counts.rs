@@ -14,7 +14,7 @@ impl<K> Default for UseCounts<K> {
 }
 
 impl<K: Hash + Eq> UseCounts<K> {
-    pub fn contains<Q: Hash + Eq + ?Sized>(&self, item: &Q) -> bool
+    pub(super) fn contains<Q: Hash + Eq + ?Sized>(&self, item: &Q) -> bool
     where
         K: Borrow<Q>,
     {
@@ -22,7 +22,7 @@ impl<K: Hash + Eq> UseCounts<K> {
     }
 
     /// Counts one more use, or one fewer.
-    pub fn count(&mut self, item: K, is_used: bool) {
+    pub(super) fn count(&mut self, item: K, is_used: bool) {
         if is_used {
             *self.0.entry(item).or_default() += 1;
         } else if let Some(count) = self.0.get_mut(&item) {

@@ -55,7 +55,7 @@ pub(super) struct Udp<'a> {
 }
 
 impl<'a> Udp<'a> {
-    pub fn in_frame(link: DataLink, frame: &'a [u8]) -> Result<Self, NoUdp> {
+    pub(super) fn in_frame(link: DataLink, frame: &'a [u8]) -> Result<Self, NoUdp> {
         let ip_at = ip_offset(link, frame)?;
         let packet = frame.get(ip_at..).ok_or(NoUdp::BadHeader)?;
         let Ok((ip, None)) = LaxIpSlice::from_slice(packet) else {
@@ -83,7 +83,7 @@ impl<'a> Udp<'a> {
     }
 
     /// The frame with a payload no longer than its own, and with lengths and checksums to match.
-    pub fn with_payload(&self, payload: &[u8]) -> Vec<u8> {
+    pub(super) fn with_payload(&self, payload: &[u8]) -> Vec<u8> {
         let mut frame = [self.headers, payload].concat();
         let (ip, udp) = frame.split_at_mut(self.headers.len() - UdpHeader::LEN);
         let ip = &mut ip[self.ip_at..];

@@ -16,8 +16,9 @@ mod write;
 use std::io::{self, Read, Write};
 use std::ops::ControlFlow;
 
-pub use args::{Args, Show};
-pub use error::Error;
+pub use args::Args;
+pub(crate) use args::Show;
+pub(crate) use error::Error;
 
 use decrypt::Decryptor;
 use input::Input;
@@ -27,7 +28,7 @@ use write::DecryptedCapture;
 
 /// Prints a record for each packet, then a summary. Packets that fail to decrypt are findings,
 /// not errors. A damaged file is an error, after everything before the damage has been handled.
-pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Error> {
+pub(crate) fn run(args: Args, out: &mut dyn Write) -> Result<(), Error> {
     run_with_stdin(args, &mut io::stdin().lock(), out)
 }
 

@@ -30,7 +30,7 @@ pub(super) struct DecryptedCapture {
 
 impl DecryptedCapture {
     /// `None` without `--write`.
-    pub fn create(args: &Args) -> Result<Option<Self>, Error> {
+    pub(super) fn create(args: &Args) -> Result<Option<Self>, Error> {
         let Some(path) = args.write.as_deref() else {
             return Ok(None);
         };
@@ -47,7 +47,7 @@ impl DecryptedCapture {
     }
 
     /// Without a decrypted payload the frame is copied as it is, so packet numbers stay the same.
-    pub fn add(&mut self, frame: &Frame, decrypted: Option<&[u8]>) -> Result<(), Error> {
+    pub(super) fn add(&mut self, frame: &Frame, decrypted: Option<&[u8]>) -> Result<(), Error> {
         let rebuilt = decrypted.and_then(|payload| rebuild(frame, payload));
         let (data, original_len) = match &rebuilt {
             Some(data) => (&data[..], data.len() as u32),
@@ -65,7 +65,7 @@ impl DecryptedCapture {
         written.map(drop).map_err(|e| failed(&self.path, &e))
     }
 
-    pub fn finish(mut self) -> Result<(), Error> {
+    pub(super) fn finish(mut self) -> Result<(), Error> {
         let flushed = self.writer.get_mut().flush();
         flushed.map_err(|error| failed(&self.path, &error))
     }

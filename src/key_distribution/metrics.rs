@@ -21,7 +21,7 @@ pub(super) struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(recorder: &dyn Recorder) -> Self {
+    pub(super) fn new(recorder: &dyn Recorder) -> Self {
         with_local_recorder(recorder, || {
             describe_counter!(RECEIVED, "I_MESSAGEs handed to the gateway.");
             describe_counter!(SENT, "I_MESSAGEs made.");

@@ -16,9 +16,9 @@ use std::{
 };
 
 use ::metrics::{NoopRecorder, Recorder};
-pub use receive::{Receipt, Receive};
-pub use send::{Dispatch, Inspect, Sent, Verdict};
-pub use settings::MikeySettings;
+pub(crate) use receive::{Receipt, Receive};
+pub(crate) use send::{Dispatch, Inspect, Sent, Verdict};
+pub(crate) use settings::MikeySettings;
 use tokio::sync::Semaphore;
 
 use self::{
@@ -36,7 +36,7 @@ use crate::{
 /// Requests that wait for the Home KMS's word on a redirect. They hold no place in the queue.
 const AWAITING_KMS: usize = 32;
 
-pub struct KeyTransport {
+pub(crate) struct KeyTransport {
     settings: MikeySettings,
     provisioning: Mutex<Provisioning>,
     /// A copy for readers, who must not wait while new keys are validated.
@@ -52,7 +52,7 @@ pub struct KeyTransport {
 
 impl KeyTransport {
     /// Reads the files that `settings` name. Fetches nothing.
-    pub fn new(settings: MikeySettings, saved: Saved) -> Result<Self, Error> {
+    pub(crate) fn new(settings: MikeySettings, saved: Saved) -> Result<Self, Error> {
         settings.validate()?;
         let in_kms = |error: kms::Error| Error::invalid("kms", error);
         let mut provisioning =
@@ -120,7 +120,7 @@ impl KeyTransport {
     }
 
     /// Goes on from what is stored, and keeps the keys fresh until it is dropped.
-    pub async fn start(
+    pub(crate) async fn start(
         settings: MikeySettings,
         gateway: &Gateway,
         recorder: &(dyn Recorder + Sync),
@@ -138,12 +138,12 @@ impl KeyTransport {
         Ok(transport)
     }
 
-    pub fn status(&self) -> Vec<KmsStatus> {
+    pub(crate) fn status(&self) -> Vec<KmsStatus> {
         self.provisioning().status(now())
     }
 
     /// Whether every identity has a key set for the present period.
-    pub fn is_provisioned(&self) -> bool {
+    pub(crate) fn is_provisioned(&self) -> bool {
         let key_sets = self.provisioning().key_sets(now());
         self.settings.identity.iter().all(|identity| {
             key_sets
@@ -153,7 +153,7 @@ impl KeyTransport {
     }
 
     /// Brings the gauges up to date for a scrape.
-    pub fn update_metrics(&self) {
+    pub(crate) fn update_metrics(&self) {
         self.metrics.queue_depth.set(self.queue.depth() as f64);
     }
 

@@ -22,7 +22,7 @@ pub(super) struct Place<'a> {
 
 impl Queue {
     /// Leaves half the cores to the packets.
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         let threads =
             std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
         Self {
@@ -32,7 +32,7 @@ impl Queue {
     }
 
     /// Refuses at once when it is full.
-    pub fn enter(&self, places: u32) -> Result<Place<'_>, Error> {
+    pub(super) fn enter(&self, places: u32) -> Result<Place<'_>, Error> {
         let full = |_| {
             let cause = format!("the queue of {PLACES} MIKEY requests is full; try again");
             Error::new(ErrorKind::LimitReached, cause)
@@ -43,14 +43,14 @@ impl Queue {
         })
     }
 
-    pub fn depth(&self) -> usize {
+    pub(super) fn depth(&self) -> usize {
         PLACES - self.places.available_permits()
     }
 }
 
 impl Place<'_> {
     /// Waits for a turn. Turns are taken in order, so long work done in parts holds up nobody.
-    pub async fn run<T: Send + 'static>(
+    pub(super) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {

@@ -18,7 +18,7 @@ use crate::{
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the fields name, message and from")]
-pub struct Receive {
+pub(crate) struct Receive {
     /// What the key is to be called.
     name: String,
     /// Base64, hex, an `a=key-mgmt` line or a whole SDP.
@@ -31,14 +31,14 @@ pub struct Receive {
     allow_replay: bool,
 }
 
-pub enum Receipt {
+pub(crate) enum Receipt {
     Installed(Box<Put<KeyView>>),
     /// A KMS Redirect Response, for the sender.
     Redirected(String),
 }
 
 impl KeyTransport {
-    pub async fn receive(
+    pub(crate) async fn receive(
         self: &Arc<Self>,
         gateway: &Gateway,
         actor: String,

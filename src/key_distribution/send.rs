@@ -30,7 +30,7 @@ const PENDING_POLLS: usize = 400;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the fields key and to")]
-pub struct Dispatch {
+pub(crate) struct Dispatch {
     /// The key's name.
     key: String,
     /// One URI, or up to 1000.
@@ -48,14 +48,14 @@ pub struct Dispatch {
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Sent {
+pub(crate) struct Sent {
     #[serde(flatten)]
     choice: Choice,
     messages: Vec<Wrapped>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Wrapped {
+pub(super) struct Wrapped {
     to: String,
     /// Base64.
     message: String,
@@ -69,14 +69,14 @@ pub struct Wrapped {
     deny_unknown_fields,
     expecting = "the fields checkpoint, and message or redirect"
 )]
-pub struct Inspect {
+pub(crate) struct Inspect {
     checkpoint: Checkpoint,
     message: Option<String>,
     redirect: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Verdict {
+pub(crate) struct Verdict {
     /// The redirect to send to the initiator. Null if what came may be forwarded unchanged.
     redirect: Option<String>,
 }
@@ -91,7 +91,7 @@ struct Parcel {
 }
 
 impl KeyTransport {
-    pub async fn send(
+    pub(crate) async fn send(
         self: &Arc<Self>,
         gateway: &Gateway,
         actor: String,
@@ -153,7 +153,7 @@ impl KeyTransport {
         Ok(Sent { choice, messages })
     }
 
-    pub async fn inspect(self: &Arc<Self>, request: Inspect) -> Result<Verdict, Error> {
+    pub(crate) async fn inspect(self: &Arc<Self>, request: Inspect) -> Result<Verdict, Error> {
         let judge = move |transport: &Self| transport.judge(&request);
         self.compute(&self.queue.enter(1)?, judge).await
     }

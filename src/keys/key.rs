@@ -31,11 +31,11 @@ pub struct MasterKey {
 
 /// Recognises key material under any name or ID, and reveals nothing about it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Fingerprint(pub [u8; 16]);
+pub(crate) struct Fingerprint(pub [u8; 16]);
 
 impl Fingerprint {
     /// For an SRTP master key that was given as it is. This construction must never change either.
-    pub fn of_master_key(key: &[u8]) -> Self {
+    pub(crate) fn of_master_key(key: &[u8]) -> Self {
         use sha2::Digest;
         let digest = sha2::Sha256::new_with_prefix(b"mcx-gateway master key")
             .chain_update(key)

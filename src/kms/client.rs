@@ -15,7 +15,7 @@ use crate::{
     xmlsec::{MAX_SIZE, write::printable},
 };
 
-pub struct ClientSettings {
+pub(crate) struct ClientSettings {
     /// `https://host[:port]`, and any path that precedes the standard one.
     pub url: String,
     pub token: Zeroizing<String>,
@@ -28,14 +28,14 @@ pub struct ClientSettings {
 }
 
 #[derive(Clone)]
-pub struct Client {
+pub(crate) struct Client {
     agent: Agent,
     base: String,
     token: Zeroizing<String>,
 }
 
 impl Client {
-    pub fn new(settings: &ClientSettings) -> Result<Self, Error> {
+    pub(crate) fn new(settings: &ClientSettings) -> Result<Self, Error> {
         let token = settings.token.trim();
         if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
             return Err(Error::Settings(
@@ -67,7 +67,7 @@ impl Client {
         })
     }
 
-    pub fn send(
+    pub(crate) fn send(
         &self,
         session: &Session,
         request: &Request,

@@ -8,7 +8,7 @@ mod certificate;
 mod client;
 mod error;
 mod key_record;
-pub mod lab;
+pub(crate) mod lab;
 mod protection;
 mod provisioning;
 pub mod redirect;
@@ -20,15 +20,18 @@ mod stored;
 mod tests;
 mod value;
 
-pub use certificate::Certificate;
-pub use client::{Client, ClientSettings};
-pub use error::Error;
-pub use key_record::{KeyRecord, Material};
-pub use protection::{Protection, Renewal, SharedKey};
-pub use provisioning::{Decision, Fetch, KmsStatus, Next, Provisioning, Saved, Settings};
-pub use request::{Header, Request};
-pub use response::{Message, Response, read_unprotected};
-pub use session::{Role, Session};
+pub(crate) use certificate::Certificate;
+pub(crate) use client::{Client, ClientSettings};
+pub(crate) use error::Error;
+pub(crate) use key_record::{KeyRecord, Material};
+pub(crate) use protection::Renewal;
+pub use protection::{Protection, SharedKey};
+pub(crate) use provisioning::{Decision, KmsStatus, Next, Provisioning, Saved, Settings};
+pub(crate) use request::Header;
+pub use request::Request;
+pub use response::Response;
+pub(crate) use response::{Message, read_unprotected};
+pub(crate) use session::{Role, Session};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
 /// The examples of D.3.4 keep the security extension in a namespace of its own.

@@ -203,7 +203,7 @@ impl Message {
 
 /// Validates certificates and clear key sets from two files, whatever their dates. The UID
 /// encoding that the key sets reveal holds for their domain.
-pub fn read_unprotected(
+pub(crate) fn read_unprotected(
     certificates: &[u8],
     key_sets: &[u8],
 ) -> Result<(Vec<Domain>, Vec<KeySet>), Error> {

@@ -1,8 +1,8 @@
 //! Simulated handsets and servers, and what is built from them: the demo and the load generator.
 
-pub mod demo;
+pub(crate) mod demo;
 mod domain;
-pub mod load;
+pub(crate) mod load;
 mod local;
 mod party;
 mod rig;
@@ -13,7 +13,7 @@ use std::io;
 pub use domain::{LabDomain, LabUser, await_provisioning};
 pub use local::LocalGateway;
 pub use party::{ControlEnd, EMPTY_REPORT, NamedKey, Voice, floor_message, floor_messages};
-pub use rig::{Recorder, Rig, Sent};
+pub use rig::{Rig, Sent};
 pub use station::{Line, Station};
 
 use crate::{client::ClientError, daemon::DaemonError, srtp};

@@ -101,7 +101,7 @@ pub(crate) struct Context<'a> {
 }
 
 impl Context<'_> {
-    pub fn event(&mut self, leg: Option<&Name>, event: CallEvent) {
+    pub(crate) fn event(&mut self, leg: Option<&Name>, event: CallEvent) {
         self.out.event(Event::Call {
             call: self.call.clone(),
             leg: leg.cloned(),
@@ -111,12 +111,12 @@ impl Context<'_> {
 
     /// Whether a hop may try a key derivation or a ROC search that could fail. A hop with no
     /// recent failure always may, so an attack on other hops cannot lock its new talkers out.
-    pub fn may_try_key(&self, hop: Bucket) -> bool {
+    pub(crate) fn may_try_key(&self, hop: Bucket) -> bool {
         let now = self.moment;
         hop.is_full(now) || (hop.has_room(now) && self.failure_budget.has_room(now))
     }
 
-    pub fn charge_failure(&mut self, hop: &mut Bucket) {
+    pub(crate) fn charge_failure(&mut self, hop: &mut Bucket) {
         let per_hop = self.limits.failed_attempts_per_s;
         hop.take(Rate::per_second(per_hop), 1, self.moment);
         self.failure_budget.take(

@@ -18,17 +18,21 @@ mod stats;
 mod status;
 mod verify;
 
-pub use bridge::{BridgePlan, Protection, SdesKey, Suite};
+pub(crate) use bridge::{BridgePlan, Protection, SdesKey, Suite};
 pub use call::controlling::{CommandError, FloorCommand};
-pub use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
-pub use context::{Datagram, Limits, Now, Output};
+pub(crate) use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
+pub use context::{Datagram, Output};
+pub(crate) use context::{Limits, Now};
 pub use demux::selector::{Channel, Selector};
 pub use event::{CallEvent, Event};
-pub use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
-pub use pipeline::Pipeline;
-pub use plan::{
+pub(crate) use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
+pub(crate) use pipeline::Pipeline;
+pub use plan::Port;
+pub(crate) use plan::{
     BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
-    MediaPlan, MediaSource, Name, Path, Port, Role, Side,
+    MediaPlan, MediaSource, Name, Path, Role, Side,
 };
-pub use stats::{Counter, DropReason, PacketKind, Stats};
-pub use status::{CallStatus, FloorStatus, HopStatus, HopWarning, LegStatus};
+pub(crate) use stats::Counter;
+pub use stats::{DropReason, PacketKind, Stats};
+pub use status::HopStatus;
+pub(crate) use status::{CallStatus, FloorStatus, HopWarning, LegStatus};

@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The name of a key, bearer, call or leg. Cloning one allocates nothing.
-pub type Name = Arc<str>;
+pub(crate) type Name = Arc<str>;
 
 /// One of the gateway's UDP ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -46,7 +46,7 @@ impl Controls {
     /// `segment_size` has the kernel cut one buffer into datagrams of that size. An IPv6 socket
     /// takes the IPv4 message for a v4-mapped destination.
     #[inline]
-    pub fn new(source: Option<IpAddr>, segment_size: Option<u16>) -> Self {
+    pub(super) fn new(source: Option<IpAddr>, segment_size: Option<u16>) -> Self {
         let parts = Parts {
             source: source.is_some(),
             segment_size: segment_size.is_some(),
@@ -95,7 +95,7 @@ impl Controls {
 
     /// Points `header` at these messages, which must then stay where they are until it is sent.
     #[inline]
-    pub fn attach(&self, header: &mut libc::msghdr) {
+    pub(super) fn attach(&self, header: &mut libc::msghdr) {
         match self {
             Self::None => {}
             Self::Ipv4(both, parts) => both.attach(*parts, header),

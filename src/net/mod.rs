@@ -17,12 +17,15 @@ mod worker;
 
 use std::time::{Instant, SystemTime};
 
-pub use events::EventQueue;
-pub use handle::{Heartbeat, Unresponsive, WorkerHandle, WorkerSender};
-pub use receive::{Received, RecvBatch};
+pub(crate) use events::EventQueue;
+pub(crate) use handle::{Heartbeat, WorkerHandle, WorkerSender};
+pub(crate) use receive::Received;
+pub use receive::RecvBatch;
 pub use send::SendBatch;
-pub use socket::{Socket, SocketOptions, canonical, raise_descriptor_limit};
-pub use worker::{Command, Mailbox, Priority, Worker};
+pub(crate) use socket::canonical;
+pub use socket::{Socket, SocketOptions, raise_descriptor_limit};
+pub(crate) use worker::Mailbox;
+pub use worker::{Command, Priority, Worker};
 
 use crate::media::Now;
 

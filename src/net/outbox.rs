@@ -19,7 +19,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(stats: Arc<Stats>, events: Arc<EventQueue>) -> Self {
+    pub(super) fn new(stats: Arc<Stats>, events: Arc<EventQueue>) -> Self {
         Self {
             sockets: HashMap::default(),
             batch: SendBatch::default(),
@@ -31,7 +31,7 @@ impl Outbox {
         }
     }
 
-    pub fn flush(&mut self) {
+    pub(super) fn flush(&mut self) {
         let count = |stream, sent| {
             if sent {
                 self.stats.sent(stream)
@@ -47,7 +47,7 @@ impl Outbox {
     }
 
     /// Comes last in a turn, because the woken thread may take this core.
-    pub fn publish(&mut self) {
+    pub(super) fn publish(&mut self) {
         if std::mem::take(&mut self.has_news) {
             self.events.wake_reader();
         }

@@ -22,7 +22,7 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    pub fn new(now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
         Self {
             window: (now, 0),
             fill_time: None,
@@ -32,7 +32,7 @@ impl Pace {
     }
 
     /// `received` is the count of all media packets so far.
-    pub fn note_poll(&mut self, now: Instant, received: u64) {
+    pub(super) fn note_poll(&mut self, now: Instant, received: u64) {
         (self.polled, self.has_backlog) = ((now, received), false);
         let (elapsed, packets) = (now - self.window.0, received - self.window.1);
         if elapsed >= WINDOW {
@@ -43,12 +43,12 @@ impl Pace {
         }
     }
 
-    pub fn note_backlog(&mut self) {
+    pub(super) fn note_backlog(&mut self) {
         self.has_backlog = true;
     }
 
     /// The pause before the next look at the sockets, which comes at most `limit` after the last.
-    pub fn pause(&self, now: Instant, received: u64, limit: Duration) -> Option<Duration> {
+    pub(super) fn pause(&self, now: Instant, received: u64, limit: Duration) -> Option<Duration> {
         let (polled_at, before) = self.polled;
         let has_room = !self.has_backlog && (1..FULL_TURN.into()).contains(&(received - before));
         let period = self.fill_time.filter(|_| has_room)?.min(limit);

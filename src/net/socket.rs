@@ -184,7 +184,7 @@ impl AsFd for Socket {
 }
 
 /// An address as the kernel reports a source: v4-mapped as IPv4, and with a zone only if link-local.
-pub fn canonical(address: SocketAddr) -> SocketAddr {
+pub(crate) fn canonical(address: SocketAddr) -> SocketAddr {
     match address.ip().to_canonical() {
         ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
         IpAddr::V6(ip) if ip.is_unicast_link_local() || ip.is_multicast() => address,

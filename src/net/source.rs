@@ -24,7 +24,7 @@ pub(super) struct PreferredSources {
 }
 
 impl PreferredSources {
-    pub fn new(addresses: &[IpAddr]) -> Self {
+    pub(super) fn new(addresses: &[IpAddr]) -> Self {
         let mut sources = Self {
             ipv4: None,
             ipv6: None,
@@ -41,7 +41,7 @@ impl PreferredSources {
     }
 
     /// The addresses to try for one batch.
-    pub fn usable(&self) -> Sources {
+    pub(super) fn usable(&self) -> Sources {
         let is_usable = |family: usize| {
             let until = self.refused_until[family].load(Relaxed);
             until == 0 || self.now_ms() >= until
@@ -53,7 +53,7 @@ impl PreferredSources {
     }
 
     /// A datagram to `to` was refused with the preferred source, and taken without it.
-    pub fn note_refusal(&self, to: SocketAddr) {
+    pub(super) fn note_refusal(&self, to: SocketAddr) {
         self.refused_until[usize::from(to.is_ipv6())].store(self.now_ms() + RETRY_MS, Relaxed);
     }
 
@@ -70,7 +70,7 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    pub fn toward(self, to: SocketAddr) -> Option<IpAddr> {
+    pub(super) fn toward(self, to: SocketAddr) -> Option<IpAddr> {
         match to {
             SocketAddr::V4(_) => self.ipv4.map(Into::into),
             SocketAddr::V6(_) => self.ipv6.map(Into::into),

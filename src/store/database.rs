@@ -22,7 +22,7 @@ use super::{
 use crate::keys::UnixMillis;
 
 /// Raised with every change that an older release could not read.
-pub const FORMAT_VERSION: u64 = 1;
+pub(crate) const FORMAT_VERSION: u64 = 1;
 
 const DATABASE_FILE: &str = "state.redb";
 /// Rows are read only at a start, and the kernel caches the file too.

@@ -40,7 +40,7 @@ pub(crate) struct RollbackDetector {
 
 impl RollbackDetector {
     /// Also says what may have happened since `stored` was written.
-    pub fn open(
+    pub(super) fn open(
         folder: &Path,
         database: &Path,
         lock: &File,
@@ -75,13 +75,13 @@ impl RollbackDetector {
     }
 
     /// What the next commit is to store.
-    pub fn next(&mut self, now: UnixMillis) -> &StoreIdentity {
+    pub(super) fn next(&mut self, now: UnixMillis) -> &StoreIdentity {
         self.identity.commits += 1;
         self.identity.written_at = now;
         &self.identity
     }
 
-    pub fn record_commit(&self) {
+    pub(super) fn record_commit(&self) {
         let commits = self.identity.commits;
         let write = |file: &File, number: String| file.write_all_at(number.as_bytes(), 0);
         let _ = write(&self.count, format!("{commits:020}\n")).and_then(|()| {

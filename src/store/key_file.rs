@@ -20,7 +20,7 @@ pub(crate) struct KeyFile(Aes256Gcm);
 
 impl KeyFile {
     /// `None` if there is no such file.
-    pub fn read(path: &Path) -> Result<Option<Self>, Error> {
+    pub(crate) fn read(path: &Path) -> Result<Option<Self>, Error> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_FILE_LEN as usize + 1));
         match File::open(path).and_then(|file| file.take(MAX_FILE_LEN).read_to_end(&mut bytes)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -39,7 +39,7 @@ impl KeyFile {
         Ok(Some(Self::new(&key)))
     }
 
-    pub fn create(path: &Path) -> Result<Self, Error> {
+    pub(crate) fn create(path: &Path) -> Result<Self, Error> {
         let key = Secret::new(rand::random());
         create_private(path, &Zeroizing::new(hex::encode(key.expose())))
             .map_err(Error::io(path))?;
@@ -51,7 +51,7 @@ impl KeyFile {
     }
 
     /// Ciphertext, tag, nonce. The row's name is authenticated, so rows cannot be swapped.
-    pub fn seal(&self, name: &str, plain: &[u8]) -> Vec<u8> {
+    pub(crate) fn seal(&self, name: &str, plain: &[u8]) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = rand::random();
         let mut sealed = Vec::with_capacity(plain.len() + TAG_LEN + NONCE_LEN);
         sealed.extend(plain);
@@ -65,7 +65,7 @@ impl KeyFile {
         sealed
     }
 
-    pub fn open(&self, name: &str, sealed: &[u8]) -> Option<Value> {
+    pub(crate) fn open(&self, name: &str, sealed: &[u8]) -> Option<Value> {
         let (rest, nonce) = sealed.split_last_chunk::<NONCE_LEN>()?;
         let (text, tag) = rest.split_last_chunk::<TAG_LEN>()?;
         let mut plain = Zeroizing::new(text.to_vec());
@@ -83,7 +83,7 @@ impl KeyFile {
 
 /// Durably creates a one-line file of mode 0600. It appears whole or not at all, and never
 /// replaces another.
-pub fn create_private(path: &Path, line: &str) -> io::Result<()> {
+pub(crate) fn create_private(path: &Path, line: &str) -> io::Result<()> {
     let folder = path
         .parent()
         .filter(|folder| !folder.as_os_str().is_empty())

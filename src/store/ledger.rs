@@ -21,7 +21,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use account::{Account, Age};
-pub use rate::IndexesLeft;
+pub(crate) use rate::IndexesLeft;
 pub(crate) use shared::BlockRequest;
 
 use super::{Contents, Table, Write};
@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// The gateway sends no index below this. Those are left to far ends that share an SSRC with it.
-pub const LOWEST_INDEX: u32 = SrtcpIndex::FIRST_OF_GATEWAY;
+pub(crate) const LOWEST_INDEX: u32 = SrtcpIndex::FIRST_OF_GATEWAY;
 
 /// Between one and two blocks are reserved ahead of use.
 const MIN_BLOCK: u32 = 1 << 16;
@@ -68,7 +68,7 @@ impl Downtime {
 
 /// Why a key must be replaced, in rising order of severity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum IndexAlert {
+pub(crate) enum IndexAlert {
     NearLimit,
     Exhausted,
     /// The key gets no more indexes: they may have been used, and a far end dictates an SSRC.
@@ -127,7 +127,7 @@ impl Dormant {
 }
 
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub(crate) struct Ledger {
     open: HashMap<Fingerprint, Account>,
     dormant: HashMap<Fingerprint, Dormant>,
     /// Written by the next commit, and usable only after it.
@@ -143,7 +143,7 @@ pub struct Ledger {
 impl Ledger {
     /// Also says whether the gateway must change its SSRCs: because the operator says that the
     /// store `is_restored`, or because the downtime is too long to skip.
-    pub fn restore(
+    pub(crate) fn restore(
         contents: &mut Contents,
         mut downtime: Downtime,
         is_restored: bool,
@@ -183,7 +183,7 @@ impl Ledger {
     }
 
     /// The one counter for a key. It yields indexes once the next commit is confirmed.
-    pub fn index(&mut self, key: Fingerprint, now: UnixMillis) -> Arc<SendIndex> {
+    pub(crate) fn index(&mut self, key: Fingerprint, now: UnixMillis) -> Arc<SendIndex> {
         let first = self.first_index(now);
         let account = self.open.entry(key).or_insert_with(|| {
             let known = self.dormant.remove(&key);
@@ -201,14 +201,14 @@ impl Ledger {
 
     /// Says that a hop which has the [`Self::index`] of `key` sends under an SSRC that its far end
     /// chose. Until no hop has that counter, it yields no index that is in doubt.
-    pub fn note_dictated_ssrc(&mut self, key: Fingerprint) {
+    pub(crate) fn note_dictated_ssrc(&mut self, key: Fingerprint) {
         if let Some(account) = self.open.get_mut(&key) {
             account.note_dictated_ssrc();
         }
     }
 
     /// Plans more for every key that is running low, and reports those near their end.
-    pub fn review(&mut self, now: UnixMillis) -> Vec<(Fingerprint, IndexAlert)> {
+    pub(crate) fn review(&mut self, now: UnixMillis) -> Vec<(Fingerprint, IndexAlert)> {
         let mut alerts = Vec::new();
         self.open.retain(|&key, account| {
             if Arc::strong_count(&account.index) == 1
@@ -230,7 +230,7 @@ impl Ledger {
     }
 
     /// What is left of a key's indexes. `None` if this ledger has no counter for it.
-    pub fn left(&self, key: Fingerprint, now: UnixMillis) -> Option<IndexesLeft> {
+    pub(crate) fn left(&self, key: Fingerprint, now: UnixMillis) -> Option<IndexesLeft> {
         if let Some(account) = self.open.get(&key) {
             return Some(account.left(now));
         }
@@ -242,26 +242,26 @@ impl Ledger {
     }
 
     /// The least count and the least time that are left to any key in use.
-    pub fn least_left(&self, now: UnixMillis) -> Option<IndexesLeft> {
+    pub(crate) fn least_left(&self, now: UnixMillis) -> Option<IndexesLeft> {
         let left = self.open.values().map(|account| account.left(now));
         left.reduce(IndexesLeft::least)
     }
 
-    pub fn keys_near_limit(&self) -> usize {
+    pub(crate) fn keys_near_limit(&self) -> usize {
         self.open
             .values()
             .filter(|account| account.reported.is_some())
             .count()
     }
 
-    pub fn writes(&self) -> impl Iterator<Item = Write> {
+    pub(crate) fn writes(&self) -> impl Iterator<Item = Write> {
         self.pending.iter().map(|(key, (reservation, _))| {
             Write::new(Table::Indexes, hex::encode(key.0), Some(reservation))
         })
     }
 
     /// [`Self::writes`] are on disk.
-    pub fn confirm(&mut self) {
+    pub(crate) fn confirm(&mut self) {
         for (key, (reservation, at)) in std::mem::take(&mut self.pending) {
             if let Some(account) = self.open.get_mut(&key) {
                 account
@@ -272,7 +272,7 @@ impl Ledger {
         }
     }
 
-    pub fn abort(&mut self) {
+    pub(crate) fn abort(&mut self) {
         self.pending.clear();
     }
 

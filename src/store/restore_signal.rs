@@ -11,12 +11,12 @@ use super::Error;
 const FILE_NAME: &str = "restored";
 
 /// A file named `restored` that was found in the state folder. Its content does not matter.
-pub struct RestoreSignal {
+pub(crate) struct RestoreSignal {
     folder: PathBuf,
 }
 
 impl RestoreSignal {
-    pub fn find(folder: &Path) -> Result<Option<Self>, Error> {
+    pub(crate) fn find(folder: &Path) -> Result<Option<Self>, Error> {
         let path = folder.join(FILE_NAME);
         match fs::symlink_metadata(&path) {
             Ok(_) => Ok(Some(Self {
@@ -32,7 +32,7 @@ impl RestoreSignal {
 
     /// To be called once the store has recorded the restore. If the file stayed, the next start
     /// would put the replacement keys in doubt.
-    pub fn remove(self) -> Result<(), Error> {
+    pub(crate) fn remove(self) -> Result<(), Error> {
         let path = self.folder.join(FILE_NAME);
         fs::remove_file(&path)
             .and_then(|()| File::open(&self.folder)?.sync_all())

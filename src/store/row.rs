@@ -138,7 +138,7 @@ impl Write {
 pub struct Contents(pub(crate) BTreeMap<Table, Vec<(String, Value)>>);
 
 /// Each call's name and rows.
-pub type StoredCalls = Vec<(String, Contents)>;
+pub(crate) type StoredCalls = Vec<(String, Contents)>;
 
 impl Contents {
     pub fn names(&self, table: Table) -> impl Iterator<Item = &str> {

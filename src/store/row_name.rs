@@ -5,22 +5,22 @@
 
 const STORED_SLASH: &str = "\u{1f}";
 
-pub fn of_call(call: &str) -> String {
+pub(crate) fn of_call(call: &str) -> String {
     call.replace('/', STORED_SLASH)
 }
 
-pub fn of_leg(call: &str, leg: &str) -> String {
+pub(crate) fn of_leg(call: &str, leg: &str) -> String {
     format!("{}/{}", of_call(call), of_call(leg))
 }
 
 /// The call that a row belongs to.
-pub fn call(row: &str) -> String {
+pub(crate) fn call(row: &str) -> String {
     let call = row.split_once('/').map_or(row, |(call, _)| call);
     call.replace(STORED_SLASH, "/")
 }
 
 /// `None` for a row of the call itself.
-pub fn leg(row: &str) -> Option<String> {
+pub(crate) fn leg(row: &str) -> Option<String> {
     let (_, leg) = row.split_once('/')?;
     Some(leg.replace(STORED_SLASH, "/"))
 }

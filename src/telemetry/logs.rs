@@ -36,13 +36,13 @@ pub enum Format {
 }
 
 /// Writes out what is buffered when dropped.
-pub struct Logs {
+pub(crate) struct Logs {
     filter: reload::Handle<Targets, Registry>,
     _writer: WorkerGuard,
 }
 
 impl Logs {
-    pub fn start(settings: &LogSettings) -> Self {
+    pub(crate) fn start(settings: &LogSettings) -> Self {
         let (writer, guard) = NonBlockingBuilder::default()
             .buffered_lines_limit(BUFFERED_LINES)
             .finish(std::io::stderr());
@@ -63,7 +63,7 @@ impl Logs {
         }
     }
 
-    pub fn set_level(&self, settings: &LogSettings) {
+    pub(crate) fn set_level(&self, settings: &LogSettings) {
         let _ = self.filter.reload(targets(settings.level));
     }
 }

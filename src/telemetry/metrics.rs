@@ -36,7 +36,7 @@ pub struct MetricsSettings {
     pub listen: Option<Parsed<SocketAddr>>,
 }
 
-pub struct Metrics {
+pub(crate) struct Metrics {
     recorder: PrometheusRecorder,
     /// Scrapes need no token, so they take turns at the control thread.
     scraping: tokio::sync::Mutex<()>,
@@ -57,11 +57,11 @@ impl Default for Metrics {
 
 impl Metrics {
     /// The recorder, for a part of the gateway that keeps series of its own.
-    pub fn recorder(&self) -> &(dyn Recorder + Sync) {
+    pub(crate) fn recorder(&self) -> &(dyn Recorder + Sync) {
         &self.recorder
     }
 
-    pub fn grant_observer(&self) -> GrantObserver {
+    pub(crate) fn grant_observer(&self) -> GrantObserver {
         let series = with_local_recorder(&self.recorder, || {
             describe_histogram!(
                 GRANT_SECONDS,
@@ -73,11 +73,11 @@ impl Metrics {
     }
 
     /// Folds samples into their buckets, so that a gateway which nobody scrapes does not grow.
-    pub fn maintain(&self) {
+    pub(crate) fn maintain(&self) {
         self.recorder.handle().run_upkeep();
     }
 
-    pub async fn render(
+    pub(crate) async fn render(
         &self,
         gateway: &Gateway,
         cluster: Option<&Cluster>,

@@ -4,6 +4,6 @@ mod logs;
 mod metrics;
 mod process;
 
-pub use logs::{LogSettings, Logs};
+pub(crate) use logs::{LogSettings, Logs};
 
-pub use self::metrics::{Metrics, MetricsSettings};
+pub(crate) use self::metrics::{Metrics, MetricsSettings};

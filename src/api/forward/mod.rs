@@ -18,7 +18,7 @@ use axum::{
 use bytes::Bytes;
 use futures_util::future::join_all;
 pub(super) use peers::CLIENT_HEADER;
-pub use peers::Peers;
+pub(crate) use peers::Peers;
 use peers::{ForwardedRequest, unavailable};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;

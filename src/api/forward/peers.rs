@@ -27,7 +27,7 @@ const CHANGE_TIMEOUT: Duration = Duration::from_secs(40);
 /// Each holds a connection, and its reply in memory.
 const MAX_REQUESTS: usize = 256;
 
-pub struct Peers {
+pub(crate) struct Peers {
     pub(in crate::api) cluster: Arc<Cluster>,
     /// What the other nodes present to this one.
     pub(in crate::api) token: Token,
@@ -48,7 +48,7 @@ pub(super) struct ForwardedRequest {
 
 impl Peers {
     /// Reads the files for TLS between nodes. Where clients need a certificate, a node shows its own.
-    pub fn tls(api: &ApiSettings, cluster: &ClusterSettings) -> Result<ClientConfig, Error> {
+    pub(crate) fn tls(api: &ApiSettings, cluster: &ClusterSettings) -> Result<ClientConfig, Error> {
         let refuse = |field, cause: &str| Err(Error::invalid(field, cause).under(["cluster"]));
         if api.tls_certificate.is_some() && cluster.api_ca.is_none() {
             return refuse(
@@ -68,7 +68,7 @@ impl Peers {
             .map_err(|cause| Error::invalid("api_ca", cause).under(["cluster"]))
     }
 
-    pub fn new(cluster: Arc<Cluster>, tls: ClientConfig) -> Self {
+    pub(crate) fn new(cluster: Arc<Cluster>, tls: ClientConfig) -> Self {
         Self {
             token: Token::offered(cluster.token().0.as_bytes()),
             cluster,

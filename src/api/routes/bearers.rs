@@ -13,7 +13,7 @@ use crate::{
 
 /// Lists the bearers.
 #[utoipa::path(get, path = "/v1/bearers", params(PageQuery), responses((status = 200, description = "One page", body = Page<BearerSpec>)))]
-pub async fn list(
+pub(super) async fn list(
     State(api): State<Api>,
     Query(page): Query<PageQuery>,
 ) -> Reply<Json<Page<BearerSpec>>> {
@@ -24,7 +24,10 @@ pub async fn list(
 
 /// Shows a bearer.
 #[utoipa::path(get, path = "/v1/bearers/{name}", params(("name" = String, Path)), responses((status = 200, description = "The bearer", body = BearerSpec)))]
-pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<BearerSpec>> {
+pub(super) async fn get(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+) -> Reply<Json<BearerSpec>> {
     Ok(Json(
         api.gateway.read(move |state| state.bearer(&name)).await?,
     ))
@@ -37,7 +40,7 @@ pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json
     put, path = "/v1/bearers/{name}", params(("name" = String, Path)), request_body = BearerSpec,
     responses((status = 201, description = "Created", body = BearerSpec), (status = 200, description = "Replaced", body = BearerSpec)),
 )]
-pub async fn put(
+pub(super) async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -55,7 +58,7 @@ pub async fn put(
 
 /// Deletes a bearer that no call names.
 #[utoipa::path(delete, path = "/v1/bearers/{name}", params(("name" = String, Path)), responses((status = 204, description = "Deleted")))]
-pub async fn delete(
+pub(super) async fn delete(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,

@@ -23,14 +23,14 @@ use crate::{
 
 /// Lists the calls.
 #[utoipa::path(get, path = "/v1/calls", params(PageQuery), responses((status = 200, description = "One page", body = Page<CallSpec>)))]
-pub async fn list(State(api): State<Api>, Query(page): Query<PageQuery>) -> Reply<Response> {
+pub(super) async fn list(State(api): State<Api>, Query(page): Query<PageQuery>) -> Reply<Response> {
     let calls = api.gateway.read(move |state| state.calls(&page)).await?;
     Ok(offload::json(calls).await?)
 }
 
 /// Shows a call.
 #[utoipa::path(get, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 200, description = "The call", body = CallSpec)))]
-pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
+pub(super) async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
     let call = api.gateway.read(move |state| state.call(&name)).await?;
     Ok(offload::json(call).await?)
 }
@@ -42,7 +42,7 @@ pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Resp
     put, path = "/v1/calls/{name}", params(("name" = String, Path), PlaceQuery), request_body = CallSpec,
     responses((status = 201, description = "Created", body = CallSpec), (status = 200, description = "Replaced", body = CallSpec)),
 )]
-pub async fn put(
+pub(super) async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -62,7 +62,7 @@ pub async fn put(
     request_body(content = Object, description = "Any fields of CallSpec. Null removes a field or a leg"),
     responses((status = 200, description = "The call", body = CallSpec)),
 )]
-pub async fn patch(
+pub(super) async fn patch(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -76,7 +76,7 @@ pub async fn patch(
 
 /// Ends a call.
 #[utoipa::path(delete, path = "/v1/calls/{name}", params(("name" = String, Path)), responses((status = 204, description = "Deleted")))]
-pub async fn delete(
+pub(super) async fn delete(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -89,7 +89,7 @@ pub async fn delete(
 
 /// Shows what packets have made of a call: the floor, latched addresses and counters.
 #[utoipa::path(get, path = "/v1/calls/{name}/status", params(("name" = String, Path)), responses((status = 200, description = "Live state", body = CallStatus)))]
-pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
+pub(super) async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<Response> {
     let call = name.clone();
     let status = api.gateway.run_on_worker(&name, move |pipeline, _, _| {
         pipeline
@@ -101,7 +101,7 @@ pub async fn status(State(api): State<Api>, Path(name): Path<String>) -> Reply<R
 
 /// Keeps a quiet call from expiring.
 #[utoipa::path(post, path = "/v1/calls/{name}/keepalive", params(("name" = String, Path)), responses((status = 204, description = "Noted")))]
-pub async fn keep_alive(
+pub(super) async fn keep_alive(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -114,7 +114,7 @@ pub async fn keep_alive(
 
 /// Sends Application Paging for the call's group on its bearer.
 #[utoipa::path(post, path = "/v1/calls/{name}/page", params(("name" = String, Path)), responses((status = 204, description = "Sent")))]
-pub async fn page(
+pub(super) async fn page(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -130,7 +130,7 @@ pub async fn page(
     get, path = "/v1/calls/{name}/legs", params(("name" = String, Path), PageQuery),
     responses((status = 200, description = "One page", body = Page<LegSpec>)),
 )]
-pub async fn list_legs(
+pub(super) async fn list_legs(
     State(api): State<Api>,
     Path(name): Path<String>,
     Query(page): Query<PageQuery>,
@@ -147,7 +147,7 @@ pub async fn list_legs(
     get, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)),
     responses((status = 200, description = "The leg", body = LegSpec)),
 )]
-pub async fn get_leg(
+pub(super) async fn get_leg(
     State(api): State<Api>,
     Path((name, leg)): Path<(String, String)>,
 ) -> Reply<Json<LegSpec>> {
@@ -163,7 +163,7 @@ pub async fn get_leg(
     put, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)), request_body = LegSpec,
     responses((status = 201, description = "Created", body = LegSpec), (status = 200, description = "Replaced", body = LegSpec)),
 )]
-pub async fn put_leg(
+pub(super) async fn put_leg(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path((name, leg)): Path<(String, String)>,
@@ -191,7 +191,7 @@ pub async fn put_leg(
     request_body(content = Object, description = "Any fields of LegSpec. Null removes a field"),
     responses((status = 200, description = "The leg", body = LegSpec)),
 )]
-pub async fn patch_leg(
+pub(super) async fn patch_leg(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path((name, leg)): Path<(String, String)>,
@@ -208,7 +208,7 @@ pub async fn patch_leg(
     delete, path = "/v1/calls/{name}/legs/{leg}", params(("name" = String, Path), ("leg" = String, Path)),
     responses((status = 204, description = "Deleted")),
 )]
-pub async fn delete_leg(
+pub(super) async fn delete_leg(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path((name, leg)): Path<(String, String)>,

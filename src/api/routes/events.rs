@@ -32,7 +32,7 @@ const GREETING: Bytes = Bytes::from_static(b": subscribed\n\n");
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Filter {
+pub(super) struct Filter {
     /// Only this call's events.
     call: Option<String>,
 }
@@ -47,7 +47,7 @@ struct Subscription {
 
 /// Streams events. Each is named by its `type`, and its data is one JSON object.
 #[utoipa::path(get, path = "/v1/events", params(Filter), responses((status = 200, description = "The stream. The schema is that of each event's data.", body = EventEnvelope, content_type = "text/event-stream")))]
-pub async fn stream(
+pub(super) async fn stream(
     State(api): State<Api>,
     Extension(token): Extension<Token>,
     Query(filter): Query<Filter>,

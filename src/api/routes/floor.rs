@@ -17,20 +17,20 @@ use crate::{
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the field leg")]
-pub struct Grant {
+pub(super) struct Grant {
     leg: String,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the field leg")]
-pub struct Revoke {
+pub(super) struct Revoke {
     /// A talker or a waiting leg. Without it, every talker.
     leg: Option<String>,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the fields leg and urgency")]
-pub struct Emergency {
+pub(super) struct Emergency {
     /// The leg whose user raised it. It asks for the floor at that urgency.
     leg: Option<String>,
     /// `emergency`, the default, or `imminent_peril`.
@@ -40,7 +40,10 @@ pub struct Emergency {
 
 /// Shows who talks and who waits.
 #[utoipa::path(get, path = "/v1/calls/{name}/floor", params(("name" = String, Path)), responses((status = 200, description = "The floor", body = FloorStatus)))]
-pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<FloorStatus>> {
+pub(super) async fn get(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+) -> Reply<Json<FloorStatus>> {
     floor(&api, &name).await
 }
 
@@ -49,7 +52,7 @@ pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json
     post, path = "/v1/calls/{name}/floor/grant", params(("name" = String, Path)), request_body = Grant,
     responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
 )]
-pub async fn grant(
+pub(super) async fn grant(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -66,7 +69,7 @@ pub async fn grant(
     post, path = "/v1/calls/{name}/floor/revoke", params(("name" = String, Path)), request_body = Revoke,
     responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
 )]
-pub async fn revoke(
+pub(super) async fn revoke(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -95,7 +98,7 @@ pub async fn revoke(
     post, path = "/v1/calls/{name}/emergency", params(("name" = String, Path)), request_body = Emergency,
     responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
 )]
-pub async fn raise(
+pub(super) async fn raise(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -119,7 +122,7 @@ pub async fn raise(
     delete, path = "/v1/calls/{name}/emergency", params(("name" = String, Path)),
     responses((status = 200, description = "The floor afterwards", body = FloorStatus)),
 )]
-pub async fn cancel(
+pub(super) async fn cancel(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,

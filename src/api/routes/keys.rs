@@ -18,7 +18,7 @@ use crate::{
 
 /// Lists the keys.
 #[utoipa::path(get, path = "/v1/keys", params(PageQuery), responses((status = 200, description = "One page", body = Page<KeyView>)))]
-pub async fn list(
+pub(super) async fn list(
     State(api): State<Api>,
     Query(page): Query<PageQuery>,
 ) -> Reply<Json<Page<KeyView>>> {
@@ -29,19 +29,19 @@ pub async fn list(
 
 /// Shows a key, without its secrets.
 #[utoipa::path(get, path = "/v1/keys/{name}", params(("name" = String, Path)), responses((status = 200, description = "The key", body = KeyView)))]
-pub async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyView>> {
+pub(super) async fn get(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyView>> {
     Ok(Json(api.gateway.read(move |state| state.key(&name)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct KeyUse {
+pub(super) struct KeyUse {
     /// One call or bearer that names the key, in words. Null if none does.
     user: Option<String>,
 }
 
 /// Says what keeps a key from being deleted. In a cluster, only this node's calls count.
 #[utoipa::path(get, path = "/v1/keys/{name}/use", params(("name" = String, Path)), responses((status = 200, description = "Its use", body = KeyUse)))]
-pub async fn usage(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyUse>> {
+pub(super) async fn usage(State(api): State<Api>, Path(name): Path<String>) -> Reply<Json<KeyUse>> {
     let user = api.gateway.read(move |state| state.key_user(&name));
     Ok(Json(KeyUse { user: user.await? }))
 }
@@ -53,7 +53,7 @@ pub async fn usage(State(api): State<Api>, Path(name): Path<String>) -> Reply<Js
     put, path = "/v1/keys/{name}", params(("name" = String, Path)), request_body = KeySpec,
     responses((status = 201, description = "Created", body = KeyView), (status = 200, description = "Replaced", body = KeyView)),
 )]
-pub async fn put(
+pub(super) async fn put(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -74,7 +74,7 @@ pub async fn put(
     patch, path = "/v1/keys/{name}", params(("name" = String, Path)), request_body = KeyPatch,
     responses((status = 200, description = "The key", body = KeyView)),
 )]
-pub async fn patch(
+pub(super) async fn patch(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,
@@ -88,7 +88,7 @@ pub async fn patch(
 
 /// Deletes a key that no call or bearer names.
 #[utoipa::path(delete, path = "/v1/keys/{name}", params(("name" = String, Path)), responses((status = 204, description = "Deleted")))]
-pub async fn delete(
+pub(super) async fn delete(
     State(api): State<Api>,
     Actor(actor): Actor,
     Path(name): Path<String>,

@@ -23,7 +23,7 @@ use crate::{
     post, path = "/v1/mikey/receive", request_body = Receive,
     responses((status = 201, description = "Installed", body = KeyView), (status = 200, description = "Replaced", body = KeyView)),
 )]
-pub async fn receive(
+pub(super) async fn receive(
     State(api): State<Api>,
     Actor(actor): Actor,
     Body(request): Body<Receive>,
@@ -44,7 +44,7 @@ pub async fn receive(
 
 /// Wraps a key for one user or many.
 #[utoipa::path(post, path = "/v1/mikey/send", request_body = Dispatch, responses((status = 200, description = "One message for each", body = Sent)))]
-pub async fn send(
+pub(super) async fn send(
     State(api): State<Api>,
     Actor(actor): Actor,
     Body(request): Body<Dispatch>,
@@ -56,7 +56,7 @@ pub async fn send(
 
 /// Makes or narrows a KMS redirect, as a server or proxy on the way.
 #[utoipa::path(post, path = "/v1/mikey/redirect", request_body = Inspect, responses((status = 200, description = "What to do", body = Verdict)))]
-pub async fn redirect(
+pub(super) async fn redirect(
     State(api): State<Api>,
     Body(request): Body<Inspect>,
 ) -> Reply<Json<Verdict>> {
@@ -65,7 +65,7 @@ pub async fn redirect(
 
 /// Shows what each KMS has provided, and what has failed.
 #[utoipa::path(get, path = "/v1/mikey/status", responses((status = 200, description = "By KMS", body = Vec<KmsStatus>)))]
-pub async fn status(State(api): State<Api>) -> Reply<Json<Vec<KmsStatus>>> {
+pub(super) async fn status(State(api): State<Api>) -> Reply<Json<Vec<KmsStatus>>> {
     Ok(Json(transport(&api)?.status()))
 }
 

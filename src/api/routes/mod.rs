@@ -29,7 +29,7 @@ use crate::control::Put;
 
 type Reply<T> = Result<T, Problem>;
 
-pub fn api_router(api: Api) -> Router {
+pub(crate) fn api_router(api: Api) -> Router {
     let guarded = Router::from(guarded_routes())
         .route_layer(middleware::from_fn_with_state(api.clone(), forward::route))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::authorize));
@@ -37,7 +37,7 @@ pub fn api_router(api: Api) -> Router {
 }
 
 /// Serves only what needs no token.
-pub fn metrics_router(api: Api) -> Router {
+pub(crate) fn metrics_router(api: Api) -> Router {
     finish(Router::new(), api)
 }
 

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::{api::Api, cluster::store::Node, control::Page};
 
 #[derive(Serialize, ToSchema)]
-pub struct NodeView {
+pub(super) struct NodeView {
     name: String,
     /// `active`, `standby`, `draining` or `starting`.
     state: &'static str,
@@ -26,7 +26,7 @@ pub struct NodeView {
 
 /// Lists the cluster's living nodes with their load. Empty without a cluster.
 #[utoipa::path(get, path = "/v1/nodes", responses((status = 200, description = "All of them", body = Page<NodeView>)))]
-pub async fn list(State(api): State<Api>) -> Json<Page<NodeView>> {
+pub(super) async fn list(State(api): State<Api>) -> Json<Page<NodeView>> {
     let items = api.cluster().map(|cluster| {
         let view = cluster.view();
         let describe = |(name, node): (&String, &Node)| NodeView {

@@ -25,21 +25,21 @@ const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 #[derive(Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the field timeout_s")]
-pub struct Drain {
+pub(super) struct Drain {
     /// Seconds until the daemon exits with calls left. By default `limits.drain_timeout_s`.
     timeout_s: Option<u32>,
 }
 
 /// Fails when a worker has died or hangs.
 #[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive")))]
-pub async fn health(State(api): State<Api>) -> Reply<&'static str> {
+pub(super) async fn health(State(api): State<Api>) -> Reply<&'static str> {
     api.gateway.health()?;
     Ok("ok\n")
 }
 
 /// Fails when the gateway should get no new calls.
 #[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "Ready")))]
-pub async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
+pub(super) async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
     if api.gateway.drain_deadline().is_some() {
         return Err(Error::new(ErrorKind::Draining, "the gateway is draining").into());
     }
@@ -51,7 +51,7 @@ pub async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
 
 /// Prometheus metrics.
 #[utoipa::path(get, path = "/metrics", security(()), responses((status = 200, description = "The text format", content_type = "text/plain")))]
-pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
+pub(super) async fn metrics(State(api): State<Api>) -> impl IntoResponse {
     let transport = api.transport.as_deref();
     if let Some(transport) = transport {
         transport.update_metrics();
@@ -66,13 +66,13 @@ pub async fn metrics(State(api): State<Api>) -> impl IntoResponse {
 
 /// This document.
 #[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", content_type = "application/json")))]
-pub async fn openapi() -> impl IntoResponse {
+pub(super) async fn openapi() -> impl IntoResponse {
     Json(super::document())
 }
 
 /// Takes no new calls, and exits when none is left or the time is up.
 #[utoipa::path(post, path = "/v1/drain", request_body = Drain, responses((status = 202, description = "The time that is left", body = Drain)))]
-pub async fn drain(
+pub(super) async fn drain(
     State(api): State<Api>,
     Actor(actor): Actor,
     Body(drain): Body<Drain>,

@@ -22,7 +22,7 @@ const FILES: [(&str, &str, &str); 4] = [
     ("/charts.js", SCRIPT, include_str!("../page/charts.js")),
 ];
 
-pub fn assets() -> Router<Api> {
+pub(super) fn assets() -> Router<Api> {
     let mut router = Router::new();
     for (path, kind, text) in FILES {
         let headers = [
@@ -39,7 +39,7 @@ pub fn assets() -> Router<Api> {
 
 /// A page of calls with their floors, the keys near expiry, and the bearers.
 #[utoipa::path(get, path = "/v1/overview", params(OverviewQuery), responses((status = 200, description = "The overview", body = Overview)))]
-pub async fn overview(
+pub(super) async fn overview(
     State(api): State<Api>,
     Query(query): Query<OverviewQuery>,
 ) -> Reply<Json<Overview>> {
@@ -67,7 +67,7 @@ pub async fn overview(
     get, path = "/v1/calls/{name}/hops", params(("name" = String, Path), OverviewQuery),
     responses((status = 200, description = "One page", body = Page<HopSummary>)),
 )]
-pub async fn hops(
+pub(super) async fn hops(
     State(api): State<Api>,
     Path(name): Path<String>,
     Query(query): Query<OverviewQuery>,

@@ -30,7 +30,7 @@ const MAX_MEMBERS: usize = 1000;
 /// Each operation says which fields it reads.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "an XML operation's fields")]
-pub struct Operation {
+pub(super) struct Operation {
     /// The name of a CSK or SPK.
     key: String,
     /// Whom the keys are derived for. By default the key's own `user`.
@@ -53,13 +53,13 @@ pub struct Operation {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct MimeBody {
+pub(super) struct MimeBody {
     content_id: String,
     content: String,
 }
 
 #[derive(Default, Serialize, ToSchema)]
-pub struct Protected {
+pub(super) struct Protected {
     #[serde(skip_serializing_if = "Option::is_none")]
     xml: Option<String>,
     /// How many values of `xml` were encrypted or decrypted.
@@ -75,12 +75,12 @@ pub struct Protected {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "the field members")]
-pub struct Members {
+pub(super) struct Members {
     members: Vec<SignallingKey>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Seeds {
+pub(super) struct Seeds {
     /// An `EncryptedKey` element for each member, in order.
     seeds: Vec<String>,
 }
@@ -109,7 +109,7 @@ impl Operation {
 
 /// Encrypts `xml`, one `uri`, or key `material`.
 #[utoipa::path(post, path = "/v1/xml/encrypt", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn encrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+pub(super) async fn encrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
     perform(&api, request, |operation, xpk, _| {
         match (&operation.xml, &operation.uri, &operation.material) {
             (Some(xml), None, None) => Ok(xpk
@@ -137,7 +137,7 @@ pub async fn encrypt(State(api): State<Api>, request: Admitted) -> Reply<Respons
 
 /// Decrypts `xml` or one `uri`. Key material is checked, but stays encrypted.
 #[utoipa::path(post, path = "/v1/xml/decrypt", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn decrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+pub(super) async fn decrypt(State(api): State<Api>, request: Admitted) -> Reply<Response> {
     perform(&api, request, |operation, xpk, _| {
         match (&operation.xml, &operation.uri) {
             (Some(xml), None) => Ok(xpk.decrypt(xml.as_bytes())?.into()),
@@ -153,7 +153,7 @@ pub async fn decrypt(State(api): State<Api>, request: Admitted) -> Reply<Respons
 
 /// Makes the `signatures` body for `bodies`.
 #[utoipa::path(post, path = "/v1/xml/sign", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn sign(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+pub(super) async fn sign(State(api): State<Api>, request: Admitted) -> Reply<Response> {
     perform(&api, request, |operation, xpk, _| {
         Ok(Protected {
             signatures: Some(xpk.sign(&operation.bodies())?),
@@ -165,7 +165,7 @@ pub async fn sign(State(api): State<Api>, request: Admitted) -> Reply<Response> 
 
 /// Verifies `signatures` over `bodies`.
 #[utoipa::path(post, path = "/v1/xml/verify", request_body = Operation, responses((status = 204, description = "Authentic")))]
-pub async fn verify(State(api): State<Api>, request: Admitted) -> Reply<NoContent> {
+pub(super) async fn verify(State(api): State<Api>, request: Admitted) -> Reply<NoContent> {
     let verified = perform(&api, request, |operation, xpk, _| {
         let signatures = operation
             .signatures
@@ -179,7 +179,7 @@ pub async fn verify(State(api): State<Api>, request: Admitted) -> Reply<NoConten
 
 /// Takes `xml`, or `bodies` with their `signatures`, from `key` to the key in `to`.
 #[utoipa::path(post, path = "/v1/xml/reprotect", request_body = Operation, responses((status = 200, description = "Done", body = Protected)))]
-pub async fn reprotect(State(api): State<Api>, request: Admitted) -> Reply<Response> {
+pub(super) async fn reprotect(State(api): State<Api>, request: Admitted) -> Reply<Response> {
     perform(&api, request, |operation, xpk, next| {
         match (&operation.xml, &operation.signatures, next) {
             (_, _, None) => Err(Error::invalid("to", "missing field `to`")),
@@ -211,7 +211,7 @@ pub async fn reprotect(State(api): State<Api>, request: Admitted) -> Reply<Respo
     post, path = "/v1/keys/{name}/seed", params(("name" = String, Path)), request_body = Members,
     responses((status = 200, description = "The seeds", body = Seeds)),
 )]
-pub async fn seed(
+pub(super) async fn seed(
     State(api): State<Api>,
     Path(name): Path<String>,
     Body(Members { members }): Body<Members>,

@@ -29,7 +29,7 @@ struct InlineTokens {
 }
 
 /// What the flags leave open comes from the file and the environment.
-pub fn client(
+pub(super) fn client(
     file: Option<&Path>,
     url: Option<String>,
     mut credentials: Credentials,

@@ -15,7 +15,7 @@ use super::Failure;
 use crate::client::{Client, ClientError, Credentials, escaped};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// Show this call's hops
     call: Option<String>,
     /// Take the API's address and token from this configuration
@@ -91,7 +91,7 @@ const FAULTS: [(&str, f64, &str); 3] = [
     ("mcx_draining", 1.0, "draining"),
 ];
 
-pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
+pub(super) fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
     let client = local::client(
         args.config.as_deref(),
         args.url.clone(),

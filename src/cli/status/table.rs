@@ -5,13 +5,13 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 /// A heading, and the JSON pointer to its value in a row.
-pub type Column = (&'static str, &'static str);
+pub(super) type Column = (&'static str, &'static str);
 
 /// A longer cell pushes its own row out, and no other.
 const MAX_WIDTH: usize = 80;
 
 /// Writes nothing if there are no rows.
-pub fn write_table<'a>(
+pub(super) fn write_table<'a>(
     columns: &[Column],
     rows: impl IntoIterator<Item = &'a Value>,
     out: &mut dyn Write,
@@ -50,7 +50,7 @@ pub fn write_table<'a>(
     })
 }
 
-pub fn cell(value: &Value) -> String {
+pub(super) fn cell(value: &Value) -> String {
     let parts: Vec<_> = match value {
         Value::Null => Vec::new(),
         Value::Bool(yes) => vec![if *yes { "yes" } else { "no" }.into()],

@@ -2,20 +2,20 @@
 
 mod http;
 #[cfg(test)]
-pub mod memory;
+pub(crate) mod memory;
 mod operation;
 
 use std::time::Duration;
 
-pub use http::{Access, HttpEtcd};
-pub use operation::{
+pub(crate) use http::{Access, HttpEtcd};
+pub(crate) use operation::{
     Compare, LeaseId, MAX_COMPARES, MAX_SWAPPED, Op, Read, Revision, Row, portions,
 };
 
 use crate::store::Error;
 
 /// A page, or a transaction of full size, may take this many times as long as a small request.
-pub const BULK_TIMEOUT: u32 = 4;
+pub(crate) const BULK_TIMEOUT: u32 = 4;
 
 /// A blocking client of etcd, for the keys under one prefix. Every read is linearizable.
 pub trait Etcd: Send + Sync {

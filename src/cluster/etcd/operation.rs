@@ -3,16 +3,16 @@
 /// etcd's default `--max-txn-ops` of 128 is shared between a transaction and those nested in it.
 pub(super) const GROUP: usize = 64;
 /// What that leaves for one [`Op::Swap`].
-pub const MAX_SWAPPED: usize = 32;
+pub(crate) const MAX_SWAPPED: usize = 32;
 /// The most compares that one transaction may have.
-pub const MAX_COMPARES: usize = 64;
+pub(crate) const MAX_COMPARES: usize = 64;
 const MAX_OPS: usize = 32 * GROUP;
 /// etcd's default `--max-request-bytes` is 1.5 MiB.
 const MAX_BYTES: usize = 1 << 20;
 const OP_OVERHEAD: usize = 96;
 
 /// etcd's count of its changes. 0 stands for a row that does not exist.
-pub type Revision = i64;
+pub(crate) type Revision = i64;
 
 /// Names a lease. The default stands for none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -86,7 +86,7 @@ impl Op {
 }
 
 /// Cuts `ops` into runs that each fit one transaction.
-pub fn portions(mut ops: &[Op]) -> impl Iterator<Item = &[Op]> {
+pub(crate) fn portions(mut ops: &[Op]) -> impl Iterator<Item = &[Op]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
         let fitting = ops.iter().take(MAX_OPS).take_while(|op| {

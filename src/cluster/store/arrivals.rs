@@ -13,12 +13,12 @@ use crate::{
 
 impl ClusterWriter {
     /// Names the calls that a successor is to resume first. The next [`Self::flush`] writes them.
-    pub fn set_busy_calls(&mut self, calls: &[impl serde::Serialize]) {
+    pub(crate) fn set_busy_calls(&mut self, calls: &[impl serde::Serialize]) {
         self.backlog.set_busy_calls(layout::json(&calls));
     }
 
     /// What a node last gave to [`Self::set_busy_calls`].
-    pub fn busy_calls_of(&mut self, node: &str) -> Result<Vec<String>, Error> {
+    pub(crate) fn busy_calls_of(&mut self, node: &str) -> Result<Vec<String>, Error> {
         self.finish_new_shards()?;
         let found = self.read([Read::Row(layout::busy_key(node))].into_iter(), 1)?;
         let list = found.iter().flatten().next();
@@ -27,7 +27,7 @@ impl ClusterWriter {
     }
 
     /// Reads some of [`Self::busy_calls_of`] ahead of the rest of their shards.
-    pub fn load_calls(&mut self, calls: &[String]) -> Result<StoredCalls, Error> {
+    pub(crate) fn load_calls(&mut self, calls: &[String]) -> Result<StoredCalls, Error> {
         let (new, view) = (self.new_shards(), self.cluster.view());
         let located = calls.iter().filter_map(|call| {
             let shard = view.owner(&row_name::of_call(call))?.shard;
@@ -55,7 +55,7 @@ impl ClusterWriter {
     }
 
     /// Reads all their calls. From now on they count as running.
-    pub fn load_new_shards(&mut self) -> Result<StoredCalls, Error> {
+    pub(crate) fn load_new_shards(&mut self) -> Result<StoredCalls, Error> {
         self.finish_new_shards()?;
         let (new, mut contents) = (self.new_shards(), Contents::default());
         for shard in &new {

@@ -39,7 +39,7 @@ pub(super) struct Backlog {
 
 impl Backlog {
     /// Keeps the writes that can wait, and returns the rest.
-    pub fn defer(&mut self, mut writes: Vec<Write>) -> Vec<Write> {
+    pub(super) fn defer(&mut self, mut writes: Vec<Write>) -> Vec<Write> {
         let can_wait = |write: &mut Write| match write.table.scope() {
             Scope::Checkpoint => write.value.is_some(),
             scope => scope == Scope::Marks,
@@ -51,34 +51,34 @@ impl Backlog {
     }
 
     /// Drops what waits for the rows that `writes` replace.
-    pub fn supersede(&mut self, writes: &[Write]) {
+    pub(super) fn supersede(&mut self, writes: &[Write]) {
         for write in writes {
             self.rows.remove(&(write.table, write.name.clone()));
         }
     }
 
-    pub fn forget_checkpoints(&mut self) {
+    pub(super) fn forget_checkpoints(&mut self) {
         self.rows
             .retain(|(table, _), _| *table == Table::ReplayMarks);
     }
 
-    pub fn set_busy_calls(&mut self, list: Vec<u8>) {
+    pub(super) fn set_busy_calls(&mut self, list: Vec<u8>) {
         self.busy_calls = Some(list);
     }
 
     /// Whether etcd refused the last write for lack of room.
-    pub fn is_full(&self) -> bool {
+    pub(super) fn is_full(&self) -> bool {
         self.is_full
     }
 
     /// Whether there is something to write, or a full etcd to try again.
-    pub fn is_due(&self) -> bool {
+    pub(super) fn is_due(&self) -> bool {
         !self.rows.is_empty() || self.busy_calls.is_some() || self.is_full
     }
 
     /// Writes all of it if `fence` holds, apart from checkpoints of calls outside `shards`.
     /// A full etcd is no error: the backlog stays, and [`Self::is_full`] says so.
-    pub fn flush(
+    pub(super) fn flush(
         &mut self,
         cluster: &Cluster,
         shards: &[Shard],

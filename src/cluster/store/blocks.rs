@@ -53,7 +53,7 @@ impl CounterUpdate {
 impl ClusterWriter {
     /// Takes a block for every key that `ledger` wants one for, above all that any node has had.
     /// A request with an unknown outcome can only waste a block.
-    pub fn reserve(&mut self, ledger: &mut Ledger) -> Result<(), Error> {
+    pub(crate) fn reserve(&mut self, ledger: &mut Ledger) -> Result<(), Error> {
         let mut open = ledger.take_requests();
         for _ in 0..ROUNDS {
             if open.is_empty() {
@@ -66,7 +66,7 @@ impl ClusterWriter {
     }
 
     /// Every node's rows of [`Table::ReplayMarks`], for each of `keys`.
-    pub fn read_marks(&mut self, keys: &[Fingerprint]) -> Result<Vec<Vec<Write>>, Error> {
+    pub(crate) fn read_marks(&mut self, keys: &[Fingerprint]) -> Result<Vec<Vec<Write>>, Error> {
         let prefix = |key: &Fingerprint| layout::marks_prefix(&hex::encode(key.0));
         let write = |row: Row| Write {
             table: Table::ReplayMarks,

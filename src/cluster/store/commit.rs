@@ -20,7 +20,7 @@ use crate::{
 const REWRITTEN_PER_COMMIT: usize = 500;
 
 /// Finds the bearer in a row of [`Table::Calls`].
-pub type BearerOf = fn(&Write) -> Option<String>;
+pub(crate) type BearerOf = fn(&Write) -> Option<String>;
 
 /// By key, so that the last write to a row wins. Each value says whether it is a secret.
 type Rows = BTreeMap<String, Option<(Value, bool)>>;
@@ -35,7 +35,7 @@ struct Plan {
 impl ClusterWriter {
     /// Makes `writes` durable, all or none, apart from checkpoints and replay marks: those wait for
     /// [`Self::flush`]. After any error but [`Error::Contended`] the outcome is unknown.
-    pub fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
+    pub(crate) fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
         let writes = self.backlog.defer(writes);
         if writes.is_empty() {
             return Ok(());
@@ -54,7 +54,7 @@ impl ClusterWriter {
     }
 
     /// Keeps the checkpoints of a batch that cannot be committed. It fails only if it had more.
-    pub fn refuse(&mut self, writes: Vec<Write>, cause: Error) -> Result<(), Error> {
+    pub(crate) fn refuse(&mut self, writes: Vec<Write>, cause: Error) -> Result<(), Error> {
         self.backlog
             .defer(writes)
             .is_empty()
@@ -63,14 +63,14 @@ impl ClusterWriter {
     }
 
     /// For changes that are made whether or not etcd answers: they go into [`Self::in_doubt`].
-    pub fn defer_writes(&mut self, writes: Vec<Write>) {
+    pub(crate) fn defer_writes(&mut self, writes: Vec<Write>) {
         let writes = self.backlog.defer(writes);
         self.backlog.supersede(&writes);
         self.mark_in_doubt(writes);
     }
 
     /// Writes anew the rows of calls that etcd may have otherwise, as `current_row` gives them.
-    pub fn rewrite_rows_in_doubt(
+    pub(crate) fn rewrite_rows_in_doubt(
         &mut self,
         current_row: impl Fn(Table, &str) -> Vec<Write>,
         bearer_of: BearerOf,

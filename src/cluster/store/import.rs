@@ -19,7 +19,7 @@ impl ClusterWriter {
     /// Makes `contents` this node's. Index marks go first, then keys, then calls, so what an
     /// interruption leaves is sound, and a second run completes it. The lease is left to run out,
     /// which keeps other nodes off the calls until the node has had time to start.
-    pub fn import(
+    pub(crate) fn import(
         mut self,
         contents: Contents,
         mut ledger: Ledger,

@@ -54,7 +54,10 @@ impl Options {
 
 impl ClusterWriter {
     /// `wake` is called whenever the writer may have work to do.
-    pub fn join(options: Options, wake: impl Fn() + Send + Sync + 'static) -> Result<Self, Error> {
+    pub(crate) fn join(
+        options: Options,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
         let seal = options.seal()?;
         if seal.0.is_none() {
             tracing::warn!("there is no cluster.key_file, so keys lie in etcd unencrypted");

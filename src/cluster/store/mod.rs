@@ -27,11 +27,11 @@ use std::{
     time::Duration,
 };
 
-pub use commit::BearerOf;
-pub use join::Options;
-pub use layout::{Node, PeerToken, Site};
-pub use view::{View, WatchBatch};
-pub use writer::ClusterWriter;
+pub(crate) use commit::BearerOf;
+pub(crate) use join::Options;
+pub(crate) use layout::{Node, PeerToken, Site};
+pub(crate) use view::{View, WatchBatch};
+pub(crate) use writer::ClusterWriter;
 
 use super::{
     clock::Clock,
@@ -43,7 +43,7 @@ use crate::store::Error;
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// This node's connection to the cluster, shared by all its threads.
-pub struct Cluster {
+pub(crate) struct Cluster {
     name: String,
     token: PeerToken,
     etcd: Box<dyn Etcd>,
@@ -67,22 +67,22 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.name
     }
 
     /// What other nodes present to this one.
-    pub fn token(&self) -> &PeerToken {
+    pub(crate) fn token(&self) -> &PeerToken {
         &self.token
     }
 
-    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+    pub(crate) fn view(&self) -> RwLockReadGuard<'_, View> {
         self.view.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Blocks until this node knows of every change that any node has acknowledged so far. It
     /// fails if etcd may also hold a change that this node has taken back.
-    pub fn catch_up(&self) -> Result<(), Error> {
+    pub(crate) fn catch_up(&self) -> Result<(), Error> {
         if !self.is_in_contact() {
             return Err(Error::OutOfContact);
         }

@@ -21,7 +21,7 @@ pub(super) struct Orphans(BTreeMap<String, Instant>);
 
 impl Orphans {
     /// An orphan that better successors have left for long enough.
-    pub fn next_due(&mut self, cluster: &Cluster) -> Option<Orphan> {
+    pub(super) fn next_due(&mut self, cluster: &Cluster) -> Option<Orphan> {
         let view = cluster.view();
         let earlier = std::mem::take(&mut self.0);
         let (_, in_contact_since) = cluster.contact()?;

@@ -36,18 +36,18 @@ pub(super) type Published = Option<(Node, Instant)>;
 
 impl Cluster {
     /// Whether etcd has answered within the time of a lease.
-    pub fn is_in_contact(&self) -> bool {
+    pub(crate) fn is_in_contact(&self) -> bool {
         self.contact().is_some()
     }
 
     /// Tells the other nodes where this one's API is. From now on they may send it work.
-    pub fn announce(&self, api: String) {
+    pub(crate) fn announce(&self, api: String) {
         lock(&self.presence).wanted.api = Some(api);
         // If etcd does not answer now, the next heartbeat tries again.
         let _ = self.publish();
     }
 
-    pub fn report(&self, calls: usize, legs: usize, draining: bool) {
+    pub(crate) fn report(&self, calls: usize, legs: usize, draining: bool) {
         let wanted = &mut lock(&self.presence).wanted;
         (wanted.calls, wanted.legs, wanted.draining) = (calls, legs, draining);
     }

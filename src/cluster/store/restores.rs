@@ -70,7 +70,7 @@ pub(super) struct SentinelWrite {
 }
 
 impl Restores {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
         let file = File::options()
             .write(true)
             .create(true)
@@ -84,12 +84,12 @@ impl Restores {
         })
     }
 
-    pub fn is_unrecorded(&self) -> bool {
+    pub(super) fn is_unrecorded(&self) -> bool {
         self.unrecorded.is_some()
     }
 
     /// `write` has taken effect at `revision`.
-    pub fn confirm(&mut self, write: &SentinelWrite, revision: Revision) {
+    pub(super) fn confirm(&mut self, write: &SentinelWrite, revision: Revision) {
         if self.unrecorded == write.answers {
             self.unrecorded = None;
         }

@@ -12,7 +12,7 @@ use crate::{
 impl ClusterWriter {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
     /// It could write until this moment, so take the watch batch before acting on its calls.
-    pub fn take_over(&mut self) -> Result<Option<String>, Error> {
+    pub(crate) fn take_over(&mut self) -> Result<Option<String>, Error> {
         let Some(orphan) = self.orphans.next_due(&self.cluster) else {
             return Ok(None);
         };
@@ -33,7 +33,7 @@ impl ClusterWriter {
     }
 
     /// Starts to serve this node's floating address, if no assignment has it.
-    pub fn claim_floating_address(&mut self) -> Result<(), Error> {
+    pub(crate) fn claim_floating_address(&mut self) -> Result<(), Error> {
         let (view, site) = (self.cluster.view(), &self.assignment.site);
         let is_taken = view
             .assignments
@@ -55,7 +55,7 @@ impl ClusterWriter {
     }
 
     /// Forgets the shards that have no calls left, apart from the one for new calls.
-    pub fn drop_empty_shards(&mut self) -> Result<(), Error> {
+    pub(crate) fn drop_empty_shards(&mut self) -> Result<(), Error> {
         let (view, mut shards) = (self.cluster.view(), self.assignment.shards.clone());
         // A shard that has not been loaded may hold a staged change to the calls of another.
         let is_empty = |it: &mut Shard| self.loaded.contains(it) && !view.has_calls_in(*it);
@@ -75,7 +75,7 @@ impl ClusterWriter {
     }
 
     /// Whether there is anything to hand over, and a node to take it.
-    pub fn has_successor(&self) -> bool {
+    pub(crate) fn has_successor(&self) -> bool {
         let (view, name) = (self.cluster.view(), &self.cluster.name);
         (self.assignment.is_active || view.call_count(name) > 0)
             && !view.successors(name, &self.assignment.site).is_empty()
@@ -83,7 +83,7 @@ impl ClusterWriter {
 
     /// Writes the last checkpoints and leaves every shard to a successor. The calls must have been
     /// stopped; after an error they come back through [`Self::load_new_shards`], or are gone.
-    pub fn hand_over(&mut self) -> Result<(), Error> {
+    pub(crate) fn hand_over(&mut self) -> Result<(), Error> {
         let offered = ShardAssignment {
             offered: true,
             ..self.assignment.clone()

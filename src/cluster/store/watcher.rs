@@ -37,26 +37,30 @@ struct Inbox {
 }
 
 impl Watcher {
-    pub fn is_busy(&self) -> bool {
+    pub(super) fn is_busy(&self) -> bool {
         lock(&self.inbox).busy
     }
 
-    pub fn revision(&self) -> Revision {
+    pub(super) fn revision(&self) -> Revision {
         lock(&self.inbox).revision
     }
 
-    pub fn take(&self) -> Vec<Update> {
+    pub(super) fn take(&self) -> Vec<Update> {
         std::mem::take(&mut lock(&self.inbox).updates)
     }
 
-    pub fn await_revision(&self, revision: Revision, timeout: Duration) -> Result<(), Error> {
+    pub(super) fn await_revision(
+        &self,
+        revision: Revision,
+        timeout: Duration,
+    ) -> Result<(), Error> {
         wait_until(&self.inbox, &self.arrived, timeout, |inbox| {
             inbox.revision >= revision
         })
     }
 
     /// Cancels the present watcher, and returns the number of the next.
-    pub fn cancel(&self, from_scratch: bool) -> u64 {
+    pub(super) fn cancel(&self, from_scratch: bool) -> u64 {
         let mut inbox = lock(&self.inbox);
         if from_scratch {
             inbox.revision = 0;

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The one writer of a node's rows in etcd.
-pub struct ClusterWriter {
+pub(crate) struct ClusterWriter {
     pub(super) cluster: Arc<Cluster>,
     pub(super) assignment: ShardAssignment,
     /// The revision of the assignment. `None` from a failed request until [`Self::refence`].
@@ -59,28 +59,28 @@ impl ClusterWriter {
         }
     }
 
-    pub fn cluster(&self) -> &Arc<Cluster> {
+    pub(crate) fn cluster(&self) -> &Arc<Cluster> {
         &self.cluster
     }
 
     /// Whether it may write.
-    pub fn is_ready(&self) -> bool {
+    pub(crate) fn is_ready(&self) -> bool {
         self.fence.is_some() && self.cluster.is_in_contact()
     }
 
     /// Whether it is not ready, and etcd has answered since the last failure.
-    pub fn may_recover(&self) -> bool {
+    pub(crate) fn may_recover(&self) -> bool {
         let contact = self.cluster.contact();
         self.fence.is_none() && contact.is_some_and(|(last, _)| Some(last) > self.failed_at)
     }
 
     /// Whether this node serves its site's floating address.
-    pub fn is_active(&self) -> bool {
+    pub(crate) fn is_active(&self) -> bool {
         self.assignment.is_active
     }
 
     /// Applies to the view what the watch has brought. Follow it with [`Self::mark_applied`].
-    pub fn take_watch_batch(&mut self) -> WatchBatch {
+    pub(crate) fn take_watch_batch(&mut self) -> WatchBatch {
         let mut batch = WatchBatch::default();
         let mut view = self.cluster.view_mut();
         for update in self.cluster.watcher.take() {
@@ -94,14 +94,14 @@ impl ClusterWriter {
     }
 
     /// Whether the view shows that another node, or another process of this name, has the shards.
-    pub fn is_replaced(&self) -> bool {
+    pub(crate) fn is_replaced(&self) -> bool {
         let view = self.cluster.view();
         let stored = view.assignments.get(&self.cluster.name);
         stored.is_none_or(|stored| stored.run != self.assignment.run)
     }
 
     /// True once, if it [`Self::is_replaced`]. This takes no write, which may never succeed again.
-    pub fn notice_replacement(&mut self) -> bool {
+    pub(crate) fn notice_replacement(&mut self) -> bool {
         let is_new = !self.loaded.is_empty() && self.is_replaced();
         if is_new {
             self.forget_calls();
@@ -111,13 +111,13 @@ impl ClusterWriter {
     }
 
     /// Says that the last batch has been acted on, so that requests which wait for it may go ahead.
-    pub fn mark_applied(&self) {
+    pub(crate) fn mark_applied(&self) {
         *lock(&self.cluster.applied) = self.cluster.view().applied;
         self.cluster.has_applied.notify_all();
     }
 
     /// The rows of this node's own tables.
-    pub fn read_own_rows(&self) -> Result<Contents, Error> {
+    pub(crate) fn read_own_rows(&self) -> Result<Contents, Error> {
         let (prefix, mut contents) = (layout::node_prefix(&self.cluster.name), Contents::default());
         let (rows, _) = self.cluster.etcd.get_all(&prefix)?;
         self.unpack(&prefix, rows, &mut contents);
@@ -126,7 +126,7 @@ impl ClusterWriter {
 
     /// Moves the fence, so that no request whose outcome is unknown can still take effect, and
     /// waits until the watch has passed them all. Calls `give_up` first if the calls have moved away.
-    pub fn refence(&mut self, give_up: impl FnOnce()) -> Result<(), Error> {
+    pub(crate) fn refence(&mut self, give_up: impl FnOnce()) -> Result<(), Error> {
         let (cluster, key) = (self.cluster.clone(), self.assignment_key());
         let (row, _) = self.checked(cluster.etcd.get(&key, cluster.etcd.timeout()))?;
         let mut assignment: ShardAssignment =
@@ -155,13 +155,13 @@ impl ClusterWriter {
     }
 
     /// Takes the operator's word that etcd has been restored. The next [`Self::refence`] records it.
-    pub fn assume_restore(&self) {
+    pub(crate) fn assume_restore(&self) {
         self.cluster.note_restore(Evidence::Operator);
     }
 
     /// Tells the other nodes of a restore that this one has learnt of. Writing the assignment also
     /// shows nodes which start later that it has acted on the restore.
-    pub fn record_restore(&mut self) -> Result<(), Error> {
+    pub(crate) fn record_restore(&mut self) -> Result<(), Error> {
         if lock(&self.cluster.restores).is_unrecorded() {
             self.rewrite(self.assignment.clone(), Vec::new(), Vec::new())?;
         }
@@ -169,7 +169,7 @@ impl ClusterWriter {
     }
 
     /// Writes the checkpoints and replay marks that have gathered.
-    pub fn flush(&mut self) -> Result<(), Error> {
+    pub(crate) fn flush(&mut self) -> Result<(), Error> {
         if !self.backlog.is_due() {
             return Ok(());
         }
@@ -181,12 +181,12 @@ impl ClusterWriter {
     }
 
     /// Whether etcd had no room for the last [`Self::flush`].
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.backlog.is_full()
     }
 
     /// Tells the others at once what [`Cluster::report`] has said.
-    pub fn publish(&mut self) -> Result<(), Error> {
+    pub(crate) fn publish(&mut self) -> Result<(), Error> {
         self.checked(self.cluster.publish())
     }
 

@@ -32,10 +32,10 @@ const POLL: Duration = Duration::from_millis(5);
 
 /// Real time, plus what a test has skipped. Every pause is cut short.
 #[derive(Clone, Default)]
-pub struct TestClock(Arc<Mutex<Duration>>);
+pub(super) struct TestClock(Arc<Mutex<Duration>>);
 
 impl TestClock {
-    pub fn skip(&self, time: Duration) {
+    pub(super) fn skip(&self, time: Duration) {
         *self.0.lock().unwrap() += time;
     }
 }
@@ -52,7 +52,7 @@ impl Clock for TestClock {
 
 /// Waits for other threads. The deadline is only there to end a failing test.
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub(super) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
@@ -62,13 +62,13 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// What the nodes of one test share.
 #[derive(Default)]
-pub struct TestCluster {
+pub(super) struct TestCluster {
     pub etcd: MemoryEtcd,
     pub clock: TestClock,
 }
 
 impl TestCluster {
-    pub fn host(&self) -> Host {
+    pub(super) fn host(&self) -> Host {
         Host {
             etcd: self.etcd.client(),
             clock: self.clock.clone(),
@@ -83,12 +83,12 @@ impl TestCluster {
         }
     }
 
-    pub fn start(&self, name: &str) -> TestNode {
+    pub(super) fn start(&self, name: &str) -> TestNode {
         self.host().start(name).unwrap()
     }
 
     /// Cuts a node off, and waits until `successor` runs `calls` calls.
-    pub fn fail_over(&self, node: &TestNode, successor: &TestNode, calls: usize) {
+    pub(super) fn fail_over(&self, node: &TestNode, successor: &TestNode, calls: usize) {
         self.cut_off(node);
         self.skip_lease_time(successor);
         eventually("the calls are taken over", || {
@@ -97,14 +97,14 @@ impl TestCluster {
     }
 
     /// Disconnects a node, and ends its lease.
-    pub fn cut_off(&self, node: &TestNode) {
+    pub(super) fn cut_off(&self, node: &TestNode) {
         node.etcd().disconnect();
         self.etcd
             .expire_lease_of(&format!("shared/nodes/{}", node.cluster.name()));
     }
 
     /// Skips in steps, so that `node` stays in contact with etcd.
-    pub fn skip_lease_time(&self, node: &TestNode) {
+    pub(super) fn skip_lease_time(&self, node: &TestNode) {
         for _ in 0..3 {
             self.clock.skip(LEASE_TIME / 3);
             node.await_heartbeat();
@@ -112,13 +112,13 @@ impl TestCluster {
     }
 
     /// Whether etcd has a row whose key ends with `suffix`.
-    pub fn has_row(&self, suffix: &str) -> bool {
+    pub(super) fn has_row(&self, suffix: &str) -> bool {
         let rows = self.etcd.snapshot().get_all("");
         rows.iter().any(|row| row.key.ends_with(suffix))
     }
 
     /// The shared counter of a key's SRTCP indexes, or null.
-    pub fn counter(&self, key: &NamedKey) -> Value {
+    pub(super) fn counter(&self, key: &NamedKey) -> Value {
         let name = format!("indexes/{}", hex::encode(key.key.sending_fingerprint().0));
         let row = self.etcd.snapshot().get(&name);
         row.map_or(Value::Null, |row| {
@@ -127,18 +127,18 @@ impl TestCluster {
     }
 
     /// The end of the last block of indexes that any node has taken.
-    pub fn index_limit(&self, key: &NamedKey) -> u32 {
+    pub(super) fn index_limit(&self, key: &NamedKey) -> u32 {
         serde_json::from_value(self.counter(key)["limit"].take()).unwrap()
     }
 
-    pub fn is_in_doubt(&self, key: &NamedKey) -> bool {
+    pub(super) fn is_in_doubt(&self, key: &NamedKey) -> bool {
         self.counter(key)["in_doubt"] == true
     }
 }
 
 /// What outlasts a node's process: its address, its state folder and its way to etcd.
 #[derive(Clone)]
-pub struct Host {
+pub(super) struct Host {
     pub etcd: MemoryClient,
     clock: TestClock,
     address: Ipv4Addr,
@@ -146,7 +146,7 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn start(&self, name: &str) -> Result<TestNode, StartError> {
+    pub(super) fn start(&self, name: &str) -> Result<TestNode, StartError> {
         let mut settings = Settings::default();
         settings.network.bind = vec![self.address.into()];
         settings.network.workers = 1;
@@ -189,7 +189,7 @@ impl Host {
 }
 
 /// A running gateway. It stops in good order when it is dropped.
-pub struct TestNode {
+pub(super) struct TestNode {
     gateway: Gateway,
     pub cluster: Arc<Cluster>,
     runtime: Runtime,
@@ -197,11 +197,11 @@ pub struct TestNode {
 }
 
 impl TestNode {
-    pub fn etcd(&self) -> &MemoryClient {
+    pub(super) fn etcd(&self) -> &MemoryClient {
         &self.host.etcd
     }
 
-    pub fn change<T: Send + 'static>(
+    pub(super) fn change<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut State) -> Result<T, Error> + Send + 'static,
     ) -> Result<(), Error> {
@@ -210,42 +210,42 @@ impl TestNode {
             .map(drop)
     }
 
-    pub fn read<T: Send + 'static>(
+    pub(super) fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&State) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         self.runtime.block_on(self.gateway.read(read))
     }
 
-    pub fn drain(&self) {
+    pub(super) fn drain(&self) {
         self.runtime
             .block_on(self.gateway.drain("test", None))
             .unwrap();
     }
 
-    pub fn call_count(&self) -> usize {
+    pub(super) fn call_count(&self) -> usize {
         self.read(|state| Ok(state.call_count())).unwrap()
     }
 
-    pub fn put_key(&self, key: &NamedKey) -> Result<(), Error> {
+    pub(super) fn put_key(&self, key: &NamedKey) -> Result<(), Error> {
         let name = key.name.clone();
         let spec = serde_json::from_value(key.document()).unwrap();
         self.change(move |state| state.put_key(&name, spec))
     }
 
-    pub fn new_key(&self, name: &str, purpose: Purpose) -> NamedKey {
+    pub(super) fn new_key(&self, name: &str, purpose: Purpose) -> NamedKey {
         let key = NamedKey::generate(name, purpose);
         self.put_key(&key).unwrap();
         key
     }
 
     /// Waits until the node has seen every change, and takes changes itself.
-    pub fn catch_up(&self) {
+    pub(super) fn catch_up(&self) {
         eventually("the node has caught up", || self.cluster.catch_up().is_ok());
     }
 
     /// Waits for a whole heartbeat, and for the control thread to act on it.
-    pub fn await_heartbeat(&self) {
+    pub(super) fn await_heartbeat(&self) {
         let renewals = self.etcd().renewals();
         eventually("a heartbeat", || self.etcd().renewals() >= renewals + 2);
         // The backend is polled between the two.
@@ -255,7 +255,7 @@ impl TestNode {
 }
 
 /// A participating call with the one leg `alice`, and both its far ends.
-pub struct TestCall {
+pub(super) struct TestCall {
     name: &'static str,
     pub handset: Station,
     pub server: Station,
@@ -264,7 +264,7 @@ pub struct TestCall {
 
 impl TestCall {
     /// Puts the call's own keys, but not the call. `spk` protects the hop to the server.
-    pub fn prepare(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
+    pub(super) fn prepare(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
         let gmk = node.new_key(&format!("{name}-gmk"), Purpose::Gmk);
         let csk = node.new_key(&format!("{name}-csk"), Purpose::Csk);
         let handset = Station::new(&csk).unwrap();
@@ -283,21 +283,21 @@ impl TestCall {
         }
     }
 
-    pub fn start(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
+    pub(super) fn start(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
         let mut call = Self::prepare(node, name, spk);
         call.put(node).unwrap();
         call.connect(node);
         call
     }
 
-    pub fn put(&self, node: &TestNode) -> Result<(), Error> {
+    pub(super) fn put(&self, node: &TestNode) -> Result<(), Error> {
         let name = self.name;
         let spec = serde_json::from_value(self.document.clone()).unwrap();
         node.change(move |state| state.put_call(name, spec))
     }
 
     /// Points the far ends at a node that runs the call.
-    pub fn connect(&mut self, node: &TestNode) {
+    pub(super) fn connect(&mut self, node: &TestNode) {
         let name = self.name;
         let leg = json!(node.read(move |state| state.leg(name, "alice")).unwrap());
         self.handset.connect(&leg["peer"]).unwrap();
@@ -305,7 +305,7 @@ impl TestCall {
     }
 
     /// Passes a Floor Request to the server, and returns the SSRC and index that it came with.
-    pub fn request_floor(&mut self) -> Sealed {
+    pub(super) fn request_floor(&mut self) -> Sealed {
         self.handset.say(MessageType::Request, &[]).unwrap();
         let (packet, _) = self.server.expect(MessageType::Request).unwrap();
         self.server.control.trailer(&packet).unwrap()

@@ -27,21 +27,21 @@ pub(super) struct BearerEntry {
 }
 
 impl BearerTable {
-    pub fn entries(&self) -> &BTreeMap<Name, Arc<BearerEntry>> {
+    pub(super) fn entries(&self) -> &BTreeMap<Name, Arc<BearerEntry>> {
         self.entries.entries()
     }
 
-    pub fn get(&self, name: &str) -> Option<&Arc<BearerEntry>> {
+    pub(super) fn get(&self, name: &str) -> Option<&Arc<BearerEntry>> {
         self.entries().get(name)
     }
 
-    pub fn require(&self, name: &str) -> Result<&Arc<BearerEntry>, Error> {
+    pub(super) fn require(&self, name: &str) -> Result<&Arc<BearerEntry>, Error> {
         self.get(name)
             .ok_or_else(|| Error::not_found("bearer", name))
     }
 
     /// The bearers that have a key as their MSCCK.
-    pub fn users_of(&self, key: &str) -> impl Iterator<Item = &Name> {
+    pub(super) fn users_of(&self, key: &str) -> impl Iterator<Item = &Name> {
         let users = self
             .entries()
             .iter()
@@ -50,7 +50,7 @@ impl BearerTable {
     }
 
     /// Puts a bearer under a name. Subchannels that it had before stay with the calls on them.
-    pub fn install(
+    pub(super) fn install(
         &mut self,
         name: &Name,
         spec: BearerSpec,
@@ -92,31 +92,31 @@ impl BearerTable {
         Ok(())
     }
 
-    pub fn remove(&mut self, name: &Name) {
+    pub(super) fn remove(&mut self, name: &Name) {
         self.entries.set(name, None);
     }
 
-    pub fn savepoint(&self) -> usize {
+    pub(super) fn savepoint(&self) -> usize {
         self.entries.savepoint()
     }
 
-    pub fn roll_back(&mut self, savepoint: usize) {
+    pub(super) fn roll_back(&mut self, savepoint: usize) {
         self.entries.roll_back(savepoint);
     }
 
     /// The changes so far are durable.
-    pub fn confirm(&mut self) {
+    pub(super) fn confirm(&mut self) {
         self.entries.confirm();
     }
 }
 
 impl BearerEntry {
     /// An address that the bearer's packets are sent to.
-    pub fn destination(&self) -> IpAddr {
+    pub(super) fn destination(&self) -> IpAddr {
         self.plan.mb2u.unwrap_or(self.plan.control).ip()
     }
 
-    pub fn view(&self, name: &str) -> BearerSpec {
+    pub(super) fn view(&self, name: &str) -> BearerSpec {
         BearerSpec {
             name: Some(name.to_owned()),
             ..self.spec.clone()

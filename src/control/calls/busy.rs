@@ -20,7 +20,7 @@ pub(crate) struct BusyCalls {
 }
 
 impl BusyCalls {
-    pub fn record(&mut self, report: &CallReport, now: Instant) {
+    pub(crate) fn record(&mut self, report: &CallReport, now: Instant) {
         if !report.active {
             return;
         }
@@ -31,7 +31,7 @@ impl BusyCalls {
     }
 
     /// The calls that have had packets within `memory`, talkers first, if that list has changed.
-    pub fn take_list(&mut self, now: Instant, memory: Duration) -> Option<&[Name]> {
+    pub(crate) fn take_list(&mut self, now: Instant, memory: Duration) -> Option<&[Name]> {
         for calls in [&mut self.heard, &mut self.talking] {
             calls.retain(|_, at| now < *at + memory);
         }

@@ -47,7 +47,7 @@ pub(crate) struct LegChanges {
 
 impl CallEdit {
     /// An edit that plans a stored call anew, so far without its legs.
-    pub fn of(name: Name, record: CallRecord, has_floor_control: bool) -> Self {
+    pub(crate) fn of(name: Name, record: CallRecord, has_floor_control: bool) -> Self {
         Self {
             name,
             earlier: Some(record.clone()),
@@ -61,7 +61,7 @@ impl CallEdit {
     }
 
     /// What it takes to give a call these settings and legs.
-    pub fn towards(
+    pub(crate) fn towards(
         calls: &CallTable,
         name: &str,
         spec: CallSpec,
@@ -145,7 +145,12 @@ impl CallEdit {
     }
 
     /// An edit that plans some legs anew as they are, because a key or bearer has changed.
-    pub fn refresh(name: &Name, call: &CallEntry, replans_settings: bool, legs: &[Name]) -> Self {
+    pub(crate) fn refresh(
+        name: &Name,
+        call: &CallEntry,
+        replans_settings: bool,
+        legs: &[Name],
+    ) -> Self {
         let unchanged = |leg: &Name| {
             Some(LegEdit::unchanged(
                 leg.clone(),
@@ -164,14 +169,14 @@ impl CallEdit {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         !self.replans_settings && self.legs.is_empty() && self.removed.is_empty()
     }
 }
 
 impl LegEdit {
     /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
-    pub fn is_reassigned(&self) -> bool {
+    pub(crate) fn is_reassigned(&self) -> bool {
         self.earlier
             .as_ref()
             .is_some_and(|earlier| match (&earlier.spec.user, &self.spec.user) {
@@ -181,7 +186,7 @@ impl LegEdit {
             })
     }
 
-    pub fn unchanged(name: Name, record: LegRecord) -> Self {
+    pub(crate) fn unchanged(name: Name, record: LegRecord) -> Self {
         Self {
             name,
             spec: record.spec.clone(),
@@ -193,7 +198,7 @@ impl LegEdit {
 
 impl LegChanges {
     /// The changes that leave a call with just these legs.
-    pub fn replacing(call: Option<&CallEntry>, legs: BTreeMap<String, LegSpec>) -> Self {
+    pub(crate) fn replacing(call: Option<&CallEntry>, legs: BTreeMap<String, LegSpec>) -> Self {
         let present = call.iter().flat_map(|call| call.legs.keys());
         Self {
             removed: present
@@ -205,7 +210,7 @@ impl LegChanges {
     }
 
     /// The changes that the `legs` of a merge patch ask for.
-    pub fn patching(call: &CallEntry, edit: Option<Edit>) -> Result<Self, Error> {
+    pub(crate) fn patching(call: &CallEntry, edit: Option<Edit>) -> Result<Self, Error> {
         let edits = match edit {
             None => Vec::new(),
             Some(Edit::Merge(legs)) => legs.into_edits().map_err(|error| error.under(["legs"]))?,
@@ -233,7 +238,7 @@ impl LegChanges {
     }
 
     /// Refuses changes that would grow a call beyond its limit.
-    pub fn check_count(&self, call: &CallEntry, limits: &Limits) -> Result<(), Error> {
+    pub(crate) fn check_count(&self, call: &CallEntry, limits: &Limits) -> Result<(), Error> {
         let added = self
             .put
             .keys()

@@ -33,7 +33,7 @@ pub(crate) struct LegEntry {
 }
 
 impl CallEntry {
-    pub fn new(settings: Arc<CallSettings>, now: Instant) -> Self {
+    pub(crate) fn new(settings: Arc<CallSettings>, now: Instant) -> Self {
         Self {
             settings,
             legs: BTreeMap::new(),
@@ -42,7 +42,7 @@ impl CallEntry {
     }
 
     /// The names of the keys that the call and its legs use now, leaving out former keys.
-    pub fn present_key_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn present_key_names(&self) -> impl Iterator<Item = &str> {
         let of_legs = self
             .legs
             .values()
@@ -50,7 +50,7 @@ impl CallEntry {
         self.settings.key_names().chain(of_legs)
     }
 
-    pub fn view(&self, name: &str, network: &Network) -> CallSpec {
+    pub(crate) fn view(&self, name: &str, network: &Network) -> CallSpec {
         let mut spec = self.settings.record.spec.clone();
         spec.name = Some(name.to_owned());
         spec.decryptable = !spec.media.keys.is_empty();
@@ -67,7 +67,7 @@ impl CallEntry {
 }
 
 impl CallSettings {
-    pub fn key_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn key_names(&self) -> impl Iterator<Item = &str> {
         let spec = &self.record.spec;
         spec.media
             .keys

@@ -49,7 +49,7 @@ pub(super) struct KeyUse {
 }
 
 impl CallTable {
-    pub fn new(workers: usize) -> Self {
+    pub(super) fn new(workers: usize) -> Self {
         Self {
             entries: BTreeMap::new(),
             legs_by_worker: vec![0; workers],
@@ -58,35 +58,35 @@ impl CallTable {
         }
     }
 
-    pub fn entries(&self) -> &BTreeMap<Name, CallEntry> {
+    pub(super) fn entries(&self) -> &BTreeMap<Name, CallEntry> {
         &self.entries
     }
 
-    pub fn get(&self, name: &str) -> Option<&CallEntry> {
+    pub(super) fn get(&self, name: &str) -> Option<&CallEntry> {
         self.entries.get(name)
     }
 
-    pub fn contains(&self, name: &str) -> bool {
+    pub(super) fn contains(&self, name: &str) -> bool {
         self.entries.contains_key(name)
     }
 
-    pub fn leg_count(&self) -> usize {
+    pub(super) fn leg_count(&self) -> usize {
         self.legs_by_worker.iter().sum()
     }
 
-    pub fn worker_count(&self) -> usize {
+    pub(super) fn worker_count(&self) -> usize {
         self.legs_by_worker.len()
     }
 
     /// The worker with the fewest legs.
-    pub fn emptiest_worker(&self) -> usize {
+    pub(super) fn emptiest_worker(&self) -> usize {
         (0..self.worker_count())
             .min_by_key(|&worker| self.legs_by_worker[worker])
             .unwrap_or_default()
     }
 
     /// What refers to a key, as its present key or as a former one.
-    pub fn uses_of(&self, key: &str) -> Vec<KeyUse> {
+    pub(super) fn uses_of(&self, key: &str) -> Vec<KeyUse> {
         let mut uses = Vec::new();
         if !self.key_uses.contains(key) {
             return uses;
@@ -112,7 +112,7 @@ impl CallTable {
     }
 
     /// A call that has a key as more than a former one.
-    pub fn present_user_of(&self, key: &str) -> Option<&Name> {
+    pub(super) fn present_user_of(&self, key: &str) -> Option<&Name> {
         if !self.key_uses.contains(key) {
             return None;
         }
@@ -121,7 +121,7 @@ impl CallTable {
         Some(name)
     }
 
-    pub fn on_bearer(&self, bearer: &str) -> Vec<Name> {
+    pub(super) fn on_bearer(&self, bearer: &str) -> Vec<Name> {
         let calls = self.entries.iter().filter(|(_, call)| {
             let mbms = call.settings.record.spec.mbms.as_ref();
             mbms.is_some_and(|mbms| mbms.bearer == bearer)
@@ -130,14 +130,14 @@ impl CallTable {
     }
 
     /// Restarts a call's idle timer. This is never taken back.
-    pub fn keep_alive(&mut self, name: &str, now: Instant) {
+    pub(super) fn keep_alive(&mut self, name: &str, now: Instant) {
         if let Some(call) = self.entries.get_mut(name) {
             call.active_at = now;
         }
     }
 
     /// Creates, changes or removes a call. Its legs are added after it, and removed before it.
-    pub fn set_settings(
+    pub(super) fn set_settings(
         &mut self,
         call: &Name,
         settings: Option<Arc<CallSettings>>,
@@ -152,7 +152,7 @@ impl CallTable {
     }
 
     /// Creates, changes or removes a leg of a call that exists.
-    pub fn set_leg(
+    pub(super) fn set_leg(
         &mut self,
         call: &Name,
         leg: &Name,
@@ -167,11 +167,11 @@ impl CallTable {
         });
     }
 
-    pub fn savepoint(&self) -> usize {
+    pub(super) fn savepoint(&self) -> usize {
         self.undo.len()
     }
 
-    pub fn roll_back(&mut self, savepoint: usize, ports: &mut PortAllocator, now: Instant) {
+    pub(super) fn roll_back(&mut self, savepoint: usize, ports: &mut PortAllocator, now: Instant) {
         for undo in self.undo.split_off(savepoint).into_iter().rev() {
             match undo {
                 Undo::Settings { call, earlier } => {
@@ -186,7 +186,7 @@ impl CallTable {
 
     /// The changes so far are durable. Returns the calls that may have come or gone, each with its
     /// worker if it is here.
-    pub fn confirm(&mut self) -> Vec<(Name, Option<usize>)> {
+    pub(super) fn confirm(&mut self) -> Vec<(Name, Option<usize>)> {
         let mut placements = Vec::new();
         for undo in self.undo.drain(..) {
             if let Undo::Settings { call, .. } = undo {

@@ -74,7 +74,7 @@ pub(crate) struct FarEnds {
 
 impl FarEnds {
     /// Those that are given. On hold, `earlier` stand in for the others.
-    pub fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
+    pub(crate) fn of(hop: &HopSpec, earlier: Option<Self>) -> Self {
         let given = |channel| hop.far_end(channel);
         let kept = match given(Channel::Media) {
             Some(_) => Self::default(),
@@ -90,7 +90,7 @@ impl FarEnds {
 
 impl Placement {
     /// The port that the hop has for one kind of packet alone.
-    pub fn port(&self, channel: Channel) -> Option<Port> {
+    pub(crate) fn port(&self, channel: Channel) -> Option<Port> {
         match channel {
             Channel::Media => Some(self.media),
             Channel::Floor => (self.floor != self.media).then_some(self.floor),
@@ -99,7 +99,7 @@ impl Placement {
     }
 
     /// Whether a far end that was given `earlier` would need new signalling.
-    pub fn has_moved_from(&self, earlier: &Self) -> bool {
+    pub(crate) fn has_moved_from(&self, earlier: &Self) -> bool {
         // An answer with no control line gives the offered port up, and that is no move.
         let declined_floor = earlier.awaits_far_end && self.floor == self.media;
         self.media != earlier.media
@@ -136,7 +136,7 @@ pub(crate) fn far_host(hop: &HopSpec, channel: Channel, ipv6: bool) -> IpAddr {
 }
 
 impl LegRecord {
-    pub fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
+    pub(crate) fn hop(&self, side: Side) -> Option<(&HopSpec, &Placement)> {
         self.spec
             .hops()
             .zip(&self.placements)
@@ -145,7 +145,7 @@ impl LegRecord {
     }
 
     /// The names of its present and former keys.
-    pub fn key_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn key_names(&self) -> impl Iterator<Item = &str> {
         let former = self
             .placements
             .iter()
@@ -154,7 +154,7 @@ impl LegRecord {
         present_key_names(&self.spec).chain(former)
     }
 
-    pub fn view(&self, network: &Network) -> LegSpec {
+    pub(crate) fn view(&self, network: &Network) -> LegSpec {
         let mut spec = self.spec.clone();
         spec.sdes
             .iter_mut()

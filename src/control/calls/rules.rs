@@ -23,7 +23,7 @@ pub(crate) struct Rules<'a> {
 
 impl Rules<'_> {
     /// Checks the parts of a call that an edit touches.
-    pub fn check(&self, edit: &CallEdit) -> Result<(), Error> {
+    pub(crate) fn check(&self, edit: &CallEdit) -> Result<(), Error> {
         let call = &edit.record.spec;
         if edit.replans_settings {
             self.check_call(call)?;

@@ -14,10 +14,10 @@ use crate::control::EventEnvelope;
 ///
 /// Without a file, entries go to the daemon's log under the target `audit`.
 #[derive(Default)]
-pub struct AuditLog(Mutex<Option<File>>);
+pub(crate) struct AuditLog(Mutex<Option<File>>);
 
 impl AuditLog {
-    pub fn open(path: Option<&Path>) -> io::Result<Self> {
+    pub(crate) fn open(path: Option<&Path>) -> io::Result<Self> {
         let open = |path| {
             File::options()
                 .append(true)
@@ -29,11 +29,11 @@ impl AuditLog {
     }
 
     /// Goes on in the file of `other`.
-    pub fn replace(&self, other: Self) {
+    pub(crate) fn replace(&self, other: Self) {
         *self.file() = other.file().take();
     }
 
-    pub fn record(&self, events: &[EventEnvelope]) {
+    pub(crate) fn record(&self, events: &[EventEnvelope]) {
         if events.is_empty() {
             return;
         }

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Hears how long each grant took, and whether its request had been queued.
-pub type GrantObserver = Box<dyn Fn(Duration, bool) + Send>;
+pub(crate) type GrantObserver = Box<dyn Fn(Duration, bool) + Send>;
 
 pub(crate) struct EventDispatcher {
     pub events: Arc<EventPublisher>,
@@ -20,7 +20,7 @@ pub(crate) struct EventDispatcher {
 }
 
 impl EventDispatcher {
-    pub fn handle(&self, event: media::Event) {
+    pub(crate) fn handle(&self, event: media::Event) {
         match event {
             media::Event::IndexLow => (self.on_index_low)(),
             media::Event::Refused {

@@ -5,7 +5,7 @@ pub(super) mod dispatcher;
 mod kind;
 pub(super) mod publisher;
 
-pub use kind::Event;
+pub(crate) use kind::Event;
 use serde::Serialize;
 use utoipa::ToSchema;
 

@@ -51,16 +51,16 @@ pub(crate) struct Previous {
 
 impl KeyEntry {
     /// The current material, then the previous.
-    pub fn versions(&self) -> impl Iterator<Item = &KeyVersion> {
+    pub(crate) fn versions(&self) -> impl Iterator<Item = &KeyVersion> {
         std::iter::once(&self.current).chain(self.previous.iter().map(|previous| &previous.version))
     }
 
-    pub fn purpose(&self) -> Purpose {
+    pub(crate) fn purpose(&self) -> Purpose {
         self.current.key().purpose
     }
 
     /// That of the current material: its policy, cut short by its GMK's if it has one.
-    pub fn validity(&self) -> Validity {
+    pub(crate) fn validity(&self) -> Validity {
         let own = self.policy.validity();
         Validity {
             expires_at: earlier_of(own.expires_at, self.gmk_expires_at()),
@@ -73,7 +73,7 @@ impl KeyEntry {
     }
 
     /// The GMKs that its materials are derived from.
-    pub fn gmk_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn gmk_names(&self) -> impl Iterator<Item = &str> {
         let previous = self.previous.iter().flat_map(|previous| &previous.regroup);
         self.regroup
             .iter()
@@ -82,7 +82,7 @@ impl KeyEntry {
     }
 
     /// The `withdrawn_ids` of the entry that replaces this one's material.
-    pub fn withdrawn_ids_after(&self, now: UnixMillis) -> Vec<u32> {
+    pub(crate) fn withdrawn_ids_after(&self, now: UnixMillis) -> Vec<u32> {
         let is_media_key = matches!(self.purpose(), Purpose::Gmk | Purpose::Pck);
         let has_ended = matches!(
             self.validity().state(now),
@@ -96,17 +96,17 @@ impl KeyEntry {
         ids
     }
 
-    pub fn has_gmk_material(&self) -> bool {
+    pub(crate) fn has_gmk_material(&self) -> bool {
         self.versions()
             .any(|version| version.key().purpose == Purpose::Gmk)
     }
 
-    pub fn has_versions_of(&self, other: &Self) -> bool {
+    pub(crate) fn has_versions_of(&self, other: &Self) -> bool {
         let serial = |version: &KeyVersion| version.live.serial;
         self.versions().map(serial).eq(other.versions().map(serial))
     }
 
-    pub fn is_same_as(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         self.has_versions_of(other)
             && self.policy == other.policy
             && self.gmk_limit == other.gmk_limit
@@ -114,7 +114,7 @@ impl KeyEntry {
             && self.gmk_names().eq(other.gmk_names())
     }
 
-    pub fn validities(&self) -> impl Iterator<Item = (&Arc<LiveKey>, Validity)> {
+    pub(crate) fn validities(&self) -> impl Iterator<Item = (&Arc<LiveKey>, Validity)> {
         let previous = Validity {
             expires_at: self.previous_ends_at(),
             ..Validity::default()
@@ -124,7 +124,7 @@ impl KeyEntry {
             .zip([self.validity(), previous])
     }
 
-    pub fn previous_ends_at(&self) -> Option<UnixMillis> {
+    pub(crate) fn previous_ends_at(&self) -> Option<UnixMillis> {
         let previous = self.previous.as_ref()?;
         let succeeded_at = previous
             .replaced_at
@@ -139,7 +139,7 @@ impl KeyEntry {
         .min()
     }
 
-    pub fn view(&self, name: &str, ledger: &Ledger, now: UnixMillis) -> KeyView {
+    pub(crate) fn view(&self, name: &str, ledger: &Ledger, now: UnixMillis) -> KeyView {
         let key = self.current.key();
         let left = ledger.left(self.current.fingerprint, now);
         KeyView {
@@ -175,7 +175,7 @@ pub(crate) struct KeyVersion {
 }
 
 impl KeyVersion {
-    pub fn new(key: Key, serial: KeySerial) -> Self {
+    pub(crate) fn new(key: Key, serial: KeySerial) -> Self {
         let unusable = Validity {
             revoked: true,
             ..Validity::default()
@@ -187,11 +187,11 @@ impl KeyVersion {
         }
     }
 
-    pub fn key(&self) -> &Key {
+    pub(crate) fn key(&self) -> &Key {
         &self.live.key
     }
 
-    pub fn rtcp_session(&self, service: Service, cs: CsId, csb: CsbId) -> Arc<SessionKey> {
+    pub(crate) fn rtcp_session(&self, service: Service, cs: CsId, csb: CsbId) -> Arc<SessionKey> {
         let derive = || Arc::new(SessionKey::for_rtcp(&self.key().master_key(cs, csb)));
         match self.key().purpose {
             Purpose::Gmk | Purpose::Pck => derive(),
@@ -200,7 +200,7 @@ impl KeyVersion {
     }
 
     /// Whether both would open the same packets.
-    pub fn is_like(&self, other: &Self, service: Service) -> bool {
+    pub(crate) fn is_like(&self, other: &Self, service: Service) -> bool {
         let derivation = |version: &Self| {
             (
                 version.fingerprint,

@@ -54,31 +54,31 @@ pub(super) struct KeyChange {
 }
 
 impl KeyTable {
-    pub fn entries(&self) -> &BTreeMap<Name, Arc<KeyEntry>> {
+    pub(super) fn entries(&self) -> &BTreeMap<Name, Arc<KeyEntry>> {
         self.entries.entries()
     }
 
-    pub fn get(&self, name: &str) -> Option<&Arc<KeyEntry>> {
+    pub(super) fn get(&self, name: &str) -> Option<&Arc<KeyEntry>> {
         self.entries().get(name)
     }
 
-    pub fn contains(&self, name: &str) -> bool {
+    pub(super) fn contains(&self, name: &str) -> bool {
         self.entries().contains_key(name)
     }
 
     /// The key that a request is about.
-    pub fn require(&self, name: &str) -> Result<&Arc<KeyEntry>, Error> {
+    pub(super) fn require(&self, name: &str) -> Result<&Arc<KeyEntry>, Error> {
         self.get(name).ok_or_else(|| Error::not_found("key", name))
     }
 
     /// The key that `field` of a document refers to.
-    pub fn referenced(&self, field: &str, name: &str) -> Result<&Arc<KeyEntry>, Error> {
+    pub(super) fn referenced(&self, field: &str, name: &str) -> Result<&Arc<KeyEntry>, Error> {
         self.require(name)
             .map_err(|error| Error::invalid(field, error.detail))
     }
 
     /// The key that `field` refers to, if it has one of `purposes`.
-    pub fn with_purpose(
+    pub(super) fn with_purpose(
         &self,
         field: &str,
         name: &str,
@@ -99,30 +99,30 @@ impl KeyTable {
         ))
     }
 
-    pub fn purpose_of(&self, name: Option<&str>) -> Option<Purpose> {
+    pub(super) fn purpose_of(&self, name: Option<&str>) -> Option<Purpose> {
         Some(self.get(name?)?.purpose())
     }
 
     /// The current or previous material of a name, by its serial number.
-    pub fn version(&self, name: &str, serial: KeySerial) -> Option<&KeyVersion> {
+    pub(super) fn version(&self, name: &str, serial: KeySerial) -> Option<&KeyVersion> {
         self.get(name)?
             .versions()
             .find(|version| version.live.serial == serial)
     }
 
-    pub fn regroups(&self, now: UnixMillis) -> Regroups<'_> {
+    pub(super) fn regroups(&self, now: UnixMillis) -> Regroups<'_> {
         Regroups {
             keys: self.entries(),
             now,
         }
     }
 
-    pub fn history(&self) -> &History {
+    pub(super) fn history(&self) -> &History {
         &self.history
     }
 
     /// Takes in the stored keys and their history.
-    pub fn restore(
+    pub(super) fn restore(
         &mut self,
         contents: &mut Contents,
         transaction: &mut Transaction,
@@ -135,7 +135,7 @@ impl KeyTable {
     }
 
     /// Puts an entry under a name. The workers see it once the transaction is durable.
-    pub fn install(
+    pub(super) fn install(
         &mut self,
         name: &Name,
         entry: Arc<KeyEntry>,
@@ -160,7 +160,7 @@ impl KeyTable {
         KeyChange::between(&earlier, &entry)
     }
 
-    pub fn remove(&mut self, name: &Name, transaction: &mut Transaction) {
+    pub(super) fn remove(&mut self, name: &Name, transaction: &mut Transaction) {
         if let Some(earlier) = self.entries.set(name, None) {
             for version in earlier.versions() {
                 transaction
@@ -171,7 +171,7 @@ impl KeyTable {
     }
 
     /// Remembers that an I_MESSAGE has been received.
-    pub fn record_delivery(
+    pub(super) fn record_delivery(
         &mut self,
         delivery: &Delivery,
         transaction: &mut Transaction,
@@ -182,7 +182,12 @@ impl KeyTable {
     }
 
     /// Remembers that a key is revoked here, or no longer so.
-    pub fn record_revocation(&mut self, key: &Key, revoked: bool, transaction: &mut Transaction) {
+    pub(super) fn record_revocation(
+        &mut self,
+        key: &Key,
+        revoked: bool,
+        transaction: &mut Transaction,
+    ) {
         let updates = self
             .history
             .set_revoked(key, revoked, transaction.unix_millis());
@@ -190,7 +195,7 @@ impl KeyTable {
     }
 
     /// Adds to the history what a release without one knew only from the key's entry.
-    pub fn cover_by_history(&mut self, name: &str, transaction: &mut Transaction) {
+    pub(super) fn cover_by_history(&mut self, name: &str, transaction: &mut Transaction) {
         if let Some(entry) = self.get(name) {
             let updates = self.history.cover(name, entry, transaction.unix_millis());
             self.update_history(updates, transaction);
@@ -198,19 +203,19 @@ impl KeyTable {
     }
 
     /// Changes a record of the history without storing it.
-    pub fn set_history(&mut self, record: Record, time: Option<UnixMillis>) {
+    pub(super) fn set_history(&mut self, record: Record, time: Option<UnixMillis>) {
         let earlier = self.history.set(record, time);
         self.history_undo.push((record, earlier));
     }
 
-    pub fn savepoint(&self) -> Savepoint {
+    pub(super) fn savepoint(&self) -> Savepoint {
         Savepoint {
             entries: self.entries.savepoint(),
             history: self.history_undo.len(),
         }
     }
 
-    pub fn roll_back(&mut self, savepoint: Savepoint) {
+    pub(super) fn roll_back(&mut self, savepoint: Savepoint) {
         self.entries.roll_back(savepoint.entries);
         for (record, time) in self.history_undo.drain(savepoint.history..).rev() {
             self.history.set(record, time);
@@ -218,7 +223,7 @@ impl KeyTable {
     }
 
     /// The changes so far are durable.
-    pub fn confirm(&mut self) {
+    pub(super) fn confirm(&mut self) {
         self.entries.confirm();
         self.history_undo.clear();
     }

@@ -19,7 +19,7 @@ pub(crate) struct Regroups<'a> {
 
 impl Regroups<'_> {
     /// Ends each material of `entry` no later than the GMK that it comes from.
-    pub fn limit(&self, entry: &mut KeyEntry) {
+    pub(crate) fn limit(&self, entry: &mut KeyEntry) {
         self.limit_current(entry);
         if let Some(previous) = &mut entry.previous
             && let Some(regroup) = &previous.regroup
@@ -36,14 +36,14 @@ impl Regroups<'_> {
         }
     }
 
-    pub fn limited(&self, entry: &KeyEntry) -> KeyEntry {
+    pub(crate) fn limited(&self, entry: &KeyEntry) -> KeyEntry {
         let mut limited = entry.clone();
         self.limit(&mut limited);
         limited
     }
 
     /// The keys that [`Self::limit`] would change. `gmk` narrows the search.
-    pub fn outdated(&self, gmk: Option<&str>) -> impl Iterator<Item = Name> {
+    pub(crate) fn outdated(&self, gmk: Option<&str>) -> impl Iterator<Item = Name> {
         let is_wanted = move |name: &str| gmk.is_none_or(|gmk| gmk == name);
         self.keys
             .iter()
@@ -53,7 +53,7 @@ impl Regroups<'_> {
     }
 
     /// The usable keys that had outlived their GMK under a release which allowed that.
-    pub fn orphans(&self) -> impl Iterator<Item = &Name> {
+    pub(crate) fn orphans(&self) -> impl Iterator<Item = &Name> {
         let is_orphan = |entry: &KeyEntry| {
             let state = entry.validity().state(self.now);
             self.is_orphan(entry) && matches!(state, KeyState::Pending | KeyState::Active)

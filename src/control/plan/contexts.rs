@@ -29,7 +29,7 @@ pub(crate) struct HopSsrcs {
 
 impl CryptoContexts<'_> {
     /// The counter that all who send under a key draw from.
-    pub fn send_index(&mut self, key: Fingerprint) -> Arc<SendIndex> {
+    pub(crate) fn send_index(&mut self, key: Fingerprint) -> Arc<SendIndex> {
         self.ledger.index(key, self.now)
     }
 
@@ -90,7 +90,7 @@ impl CryptoContexts<'_> {
         }
     }
 
-    pub fn srtcp_sender(
+    pub(crate) fn srtcp_sender(
         &mut self,
         version: &KeyVersion,
         service: Service,

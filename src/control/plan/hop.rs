@@ -30,7 +30,7 @@ pub(super) struct HopPlanner<'a, 'b> {
 }
 
 impl HopPlanner<'_, '_> {
-    pub fn place(
+    pub(super) fn place(
         &mut self,
         call: &ResolvedCall,
         leg: &LegSpec,

@@ -50,7 +50,7 @@ pub(super) struct HopPorts {
 }
 
 impl<'a> HopLayout<'a> {
-    pub fn new(
+    pub(super) fn new(
         hop: &'a HopSpec,
         earlier: Option<(&'a HopSpec, &'a Placement)>,
         network: &'a Network,
@@ -83,17 +83,17 @@ impl<'a> HopLayout<'a> {
         }
     }
 
-    pub fn is_on_hold(&self) -> bool {
+    pub(super) fn is_on_hold(&self) -> bool {
         self.hop.far_end(Channel::Media).is_none()
     }
 
     /// See [`Placement`].
-    pub fn held(&self) -> Option<Box<FarEnds>> {
+    pub(super) fn held(&self) -> Option<Box<FarEnds>> {
         (self.is_on_hold() && !self.awaits_far_end).then(|| Box::new(self.far_ends))
     }
 
     /// The class of the port that serves one kind of packet.
-    pub fn class(&self, worker: usize, channel: Channel) -> Result<PortClass, Error> {
+    pub(super) fn class(&self, worker: usize, channel: Channel) -> Result<PortClass, Error> {
         let host = far_host(self.hop, channel, self.ipv6);
         Ok(PortClass {
             worker,

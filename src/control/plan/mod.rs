@@ -55,7 +55,7 @@ pub(super) struct Planner<'a> {
 
 impl Planner<'_> {
     /// Carries out an edit that has been checked. After an error, the caller rolls back.
-    pub fn place(&mut self, mut edit: CallEdit) -> Result<(), Error> {
+    pub(super) fn place(&mut self, mut edit: CallEdit) -> Result<(), Error> {
         let name = edit.name.clone();
         let worker = edit.record.worker;
         for leg in &edit.removed {
@@ -118,7 +118,7 @@ impl Planner<'_> {
     }
 
     /// Ends a call and deletes its rows. `event` says why.
-    pub fn remove_call(&mut self, name: &Name, event: Event) {
+    pub(super) fn remove_call(&mut self, name: &Name, event: Event) {
         let Some((worker, legs)) = self.worker_and_legs(name) else {
             return;
         };
@@ -139,7 +139,7 @@ impl Planner<'_> {
     }
 
     /// Stops running a call, without a word to the store or to its peers.
-    pub fn give_up_call(&mut self, name: &Name) {
+    pub(super) fn give_up_call(&mut self, name: &Name) {
         let Some((worker, legs)) = self.worker_and_legs(name) else {
             return;
         };
@@ -153,7 +153,7 @@ impl Planner<'_> {
     }
 
     /// Releases a leg's ports and deletes its rows. The caller tells the worker.
-    pub fn remove_leg(&mut self, call: &Name, leg: &Name) {
+    pub(super) fn remove_leg(&mut self, call: &Name, leg: &Name) {
         self.calls.set_leg(call, leg, None, self.ports);
         self.save_new_ssrcs();
         for table in [Table::Legs, Table::LegCheckpoints] {

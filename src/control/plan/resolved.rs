@@ -31,7 +31,7 @@ pub(crate) struct ListedKey {
 }
 
 impl ResolvedCall {
-    pub fn new(
+    pub(super) fn new(
         keys: &KeyTable,
         spec: CallSpec,
         worker: usize,
@@ -66,7 +66,7 @@ impl ResolvedCall {
     }
 
     /// The keys that voice is verified under. There are none in opaque mode.
-    pub fn verified_keys(&self) -> &[ListedKey] {
+    pub(super) fn verified_keys(&self) -> &[ListedKey] {
         match self.spec.media.mode {
             MediaMode::Verify => &self.media_keys,
             MediaMode::Opaque => &[],
@@ -74,7 +74,7 @@ impl ResolvedCall {
     }
 
     /// Whose voice arrives on a hop.
-    pub fn media_source(
+    pub(super) fn media_source(
         &self,
         keys: &KeyTable,
         leg: &LegSpec,
@@ -103,7 +103,7 @@ impl ResolvedCall {
     }
 
     /// How voice is verified. `None` in opaque mode.
-    pub fn media_plan(&self) -> Option<MediaPlan> {
+    pub(super) fn media_plan(&self) -> Option<MediaPlan> {
         if self.spec.media.mode != MediaMode::Verify {
             return None;
         }
@@ -118,7 +118,7 @@ impl ResolvedCall {
     }
 
     /// What follows the payload of a voice packet.
-    pub fn layout(&self) -> Layout {
+    pub(super) fn layout(&self) -> Layout {
         let media = &self.spec.media;
         let is_group = self.media_purpose == Some(Purpose::Gmk);
         Layout {

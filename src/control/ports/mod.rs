@@ -124,7 +124,7 @@ pub(crate) struct PortAllocator {
 }
 
 impl PortAllocator {
-    pub fn new(network: Network, binds: bool) -> Self {
+    pub(super) fn new(network: Network, binds: bool) -> Self {
         let mut ports = Self {
             last_opened: *network.ports.0.0.end(),
             network,
@@ -141,7 +141,7 @@ impl PortAllocator {
         ports
     }
 
-    pub fn choose(&mut self, mut request: PortRequest) -> Result<PortBinding, Error> {
+    pub(super) fn choose(&mut self, mut request: PortRequest) -> Result<PortBinding, Error> {
         request.alone |= self.must_be_alone(&request);
         let port = match self.earlier_port(&request) {
             Some(port) => port,
@@ -152,7 +152,7 @@ impl PortAllocator {
 
     /// Ports for RTP and for RTCP. A hop that gets both anew gets an even port and the next one,
     /// which is where a far end sends RTCP unless `a=rtcp` says otherwise (RFC 3550 11, RFC 3605).
-    pub fn choose_pair(
+    pub(super) fn choose_pair(
         &mut self,
         mut media: PortRequest,
         mut rtcp: PortRequest,
@@ -254,7 +254,7 @@ impl PortAllocator {
     }
 
     /// Opens a port that was in use before a restart, if it can still be had.
-    pub fn reopen(&mut self, port: Port, class: PortClass) {
+    pub(super) fn reopen(&mut self, port: Port, class: PortClass) {
         if !self.open.contains_key(&port)
             && let Err(error) = self.open(port, class)
         {
@@ -262,7 +262,7 @@ impl PortAllocator {
         }
     }
 
-    pub fn set_bound(&mut self, binding: &PortBinding, is_bound: bool) {
+    pub(super) fn set_bound(&mut self, binding: &PortBinding, is_bound: bool) {
         let Some(open) = self.open.get_mut(&binding.port) else {
             return;
         };
@@ -289,12 +289,12 @@ impl PortAllocator {
         }
     }
 
-    pub fn set_targeted(&mut self, port: Port, targeted: bool) {
+    pub(super) fn set_targeted(&mut self, port: Port, targeted: bool) {
         self.targeted.count(port, targeted);
     }
 
     /// The port of ours that `address` would be, were it open.
-    pub fn would_be_ours(&self, address: SocketAddr) -> Option<Port> {
+    pub(super) fn would_be_ours(&self, address: SocketAddr) -> Option<Port> {
         let (port, ip) = (Port(address.port()), address.ip());
         let could_be_open =
             self.network.ports.0.0.contains(&port.0) || self.open.contains_key(&port);
@@ -308,7 +308,7 @@ impl PortAllocator {
     }
 
     /// Whether `address` is the broadcast address of one of this host's networks.
-    pub fn is_broadcast(&self, address: SocketAddr) -> bool {
+    pub(super) fn is_broadcast(&self, address: SocketAddr) -> bool {
         // Such an address ends in at least two ones. Connecting a UDP socket sends nothing.
         let could_be = matches!(address.ip(), IpAddr::V4(ip) if ip.to_bits() & 3 == 3);
         let connect = || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.connect(address);
@@ -318,13 +318,13 @@ impl PortAllocator {
     }
 
     /// Whether a socket on `bind` is kept by the kernel from reaching `far_end`.
-    pub fn is_confined_to_loopback(&self, bind: IpAddr, far_end: IpAddr) -> bool {
+    pub(super) fn is_confined_to_loopback(&self, bind: IpAddr, far_end: IpAddr) -> bool {
         let is_local = || self.binds && UdpSocket::bind((far_end, 0)).is_ok();
         bind.is_loopback() && !far_end.is_loopback() && !is_local()
     }
 
     /// A port in our range is ours unless another program on this host has it.
-    pub fn is_ours(&self, address: SocketAddr) -> bool {
+    pub(super) fn is_ours(&self, address: SocketAddr) -> bool {
         let held_by_another = || {
             self.binds
                 && UdpSocket::bind(address)
@@ -335,7 +335,7 @@ impl PortAllocator {
     }
 
     /// Closes the empty ports. Returns what the workers must do before and after their calls change.
-    pub fn take_socket_changes(&mut self) -> (WorkerCommands, WorkerCommands) {
+    pub(super) fn take_socket_changes(&mut self) -> (WorkerCommands, WorkerCommands) {
         let (mut opened, mut closed) = (Vec::new(), Vec::new());
         for port in std::mem::take(&mut self.changed) {
             let Some(open) = self.open.get_mut(&port) else {
@@ -371,7 +371,7 @@ impl PortAllocator {
         (opened, closed)
     }
 
-    pub fn reconfigure(&mut self, network: Network) {
+    pub(super) fn reconfigure(&mut self, network: Network) {
         self.network = network;
         self.measure_buffers();
         for open in self.open.values() {
@@ -385,11 +385,11 @@ impl PortAllocator {
         }
     }
 
-    pub fn open_count(&self) -> usize {
+    pub(super) fn open_count(&self) -> usize {
         self.open.len()
     }
 
-    pub fn free_count(&self) -> usize {
+    pub(super) fn free_count(&self) -> usize {
         let range = &self.network.ports.0.0;
         range.len()
             - self
@@ -399,7 +399,7 @@ impl PortAllocator {
                 .count()
     }
 
-    pub fn kernel_drops(&mut self) -> u64 {
+    pub(super) fn kernel_drops(&mut self) -> u64 {
         self.kernel_drops += self
             .open
             .values_mut()
@@ -408,7 +408,7 @@ impl PortAllocator {
         self.kernel_drops
     }
 
-    pub fn granted_buffers(&self) -> (usize, usize) {
+    pub(super) fn granted_buffers(&self) -> (usize, usize) {
         self.granted_buffers
     }
 

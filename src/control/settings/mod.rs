@@ -11,7 +11,7 @@ use std::{
     str::FromStr,
 };
 
-pub use interface::{Interface, InterfaceId, InterfaceSettings};
+pub(crate) use interface::{Interface, InterfaceId, InterfaceSettings};
 use ipnet::IpNet;
 use serde::Deserialize;
 

@@ -47,15 +47,15 @@ impl Kind {
 }
 
 impl Declarations {
-    pub fn restore(contents: &mut Contents) -> Result<Self, String> {
+    pub(super) fn restore(contents: &mut Contents) -> Result<Self, String> {
         Ok(Self(contents.take(Table::Declared)?.into_iter().collect()))
     }
 
-    pub fn contains(&self, kind: Kind, name: &str) -> bool {
+    pub(super) fn contains(&self, kind: Kind, name: &str) -> bool {
         self.0.contains_key(&kind.row(name))
     }
 
-    pub fn refuse_deletion(&self, kind: Kind, name: &str) -> Result<(), Error> {
+    pub(super) fn refuse_deletion(&self, kind: Kind, name: &str) -> Result<(), Error> {
         if self.contains(kind, name) {
             return Err(Error::new(
                 ErrorKind::Conflict,

@@ -31,7 +31,7 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
         Self {
             key_state_moved: false,
             expiry_due: now,
@@ -41,12 +41,12 @@ impl Schedule {
         }
     }
 
-    pub fn note_activity(&mut self) {
+    pub(super) fn note_activity(&mut self) {
         self.key_state_moved = true;
     }
 
     /// A call or a timeout has changed, so some call may expire sooner than was thought.
-    pub fn recheck_expiry(&mut self, now: Instant) {
+    pub(super) fn recheck_expiry(&mut self, now: Instant) {
         self.expiry_due = now;
     }
 }

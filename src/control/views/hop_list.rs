@@ -16,7 +16,7 @@ use crate::{
 
 /// What was signalled for a hop, beside what packets have made of it.
 #[derive(Serialize, ToSchema)]
-pub struct HopSummary {
+pub(crate) struct HopSummary {
     leg: String,
     /// `peer` or `upstream`.
     #[schema(value_type = String)]
@@ -31,7 +31,7 @@ pub struct HopSummary {
 }
 
 impl HopSummary {
-    pub fn of(name: &str, leg: &LegSpec, status: LegStatus) -> Vec<Self> {
+    pub(crate) fn of(name: &str, leg: &LegSpec, status: LegStatus) -> Vec<Self> {
         let statuses = std::iter::once(status.peer).chain(status.upstream);
         leg.hops()
             .zip(statuses)

@@ -60,7 +60,7 @@ pub struct CallSummary {
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct BearerSummary {
+pub(crate) struct BearerSummary {
     name: String,
     tmgi: String,
     subchannels: usize,
@@ -70,7 +70,7 @@ pub struct BearerSummary {
 pub(crate) struct Search<'a>(&'a [u8]);
 
 impl Search<'_> {
-    pub fn is_in(&self, text: &str) -> bool {
+    pub(crate) fn is_in(&self, text: &str) -> bool {
         self.0.is_empty()
             || text
                 .as_bytes()

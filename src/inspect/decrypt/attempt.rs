@@ -39,7 +39,7 @@ pub(super) struct Recipe<'k> {
 }
 
 impl Recipe<'_> {
-    pub fn session_key(&self, rtcp: bool) -> SessionKey {
+    pub(super) fn session_key(&self, rtcp: bool) -> SessionKey {
         let master = match self.derivation {
             Derivation::Envelope => self.entry.key.envelope_master_key(self.csb),
             _ => self.entry.key.master_key(self.cs, self.csb),

@@ -89,7 +89,7 @@ fn judge_mki(mki: Mki, recipe: &Recipe) -> Option<Mistake> {
 
 impl Mistake {
     /// A stable name for scripts and for the manual.
-    pub fn code(self) -> &'static str {
+    pub(super) fn code(self) -> &'static str {
         match self {
             Self::CsId { .. } => "wrong_cs_id",
             Self::GmkIdAsGukId => "gmk_id_as_guk_id",

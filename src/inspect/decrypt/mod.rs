@@ -70,7 +70,7 @@ struct Opened<'k, 'p> {
 }
 
 impl<'k> Decryptor<'k> {
-    pub fn new(ring: &'k Keyring) -> Self {
+    pub(super) fn new(ring: &'k Keyring) -> Self {
         Self {
             ring,
             streams: Recent::new(STREAMS),
@@ -79,7 +79,7 @@ impl<'k> Decryptor<'k> {
     }
 
     /// `None` if nothing suggests that the packet is protected.
-    pub fn open(&mut self, id: StreamId, packet: Packet) -> Option<Verdict> {
+    pub(super) fn open(&mut self, id: StreamId, packet: Packet) -> Option<Verdict> {
         let ring = self.ring;
         let stream = self.streams.get_or_default(id);
         let ending = packet.octets.last_chunk().copied();

@@ -12,7 +12,7 @@ pub(super) struct Recent<K, V> {
 }
 
 impl<K: Eq + Hash, V: Default> Recent<K, V> {
-    pub fn new(capacity: usize) -> Self {
+    pub(super) fn new(capacity: usize) -> Self {
         Self {
             young: HashMap::default(),
             old: HashMap::default(),
@@ -20,7 +20,7 @@ impl<K: Eq + Hash, V: Default> Recent<K, V> {
         }
     }
 
-    pub fn get_or_default(&mut self, key: K) -> &mut V {
+    pub(super) fn get_or_default(&mut self, key: K) -> &mut V {
         let kept = self.old.remove(&key);
         if self.young.len() >= self.capacity && !self.young.contains_key(&key) {
             std::mem::swap(&mut self.young, &mut self.old);

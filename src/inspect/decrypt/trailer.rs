@@ -40,7 +40,7 @@ pub(super) struct Pieces<'a> {
 }
 
 impl Shape {
-    pub fn has(self, part: Part) -> bool {
+    pub(super) fn has(self, part: Part) -> bool {
         self.order.contains(&part)
     }
 }
@@ -129,20 +129,20 @@ impl<'a> Packet<'a> {
 impl Pieces<'_> {
     /// The carried ROC, or else the estimate from the stream's highest index. `None` for SRTCP,
     /// and for the first packet of a stream that carries none.
-    pub fn expected_roc(&self, highest: Option<PacketIndex>) -> Option<Roc> {
+    pub(super) fn expected_roc(&self, highest: Option<PacketIndex>) -> Option<Roc> {
         let sequence = self.packet.rtp?.sequence;
         let estimate = highest.map(|index| index.nearest(sequence).roc());
         self.counter.map(Roc).or(estimate)
     }
 
     /// The E flag and the index of SRTCP.
-    pub fn srtcp_word(&self) -> Option<(bool, u32)> {
+    pub(super) fn srtcp_word(&self) -> Option<(bool, u32)> {
         let word = self.counter.filter(|_| self.packet.is_rtcp())?;
         Some((word >> 31 == 1, word & u32::MAX >> 1))
     }
 
     /// Puts the pieces in standard order, and lets the gateway's own code judge them.
-    pub fn open(&self, key: &SessionKey, roc: Roc) -> Option<Vec<u8>> {
+    pub(super) fn open(&self, key: &SessionKey, roc: Roc) -> Option<Vec<u8>> {
         // The MKI is not authenticated, so any will do.
         let mki = &[0; 4];
         let mut buffer;

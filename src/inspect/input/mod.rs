@@ -27,7 +27,7 @@ pub(super) enum Input<'a> {
 }
 
 impl<'a> Input<'a> {
-    pub fn open(args: &Args, stdin: &'a mut dyn Read) -> Result<Self, Error> {
+    pub(super) fn open(args: &Args, stdin: &'a mut dyn Read) -> Result<Self, Error> {
         if let Some(text) = &args.hex {
             return Self::from_hex(text).map_err(Error::Hex);
         }
@@ -84,7 +84,7 @@ impl<'a> Input<'a> {
         })
     }
 
-    pub fn for_each_frame(
+    pub(super) fn for_each_frame(
         self,
         mut visit: impl FnMut(&Frame) -> Result<ControlFlow<()>, Error>,
     ) -> Result<(), Error> {

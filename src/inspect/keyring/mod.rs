@@ -24,7 +24,7 @@ pub(super) struct Entry {
 }
 
 impl Keyring {
-    pub fn load(args: &Args) -> Result<Self, Error> {
+    pub(super) fn load(args: &Args) -> Result<Self, Error> {
         if args.users.len() > MAX_USERS {
             return Err(Error::TooManyUsers(MAX_USERS));
         }
@@ -52,18 +52,18 @@ impl Keyring {
         Ok(ring)
     }
 
-    pub fn entries(&self) -> &[Entry] {
+    pub(super) fn entries(&self) -> &[Entry] {
         &self.entries
     }
 
     /// IDs are not unique, so there may be several.
-    pub fn with_id(&self, id: KeyId) -> impl Iterator<Item = &Entry> {
+    pub(super) fn with_id(&self, id: KeyId) -> impl Iterator<Item = &Entry> {
         let places = self.by_id.get(&id).into_iter().flatten();
         places.map(|&place| &self.entries[place])
     }
 
     /// The GUK-ID of each user, in order. Only a GMK has any.
-    pub fn guk_ids<'a>(&self, entry: &'a Entry) -> &'a [CsbId] {
+    pub(super) fn guk_ids<'a>(&self, entry: &'a Entry) -> &'a [CsbId] {
         if entry.key.purpose != Purpose::Gmk {
             return &[];
         }
@@ -71,7 +71,7 @@ impl Keyring {
         entry.guk_ids.get_or_init(derive)
     }
 
-    pub fn talker(&self, entry: &Entry, csb: CsbId) -> Option<&str> {
+    pub(super) fn talker(&self, entry: &Entry, csb: CsbId) -> Option<&str> {
         let place = self.guk_ids(entry).iter().position(|&id| id == csb)?;
         Some(&self.users[place])
     }

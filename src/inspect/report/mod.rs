@@ -27,7 +27,7 @@ pub(super) struct Report<'a> {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(args: &Args, out: &'a mut dyn Write) -> Self {
+    pub(super) fn new(args: &Args, out: &'a mut dyn Write) -> Self {
         Self {
             out: Some(BufWriter::new(out)),
             json: args.json,
@@ -37,7 +37,7 @@ impl<'a> Report<'a> {
         }
     }
 
-    pub fn add(&mut self, record: &Record) -> Result<(), Error> {
+    pub(super) fn add(&mut self, record: &Record) -> Result<(), Error> {
         self.summary.count(record);
         let shown = match self.show {
             Show::All => true,
@@ -52,11 +52,11 @@ impl<'a> Report<'a> {
         }
     }
 
-    pub fn is_closed(&self) -> bool {
+    pub(super) fn is_closed(&self) -> bool {
         self.out.is_none()
     }
 
-    pub fn finish(mut self) -> Result<(), Error> {
+    pub(super) fn finish(mut self) -> Result<(), Error> {
         let summary = std::mem::take(&mut self.summary);
         self.live = true;
         if self.json {

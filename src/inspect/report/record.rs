@@ -116,7 +116,7 @@ impl From<Status> for &'static str {
 }
 
 impl Record {
-    pub fn new(packet: u64, since_epoch: Option<Duration>) -> Self {
+    pub(crate) fn new(packet: u64, since_epoch: Option<Duration>) -> Self {
         let time = since_epoch.and_then(|time| {
             jiff::Timestamp::from_nanosecond(time.as_nanos().try_into().ok()?).ok()
         });
@@ -127,18 +127,18 @@ impl Record {
         }
     }
 
-    pub fn conclude(&mut self, status: Status, note: impl ToString) {
+    pub(crate) fn conclude(&mut self, status: Status, note: impl ToString) {
         self.status = status;
         self.note = Some(note.to_string());
     }
 
-    pub fn has_faulty_message(&self) -> bool {
+    pub(crate) fn has_faulty_message(&self) -> bool {
         self.messages
             .iter()
             .any(|message| message.problem.is_some())
     }
 
-    pub fn is_problem(&self) -> bool {
+    pub(crate) fn is_problem(&self) -> bool {
         use Status::{Clear, Decrypted, NoMki, Other};
         !matches!(self.status, Decrypted | Clear | NoMki | Other) || self.has_faulty_message()
     }

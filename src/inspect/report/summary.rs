@@ -37,7 +37,7 @@ pub(super) struct MissingKey {
 }
 
 impl Summary {
-    pub fn count(&mut self, record: &Record) {
+    pub(super) fn count(&mut self, record: &Record) {
         self.packets += 1;
         *self.statuses.entry(record.status).or_default() += 1;
         self.faulty_messages += u64::from(record.has_faulty_message());

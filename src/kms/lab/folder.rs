@@ -18,28 +18,28 @@ const STATE: &str = "state.json";
 pub(super) struct Folder(PathBuf);
 
 impl Folder {
-    pub fn at(path: &Path) -> Self {
+    pub(super) fn at(path: &Path) -> Self {
         Self(path.into())
     }
 
-    pub fn create(path: &Path) -> Result<Self, Error> {
+    pub(super) fn create(path: &Path) -> Result<Self, Error> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
         made.map(|()| Self::at(path)).map_err(Error::file(path))
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(super) fn path(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
     /// Excludes other threads and processes until it is dropped.
-    pub fn lock(&self) -> Result<File, Error> {
+    pub(super) fn lock(&self) -> Result<File, Error> {
         File::open(&self.0)
             .and_then(|folder| folder.lock().map(|()| folder))
             .map_err(Error::file(&self.0))
     }
 
     /// Stores what `change` did, unless it fails.
-    pub fn update<T, E: From<Error>>(
+    pub(super) fn update<T, E: From<Error>>(
         &self,
         change: impl FnOnce(&mut State) -> Result<T, E>,
     ) -> Result<T, E> {
@@ -59,14 +59,14 @@ impl Folder {
         Ok(outcome)
     }
 
-    pub fn read(&self, name: &str) -> Result<Zeroizing<Vec<u8>>, Error> {
+    pub(super) fn read(&self, name: &str) -> Result<Zeroizing<Vec<u8>>, Error> {
         let path = self.path(name);
         fs::read(&path)
             .map(Zeroizing::new)
             .map_err(Error::file(&path))
     }
 
-    pub fn read_json<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
+    pub(super) fn read_json<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
         serde_json::from_slice(&self.read(name)?).map_err(|error| {
             // The parser's own message may quote a secret.
             let cause = format!(
@@ -78,11 +78,11 @@ impl Folder {
         })
     }
 
-    pub fn write_json(&self, name: &str, value: &impl Serialize) -> Result<(), Error> {
+    pub(super) fn write_json(&self, name: &str, value: &impl Serialize) -> Result<(), Error> {
         self.write(name, &self.json(name, value)?)
     }
 
-    pub fn write(&self, name: &str, content: &[u8]) -> Result<(), Error> {
+    pub(super) fn write(&self, name: &str, content: &[u8]) -> Result<(), Error> {
         let path = self.path(name);
         let replace = || {
             let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
@@ -94,7 +94,7 @@ impl Folder {
         replace().map_err(Error::file(&path))
     }
 
-    pub fn publish(&self, name: &str, content: &str) -> Result<(), Error> {
+    pub(super) fn publish(&self, name: &str, content: &str) -> Result<(), Error> {
         self.write(name, content.as_bytes())?;
         let path = self.path(name);
         fs::set_permissions(&path, Permissions::from_mode(0o644)).map_err(Error::file(&path))

@@ -16,7 +16,7 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use self::folder::Folder;
-pub use self::{answer::Reply, server::LabServer};
+pub(crate) use self::{answer::Reply, server::LabServer};
 use super::{
     Certificate, Error, Protection, Response, SharedKey,
     certificate::MAX_CERTIFICATES,

@@ -63,7 +63,7 @@ pub(super) fn renewal_time(periods: KeyPeriods, period: PeriodNumber) -> UnixMil
 }
 
 impl Holdings {
-    pub fn new(uid_encodings: BTreeMap<String, UidEncoding>) -> Self {
+    pub(super) fn new(uid_encodings: BTreeMap<String, UidEncoding>) -> Self {
         Self {
             certificates: Vec::new(),
             keys: Vec::new(),
@@ -73,7 +73,7 @@ impl Holdings {
     }
 
     /// Of a KMS's valid certificates, the one that began last, or else came last.
-    pub fn domain(&self, kms_uri: &str, now: UnixMillis) -> Option<&Domain> {
+    pub(super) fn domain(&self, kms_uri: &str, now: UnixMillis) -> Option<&Domain> {
         self.certificates
             .iter()
             .filter(|held| held.domain.kms_uri == kms_uri && held.certificate.is_valid(now))
@@ -81,7 +81,7 @@ impl Holdings {
             .map(|held| &held.domain)
     }
 
-    pub fn domains(&self, now: UnixMillis) -> Vec<&Domain> {
+    pub(super) fn domains(&self, now: UnixMillis) -> Vec<&Domain> {
         let mut uris: Vec<_> = self
             .certificates
             .iter()
@@ -94,7 +94,7 @@ impl Holdings {
             .collect()
     }
 
-    pub fn key_sets(&self, now: UnixMillis) -> Vec<KeySet> {
+    pub(super) fn key_sets(&self, now: UnixMillis) -> Vec<KeySet> {
         let usable: Vec<_> = self
             .keys
             .iter()
@@ -128,7 +128,7 @@ impl Holdings {
     }
 
     /// Whether keys for this period are held under the certificate in force, or known to be revoked.
-    pub fn is_settled(&self, name: (String, String, u64), now: UnixMillis) -> bool {
+    pub(super) fn is_settled(&self, name: (String, String, u64), now: UnixMillis) -> bool {
         self.keys
             .iter()
             .any(|held| held.record.name() == name && self.is_usable(held, now))
@@ -136,7 +136,7 @@ impl Holdings {
     }
 
     /// Takes all that are good, and reports the first that is not.
-    pub fn add_certificates(
+    pub(super) fn add_certificates(
         &mut self,
         all: Vec<Certificate>,
         source: Source,
@@ -148,7 +148,7 @@ impl Holdings {
             .fold(Ok(()), Result::and)
     }
 
-    pub fn add_key_sets(
+    pub(super) fn add_key_sets(
         &mut self,
         all: Vec<KeyRecord>,
         source: Source,
@@ -161,7 +161,7 @@ impl Holdings {
     }
 
     /// Drops what came from `source` and is not in its new list. A KMS withdraws only its own.
-    pub fn withdraw_all_but(&mut self, list: &[Certificate], source: Source) {
+    pub(super) fn withdraw_all_but(&mut self, list: &[Certificate], source: Source) {
         let listed: Vec<_> = list.iter().map(Certificate::fingerprint).collect();
         self.certificates.retain(|held| {
             let concerned = source == Source::Cache

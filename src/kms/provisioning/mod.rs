@@ -19,11 +19,7 @@ use self::{
     redirects::Redirects,
     schedule::{Slot, Task},
 };
-pub use self::{
-    redirects::Decision,
-    saved::Saved,
-    schedule::{Fetch, Next},
-};
+pub(crate) use self::{redirects::Decision, saved::Saved, schedule::Next};
 use super::{
     Error, Message, Response, Role, Session,
     redirect::{KnownKmss, Policy},

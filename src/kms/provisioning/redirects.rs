@@ -99,27 +99,27 @@ impl Provisioning {
 }
 
 impl Redirects {
-    pub fn unreported(&self) -> impl Iterator<Item = &String> {
+    pub(super) fn unreported(&self) -> impl Iterator<Item = &String> {
         self.uploads.awaited()
     }
 
-    pub fn report(&mut self, xml: &str) {
+    pub(super) fn report(&mut self, xml: &str) {
         self.uploads.ask(xml);
     }
 
-    pub fn wanted_certificates(&self) -> impl Iterator<Item = &String> {
+    pub(super) fn wanted_certificates(&self) -> impl Iterator<Item = &String> {
         self.certificates.awaited()
     }
 
     /// Lets a certificate that was refused or withdrawn be asked for again.
-    pub fn forget_denials(&mut self) {
+    pub(super) fn forget_denials(&mut self) {
         self.certificates
             .0
             .retain(|(_, verdict)| *verdict == Verdict::Awaited);
     }
 
     /// Records the KMS's answer. False if it gave none, so that the question stands.
-    pub fn settle(&mut self, request: &Request, result: &Result<(), Error>) -> bool {
+    pub(super) fn settle(&mut self, request: &Request, result: &Result<(), Error>) -> bool {
         let (questions, subject) = match request {
             Request::Redirect(documents) => (&mut self.uploads, documents.first()),
             Request::Cert { kms_uri } => (&mut self.certificates, Some(kms_uri)),

@@ -12,13 +12,13 @@ use crate::{
 };
 
 /// One voice packet's worth.
-pub const TICK: Duration = Duration::from_millis(20);
+pub(super) const TICK: Duration = Duration::from_millis(20);
 const BURST_TICKS: std::ops::Range<u32> = 60..150;
 const PAUSE_TICKS: std::ops::Range<u32> = 100..500;
 
 /// What is wrong with a handset, for the diagnosis to find.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Fault {
+pub(super) enum Fault {
     Sound,
     StaleKey,
     WrongPort,
@@ -42,10 +42,10 @@ struct Member {
     doing: Doing,
 }
 
-pub struct TalkGroup(Vec<Member>);
+pub(super) struct TalkGroup(Vec<Member>);
 
 impl TalkGroup {
-    pub fn new(api: &Client, name: &str, members: &[(&str, Fault)]) -> Result<Self, Error> {
+    pub(super) fn new(api: &Client, name: &str, members: &[(&str, Fault)]) -> Result<Self, Error> {
         let put_key = |name: String, purpose| {
             let key = NamedKey::generate(name, purpose);
             api.put(&key.path(), &key.document()).map(|_| key)
@@ -87,7 +87,7 @@ impl TalkGroup {
             .map(Self)
     }
 
-    pub fn tick(&mut self) -> Result<(), Error> {
+    pub(super) fn tick(&mut self) -> Result<(), Error> {
         self.0.iter_mut().try_for_each(Member::tick)
     }
 }

@@ -13,7 +13,7 @@ use crate::{
 
 const CROWD: usize = 200;
 
-pub fn play(stage: &mut Stage) -> Result<(), Error> {
+pub(super) fn play(stage: &mut Stage) -> Result<(), Error> {
     stage.scene("The gateway as floor control server: two members contend for the floor")?;
     let gmk = stage.key("rail-gmk", Purpose::Gmk)?;
     let mut driver = Actor::of_release18("driver", stage.key("driver-csk", Purpose::Csk)?)?;

@@ -16,13 +16,13 @@ const REGROUP: &str = "sip:flood-response@example.org";
 const REGROUP_ID: KeyId = KeyId(0x0b00_0002);
 
 /// Two KMSs that have each other's certificate.
-pub struct Domains {
+pub(super) struct Domains {
     home: LabDomain,
     partner: LabDomain,
 }
 
 impl Domains {
-    pub fn start() -> Result<Self, Error> {
+    pub(super) fn start() -> Result<Self, Error> {
         let (home, partner) = (
             LabDomain::start("kms.example.org")?,
             LabDomain::start("kms.partner.example")?,
@@ -32,7 +32,7 @@ impl Domains {
     }
 
     /// The gateway's `[mikey]` table.
-    pub fn settings(&self) -> Result<String, Error> {
+    pub(super) fn settings(&self) -> Result<String, Error> {
         let partner = json!({"uri": "kms.partner.example", "role": "external", "speaks_for": ["sip:medic@example.org"]});
         let settings = json!({"mikey": {"identity": GATEWAY, "kms": [self.home.enrol_gateway(GATEWAY)?, partner]}});
         toml::to_string(&settings).map_err(unexpected)
@@ -43,7 +43,7 @@ fn unexpected(cause: impl std::fmt::Display) -> Error {
     Error::Unexpected(cause.to_string())
 }
 
-pub fn play(stage: &mut Stage, domains: &Domains) -> Result<(), Error> {
+pub(super) fn play(stage: &mut Stage, domains: &Domains) -> Result<(), Error> {
     stage.scene("Keys arrive in MIKEY-SAKKE messages; the SIP server only passes them on")?;
     await_provisioning(stage.api, 2)?;
     stage.tell(

@@ -14,13 +14,13 @@ use stage::Stage;
 use super::{Error, LocalGateway};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// Afterwards, keep calls going for this long and print the status page's address
     #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "3600", value_parser = clap::value_parser!(u64).range(1..=86_400))]
     keep_running: Option<u64>,
 }
 
-pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
+pub(crate) fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
     let domains = key_chain::Domains::start()?;
     let gateway = LocalGateway::start(&format!("network.workers = 1\n{}", domains.settings()?))?;
     writeln!(

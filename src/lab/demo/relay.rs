@@ -15,7 +15,7 @@ use crate::{
 /// The inner IPv4 and UDP headers of MB2-U.
 const INNER_HEADERS_LEN: usize = 28;
 
-pub fn play(stage: &mut Stage) -> Result<(), Error> {
+pub(super) fn play(stage: &mut Stage) -> Result<(), Error> {
     stage.scene("A relayed group call: each hop has its own key, and voice stays end to end")?;
     let (gmk, spk) = (
         stage.key("fire-gmk", Purpose::Gmk)?,

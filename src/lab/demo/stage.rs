@@ -15,21 +15,21 @@ use crate::{
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Stage<'a> {
+pub(super) struct Stage<'a> {
     pub api: &'a Client,
     out: &'a mut dyn Write,
     scenes: usize,
 }
 
 /// A station with a name to be called by.
-pub struct Actor {
+pub(super) struct Actor {
     pub name: &'static str,
     pub key: NamedKey,
     pub station: Station,
 }
 
 impl Actor {
-    pub fn new(name: &'static str, key: NamedKey) -> Result<Self, Error> {
+    pub(super) fn new(name: &'static str, key: NamedKey) -> Result<Self, Error> {
         Ok(Self {
             name,
             station: Station::new(&key)?,
@@ -38,27 +38,27 @@ impl Actor {
     }
 
     /// One that negotiates its SSRCs and has an RTCP port.
-    pub fn of_release18(name: &'static str, key: NamedKey) -> Result<Self, Error> {
+    pub(super) fn of_release18(name: &'static str, key: NamedKey) -> Result<Self, Error> {
         let mut actor = Self::new(name, key)?;
         actor.station.upgrade()?;
         Ok(actor)
     }
 
     /// Its voice in a group, under the SSRC that it has been given, if any.
-    pub fn voice(&self, gmk: &NamedKey) -> Voice {
+    pub(super) fn voice(&self, gmk: &NamedKey) -> Voice {
         let mut voice = Voice::in_group(&gmk.key, &self.user());
         let given = self.station.release18.as_ref().and_then(|it| it.audio_ssrc);
         voice.ssrc = given.unwrap_or(voice.ssrc);
         voice
     }
 
-    pub fn user(&self) -> String {
+    pub(super) fn user(&self) -> String {
         format!("sip:{}@example.org", self.name)
     }
 }
 
 impl<'a> Stage<'a> {
-    pub fn new(api: &'a Client, out: &'a mut dyn Write) -> Self {
+    pub(super) fn new(api: &'a Client, out: &'a mut dyn Write) -> Self {
         Self {
             api,
             out,
@@ -66,17 +66,17 @@ impl<'a> Stage<'a> {
         }
     }
 
-    pub fn scene(&mut self, title: &str) -> Result<(), Error> {
+    pub(super) fn scene(&mut self, title: &str) -> Result<(), Error> {
         self.scenes += 1;
         Ok(writeln!(self.out, "\n{}. {title}", self.scenes)?)
     }
 
-    pub fn tell(&mut self, who: &str, what: impl Display) -> Result<(), Error> {
+    pub(super) fn tell(&mut self, who: &str, what: impl Display) -> Result<(), Error> {
         Ok(writeln!(self.out, "   {who:<9} {what}")?)
     }
 
     /// Makes a key and gives it to the gateway.
-    pub fn key(&mut self, name: &str, purpose: Purpose) -> Result<NamedKey, Error> {
+    pub(super) fn key(&mut self, name: &str, purpose: Purpose) -> Result<NamedKey, Error> {
         let key = NamedKey::generate(name, purpose);
         self.api.put(&key.path(), &key.document())?;
         self.tell(
@@ -87,7 +87,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Returns the packet.
-    pub fn say(
+    pub(super) fn say(
         &mut self,
         actor: &mut Actor,
         kind: MessageType,
@@ -98,12 +98,12 @@ impl<'a> Stage<'a> {
         Ok(packet)
     }
 
-    pub fn expect(&mut self, actor: &Actor, kind: MessageType) -> Result<(), Error> {
+    pub(super) fn expect(&mut self, actor: &Actor, kind: MessageType) -> Result<(), Error> {
         self.tell_control(actor, "reads", &actor.station.expect(kind)?.0)
     }
 
     /// Returns the packet.
-    pub fn speak(
+    pub(super) fn speak(
         &mut self,
         actor: &Actor,
         voice: &mut Voice,
@@ -123,7 +123,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Sends a report from one RTCP socket, and expects it at the other.
-    pub fn report(&mut self, from: &mut Actor, to: &Actor) -> Result<(), Error> {
+    pub(super) fn report(&mut self, from: &mut Actor, to: &Actor) -> Result<(), Error> {
         let packet = from.station.control.seal(&EMPTY_REPORT)?;
         let line = from.station.rtcp();
         line.send(&packet)?;
@@ -136,11 +136,16 @@ impl<'a> Stage<'a> {
     }
 
     /// Expects the very octets of `sent`.
-    pub fn listen(&mut self, actor: &Actor, voice: &Voice, sent: &[u8]) -> Result<(), Error> {
+    pub(super) fn listen(
+        &mut self,
+        actor: &Actor,
+        voice: &Voice,
+        sent: &[u8],
+    ) -> Result<(), Error> {
         self.heard(actor.name, actor.station.media.receive()?, voice, sent)
     }
 
-    pub fn heard(
+    pub(super) fn heard(
         &mut self,
         who: &str,
         mut packet: Vec<u8>,
@@ -163,7 +168,7 @@ impl<'a> Stage<'a> {
     }
 
     /// Sends a packet, and waits for the gateway to count it as refused.
-    pub fn refuse(
+    pub(super) fn refuse(
         &mut self,
         line: &Line,
         packet: &[u8],
@@ -187,7 +192,7 @@ impl<'a> Stage<'a> {
         self.tell("gateway", format_args!("refuses {what}: {reason}"))
     }
 
-    pub fn count_packets(&mut self) -> Result<(), Error> {
+    pub(super) fn count_packets(&mut self) -> Result<(), Error> {
         self.scene("What /metrics has counted")?;
         let metrics = self.api.metrics()?;
         let mut counted = metrics
@@ -214,7 +219,7 @@ impl<'a> Stage<'a> {
 }
 
 /// The floor control messages of a clear datagram, in a few words.
-pub fn describe(rtcp: &[u8]) -> String {
+pub(super) fn describe(rtcp: &[u8]) -> String {
     let mut words = Vec::new();
     for message in floor_messages(rtcp) {
         words.push(message.kind.to_string());

@@ -52,7 +52,11 @@ const GROUPS: [(&str, &[(&str, Fault)]); 4] = {
     ]
 };
 
-pub fn play(gateway: &LocalGateway, time: Duration, out: &mut dyn Write) -> Result<(), Error> {
+pub(super) fn play(
+    gateway: &LocalGateway,
+    time: Duration,
+    out: &mut dyn Write,
+) -> Result<(), Error> {
     let (api, interrupted) = (&gateway.client, watch_for_interrupt()?);
     let expires_at = net::now().wall.as_secs() + 8 * 3600;
     api.put(

@@ -14,7 +14,7 @@ const MAX_SECONDS: f64 = 7.0 * 86_400.0;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Role {
+pub(crate) enum Role {
     /// Each call is one leg, relayed between a handset and a server
     Participating,
     /// The gateway arbitrates the floor and fans voice out
@@ -23,13 +23,13 @@ pub enum Role {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Mode {
+pub(crate) enum Mode {
     Verify,
     Opaque,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Clients {
+pub(crate) enum Clients {
     /// They choose their own SSRCs, and have no RTCP port
     Older,
     /// They negotiate mc_floor_ssrc, talk under the SSRC that they are given, and send a report
@@ -41,13 +41,13 @@ pub enum Clients {
 
 /// The values are the talking end's place in a participating call.
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Direction {
+pub(crate) enum Direction {
     Uplink = 0,
     Downlink = 1,
 }
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// A running gateway's API, like http://127.0.0.1:8470 [default: start a gateway of its own]
     #[arg(long, alias = "api")]
     pub url: Option<String>,
@@ -131,13 +131,13 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn is_release18(&self, call: usize) -> bool {
+    pub(crate) fn is_release18(&self, call: usize) -> bool {
         self.clients == Clients::Release18 || (self.clients == Clients::Mixed && call % 2 == 1)
     }
 
     /// Of one thread: those for media, as many for RTCP if any client needs them, and one for
     /// floor control.
-    pub fn socket_count(&self) -> usize {
+    pub(crate) fn socket_count(&self) -> usize {
         match self.clients {
             Clients::Older => self.sockets + 1,
             Clients::Release18 | Clients::Mixed => 2 * self.sockets + 1,

@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub struct BadPackets {
+pub(super) struct BadPackets {
     /// The last real voice packet, with its socket and destination.
     real: Option<(usize, SocketAddr)>,
     voice: Vec<u8>,
@@ -19,12 +19,12 @@ pub struct BadPackets {
 }
 
 impl BadPackets {
-    pub fn remember(&mut self, end: &End, packet: &[u8]) {
+    pub(super) fn remember(&mut self, end: &End, packet: &[u8]) {
         self.real = Some((end.socket, end.media));
         packet.clone_into(&mut self.voice);
     }
 
-    pub fn send_one(&mut self, calls: &[Call], wire: &mut Wire) -> Result<(), Error> {
+    pub(super) fn send_one(&mut self, calls: &[Call], wire: &mut Wire) -> Result<(), Error> {
         const KINDS: usize = 5;
         self.sent += 1;
         let end = &calls[self.sent / KINDS % calls.len()].ends[0];

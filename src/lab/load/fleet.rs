@@ -36,7 +36,7 @@ const SOCKET_OPTIONS: SocketOptions = SocketOptions {
     coalescing: false,
 };
 
-pub struct Fleet<'a> {
+pub(super) struct Fleet<'a> {
     args: &'a Args,
     /// Starts every name, so that runs can share a gateway.
     prefix: String,
@@ -50,7 +50,7 @@ pub struct Fleet<'a> {
 }
 
 impl<'a> Fleet<'a> {
-    pub fn new(args: &'a Args) -> Result<Self, Error> {
+    pub(super) fn new(args: &'a Args) -> Result<Self, Error> {
         let prefix = format!("load-{:06x}", rand::random::<u32>() >> 8);
         let bind = |_| {
             Socket::bind((args.bind, 0).into(), &SOCKET_OPTIONS)
@@ -85,7 +85,7 @@ impl<'a> Fleet<'a> {
     }
 
     /// Also returns how many calls were put in a second.
-    pub fn set_up(
+    pub(super) fn set_up(
         &self,
         client: &Client,
         interrupted: &AtomicBool,
@@ -129,7 +129,7 @@ impl<'a> Fleet<'a> {
         Ok((generators.collect(), setups_per_s))
     }
 
-    pub fn tear_down(&self, client: &Client) -> Result<(), Error> {
+    pub(super) fn tear_down(&self, client: &Client) -> Result<(), Error> {
         let created =
             std::mem::take(&mut *self.created.lock().unwrap_or_else(PoisonError::into_inner));
         let (calls, keys): (Vec<_>, Vec<_>) = created

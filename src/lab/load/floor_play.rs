@@ -15,7 +15,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub struct FloorState {
+pub(super) struct FloorState {
     /// The end whose voice is being sent.
     pub talker: Option<usize>,
     /// The end that has released the floor and waits for Floor Idle.
@@ -25,7 +25,7 @@ pub struct FloorState {
     bursts: usize,
 }
 
-pub struct FloorPlay {
+pub(super) struct FloorPlay {
     role: Role,
     silent: bool,
     direction: Option<Direction>,
@@ -34,7 +34,7 @@ pub struct FloorPlay {
 }
 
 impl FloorPlay {
-    pub fn new(args: &Args) -> Self {
+    pub(super) fn new(args: &Args) -> Self {
         Self {
             role: args.role,
             silent: args.no_floor_control,
@@ -44,7 +44,7 @@ impl FloorPlay {
         }
     }
 
-    pub fn start(
+    pub(super) fn start(
         &self,
         number: usize,
         call: &mut Call,
@@ -68,7 +68,7 @@ impl FloorPlay {
         Ok(())
     }
 
-    pub fn end_burst(
+    pub(super) fn end_burst(
         &self,
         call: &mut Call,
         wire: &mut Wire,
@@ -110,7 +110,7 @@ impl FloorPlay {
         }
     }
 
-    pub fn hear(
+    pub(super) fn hear(
         &self,
         call: &mut Call,
         end: usize,

@@ -41,7 +41,7 @@ const SETTLE: Duration = Duration::from_millis(500);
 const MAX_SETTLE: Duration = Duration::from_secs(10);
 
 /// The far end of one hop.
-pub struct End {
+pub(super) struct End {
     pub socket: usize,
     /// The gateway's addresses.
     pub media: SocketAddr,
@@ -53,13 +53,13 @@ pub struct End {
     pub voice: Voice,
 }
 
-pub struct Call {
+pub(super) struct Call {
     pub ends: Vec<End>,
     pub floor: FloorState,
 }
 
 impl Call {
-    pub fn new(ends: Vec<End>) -> Self {
+    pub(super) fn new(ends: Vec<End>) -> Self {
         Self {
             ends,
             floor: FloorState::default(),
@@ -67,7 +67,7 @@ impl Call {
     }
 }
 
-pub struct Trial<'a> {
+pub(super) struct Trial<'a> {
     pub rate: f64,
     pub bad_rate: f64,
     pub duration: Duration,
@@ -76,21 +76,21 @@ pub struct Trial<'a> {
 }
 
 /// The generator's sockets, of which the last is for floor control.
-pub struct Wire {
+pub(super) struct Wire {
     sockets: Arc<[Socket]>,
     batch: SendBatch<usize, ()>,
     unsent: u64,
 }
 
 impl Wire {
-    pub fn send(&mut self, socket: usize, to: SocketAddr, packet: &[u8]) {
+    pub(super) fn send(&mut self, socket: usize, to: SocketAddr, packet: &[u8]) {
         self.batch.push(socket, to, (), &[packet]);
         if self.batch.is_full() {
             self.flush();
         }
     }
 
-    pub fn send_floor(&mut self, to: SocketAddr, packet: &[u8]) {
+    pub(super) fn send_floor(&mut self, to: SocketAddr, packet: &[u8]) {
         self.send(self.floor_socket(), to, packet);
     }
 
@@ -116,7 +116,7 @@ impl Wire {
     }
 }
 
-pub struct Generator {
+pub(super) struct Generator {
     calls: Vec<Call>,
     /// Call and end, by the SSRC and the key of the end's voice.
     talkers: HashMap<(Ssrc, KeyId), (usize, usize)>,
@@ -132,7 +132,7 @@ pub struct Generator {
 }
 
 impl Generator {
-    pub fn new(args: &Args, calls: Vec<Call>, sockets: Arc<[Socket]>) -> Self {
+    pub(super) fn new(args: &Args, calls: Vec<Call>, sockets: Arc<[Socket]>) -> Self {
         let ends = || {
             calls
                 .iter()
@@ -165,7 +165,7 @@ impl Generator {
         }
     }
 
-    pub fn run(&mut self, trial: &Trial) -> Result<Tally, Error> {
+    pub(super) fn run(&mut self, trial: &Trial) -> Result<Tally, Error> {
         self.start_talkers()?;
         self.tally = Tally::default();
         let (start, drops_before, calls) = (net::now(), self.wire.drops(), self.calls.len() as u64);

@@ -19,7 +19,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use args::Args;
+pub(crate) use args::Args;
 use fleet::Fleet;
 use generator::{Generator, Trial};
 use report::Report;
@@ -40,7 +40,7 @@ struct Run<'a> {
     setups_per_s: f64,
 }
 
-pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
+pub(crate) fn run(args: &Args, out: &mut dyn Write) -> Result<(), Error> {
     args.validate()?;
     net::raise_descriptor_limit()?;
     let (client, _own_gateway) = match &args.url {

@@ -25,7 +25,7 @@ const LEAST_SHARE_SENT: f64 = 0.9;
 type Samples = BTreeMap<String, f64>;
 
 #[derive(Serialize)]
-pub struct Report {
+pub(super) struct Report {
     role: Role,
     mode: Mode,
     calls: usize,
@@ -43,7 +43,7 @@ pub struct Report {
 }
 
 #[derive(Serialize)]
-pub struct VoiceReport {
+pub(super) struct VoiceReport {
     sent: u64,
     sent_per_s: f64,
     expected: u64,
@@ -85,7 +85,7 @@ struct GeneratorReport {
 }
 
 impl Report {
-    pub fn new(
+    pub(super) fn new(
         args: &Args,
         offered_rate: u32,
         call_setups_per_s: f64,
@@ -170,7 +170,7 @@ impl Report {
     }
 
     /// Whether the gateway could go on at this rate. If not, the verdict says why.
-    pub fn judge_rate(&mut self, max_latency_ms: u32) -> bool {
+    pub(super) fn judge_rate(&mut self, max_latency_ms: u32) -> bool {
         let p90_us = self.voice.latency_us.map_or(0, |latency| latency.p90);
         let is_late = p90_us > 1000 * u64::from(max_latency_ms);
         if is_late {
@@ -184,7 +184,7 @@ impl Report {
     }
 
     /// `above` is the trial that failed next to this one.
-    pub fn into_highest_rate(mut self, above: Option<&Self>) -> Self {
+    pub(super) fn into_highest_rate(mut self, above: Option<&Self>) -> Self {
         self.highest_lossless_rate = Some(self.offered_rate);
         self.generator.was_the_limit = above
             .is_some_and(|above| above.generator.was_the_limit && above.gateway.kernel_drops == 0);
@@ -198,7 +198,7 @@ impl Report {
         self
     }
 
-    pub fn judge(&self, max_loss: Option<f64>) -> Result<(), Error> {
+    pub(super) fn judge(&self, max_loss: Option<f64>) -> Result<(), Error> {
         let fault = match max_loss {
             _ if self.voice.corrupt > 0 => {
                 format!("{} packets came back that did not open", self.voice.corrupt)
@@ -215,7 +215,7 @@ impl Report {
         Err(Error::Unexpected(fault))
     }
 
-    pub fn write(&self, json: bool, out: &mut dyn Write) -> io::Result<()> {
+    pub(super) fn write(&self, json: bool, out: &mut dyn Write) -> io::Result<()> {
         if json {
             return writeln!(out, "{}", serde_json::to_string_pretty(self)?);
         }

@@ -10,14 +10,14 @@ use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
 const PACKETS_PER_VISIT: f64 = 16.0;
 const LONGEST_PERIOD: Duration = Duration::from_millis(200);
 
-pub struct Sweep {
+pub(super) struct Sweep {
     periods: Vec<Duration>,
     visits: BinaryHeap<Reverse<(Duration, usize)>>,
 }
 
 impl Sweep {
     /// `rates` are the most packets a second that each socket can get.
-    pub fn new(rates: impl Iterator<Item = f64>) -> Self {
+    pub(super) fn new(rates: impl Iterator<Item = f64>) -> Self {
         let period = |rate: f64| {
             Duration::from_secs_f64((PACKETS_PER_VISIT / rate).min(LONGEST_PERIOD.as_secs_f64()))
         };
@@ -33,7 +33,7 @@ impl Sweep {
     }
 
     /// A socket that is to be read, `elapsed` into the trial.
-    pub fn take_due(&mut self, elapsed: Duration) -> Option<usize> {
+    pub(super) fn take_due(&mut self, elapsed: Duration) -> Option<usize> {
         let mut next = self.visits.peek_mut().filter(|next| next.0.0 <= elapsed)?;
         let Reverse((due, socket)) = &mut *next;
         *due = elapsed + self.periods[*socket].max(Duration::from_nanos(1));

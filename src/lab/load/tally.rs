@@ -10,7 +10,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 #[derive(Default)]
-pub struct Tally {
+pub(super) struct Tally {
     pub elapsed: Duration,
     /// Used in that time by one thread.
     pub cpu: Duration,
@@ -34,7 +34,7 @@ pub struct Tally {
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct FloorTally {
+pub(super) struct FloorTally {
     pub requests: u64,
     pub granted: u64,
     pub denied: u64,
@@ -43,7 +43,7 @@ pub struct FloorTally {
 }
 
 impl Tally {
-    pub fn merged(self, other: Self) -> Self {
+    pub(super) fn merged(self, other: Self) -> Self {
         let (a, b) = (self.floor, other.floor);
         Self {
             elapsed: self.elapsed.max(other.elapsed),
@@ -70,10 +70,10 @@ impl Tally {
 }
 
 /// In microseconds.
-pub struct Times(Histogram<u64>);
+pub(super) struct Times(Histogram<u64>);
 
 #[derive(Clone, Copy, Serialize)]
-pub struct Percentiles {
+pub(super) struct Percentiles {
     pub p50: u64,
     pub p90: u64,
     pub p99: u64,
@@ -89,12 +89,12 @@ impl Default for Times {
 }
 
 impl Times {
-    pub fn record(&mut self, time: Duration) {
+    pub(super) fn record(&mut self, time: Duration) {
         self.0.saturating_record(time.as_micros() as u64);
     }
 
     /// `None` with no samples.
-    pub fn percentiles(&self) -> Option<Percentiles> {
+    pub(super) fn percentiles(&self) -> Option<Percentiles> {
         let [p50, p90, p99, p999, max] =
             [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| self.0.value_at_quantile(quantile));
         (!self.0.is_empty()).then_some(Percentiles {
@@ -109,7 +109,7 @@ impl Times {
 
 /// Running totals over all threads.
 #[derive(Default)]
-pub struct Progress {
+pub(super) struct Progress {
     pub sent: AtomicU64,
     pub received: AtomicU64,
 }

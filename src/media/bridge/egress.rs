@@ -66,7 +66,7 @@ pub(super) struct Egress {
 }
 
 impl Egress {
-    pub fn new(protection: Protection) -> Self {
+    pub(super) fn new(protection: Protection) -> Self {
         let kept = if protection.is_group() {
             KEPT_COPIES
         } else {
@@ -82,7 +82,7 @@ impl Egress {
     }
 
     /// Streams go on for as long as their key and layout stay.
-    pub fn replan(&mut self, protection: Protection) {
+    pub(super) fn replan(&mut self, protection: Protection) {
         let stays = match (&self.protection, &protection) {
             (
                 Protection::Group(_, old_layout, old_service),
@@ -98,17 +98,17 @@ impl Egress {
         }
     }
 
-    pub fn sends_with(&self, ssrc: Ssrc) -> bool {
+    pub(super) fn sends_with(&self, ssrc: Ssrc) -> bool {
         self.streams.iter().any(|stream| stream.ssrc == ssrc)
     }
 
-    pub fn sends_for(&self, leg: usize, ssrc: Ssrc) -> bool {
+    pub(super) fn sends_for(&self, leg: usize, ssrc: Ssrc) -> bool {
         self.streams
             .iter()
             .any(|stream| (stream.leg, stream.ssrc) == (Some(leg), ssrc))
     }
 
-    pub fn avoid(&mut self, ssrc: Ssrc) {
+    pub(super) fn avoid(&mut self, ssrc: Ssrc) {
         if !self.foreign_ssrcs.contains(&ssrc) {
             if self.foreign_ssrcs.is_full() {
                 self.foreign_ssrcs.remove(0);
@@ -119,7 +119,7 @@ impl Egress {
 
     /// The SSRC that `user`'s next voice will have in this group. `named` is the one that it is
     /// thought to come with.
-    pub fn reserve(
+    pub(super) fn reserve(
         &mut self,
         user: &str,
         named: Ssrc,
@@ -159,7 +159,7 @@ impl Egress {
     }
 
     /// The floor has a single talker, who is to continue a console's first stream.
-    pub fn hand_over(&mut self) {
+    pub(super) fn hand_over(&mut self) {
         if !self.protection.is_group() {
             self.streams.truncate(1);
             self.streams
@@ -168,7 +168,11 @@ impl Egress {
         }
     }
 
-    pub fn protect(&mut self, opened: &Opened, context: &mut Context) -> Result<&[u8], DropReason> {
+    pub(super) fn protect(
+        &mut self,
+        opened: &Opened,
+        context: &mut Context,
+    ) -> Result<&[u8], DropReason> {
         let (header, now) = (Header::parse(&opened.rtp)?, context.now.instant);
         let source = Source {
             domain: opened.domain,

@@ -30,7 +30,7 @@ pub(super) struct Ingress {
 }
 
 impl Ingress {
-    pub fn open(
+    pub(super) fn open(
         &mut self,
         key: &SdesKey,
         header: Header,

@@ -16,7 +16,7 @@ use arrayvec::ArrayString;
 use egress::Egress;
 use ingress::Ingress;
 use reports::Reports;
-pub use sdes::{SdesKey, Suite};
+pub(crate) use sdes::{SdesKey, Suite};
 use slab::Slab;
 
 use super::{
@@ -114,7 +114,7 @@ pub(super) struct Bridge {
 
 impl Bridge {
     /// Returns the leg's crypto domain. `earlier` is the one that it has had.
-    pub fn admit(&mut self, plan: BridgePlan, service: Service, earlier: usize) -> usize {
+    pub(super) fn admit(&mut self, plan: BridgePlan, service: Service, earlier: usize) -> usize {
         self.set_domain(Some(NATIVE), None, None, plan.home);
         let (name, media) = plan.group.unzip();
         let is_same = |&(position, domain): &(usize, &CryptoDomain)| {
@@ -133,22 +133,22 @@ impl Bridge {
     }
 
     /// Drops the crypto domains that no leg is in. False if only the call's own is left.
-    pub fn prune(&mut self, in_use: impl Iterator<Item = usize>) -> bool {
+    pub(super) fn prune(&mut self, in_use: impl Iterator<Item = usize>) -> bool {
         let in_use: foldhash::HashSet<_> = in_use.collect();
         self.domains
             .retain(|position, _| position == NATIVE || in_use.contains(&position));
         self.domains.len() > 1
     }
 
-    pub fn verifier(&mut self, domain: usize) -> Option<&mut Verifier> {
+    pub(super) fn verifier(&mut self, domain: usize) -> Option<&mut Verifier> {
         self.domains.get_mut(domain)?.verifier.as_mut()
     }
 
-    pub fn verifier_ref(&self, domain: usize) -> Option<&Verifier> {
+    pub(super) fn verifier_ref(&self, domain: usize) -> Option<&Verifier> {
         self.domains.get(domain)?.verifier.as_ref()
     }
 
-    pub fn is_interworking(&self, domain: usize) -> bool {
+    pub(super) fn is_interworking(&self, domain: usize) -> bool {
         domain != NATIVE
             && self
                 .domains
@@ -156,13 +156,13 @@ impl Bridge {
                 .is_some_and(|domain| domain.name.is_none())
     }
 
-    pub fn is_plain(&self, domain: usize) -> bool {
+    pub(super) fn is_plain(&self, domain: usize) -> bool {
         let domain = self.domains.get(domain);
         domain.is_some_and(|domain| matches!(domain.egress.protection, Protection::Plain))
     }
 
     /// Takes note of a verified packet in its clear form.
-    pub fn hold(
+    pub(super) fn hold(
         &mut self,
         leg: usize,
         domain: usize,
@@ -182,7 +182,7 @@ impl Bridge {
     }
 
     /// Opens a packet of an interworking leg. Returns whether it has a payload.
-    pub fn open(
+    pub(super) fn open(
         &mut self,
         leg: usize,
         domain: usize,
@@ -212,7 +212,7 @@ impl Bridge {
     }
 
     /// Takes the RTCP of an interworking leg.
-    pub fn receive_report(
+    pub(super) fn receive_report(
         &mut self,
         domain: usize,
         datagram: &Datagram,
@@ -226,7 +226,7 @@ impl Bridge {
     }
 
     /// What we have sent upstream for one leg rightly comes back for the others.
-    pub fn refuse_reflection(
+    pub(super) fn refuse_reflection(
         &self,
         leg: usize,
         side: Side,
@@ -245,7 +245,7 @@ impl Bridge {
     }
 
     /// The packet that is held, as `domain` takes it. `original` is how it came.
-    pub fn copy_for<'a>(
+    pub(super) fn copy_for<'a>(
         &'a mut self,
         domain: usize,
         original: &'a [u8],

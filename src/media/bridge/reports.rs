@@ -38,7 +38,7 @@ pub(super) struct Reports {
 }
 
 impl Reports {
-    pub fn receive(
+    pub(super) fn receive(
         &mut self,
         protection: &Protection,
         datagram: &Datagram,

@@ -117,7 +117,7 @@ pub(super) struct Cipher {
 }
 
 impl Cipher {
-    pub fn new(key: &SdesKey, ssrc: Ssrc) -> Result<Self, DropReason> {
+    pub(super) fn new(key: &SdesKey, ssrc: Ssrc) -> Result<Self, DropReason> {
         let (master, salt) = key.octets.split_at(key.master_key().len());
         let library = Context::new(master, salt, key.suite.profile(), None, None)
             .map_err(|_| DropReason::Unexpected)?;
@@ -131,7 +131,7 @@ impl Cipher {
     }
 
     /// `packet` has a header of the fixed length.
-    pub fn protect(
+    pub(super) fn protect(
         &mut self,
         index: PacketIndex,
         packet: &mut PacketBuffer,
@@ -145,7 +145,7 @@ impl Cipher {
     }
 
     /// `packet` has passed [`SdesKey::check_length`].
-    pub fn open(
+    pub(super) fn open(
         &mut self,
         index: PacketIndex,
         header: Header,
@@ -161,14 +161,14 @@ impl Cipher {
     }
 
     /// The library numbers these from 1.
-    pub fn protect_rtcp(&mut self, rtcp: &[u8]) -> Result<Bytes, DropReason> {
+    pub(super) fn protect_rtcp(&mut self, rtcp: &[u8]) -> Result<Bytes, DropReason> {
         self.library
             .encrypt_rtcp(rtcp)
             .map_err(|_| DropReason::Unexpected)
     }
 
     /// `packet` bears this SSRC, and has passed [`SdesKey::rtcp_index`].
-    pub fn authenticate_rtcp(&mut self, packet: &[u8]) -> Result<(), DropReason> {
+    pub(super) fn authenticate_rtcp(&mut self, packet: &[u8]) -> Result<(), DropReason> {
         self.library
             .decrypt_rtcp(packet)
             .map(drop)

@@ -28,13 +28,16 @@ pub(super) struct Talkers {
 
 impl Bridge {
     /// Says whose SSRCs the next message has: first its SSRC field, then its list.
-    pub fn name_talkers<'a>(&mut self, talkers: impl Iterator<Item = (usize, Option<&'a str>)>) {
+    pub(crate) fn name_talkers<'a>(
+        &mut self,
+        talkers: impl Iterator<Item = (usize, Option<&'a str>)>,
+    ) {
         let talkers = talkers.map(|(domain, user)| (domain, super::user_or_nobody(user)));
         self.talkers.named = talkers.take(1 + LIST_LEN).collect();
     }
 
     /// Takes the talkers from an upstream server's message.
-    pub fn learn_talkers(&mut self, message: &Message) {
+    pub(crate) fn learn_talkers(&mut self, message: &Message) {
         if !names_talkers(message) {
             return;
         }
@@ -54,19 +57,19 @@ impl Bridge {
         }
     }
 
-    pub fn announced(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn announced(&self) -> impl Iterator<Item = &str> {
         self.talkers.announced.iter().map(User::as_str)
     }
 
     /// The floor has a single talker from now on.
-    pub fn hand_over(&mut self) {
+    pub(crate) fn hand_over(&mut self) {
         self.domains
             .iter_mut()
             .for_each(|(_, domain)| domain.egress.hand_over());
     }
 
     /// A floor message as a listener in `domain` needs it. `None` if it is right as it is.
-    pub fn rewrite_ssrcs(
+    pub(crate) fn rewrite_ssrcs(
         &mut self,
         domain: usize,
         packet: &[u8],

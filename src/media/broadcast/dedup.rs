@@ -30,7 +30,7 @@ const UNNUMBERED_MEMORY: Duration = Duration::from_millis(500);
 pub(crate) struct VoiceCopies(ArrayVec<(Ssrc, ReplayWindow, Instant), 16>);
 
 impl VoiceCopies {
-    pub fn is_first(&mut self, header: Header, now: Instant) -> bool {
+    pub(crate) fn is_first(&mut self, header: Header, now: Instant) -> bool {
         self.0.retain(|(_, _, heard)| now < *heard + VOICE_MEMORY);
         if let Some((_, window, heard)) = self.0.iter_mut().find(|(ssrc, ..)| *ssrc == header.ssrc)
         {
@@ -65,7 +65,7 @@ pub(crate) struct MessageIdentity {
 }
 
 impl MessageIdentity {
-    pub fn of(message: &Message, packet: &[u8]) -> Self {
+    pub(crate) fn of(message: &Message, packet: &[u8]) -> Self {
         fn digest(value: impl Hash) -> u64 {
             foldhash::quality::FixedState::default().hash_one(value)
         }
@@ -99,7 +99,7 @@ pub(crate) struct FloorCopies(ArrayVec<(MessageIdentity, Instant), 32>);
 
 impl FloorCopies {
     /// A Floor Taken or Floor Idle is new only if its number is higher than the last (10.2.3.2).
-    pub fn judge(&self, identity: MessageIdentity, now: Instant) -> Verdict {
+    pub(crate) fn judge(&self, identity: MessageIdentity, now: Instant) -> Verdict {
         let Some(number) = identity.sequence else {
             let mut sent = self.0.iter();
             let is_copy = sent.any(|&(sent, at)| sent == identity && now < at + UNNUMBERED_MEMORY);
@@ -129,7 +129,7 @@ impl FloorCopies {
         }
     }
 
-    pub fn record(&mut self, identity: MessageIdentity, now: Instant) {
+    pub(crate) fn record(&mut self, identity: MessageIdentity, now: Instant) {
         if self.0.is_full() {
             self.0.remove(0);
         }

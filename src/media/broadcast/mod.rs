@@ -30,7 +30,7 @@ pub(super) struct Broadcast {
 }
 
 impl Broadcast {
-    pub fn new(plan: MbmsPlan) -> Self {
+    pub(super) fn new(plan: MbmsPlan) -> Self {
         Self {
             plan,
             conversation: Conversation::default(),
@@ -42,12 +42,12 @@ impl Broadcast {
 
     /// Sets the form of the floor messages on the bearer. All listeners hear the same one, so it
     /// must be that of Release 13 while any of them reads no other.
-    pub fn set_compat(&mut self, compat: Compat) {
+    pub(super) fn set_compat(&mut self, compat: Compat) {
         self.compat = compat;
     }
 
     /// Keeps the subchannel if the handsets that were sent to it can still find the call there.
-    pub fn replan(&mut self, plan: MbmsPlan, context: &mut Context) {
+    pub(super) fn replan(&mut self, plan: MbmsPlan, context: &mut Context) {
         let keeps_lease = self
             .conversation
             .lease()
@@ -62,7 +62,7 @@ impl Broadcast {
     }
 
     /// Takes back the subchannel that the call had before a restart.
-    pub fn resume(&mut self, media: SocketAddr, context: &mut Context) {
+    pub(super) fn resume(&mut self, media: SocketAddr, context: &mut Context) {
         let bearer = &self.plan.bearer;
         if let Some(lease) = bearer.pool.take_if(|subchannel| subchannel.media == media) {
             let signal = self
@@ -72,12 +72,17 @@ impl Broadcast {
         }
     }
 
-    pub fn subchannel(&self) -> Option<Subchannel> {
+    pub(super) fn subchannel(&self) -> Option<Subchannel> {
         self.conversation.subchannel()
     }
 
     /// Offers a voice packet. True if listeners have it from the bearer, now or as an earlier copy.
-    pub fn carry_voice(&mut self, header: Header, packet: &[u8], context: &mut Context) -> bool {
+    pub(super) fn carry_voice(
+        &mut self,
+        header: Header,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> bool {
         let Some(subchannel) = self.activity(context) else {
             return false;
         };
@@ -88,7 +93,12 @@ impl Broadcast {
     }
 
     /// Offers a floor message, with the same result. Most kinds are for unicast only (6.4.2).
-    pub fn carry_floor(&mut self, message: &Message, packet: &[u8], context: &mut Context) -> bool {
+    pub(super) fn carry_floor(
+        &mut self,
+        message: &Message,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> bool {
         let belongs = match message.kind {
             MessageType::Taken => true,
             MessageType::Idle | MessageType::ReleaseMultiTalker => self.subchannel().is_some(),
@@ -122,11 +132,11 @@ impl Broadcast {
         sent
     }
 
-    pub fn page(&self, context: &mut Context) -> bool {
+    pub(super) fn page(&self, context: &mut Context) -> bool {
         self.signal(Signal::Page, context)
     }
 
-    pub fn tick(&mut self, has_listeners: bool, context: &mut Context) {
+    pub(super) fn tick(&mut self, has_listeners: bool, context: &mut Context) {
         let before = self.subchannel();
         let signal =
             self.conversation
@@ -134,11 +144,11 @@ impl Broadcast {
         self.act(before, signal, context);
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
         self.conversation.next_deadline()
     }
 
-    pub fn end(&mut self, context: &mut Context) {
+    pub(super) fn end(&mut self, context: &mut Context) {
         let before = self.subchannel();
         let signal = self.conversation.end();
         self.act(before, signal, context);

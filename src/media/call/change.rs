@@ -26,7 +26,7 @@ use crate::{
 
 impl Call {
     /// `call` is the call's place in the pipeline, which the demultiplexer points at.
-    pub fn change(
+    pub(crate) fn change(
         &mut self,
         call: usize,
         change: CallChange,
@@ -72,7 +72,7 @@ impl Call {
     }
 
     /// Cuts off the hops that have no usable key, and restores those that have one again.
-    pub fn review_keys(&mut self, context: &mut Context) {
+    pub(crate) fn review_keys(&mut self, context: &mut Context) {
         self.key_review = None;
         for leg in 0..self.legs.capacity() {
             if self.legs.contains(leg) {
@@ -113,7 +113,7 @@ impl Call {
         }
     }
 
-    pub fn end(&mut self, call: usize, demux: &mut Demux, context: &mut Context) {
+    pub(crate) fn end(&mut self, call: usize, demux: &mut Demux, context: &mut Context) {
         if let Some(mut server) = self.floor.take() {
             server.release();
         }

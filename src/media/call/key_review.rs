@@ -22,7 +22,7 @@ pub(crate) struct KeyReview {
 }
 
 impl KeyReview {
-    pub fn at(change: UnixMillis, now: Now) -> Self {
+    pub(crate) fn at(change: UnixMillis, now: Now) -> Self {
         let wall = Duration::from_millis(change.0);
         Self {
             wall,
@@ -30,14 +30,14 @@ impl KeyReview {
         }
     }
 
-    pub fn earliest(self, other: Self) -> Self {
+    pub(crate) fn earliest(self, other: Self) -> Self {
         Self {
             wall: self.wall.min(other.wall),
             deadline: self.deadline.min(other.deadline),
         }
     }
 
-    pub fn is_due(self, now: Now) -> bool {
+    pub(crate) fn is_due(self, now: Now) -> bool {
         self.wall <= now.wall || self.deadline <= now.instant
     }
 }
@@ -53,7 +53,7 @@ pub(crate) struct OpaqueKeys {
 impl OpaqueKeys {
     /// Whether the packet's MKI names a listed or withdrawn key, and none that may be used.
     #[inline]
-    pub fn forbid(&self, packet: &[u8], now: Now) -> bool {
+    pub(crate) fn forbid(&self, packet: &[u8], now: Now) -> bool {
         if self.listed.is_empty() {
             return false;
         }

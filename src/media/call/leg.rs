@@ -30,7 +30,7 @@ pub(crate) struct Leg {
 }
 
 impl Leg {
-    pub fn new(plan: LegPlan) -> Self {
+    pub(crate) fn new(plan: LegPlan) -> Self {
         let (peer, upstream) = plan
             .resume
             .map_or((None, None), |resume| (Some(resume.peer), resume.upstream));
@@ -49,7 +49,7 @@ impl Leg {
         }
     }
 
-    pub fn replan(&mut self, plan: LegPlan) {
+    pub(crate) fn replan(&mut self, plan: LegPlan) {
         self.compat = plan.member.compat.unwrap_or_default();
         self.user = plan.member.user;
         self.listening = plan.listening;
@@ -65,7 +65,7 @@ impl Leg {
 
     /// Gives up the floor, or the place in the queue, that the controlling server may hold for a
     /// handset which can no longer do so itself.
-    pub fn release_upstream(&mut self, context: &mut Context) {
+    pub(crate) fn release_upstream(&mut self, context: &mut Context) {
         if let Some(upstream) = &mut self.upstream
             && upstream.has_floor_control()
             && let Ok(release) = mcpt::encode(MessageType::Release, false, Ssrc::default(), &[])
@@ -74,26 +74,26 @@ impl Leg {
         }
     }
 
-    pub fn hop(&self, side: Side) -> Option<&Hop> {
+    pub(crate) fn hop(&self, side: Side) -> Option<&Hop> {
         match side {
             Side::Peer => Some(&self.peer),
             Side::Upstream => self.upstream.as_deref(),
         }
     }
 
-    pub fn hop_mut(&mut self, side: Side) -> Option<&mut Hop> {
+    pub(crate) fn hop_mut(&mut self, side: Side) -> Option<&mut Hop> {
         match side {
             Side::Peer => Some(&mut self.peer),
             Side::Upstream => self.upstream.as_deref_mut(),
         }
     }
 
-    pub fn hops_mut(&mut self) -> impl Iterator<Item = &mut Hop> {
+    pub(crate) fn hops_mut(&mut self) -> impl Iterator<Item = &mut Hop> {
         std::iter::once(&mut self.peer).chain(self.upstream.as_deref_mut())
     }
 
     /// `None` if nothing has changed since the last one.
-    pub fn take_checkpoint(&mut self) -> Option<LegCheckpoint> {
+    pub(crate) fn take_checkpoint(&mut self) -> Option<LegCheckpoint> {
         let dirty = self
             .hops_mut()
             .fold(false, |dirty, hop| dirty | std::mem::take(&mut hop.dirty));
@@ -106,7 +106,7 @@ impl Leg {
         })
     }
 
-    pub fn status(&self) -> LegStatus {
+    pub(crate) fn status(&self) -> LegStatus {
         LegStatus {
             peer: self.peer.status(),
             upstream: self.upstream.as_deref().map(Hop::status),

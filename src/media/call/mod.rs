@@ -43,7 +43,7 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub fn tick(&mut self, context: &mut Context) {
+    pub(super) fn tick(&mut self, context: &mut Context) {
         let now = context.now.instant;
         self.with_floor(context, |server, fanout| server.tick(now, fanout));
         if let Some(broadcast) = &mut self.broadcast {
@@ -51,7 +51,7 @@ impl Call {
         }
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
         let floor = self
             .floor
             .as_ref()
@@ -61,7 +61,7 @@ impl Call {
         [floor, broadcast, keys].into_iter().flatten().min()
     }
 
-    pub fn queue_depth(&self) -> usize {
+    pub(super) fn queue_depth(&self) -> usize {
         self.floor.as_ref().map_or(0, |server| server.queue_len())
     }
 }

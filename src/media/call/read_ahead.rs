@@ -17,7 +17,7 @@ pub(in crate::media) enum Step {
 }
 
 impl Step {
-    pub const ALL: [Self; 4] = [Self::Call, Self::Leg, Self::Keys, Self::PacketKind];
+    pub(crate) const ALL: [Self; 4] = [Self::Call, Self::Leg, Self::Keys, Self::PacketKind];
 }
 
 impl Call {

@@ -13,7 +13,7 @@ use crate::{
 };
 
 impl Call {
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         leg: usize,
         side: Side,
@@ -48,7 +48,7 @@ impl Call {
     }
 
     /// Takes an empty datagram, a STUN message, or bare RTP where only SRTP is voice.
-    pub fn receive_keepalive(
+    pub(crate) fn receive_keepalive(
         &mut self,
         leg: usize,
         side: Side,
@@ -82,7 +82,13 @@ impl Call {
         Ok(())
     }
 
-    pub fn count_drop(&mut self, leg: usize, side: Side, reason: DropReason, datagram: &Datagram) {
+    pub(crate) fn count_drop(
+        &mut self,
+        leg: usize,
+        side: Side,
+        reason: DropReason,
+        datagram: &Datagram,
+    ) {
         if let Some(hop) = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side)) {
             hop.count_drop(reason, datagram, || {
                 self.verifier.as_ref()?.mki_in(datagram.bytes)

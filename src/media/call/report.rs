@@ -12,7 +12,7 @@ use crate::{
 
 impl Call {
     /// `None` if there is no news.
-    pub fn take_report(&mut self, name: &Name) -> Option<CallReport> {
+    pub(crate) fn take_report(&mut self, name: &Name) -> Option<CallReport> {
         if !std::mem::take(&mut self.may_have_changed) {
             return None;
         }
@@ -38,14 +38,14 @@ impl Call {
         })
     }
 
-    pub fn report_all_again(&mut self) {
+    pub(crate) fn report_all_again(&mut self) {
         (self.may_have_changed, self.reported) = (true, None);
         self.legs
             .iter_mut()
             .for_each(|(_, leg)| leg.peer.dirty = true);
     }
 
-    pub fn status(&self) -> CallStatus {
+    pub(crate) fn status(&self) -> CallStatus {
         CallStatus {
             floor: self.floor_status(),
             subchannel: self.subchannel(),
@@ -57,11 +57,11 @@ impl Call {
         }
     }
 
-    pub fn leg_status(&self, name: &str) -> Option<LegStatus> {
+    pub(crate) fn leg_status(&self, name: &str) -> Option<LegStatus> {
         Some(self.legs[*self.leg_names.get(name)?].status())
     }
 
-    pub fn floor_status(&self) -> Option<FloorStatus> {
+    pub(crate) fn floor_status(&self) -> Option<FloorStatus> {
         let server = self.floor.as_ref()?;
         let participant = |leg: &Leg, standing: Standing| Participant {
             leg: leg.name.clone(),

@@ -17,7 +17,7 @@ type Entry = (u16, HopRef);
 pub(crate) struct FarEnds(HashMap<(Port, IpAddr), SmallVec<[Entry; 1]>>);
 
 impl FarEnds {
-    pub fn insert(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
+    pub(crate) fn insert(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
         let entries = self.0.entry((port, address.ip())).or_default();
         let entry = (address.port(), hop);
         if !entries.contains(&entry) {
@@ -25,7 +25,7 @@ impl FarEnds {
         }
     }
 
-    pub fn remove(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
+    pub(crate) fn remove(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
         shrink(&mut self.0, (port, address.ip()), |entries| {
             entries.retain(|entry| *entry != (address.port(), hop));
             entries.is_empty()
@@ -33,7 +33,7 @@ impl FarEnds {
     }
 
     /// The hops with this very address.
-    pub fn at(&self, port: Port, address: SocketAddr) -> impl Iterator<Item = HopRef> {
+    pub(crate) fn at(&self, port: Port, address: SocketAddr) -> impl Iterator<Item = HopRef> {
         let entries = self.entries(port, address.ip());
         entries[entries.partition_point(|entry| entry.0 < address.port())..]
             .iter()
@@ -42,7 +42,7 @@ impl FarEnds {
     }
 
     /// The hops with this IP address, whatever their UDP port.
-    pub fn on_host(&self, port: Port, ip: IpAddr) -> impl Iterator<Item = HopRef> {
+    pub(crate) fn on_host(&self, port: Port, ip: IpAddr) -> impl Iterator<Item = HopRef> {
         self.entries(port, ip).iter().map(|entry| entry.1)
     }
 

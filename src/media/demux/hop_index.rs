@@ -15,22 +15,22 @@ pub(crate) struct HopRef {
 }
 
 impl HopRef {
-    pub fn new(call: usize, leg: usize, side: Side) -> Self {
+    pub(crate) fn new(call: usize, leg: usize, side: Side) -> Self {
         Self {
             call: call as u32,
             hop: (leg as u32) << 1 | u32::from(side == Side::Upstream),
         }
     }
 
-    pub fn call(self) -> usize {
+    pub(crate) fn call(self) -> usize {
         self.call as usize
     }
 
-    pub fn leg(self) -> usize {
+    pub(crate) fn leg(self) -> usize {
         (self.hop >> 1) as usize
     }
 
-    pub fn side(self) -> Side {
+    pub(crate) fn side(self) -> Side {
         [Side::Peer, Side::Upstream][self.hop as usize & 1]
     }
 }
@@ -51,7 +51,7 @@ impl<K> Default for HopIndex<K> {
 }
 
 impl<K: Copy + Eq + Hash> HopIndex<K> {
-    pub fn get(&self, key: K) -> impl Iterator<Item = HopRef> {
+    pub(crate) fn get(&self, key: K) -> impl Iterator<Item = HopRef> {
         let first = self.first.get(&key);
         let further = first.and_then(|_| self.further.get(&key));
         first
@@ -60,7 +60,7 @@ impl<K: Copy + Eq + Hash> HopIndex<K> {
             .copied()
     }
 
-    pub fn insert(&mut self, key: K, hop: HopRef) {
+    pub(crate) fn insert(&mut self, key: K, hop: HopRef) {
         match self.first.entry(key) {
             Entry::Vacant(entry) => _ = entry.insert(hop),
             Entry::Occupied(_) => self.further.entry(key).or_default().push(hop),
@@ -68,7 +68,7 @@ impl<K: Copy + Eq + Hash> HopIndex<K> {
     }
 
     /// Takes back one [`Self::insert`].
-    pub fn remove(&mut self, key: K, hop: HopRef) {
+    pub(crate) fn remove(&mut self, key: K, hop: HopRef) {
         let Entry::Occupied(mut first) = self.first.entry(key) else {
             return;
         };

@@ -37,7 +37,7 @@ pub(super) struct Demux {
 }
 
 impl Demux {
-    pub fn insert(&mut self, hop: &Hop, at: HopRef) {
+    pub(super) fn insert(&mut self, hop: &Hop, at: HopRef) {
         for &(port, selector) in &hop.selectors {
             self.insert_selector(port, selector, at);
         }
@@ -46,7 +46,7 @@ impl Demux {
         }
     }
 
-    pub fn remove(&mut self, hop: &Hop, at: HopRef) {
+    pub(super) fn remove(&mut self, hop: &Hop, at: HopRef) {
         for &(port, selector) in &hop.selectors {
             self.remove_selector(port, selector, at);
         }
@@ -84,7 +84,11 @@ impl Demux {
         }
     }
 
-    pub fn find(&self, datagram: &Datagram, is_rtcp: bool) -> Result<Candidates, DropReason> {
+    pub(super) fn find(
+        &self,
+        datagram: &Datagram,
+        is_rtcp: bool,
+    ) -> Result<Candidates, DropReason> {
         let (mut found, shapes) = (Candidates::new(), self.shapes_on(datagram.port));
         for selector in selectors_of(datagram, is_rtcp, shapes) {
             let (hops, channel) = (
@@ -113,13 +117,13 @@ impl Demux {
     }
 
     /// The first hop that [`Self::find`] would give for a media packet.
-    pub fn likeliest(&self, datagram: &Datagram) -> Option<HopRef> {
+    pub(super) fn likeliest(&self, datagram: &Datagram) -> Option<HopRef> {
         selectors_of(datagram, false, self.shapes_on(datagram.port))
             .find_map(|selector| self.hops.get((datagram.port, selector)).next())
     }
 
     /// The one hop on the port with this packet's source, or else its key ID, or else its host.
-    pub fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
+    pub(super) fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
         let (port, source) = (datagram.port, datagram.source);
         let by_key = || {
             possible_key_ids(datagram.bytes, is_rtcp)
@@ -132,7 +136,7 @@ impl Demux {
 
     /// The one hop that a packet with no key ID can be for: by its source, by its host, or as the
     /// only one on the port whose far end may be anywhere.
-    pub fn by_source(&self, datagram: &Datagram) -> Option<HopRef> {
+    pub(super) fn by_source(&self, datagram: &Datagram) -> Option<HopRef> {
         sole(self.far_ends.at(datagram.port, datagram.source))
             .or_else(|| sole(self.far_ends.on_host(datagram.port, datagram.source.ip())))
             .or_else(|| sole(self.far_ends.at(datagram.port, UNKNOWN)))

@@ -114,15 +114,15 @@ impl Hash for Selector {
 }
 
 impl Shape {
-    pub fn has_source(self) -> bool {
+    pub(crate) fn has_source(self) -> bool {
         self.parts & SOURCE != 0
     }
 
-    pub fn has_key(self) -> bool {
+    pub(crate) fn has_key(self) -> bool {
         self.parts & KEY != 0
     }
 
-    pub fn has_ssrc(self) -> bool {
+    pub(crate) fn has_ssrc(self) -> bool {
         self.parts & SSRC != 0
     }
 }

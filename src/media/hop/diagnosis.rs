@@ -80,12 +80,12 @@ pub struct DiagnosisView {
 }
 
 impl Diagnosis {
-    pub fn accept(&mut self, len: usize, arrived: Duration) {
+    pub(crate) fn accept(&mut self, len: usize, arrived: Duration) {
         self.bytes_received += len as u64;
         self.last_packet_ms = arrived.as_millis() as u64;
     }
 
-    pub fn accept_voice(&mut self, header: Header, datagram: &Datagram, service: Service) {
+    pub(crate) fn accept_voice(&mut self, header: Header, datagram: &Datagram, service: Service) {
         self.accept(datagram.bytes.len(), datagram.arrived);
         let Some(&[_, payload_type, _, _, a, b, c, d]) = datagram.bytes.first_chunk() else {
             return;
@@ -123,7 +123,7 @@ impl Diagnosis {
     }
 
     /// `mki` is called only for the reasons that it can explain.
-    pub fn refuse(
+    pub(crate) fn refuse(
         &mut self,
         reason: DropReason,
         source: SocketAddr,
@@ -148,7 +148,7 @@ impl Diagnosis {
         }
     }
 
-    pub fn view(&self) -> DiagnosisView {
+    pub(crate) fn view(&self) -> DiagnosisView {
         let (ip, port) = self.wrong_source;
         DiagnosisView {
             bytes_received: self.bytes_received,

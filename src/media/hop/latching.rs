@@ -102,7 +102,7 @@ pub(crate) enum Evidence {
 }
 
 impl Addresses {
-    pub fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
+    pub(crate) fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
         let latches = plan.latching != Latching::Off;
         let mut addresses = Self {
             media: plan.media.remote.unwrap_or(UNKNOWN),
@@ -115,7 +115,7 @@ impl Addresses {
         addresses
     }
 
-    pub fn replan(&mut self, plan: &HopPlan) {
+    pub(crate) fn replan(&mut self, plan: &HopPlan) {
         let earlier = std::mem::replace(self, Self::new(plan, self.latch()));
         if let (Some(new), Some(old)) = (&mut self.roaming, earlier.roaming) {
             new.proved_at = old.proved_at;
@@ -123,19 +123,19 @@ impl Addresses {
         }
     }
 
-    pub fn may_move(&self) -> bool {
+    pub(crate) fn may_move(&self) -> bool {
         self.roaming.is_some()
     }
 
-    pub fn prefetch(&self) {
+    pub(crate) fn prefetch(&self) {
         self.roaming.as_deref().into_iter().for_each(prefetch);
     }
 
-    pub fn latch(&self) -> Option<Latch> {
+    pub(crate) fn latch(&self) -> Option<Latch> {
         self.roaming.as_ref().map(|roaming| roaming.latch)
     }
 
-    pub fn current(&self, channel: Channel) -> Option<SocketAddr> {
+    pub(crate) fn current(&self, channel: Channel) -> Option<SocketAddr> {
         let address = match channel {
             Channel::Media => self.media,
             Channel::Floor => self.floor,
@@ -144,7 +144,7 @@ impl Addresses {
         known(address)
     }
 
-    pub fn signalled(&self, channel: Channel) -> Option<SocketAddr> {
+    pub(crate) fn signalled(&self, channel: Channel) -> Option<SocketAddr> {
         match &self.roaming {
             Some(roaming) => known(roaming.remote(channel).signalled),
             None => self.current(channel),
@@ -154,7 +154,7 @@ impl Addresses {
     /// The signalled media address, while only a report from another port of that host speaks
     /// against it. That is a NAT or an RTCP socket, and sending to both is right either way.
     #[inline]
-    pub fn second_media(&self) -> Option<SocketAddr> {
+    pub(crate) fn second_media(&self) -> Option<SocketAddr> {
         if self.has_second_media {
             self.signalled(Channel::Media)
         } else {
@@ -163,14 +163,14 @@ impl Addresses {
     }
 
     /// Whether one of the far end's addresses is `source`, or was signalled so.
-    pub fn is_far_end(&self, source: SocketAddr) -> bool {
+    pub(crate) fn is_far_end(&self, source: SocketAddr) -> bool {
         let is_at =
             |channel| [self.current(channel), self.signalled(channel)].contains(&Some(source));
         Channel::ALL.into_iter().any(is_at)
     }
 
     /// Whether `host` is where the far end was signalled, is now, or has proved to be.
-    pub fn is_far_host(&self, host: IpAddr) -> bool {
+    pub(crate) fn is_far_host(&self, host: IpAddr) -> bool {
         let is_at = |address: Option<SocketAddr>| address.is_some_and(|it| it.ip() == host);
         let proved = self.latch().and_then(|latch| latch.proved);
         proved == Some(host)
@@ -180,7 +180,7 @@ impl Addresses {
     }
 
     /// Whether a packet of this kind from `source` is the first, on a hop that trusts the first.
-    pub fn trusts_as_first(&self, channel: Channel, source: SocketAddr) -> bool {
+    pub(crate) fn trusts_as_first(&self, channel: Channel, source: SocketAddr) -> bool {
         self.roaming.as_ref().is_some_and(|roaming| {
             roaming.trusts_first_packet && roaming.remote(channel).awaits_first_packet_from(source)
         })
@@ -188,7 +188,7 @@ impl Addresses {
 
     /// Whether media from `source` is taken as the far end's.
     #[inline]
-    pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, now: Moment) -> bool {
+    pub(crate) fn admits_media(&self, source: SocketAddr, evidence: Evidence, now: Moment) -> bool {
         source == self.media
             || self
                 .roaming
@@ -197,22 +197,22 @@ impl Addresses {
     }
 
     /// Takes note of the newest control message that came to the floor control port.
-    pub fn hear_floor(&mut self, source: SocketAddr, now: Moment) {
+    pub(crate) fn hear_floor(&mut self, source: SocketAddr, now: Moment) {
         self.roam(|roaming| roaming.hear_floor(source, now));
     }
 
     /// Takes note of media or a keep-alive from a source that was admitted.
-    pub fn hear_media(&mut self, source: SocketAddr, now: Moment) {
+    pub(crate) fn hear_media(&mut self, source: SocketAddr, now: Moment) {
         self.roam(|roaming| roaming.hear_media(source, now));
     }
 
     /// Takes note of the newest report that came to the hop's own RTCP port.
-    pub fn hear_report(&mut self, source: SocketAddr) {
+    pub(crate) fn hear_report(&mut self, source: SocketAddr) {
         self.roam(|roaming| roaming.hear_report(source));
     }
 
     /// Takes note of the newest report that came to the media port.
-    pub fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
+    pub(crate) fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
         self.roam(|roaming| roaming.hear_report_at_media_port(source, now));
     }
 

@@ -88,7 +88,7 @@ impl Settings {
 }
 
 impl Hop {
-    pub fn new(leg: Name, side: Side, plan: HopPlan, resume: Option<HopCheckpoint>) -> Self {
+    pub(super) fn new(leg: Name, side: Side, plan: HopPlan, resume: Option<HopCheckpoint>) -> Self {
         let resume = resume.unwrap_or_default();
         Self {
             leg,
@@ -113,7 +113,7 @@ impl Hop {
     }
 
     /// Takes on a new plan and keeps all that packets have taught the hop.
-    pub fn replan(&mut self, plan: HopPlan) {
+    pub(super) fn replan(&mut self, plan: HopPlan) {
         self.addresses.replan(&plan);
         self.settings = Settings::of(&plan);
         self.keys.replan(plan.keys);
@@ -124,7 +124,7 @@ impl Hop {
         self.dirty = true;
     }
 
-    pub fn port(&self, channel: Channel) -> Port {
+    pub(super) fn port(&self, channel: Channel) -> Port {
         match channel {
             Channel::Media => self.settings.media_port,
             Channel::Floor => self.settings.floor_port,
@@ -133,26 +133,26 @@ impl Hop {
     }
 
     /// Whether RTCP shares the media port, where only the payload type tells it from RTP.
-    pub fn multiplexes_rtcp(&self) -> bool {
+    pub(super) fn multiplexes_rtcp(&self) -> bool {
         let media = self.port(Channel::Media);
         media == self.port(Channel::Report) || media == self.port(Channel::Floor)
     }
 
     /// Whether the far end wants voice now.
-    pub fn sends_media(&self) -> bool {
+    pub(super) fn sends_media(&self) -> bool {
         self.settings.sends_media
     }
 
-    pub fn has_floor_control(&self) -> bool {
+    pub(super) fn has_floor_control(&self) -> bool {
         self.settings.has_floor_control
     }
 
-    pub fn is_cut_off(&self) -> bool {
+    pub(super) fn is_cut_off(&self) -> bool {
         self.cut_off
     }
 
     /// Cuts the hop off or restores it, as its keys now stand. Returns when to look again.
-    pub fn review_keys(&mut self, context: &mut Context) -> Option<UnixMillis> {
+    pub(super) fn review_keys(&mut self, context: &mut Context) -> Option<UnixMillis> {
         let now = context.now.unix_millis();
         let cut_off = !self.keys.are_usable(now);
         if std::mem::replace(&mut self.cut_off, cut_off) != cut_off {
@@ -168,12 +168,12 @@ impl Hop {
     }
 
     /// Whether the far end has said that it may send voice.
-    pub fn takes_voice(&self) -> bool {
+    pub(super) fn takes_voice(&self) -> bool {
         self.settings.takes_voice
     }
 
     /// `voice_mki` reads an SRTP packet's MKI, whose place only the call knows.
-    pub fn count_drop(
+    pub(super) fn count_drop(
         &mut self,
         reason: DropReason,
         datagram: &Datagram,
@@ -189,7 +189,7 @@ impl Hop {
         });
     }
 
-    pub fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
+    pub(super) fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
         self.counters.keepalives += 1;
         self.diagnosis
             .accept(datagram.bytes.len(), datagram.arrived);
@@ -198,7 +198,12 @@ impl Hop {
 
     /// Whether a media packet from `source` is taken as the far end's.
     #[inline]
-    pub fn admits_media(&self, source: SocketAddr, evidence: Evidence, context: &Context) -> bool {
+    pub(super) fn admits_media(
+        &self,
+        source: SocketAddr,
+        evidence: Evidence,
+        context: &Context,
+    ) -> bool {
         self.addresses
             .admits_media(source, evidence, context.moment)
             && (self.addresses.current(Channel::Media) == Some(source)
@@ -206,7 +211,7 @@ impl Hop {
     }
 
     /// Whether RTCP from this source is worth opening.
-    pub fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
+    pub(super) fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
         let source = datagram.source;
         // A selector holds only a digest of an IPv6 address, so the source is checked here too.
         if self.addresses.is_far_end(source) {
@@ -225,7 +230,7 @@ impl Hop {
     }
 
     /// Accepts an RTCP datagram and leaves its clear form in `plain`.
-    pub fn open_control<'a>(
+    pub(super) fn open_control<'a>(
         &mut self,
         datagram: &Datagram,
         channel: Channel,
@@ -256,7 +261,7 @@ impl Hop {
     }
 
     /// Lets accepted RTCP move the address of its own kind, if it may.
-    pub fn hear_rtcp(
+    pub(super) fn hear_rtcp(
         &mut self,
         datagram: &Datagram,
         has_control: bool,
@@ -280,12 +285,12 @@ impl Hop {
 
     /// Takes note of the source of a media packet that is allowed to move the far end.
     #[inline]
-    pub fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
+    pub(super) fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
         let now = context.moment;
         self.latch(context, |addresses| addresses.hear_media(source, now));
     }
 
-    pub fn send_media(&mut self, packet: &[u8], context: &mut Context) {
+    pub(super) fn send_media(&mut self, packet: &[u8], context: &mut Context) {
         let Some(to) = self.addresses.current(Channel::Media) else {
             return;
         };
@@ -303,7 +308,7 @@ impl Hop {
     }
 
     /// Sends RTCP packets as one datagram under the hop's own SSRC and key.
-    pub fn send_rtcp<'a>(
+    pub(super) fn send_rtcp<'a>(
         &mut self,
         packets: impl IntoIterator<Item = &'a [u8]>,
         channel: Channel,
@@ -333,7 +338,12 @@ impl Hop {
     }
 
     /// Sends RTCP that is ready for the wire.
-    pub fn transmit_control(&mut self, datagram: &[u8], channel: Channel, context: &mut Context) {
+    pub(super) fn transmit_control(
+        &mut self,
+        datagram: &[u8],
+        channel: Channel,
+        context: &mut Context,
+    ) {
         if let Some(to) = self.addresses.current(channel) {
             self.counters.floor_sent += 1;
             self.diagnosis.bytes_sent += datagram.len() as u64;
@@ -343,13 +353,13 @@ impl Hop {
     }
 
     /// Sends a message of the gateway's own making.
-    pub fn originate(&mut self, message: &[u8], context: &mut Context) {
+    pub(super) fn originate(&mut self, message: &[u8], context: &mut Context) {
         if let Err(reason) = self.send_rtcp([message], Channel::Floor, context) {
             context.stats.unsent(reason).add(1);
         }
     }
 
-    pub fn checkpoint(&self) -> HopCheckpoint {
+    pub(super) fn checkpoint(&self) -> HopCheckpoint {
         HopCheckpoint {
             latch: self.addresses.latch(),
             retired_keys: self.keys.retired().collect(),
@@ -357,7 +367,7 @@ impl Hop {
         }
     }
 
-    pub fn status(&self) -> HopStatus {
+    pub(super) fn status(&self) -> HopStatus {
         let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
         let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
         let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);

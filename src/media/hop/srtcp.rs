@@ -94,7 +94,7 @@ pub(crate) struct SrtcpKeys {
 }
 
 impl SrtcpKeys {
-    pub fn new(mut keys: Vec<SrtcpKey>, retired: &[KeySerial]) -> Self {
+    pub(crate) fn new(mut keys: Vec<SrtcpKey>, retired: &[KeySerial]) -> Self {
         for key in &mut keys {
             if key.phase == KeyPhase::Previous && retired.contains(&key.serial()) {
                 key.phase = KeyPhase::Retired;
@@ -104,7 +104,7 @@ impl SrtcpKeys {
     }
 
     /// Takes on a new plan's keys. Those that stay keep their live streams.
-    pub fn replan(&mut self, mut keys: Vec<SrtcpKey>) {
+    pub(crate) fn replan(&mut self, mut keys: Vec<SrtcpKey>) {
         for key in &mut keys {
             let same = |old: &&mut SrtcpKey| {
                 old.serial() == key.serial() && old.opener.cs == key.opener.cs
@@ -116,19 +116,19 @@ impl SrtcpKeys {
         *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
     }
 
-    pub fn is_clear(&self) -> bool {
+    pub(crate) fn is_clear(&self) -> bool {
         self.keys.is_empty()
     }
 
     /// Whether the hop is clear, or has a key that it may use now.
-    pub fn are_usable(&self, now: UnixMillis) -> bool {
+    pub(crate) fn are_usable(&self, now: UnixMillis) -> bool {
         let is_usable =
             |key: &SrtcpKey| key.phase != KeyPhase::Retired && key.sealer.live.is_active(now);
         self.is_clear() || self.keys.iter().any(is_usable)
     }
 
     /// The next activation or expiry among the keys.
-    pub fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
+    pub(crate) fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
         let changes = self.keys.iter();
         changes
             .filter_map(|key| key.sealer.live.next_change(now))
@@ -136,16 +136,16 @@ impl SrtcpKeys {
     }
 
     /// Whether the named key has had more streams than can be remembered.
-    pub fn have_forgotten(&self) -> bool {
+    pub(crate) fn have_forgotten(&self) -> bool {
         let named = self.keys.first();
         named.is_some_and(|key| key.opener.streams.has_forgotten())
     }
 
-    pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
+    pub(crate) fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
         Mki::split_last(packet, self.keys.first()?.opener.form).map(|(_, mki)| mki)
     }
 
-    pub fn retired(&self) -> impl Iterator<Item = KeySerial> {
+    pub(crate) fn retired(&self) -> impl Iterator<Item = KeySerial> {
         let retired = self
             .keys
             .iter()
@@ -185,7 +185,7 @@ impl SrtcpKeys {
     }
 
     /// Checks, authenticates and commits an SRTCP packet, and leaves its RTCP in `plain`.
-    pub fn open(
+    pub(crate) fn open(
         &mut self,
         packet: &[u8],
         admission: Admission,

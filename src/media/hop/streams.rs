@@ -59,7 +59,7 @@ pub(crate) struct SpareStreams {
 }
 
 impl SpareStreams {
-    pub fn refill(&mut self) {
+    pub(crate) fn refill(&mut self) {
         self.lists.drain(..std::mem::take(&mut self.spent));
         self.lists
             .resize_with(SPARE_LISTS, || Vec::with_capacity(SERVER_STREAMS));
@@ -80,7 +80,7 @@ impl SpareStreams {
 }
 
 impl MediaStreams {
-    pub fn resume(marks: &[MediaMark]) -> Self {
+    pub(crate) fn resume(marks: &[MediaMark]) -> Self {
         let stream = |mark: &MediaMark| MediaStream {
             talker: Talker {
                 key: mark.key,
@@ -98,7 +98,7 @@ impl MediaStreams {
     }
 
     /// Raises the limit to what the far end may need, and sets some room aside.
-    pub fn reserve(&mut self, from_server: bool) {
+    pub(crate) fn reserve(&mut self, from_server: bool) {
         self.limit = self.limit.max(if from_server {
             SERVER_STREAMS
         } else {
@@ -108,7 +108,7 @@ impl MediaStreams {
     }
 
     /// Between packets: room for as many streams again, and no more.
-    pub fn make_headroom(&mut self) {
+    pub(crate) fn make_headroom(&mut self) {
         let len = self.streams.len();
         let wanted = (2 * len).max(self.limit / HANDSET_STREAMS).min(self.limit);
         if self.streams.capacity() > 2 * wanted {
@@ -118,11 +118,11 @@ impl MediaStreams {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &MediaStream> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &MediaStream> {
         self.streams.iter()
     }
 
-    pub fn marks(&self) -> Vec<MediaMark> {
+    pub(crate) fn marks(&self) -> Vec<MediaMark> {
         let mark = |stream: &MediaStream| MediaMark {
             key: stream.talker.key,
             cs: stream.talker.cs.0,
@@ -134,7 +134,7 @@ impl MediaStreams {
     }
 
     /// Records an authenticated packet.
-    pub fn commit(
+    pub(crate) fn commit(
         &mut self,
         talker: Talker,
         ssrc: Ssrc,

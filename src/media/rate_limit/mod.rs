@@ -16,7 +16,7 @@ pub(crate) struct Rate {
 
 impl Rate {
     /// Zero means no limit.
-    pub fn per_second(count: u32) -> Self {
+    pub(crate) fn per_second(count: u32) -> Self {
         Self {
             interval: Duration::from_nanos(
                 1_000_000_000_u32.checked_div(count).unwrap_or(0).into(),
@@ -31,16 +31,16 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub fn is_full(self, now: Moment) -> bool {
+    pub(crate) fn is_full(self, now: Moment) -> bool {
         self.full_at <= now
     }
 
-    pub fn has_room(self, now: Moment) -> bool {
+    pub(crate) fn has_room(self, now: Moment) -> bool {
         self.full_at < now + BURST
     }
 
     /// Takes `cost` units, unless the bucket is empty.
-    pub fn take(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
+    pub(crate) fn take(&mut self, rate: Rate, cost: u32, now: Moment) -> bool {
         let room = self.has_room(now);
         if room {
             self.charge(rate, cost, now);
@@ -49,7 +49,7 @@ impl Bucket {
     }
 
     /// Takes `cost` units for what has been done already, even from an empty bucket.
-    pub fn charge(&mut self, rate: Rate, cost: u32, now: Moment) {
+    pub(crate) fn charge(&mut self, rate: Rate, cost: u32, now: Moment) {
         self.full_at = self.full_at.max(now) + rate.interval * cost;
     }
 }

@@ -14,7 +14,7 @@ pub(crate) struct Moment(u64);
 
 impl Moment {
     /// `start` is the time of the pipeline's first input.
-    pub fn of(now: Instant, start: Instant) -> Self {
+    pub(crate) fn of(now: Instant, start: Instant) -> Self {
         Self::default() + LONG_AGO + now.saturating_duration_since(start)
     }
 }

@@ -15,7 +15,7 @@ pub(crate) struct VerifiedCache {
 
 impl VerifiedCache {
     /// `sealed` was parsed from `packet`, and `session` is `talker`'s.
-    pub fn authenticate(
+    pub(crate) fn authenticate(
         &mut self,
         packet: &[u8],
         sealed: &Sealed,

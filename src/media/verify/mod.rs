@@ -50,7 +50,7 @@ pub(super) struct Verified {
 }
 
 impl Verifier {
-    pub fn new(plan: MediaPlan, service: Service, earlier: Option<Self>) -> Self {
+    pub(super) fn new(plan: MediaPlan, service: Service, earlier: Option<Self>) -> Self {
         let announced = earlier.map(|earlier| earlier.announced).unwrap_or_default();
         Self {
             plan,
@@ -60,7 +60,7 @@ impl Verifier {
         }
     }
 
-    pub fn reserve(&mut self, legs: usize) {
+    pub(super) fn reserve(&mut self, legs: usize) {
         self.sessions.reserve_exact(
             (legs + 1)
                 .min(MAX_CACHED_TALKERS)
@@ -68,7 +68,7 @@ impl Verifier {
         );
     }
 
-    pub fn prefetch_keys(&self) {
+    pub(super) fn prefetch_keys(&self) {
         self.plan
             .keys
             .iter()
@@ -78,23 +78,23 @@ impl Verifier {
     }
 
     /// Of the latest talker.
-    pub fn prefetch_schedule(&self) {
+    pub(super) fn prefetch_schedule(&self) {
         if let Some((_, session)) = self.sessions.first() {
             session.prefetch();
         }
     }
 
-    pub fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
+    pub(super) fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
         Sealed::parse(packet, self.plan.layout)
             .ok()
             .map(|sealed| sealed.mki)
     }
 
-    pub fn announce(&mut self, user: &str) {
+    pub(super) fn announce(&mut self, user: &str) {
         *self.announced = ArrayString::from(user).unwrap_or_default();
     }
 
-    pub fn verify(
+    pub(super) fn verify(
         &mut self,
         packet: &[u8],
         arrival: &mut Arrival,
@@ -129,7 +129,7 @@ impl Verifier {
 
     /// Decrypts a packet that has just been verified. Also returns its talker, if that is one of
     /// `users` or the one whom Floor Taken named.
-    pub fn reveal<'a>(
+    pub(super) fn reveal<'a>(
         &'a self,
         verified: &Verified,
         packet: &'a mut [u8],

@@ -41,7 +41,7 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    pub fn open(dormant: Dormant, now: UnixMillis) -> Self {
+    pub(super) fn open(dormant: Dormant, now: UnixMillis) -> Self {
         let reserved = dormant.reservation();
         let index = SendIndex::starting_at(dormant.next);
         index.set_permutation(reserved.permutation);
@@ -59,7 +59,7 @@ impl Account {
     }
 
     /// What to remember once nothing sends under the key.
-    pub fn dormant(&self) -> Dormant {
+    pub(super) fn dormant(&self) -> Dormant {
         Dormant {
             next: self.index.next().min(self.reserved.limit),
             limit: self.reserved.limit,
@@ -69,7 +69,7 @@ impl Account {
     }
 
     /// From now on only the index keeps nonces apart, so none that is in doubt may be drawn.
-    pub fn note_dictated_ssrc(&mut self) {
+    pub(super) fn note_dictated_ssrc(&mut self) {
         self.has_dictated_ssrc = true;
         if self.reserved.in_doubt {
             self.is_stopped = true;
@@ -79,7 +79,7 @@ impl Account {
     }
 
     /// The next reservation, if one is due.
-    pub fn refill(&self, now: UnixMillis) -> Option<Reservation> {
+    pub(super) fn refill(&self, now: UnixMillis) -> Option<Reservation> {
         let is_due = self.index.needs_refill() || self.age == Age::Due;
         if self.is_stopped || !is_due {
             return None;
@@ -104,7 +104,7 @@ impl Account {
     }
 
     /// Opens the indexes from `first` to the limit of `taken`, which a shared counter has granted.
-    pub fn take_block(&mut self, first: u32, taken: Reservation, at: UnixMillis) {
+    pub(super) fn take_block(&mut self, first: u32, taken: Reservation, at: UnixMillis) {
         // What is in hand was granted before the restore, to this node alone, so it stays usable.
         if taken.in_doubt && self.has_dictated_ssrc {
             self.is_stopped = true;
@@ -125,7 +125,7 @@ impl Account {
         self.age = Age::Fresh;
     }
 
-    pub fn outdate(&mut self) {
+    pub(super) fn outdate(&mut self) {
         if self.age == Age::Fresh {
             self.age = Age::Old;
             self.reserved_at = None;
@@ -133,7 +133,7 @@ impl Account {
     }
 
     /// Samples the rate, and returns what has become of the key if that has not been reported yet.
-    pub fn review(&mut self, now: UnixMillis) -> Option<IndexAlert> {
+    pub(super) fn review(&mut self, now: UnixMillis) -> Option<IndexAlert> {
         let next = self.index.next();
         self.rate.sample(next, now);
         let state = match next {
@@ -149,7 +149,7 @@ impl Account {
         state
     }
 
-    pub fn left(&self, now: UnixMillis) -> IndexesLeft {
+    pub(super) fn left(&self, now: UnixMillis) -> IndexesLeft {
         let next = self.index.next();
         let end = if self.is_stopped {
             self.reserved.limit

@@ -12,14 +12,14 @@ const MIN_SPAN_MS: u64 = 10_000;
 
 /// What is left of a key's SRTCP indexes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct IndexesLeft {
+pub(crate) struct IndexesLeft {
     pub count: u32,
     /// How long they last at the present rate. `None` while none is being spent.
     pub time: Option<Duration>,
 }
 
 impl IndexesLeft {
-    pub fn seconds(self) -> Option<u64> {
+    pub(crate) fn seconds(self) -> Option<u64> {
         self.time.map(|time| time.as_secs())
     }
 
@@ -46,7 +46,7 @@ struct Sample {
 }
 
 impl RateMeter {
-    pub fn new(next: u32, at: UnixMillis) -> Self {
+    pub(super) fn new(next: u32, at: UnixMillis) -> Self {
         let sample = Sample { next, at };
         Self {
             older: sample,
@@ -54,7 +54,7 @@ impl RateMeter {
         }
     }
 
-    pub fn sample(&mut self, next: u32, now: UnixMillis) {
+    pub(super) fn sample(&mut self, next: u32, now: UnixMillis) {
         match now.0.checked_sub(self.newer.at.0) {
             Some(age) if age < PERIOD_MS => {}
             Some(age) if age < 2 * PERIOD_MS => {
@@ -67,7 +67,7 @@ impl RateMeter {
     }
 
     /// What is left for a counter that stands at `next` and stops at `end`.
-    pub fn forecast(&self, next: u32, end: u32, now: UnixMillis) -> IndexesLeft {
+    pub(super) fn forecast(&self, next: u32, end: u32, now: UnixMillis) -> IndexesLeft {
         let count = end.saturating_sub(next);
         let spent = next.saturating_sub(self.older.next);
         let span_ms = now.0.saturating_sub(self.older.at.0).max(MIN_SPAN_MS);

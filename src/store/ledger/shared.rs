@@ -36,7 +36,7 @@ impl Reservation {
 
 impl BlockRequest {
     /// The first index to take, and what to store, if the shared counter stands at `stored`.
-    pub fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
+    pub(crate) fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
         let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
         let first = first.saturating_add(self.skip);
         let first = first.clamp(LOWEST_INDEX, SrtcpIndex::COUNT);
@@ -91,14 +91,14 @@ impl Ledger {
     }
 
     /// Streams are about to move here. Each key takes a new block when it is next asked for.
-    pub fn outdate(&mut self) {
+    pub(crate) fn outdate(&mut self) {
         self.dormant.clear();
         self.open.values_mut().for_each(Account::outdate);
     }
 
     /// The shared counters have gone back. Those of the keys in use here are raised and put in
     /// doubt, even if their calls leave first, and every block from now on comes with a new permutation.
-    pub fn renew(&mut self, now: UnixMillis) {
+    pub(crate) fn renew(&mut self, now: UnixMillis) {
         self.renewal = Some(random_permutation());
         self.follows_restore = true;
         self.dormant.clear();
@@ -115,7 +115,7 @@ impl Ledger {
     }
 
     /// Whether a stored SSRC may have been used with indexes above its key's counter.
-    pub fn is_renewing(&self) -> bool {
+    pub(crate) fn is_renewing(&self) -> bool {
         self.renewal.is_some()
     }
 

@@ -22,10 +22,10 @@ use webrtc_srtp::{context::Context, protection_profile::ProtectionProfile};
 
 use crate::support::*;
 
-pub const BOB: &str = "sip:bob@example.org";
+pub(super) const BOB: &str = "sip:bob@example.org";
 
 /// Alice under the call's GMK, and two more legs that differ by `patch`.
-pub fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
+pub(super) fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
     let mut rig = Rig::default();
     let (keys, csk) = (
         ["ours", "theirs"].map(|name| add_key(&mut rig, name, Purpose::Gmk)),
@@ -42,7 +42,7 @@ pub fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
     (rig, keys, ends)
 }
 
-pub fn grant(rig: &mut Rig, leg: &str) {
+pub(super) fn grant(rig: &mut Rig, leg: &str) {
     rig.pipeline
         .order("c", &FloorCommand::Grant(leg.into()), rig.now, &mut rig.out)
         .unwrap();
@@ -50,13 +50,13 @@ pub fn grant(rig: &mut Rig, leg: &str) {
 
 /// The voice that a packet turns into, without the Floor Taken that announces a new SSRC.
 #[track_caller]
-pub fn voice_of(outcome: Outcome) -> Vec<Sent> {
+pub(super) fn voice_of(outcome: Outcome) -> Vec<Sent> {
     let mut sent = outcome.unwrap();
     sent.retain(|sent| sent.stream == PacketKind::Media);
     sent
 }
 
-pub fn opens(key: &NamedKey, user: &str, packet: &[u8]) -> bool {
+pub(super) fn opens(key: &NamedKey, user: &str, packet: &[u8]) -> bool {
     Voice::in_group(&key.key, user)
         .hear(&mut packet.to_vec())
         .is_ok_and(|payload| payload == b"voice")
@@ -241,12 +241,12 @@ fn an_sdes_leg_listens_and_talks_when_it_is_given_the_floor() {
     }
 }
 
-pub fn ssrc_of(packet: &[u8]) -> Ssrc {
+pub(super) fn ssrc_of(packet: &[u8]) -> Ssrc {
     Header::parse(packet).unwrap().ssrc
 }
 
 /// The SSRC field and the list of the last Floor Taken for `end`.
-pub fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
+pub(super) fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
     let last = sent.iter().rfind(|sent| sent.to == end.floor).unwrap();
     let plain = end.control.open(&last.bytes).unwrap();
     let taken = floor_messages(&plain)
@@ -257,7 +257,7 @@ pub fn named(end: &FarEnd, sent: &[Sent]) -> Vec<Ssrc> {
 }
 
 /// Changes the call that [`call`] made, and returns what that sends.
-pub fn update(rig: &mut Rig, patch: Value) -> Vec<Sent> {
+pub(super) fn update(rig: &mut Rig, patch: Value) -> Vec<Sent> {
     let document = merged(json!(rig.state.call("c").unwrap()), patch);
     rig.put_call("c", &document).unwrap();
     std::mem::take(&mut rig.out.sent)

@@ -8,16 +8,16 @@ use ureq::{Agent, Body, http};
 
 use super::Release;
 use crate::support::{Process, TOKEN};
-pub use crate::support::{eventually, run};
+pub(super) use crate::support::{eventually, run};
 
-pub struct Daemon {
+pub(super) struct Daemon {
     process: Process,
     url: String,
 }
 
 impl Daemon {
     /// It binds a loopback address of its own, so the stored ports are free whatever else runs.
-    pub fn configure(release: &Release) -> Self {
+    pub(super) fn configure(release: &Release) -> Self {
         let process = Process::new("");
         // No KMS listens there either.
         let kms = format!("https://{}", process.ip);
@@ -33,7 +33,7 @@ impl Daemon {
     }
 
     /// Copies the release's state folder into place, and returns where it is.
-    pub fn copy_state(&self, release: &Release) -> PathBuf {
+    pub(super) fn copy_state(&self, release: &Release) -> PathBuf {
         let folder = self.process.path("state");
         fs::create_dir(&folder).unwrap();
         for name in ["state.key", "commits"] {
@@ -45,26 +45,26 @@ impl Daemon {
         folder
     }
 
-    pub fn start(&mut self) {
+    pub(super) fn start(&mut self) {
         self.url = self.process.launch().url().to_owned();
     }
 
-    pub fn stop(&mut self) {
+    pub(super) fn stop(&mut self) {
         assert_eq!(self.process.end(Signal::TERM), Some(0));
     }
 
-    pub fn ip(&self) -> Ipv4Addr {
+    pub(super) fn ip(&self) -> Ipv4Addr {
         self.process.ip
     }
 
-    pub fn audit_log(&self) -> Vec<Value> {
+    pub(super) fn audit_log(&self) -> Vec<Value> {
         let text = fs::read_to_string(self.process.path("audit.jsonl")).unwrap();
         let entries = text.lines().map(|line| serde_json::from_str(line).unwrap());
         entries.collect()
     }
 
     /// Returns as soon as the head of the reply is there, whatever its status.
-    pub fn send(&self, method: &str, path: &str, body: &str) -> http::Response<Body> {
+    pub(super) fn send(&self, method: &str, path: &str, body: &str) -> http::Response<Body> {
         let config = Agent::config_builder()
             .proxy(None)
             .http_status_as_error(false);
@@ -79,18 +79,18 @@ impl Daemon {
     }
 
     /// The body of a reply that must be a success.
-    pub fn text(&self, method: &str, path: &str, body: &str) -> String {
+    pub(super) fn text(&self, method: &str, path: &str, body: &str) -> String {
         let mut response = self.send(method, path, body);
         let text = response.body_mut().read_to_string().unwrap();
         assert!(response.status().is_success(), "{method} {path}: {text}");
         text
     }
 
-    pub fn get(&self, path: &str) -> Value {
+    pub(super) fn get(&self, path: &str) -> Value {
         serde_json::from_str(&self.text("GET", path, "")).unwrap()
     }
 
-    pub fn put(&self, path: &str, body: &Value) -> Value {
+    pub(super) fn put(&self, path: &str, body: &Value) -> Value {
         serde_json::from_str(&self.text("PUT", path, &body.to_string())).unwrap()
     }
 }

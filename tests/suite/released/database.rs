@@ -14,15 +14,15 @@ use serde_json::Value;
 const SEALED_TABLES: [&str; 3] = ["keys", "legs", "provisioning"];
 
 /// Rows by table and name.
-pub type Tables = BTreeMap<String, BTreeMap<String, Row>>;
+pub(super) type Tables = BTreeMap<String, BTreeMap<String, Row>>;
 
-pub struct Row {
+pub(super) struct Row {
     /// The octets in the database.
     pub stored: Vec<u8>,
     pub json: Value,
 }
 
-pub fn read(folder: &Path) -> Tables {
+pub(super) fn read(folder: &Path) -> Tables {
     let key = fs::read_to_string(folder.join("state.key")).unwrap();
     let cipher = Aes256Gcm::new_from_slice(&hex::decode(key.trim()).unwrap()).unwrap();
     let database = Database::open(folder.join("state.redb")).unwrap();
@@ -55,7 +55,7 @@ pub fn read(folder: &Path) -> Tables {
 /// sealed one gets a new nonce, so [`Row::stored`] shows which rows a gateway has written.
 ///
 /// Returns the folder's true age, unless this host's clock is behind the recording.
-pub fn refresh(folder: &Path) -> Option<Duration> {
+pub(super) fn refresh(folder: &Path) -> Option<Duration> {
     let mut tables = read(folder);
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
     let mut lineage = tables.remove("meta").unwrap().remove("lineage").unwrap();

@@ -9,7 +9,7 @@ const MAX_DEPTH: usize = 32;
 
 /// What a document says of its routes, one statement to a line.
 #[derive(Default)]
-pub struct Outline {
+pub(super) struct Outline {
     /// Methods and paths.
     pub routes: BTreeSet<(String, String)>,
     /// Each parameter, status, field, type and enumerated value.
@@ -19,7 +19,7 @@ pub struct Outline {
 }
 
 impl Outline {
-    pub fn of(document: &Value) -> Self {
+    pub(super) fn of(document: &Value) -> Self {
         let mut outline = Self::default();
         for (path, operations) in entries(&document["paths"]) {
             for (method, operation) in entries(operations) {

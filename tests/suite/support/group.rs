@@ -12,19 +12,19 @@ use serde_json::{Value, json};
 use super::{FarEnd, GROUP, Outcome, add_key, merged};
 
 /// The call `fire` in verify mode. Its legs are `0`, `1` and `2`, with the keys `csk0` and so on.
-pub struct TalkGroup {
+pub(crate) struct TalkGroup {
     pub rig: Rig,
     pub members: [FarEnd; 3],
     pub voices: [Voice; 3],
     pub document: Value,
 }
 
-pub fn member_uri(member: usize) -> String {
+pub(crate) fn member_uri(member: usize) -> String {
     format!("sip:{member}@example.org")
 }
 
 impl TalkGroup {
-    pub fn new(patch: Value) -> Self {
+    pub(crate) fn new(patch: Value) -> Self {
         let mut rig = Rig::default();
         let gmk = add_key(&mut rig, "gmk", Purpose::Gmk);
         let members = [0, 1, 2].map(|member| {
@@ -46,7 +46,7 @@ impl TalkGroup {
         group
     }
 
-    pub fn try_update(&mut self, patch: Value) -> Result<(), Error> {
+    pub(crate) fn try_update(&mut self, patch: Value) -> Result<(), Error> {
         let document = merged(self.document.clone(), patch);
         for (name, leg) in self.rig.put_call("fire", &document)?.legs {
             self.members[name.parse::<usize>().unwrap()].local = leg.peer.local;
@@ -56,21 +56,21 @@ impl TalkGroup {
     }
 
     #[track_caller]
-    pub fn update(&mut self, patch: Value) {
+    pub(crate) fn update(&mut self, patch: Value) {
         self.try_update(patch).unwrap();
     }
 
     #[track_caller]
-    pub fn update_peer(&mut self, member: usize, patch: Value) {
+    pub(crate) fn update_peer(&mut self, member: usize, patch: Value) {
         self.update(json!({"legs": {member.to_string(): {"peer": patch}}}));
     }
 
-    pub fn say(&mut self, member: usize, kind: MessageType) -> Outcome {
+    pub(crate) fn say(&mut self, member: usize, kind: MessageType) -> Outcome {
         self.members[member].say(&mut self.rig, kind, &[])
     }
 
     /// The members at whose media address the next voice packet of `member` arrives.
-    pub fn talk(&mut self, member: usize) -> Result<Vec<usize>, DropReason> {
+    pub(crate) fn talk(&mut self, member: usize) -> Result<Vec<usize>, DropReason> {
         let packet = self.voices[member].speak(b"some voice").unwrap();
         let sent = self.members[member].send_media(&mut self.rig, &packet)?;
         let hears = |&listener: &usize| {
@@ -81,12 +81,12 @@ impl TalkGroup {
         Ok((0..self.members.len()).filter(hears).collect())
     }
 
-    pub fn status(&self, member: usize) -> HopStatus {
+    pub(crate) fn status(&self, member: usize) -> HopStatus {
         let status = self.rig.pipeline.leg_status("fire", &member.to_string());
         status.unwrap().peer
     }
 
-    pub fn talkers(&self) -> Vec<String> {
+    pub(crate) fn talkers(&self) -> Vec<String> {
         let floor = self.rig.pipeline.floor_status("fire").unwrap();
         floor.talkers.iter().map(|it| it.leg.to_string()).collect()
     }

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::{ALICE, GROUP, eventually, merged};
 
-pub fn put_key(api: &Client, name: &str, purpose: Purpose) -> NamedKey {
+pub(crate) fn put_key(api: &Client, name: &str, purpose: Purpose) -> NamedKey {
     let key = NamedKey::generate(name, purpose);
     api.put(&key.path(), &key.document()).unwrap();
     key
@@ -25,7 +25,7 @@ pub fn put_key(api: &Client, name: &str, purpose: Purpose) -> NamedKey {
 
 /// The status and the problem document of a request that must be refused.
 #[track_caller]
-pub fn refusal(result: Result<Value, ClientError>) -> (u16, Value) {
+pub(crate) fn refusal(result: Result<Value, ClientError>) -> (u16, Value) {
     match result {
         Err(ClientError::Refused {
             status, problem, ..
@@ -34,12 +34,12 @@ pub fn refusal(result: Result<Value, ClientError>) -> (u16, Value) {
     }
 }
 
-pub fn metric(api: &Client, series: &str) -> u64 {
+pub(crate) fn metric(api: &Client, series: &str) -> u64 {
     api.metrics().unwrap()[series] as u64
 }
 
 #[track_caller]
-pub fn await_drops(api: &Client, reason: &str, count: u64) {
+pub(crate) fn await_drops(api: &Client, reason: &str, count: u64) {
     eventually(reason, || {
         metric(
             api,
@@ -48,7 +48,7 @@ pub fn await_drops(api: &Client, reason: &str, count: u64) {
     });
 }
 
-pub fn connect(api: &Client) -> TcpStream {
+pub(crate) fn connect(api: &Client) -> TcpStream {
     let stream = TcpStream::connect(api.url().split_once("://").unwrap().1).unwrap();
     stream
         .set_read_timeout(Some(Duration::from_secs(60)))
@@ -57,7 +57,7 @@ pub fn connect(api: &Client) -> TcpStream {
 }
 
 /// Sends `head`, which lacks its last empty line, and returns the whole response.
-pub fn raw_request(api: &Client, head: &str, body: &[u8]) -> String {
+pub(crate) fn raw_request(api: &Client, head: &str, body: &[u8]) -> String {
     let (mut stream, mut response) = (connect(api), Vec::new());
     // The server may answer and close before it has read everything.
     let _ = stream.write_all(
@@ -71,10 +71,10 @@ pub fn raw_request(api: &Client, head: &str, body: &[u8]) -> String {
     String::from_utf8_lossy(&response).into_owned()
 }
 
-pub struct Events(BufReader<TcpStream>);
+pub(crate) struct Events(BufReader<TcpStream>);
 
 impl Events {
-    pub fn follow(api: &Client, token: &str) -> Self {
+    pub(crate) fn follow(api: &Client, token: &str) -> Self {
         let mut stream = connect(api);
         write!(
             stream,
@@ -91,7 +91,7 @@ impl Events {
     }
 
     /// Skips to the next event of this type.
-    pub fn next(&mut self, kind: &str) -> Value {
+    pub(crate) fn next(&mut self, kind: &str) -> Value {
         let mut events = (&mut self.0).lines().filter_map(|line| {
             serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok()
         });
@@ -100,7 +100,7 @@ impl Events {
 }
 
 /// A participating call in verify mode with the one leg `alice`. Its keys are named after it.
-pub struct LiveCall {
+pub(crate) struct LiveCall {
     pub path: String,
     pub handset: Station,
     pub server: Station,
@@ -112,11 +112,11 @@ pub struct LiveCall {
 }
 
 impl LiveCall {
-    pub fn new(api: &Client, name: &str) -> Self {
+    pub(crate) fn new(api: &Client, name: &str) -> Self {
         Self::on(api, name, Ipv4Addr::LOCALHOST.into(), json!({}))
     }
 
-    pub fn on(api: &Client, name: &str, ip: IpAddr, patch: Value) -> Self {
+    pub(crate) fn on(api: &Client, name: &str, ip: IpAddr, patch: Value) -> Self {
         let [gmk, csk, spk] = [Purpose::Gmk, Purpose::Csk, Purpose::Spk]
             .map(|purpose| put_key(api, &format!("{name}-{purpose}"), purpose));
         let (mut handset, mut server) = (
@@ -144,7 +144,7 @@ impl LiveCall {
     }
 
     /// Passes a voice packet to the server, and returns it.
-    pub fn talk(&mut self) -> Vec<u8> {
+    pub(crate) fn talk(&mut self) -> Vec<u8> {
         let packet = self.voice.speak(b"some voice").unwrap().to_vec();
         self.handset.media.send(&packet).unwrap();
         assert_eq!(self.server.media.receive().unwrap(), packet);
@@ -152,7 +152,7 @@ impl LiveCall {
     }
 
     /// Passes a Floor Request to the server. Returns it as sent, and the trailer that it came with.
-    pub fn request(&mut self) -> (Vec<u8>, Sealed) {
+    pub(crate) fn request(&mut self) -> (Vec<u8>, Sealed) {
         let sent = self
             .handset
             .say(MessageType::Request, &[])
@@ -168,7 +168,7 @@ impl LiveCall {
     }
 
     /// Passes a message to the handset, and returns the trailer that it came with.
-    pub fn notify(&mut self) -> Sealed {
+    pub(crate) fn notify(&mut self) -> Sealed {
         self.server.say(MessageType::Release, &[]).unwrap();
         self.handset
             .control

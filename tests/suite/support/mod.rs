@@ -7,14 +7,14 @@ mod simulated;
 
 use std::time::{Duration, Instant};
 
-pub use group::*;
-pub use live::*;
-pub use process::*;
+pub(crate) use group::*;
+pub(crate) use live::*;
+pub(crate) use process::*;
 use serde_json::Value;
-pub use simulated::*;
+pub(crate) use simulated::*;
 
 /// Sets the fields of `patch` in `document`, and removes those that are null.
-pub fn merge(document: &mut Value, patch: Value) {
+pub(crate) fn merge(document: &mut Value, patch: Value) {
     match (document, patch) {
         (Value::Object(fields), Value::Object(patch)) => {
             for (name, value) in patch {
@@ -29,14 +29,14 @@ pub fn merge(document: &mut Value, patch: Value) {
     }
 }
 
-pub fn merged(mut document: Value, patch: Value) -> Value {
+pub(crate) fn merged(mut document: Value, patch: Value) -> Value {
     merge(&mut document, patch);
     document
 }
 
 /// Waits for another thread or process. The deadline is only there to end a failing test.
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");

@@ -13,16 +13,16 @@ use tempfile::TempDir;
 
 use super::eventually;
 
-pub const TOKEN: &str = "the-test-token";
+pub(crate) const TOKEN: &str = "the-test-token";
 
-pub fn command(args: &[&str]) -> Command {
+pub(crate) fn command(args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_mcx-gateway"));
     command.args(args).env_clear();
     command
 }
 
 /// The exit code, standard output and standard error.
-pub fn run(args: &[&str]) -> (i32, String, String) {
+pub(crate) fn run(args: &[&str]) -> (i32, String, String) {
     let Output {
         status,
         stdout,
@@ -36,7 +36,7 @@ pub fn run(args: &[&str]) -> (i32, String, String) {
 }
 
 /// A loopback address that no other test has, so that its ports stay free across a restart.
-pub fn own_address() -> Ipv4Addr {
+pub(crate) fn own_address() -> Ipv4Addr {
     Ipv4Addr::new(
         127,
         rand::random_range(1..255),
@@ -45,7 +45,7 @@ pub fn own_address() -> Ipv4Addr {
     )
 }
 
-pub struct Process {
+pub(crate) struct Process {
     pub folder: TempDir,
     pub ip: Ipv4Addr,
     child: Option<Child>,
@@ -53,7 +53,7 @@ pub struct Process {
 
 impl Process {
     /// `settings` are lines like `limits.max_calls = 1`, and then any tables.
-    pub fn new(settings: &str) -> Self {
+    pub(crate) fn new(settings: &str) -> Self {
         let process = Self {
             folder: tempfile::tempdir().unwrap(),
             ip: own_address(),
@@ -63,13 +63,13 @@ impl Process {
         process
     }
 
-    pub fn start(settings: &str) -> (Self, Client) {
+    pub(crate) fn start(settings: &str) -> (Self, Client) {
         let mut process = Self::new(settings);
         let api = process.launch();
         (process, api)
     }
 
-    pub fn configure(&self, settings: &str) {
+    pub(crate) fn configure(&self, settings: &str) {
         let defaults = [
             ("api.listen", format!("{}:8470", self.ip)),
             ("api.token", TOKEN.into()),
@@ -87,15 +87,15 @@ impl Process {
         .unwrap();
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    pub fn launch(&mut self) -> Client {
+    pub(crate) fn launch(&mut self) -> Client {
         self.launch_with(self.command())
     }
 
-    pub fn command(&self) -> Command {
+    pub(crate) fn command(&self) -> Command {
         command(&[
             "run",
             "--config",
@@ -103,7 +103,7 @@ impl Process {
         ])
     }
 
-    pub fn launch_with(&mut self, mut command: Command) -> Client {
+    pub(crate) fn launch_with(&mut self, mut command: Command) -> Client {
         self.child = Some(
             command
                 .stderr(File::create(self.path("log")).unwrap())
@@ -122,7 +122,7 @@ impl Process {
     }
 
     /// What a start that must fail says.
-    pub fn refusal_to_start(&self) -> String {
+    pub(crate) fn refusal_to_start(&self) -> String {
         let mut child = self
             .command()
             .stderr(File::create(self.path("refusal")).unwrap())
@@ -141,20 +141,20 @@ impl Process {
         said()
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         fs::read_to_string(self.path("log")).unwrap()
     }
 
-    pub fn pid(&self) -> Pid {
+    pub(crate) fn pid(&self) -> Pid {
         Pid::from_child(self.child.as_ref().unwrap())
     }
 
-    pub fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         kill_process(self.pid(), signal).unwrap();
     }
 
     /// Returns the line that says how it went.
-    pub fn reload(&self, settings: &str) -> String {
+    pub(crate) fn reload(&self, settings: &str) -> String {
         let verdicts = || {
             self.log()
                 .lines()
@@ -172,25 +172,25 @@ impl Process {
     }
 
     /// The exit code, once it has ended.
-    pub fn wait(&mut self) -> Option<i32> {
+    pub(crate) fn wait(&mut self) -> Option<i32> {
         eventually("the daemon ends", || {
             self.child.as_mut().unwrap().try_wait().unwrap().is_some()
         });
         self.child.take().unwrap().wait().unwrap().code()
     }
 
-    pub fn end(&mut self, signal: Signal) -> Option<i32> {
+    pub(crate) fn end(&mut self, signal: Signal) -> Option<i32> {
         self.signal(signal);
         self.wait()
     }
 
-    pub fn crash_and_restart(&mut self) -> Client {
+    pub(crate) fn crash_and_restart(&mut self) -> Client {
         self.end(Signal::KILL);
         self.launch()
     }
 
     /// Returns when a checkpoint that began after this call is on disk.
-    pub fn await_checkpoint(&self, api: &Client) {
+    pub(crate) fn await_checkpoint(&self, api: &Client) {
         // Expiry is part of the same commit.
         api.put(
             "/v1/calls/probe",

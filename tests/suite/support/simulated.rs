@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-pub use mcx_gateway::internal::lab::EMPTY_REPORT;
+pub(crate) use mcx_gateway::internal::lab::EMPTY_REPORT;
 use mcx_gateway::internal::{
     control::{
         Error, Settings,
@@ -17,23 +17,23 @@ use serde_json::{Value, json};
 
 use super::merge;
 
-pub const ALICE: &str = "sip:alice@example.org";
-pub const GROUP: &str = "sip:fire@example.org";
+pub(crate) const ALICE: &str = "sip:alice@example.org";
+pub(crate) const GROUP: &str = "sip:fire@example.org";
 
 /// What went out, or the one reason under which the packet was counted.
-pub type Outcome = Result<Vec<Sent>, DropReason>;
+pub(crate) type Outcome = Result<Vec<Sent>, DropReason>;
 
-pub fn at(port: u16) -> SocketAddr {
+pub(crate) fn at(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }
 
-pub fn add_key(rig: &mut Rig, name: &str, purpose: Purpose) -> NamedKey {
+pub(crate) fn add_key(rig: &mut Rig, name: &str, purpose: Purpose) -> NamedKey {
     let key = NamedKey::generate(name, purpose);
     rig.add_key(&key).unwrap();
     key
 }
 
-pub fn deliver(rig: &mut Rig, to: SocketAddr, source: SocketAddr, packet: &[u8]) -> Outcome {
+pub(crate) fn deliver(rig: &mut Rig, to: SocketAddr, source: SocketAddr, packet: &[u8]) -> Outcome {
     let drops = |rig: &Rig| DropReason::ALL.map(|reason| rig.stats.dropped(reason).get());
     let before = drops(rig);
     rig.out.sent.clear();
@@ -49,14 +49,14 @@ pub fn deliver(rig: &mut Rig, to: SocketAddr, source: SocketAddr, packet: &[u8])
 }
 
 #[track_caller]
-pub fn only(outcome: Outcome) -> Sent {
+pub(crate) fn only(outcome: Outcome) -> Sent {
     let [sent] = outcome.unwrap().try_into().unwrap();
     sent
 }
 
 /// The far end of a hop: media on `port`, floor control two above.
 #[derive(Clone)]
-pub struct FarEnd {
+pub(crate) struct FarEnd {
     pub media: SocketAddr,
     pub floor: SocketAddr,
     pub control: ControlEnd,
@@ -65,7 +65,7 @@ pub struct FarEnd {
 }
 
 impl FarEnd {
-    pub fn new(port: u16, key: &NamedKey) -> Self {
+    pub(crate) fn new(port: u16, key: &NamedKey) -> Self {
         Self {
             media: at(port),
             floor: at(port + 2),
@@ -75,38 +75,38 @@ impl FarEnd {
         }
     }
 
-    pub fn hop(&self) -> Value {
+    pub(crate) fn hop(&self) -> Value {
         json!({"media": self.media, "floor": self.floor, "floor_key": self.key.name})
     }
 
-    pub fn send_media(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
+    pub(crate) fn send_media(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
         deliver(rig, self.local.unwrap().media.get(), self.media, packet)
     }
 
-    pub fn send_rtcp(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
+    pub(crate) fn send_rtcp(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
         deliver(rig, self.local.unwrap().floor.get(), self.floor, packet)
     }
 
-    pub fn seal(&mut self, kind: MessageType, fields: &[Field]) -> Vec<u8> {
+    pub(crate) fn seal(&mut self, kind: MessageType, fields: &[Field]) -> Vec<u8> {
         self.control
             .seal(&floor_message(kind, fields))
             .unwrap()
             .to_vec()
     }
 
-    pub fn say(&mut self, rig: &mut Rig, kind: MessageType, fields: &[Field]) -> Outcome {
+    pub(crate) fn say(&mut self, rig: &mut Rig, kind: MessageType, fields: &[Field]) -> Outcome {
         let packet = self.seal(kind, fields);
         self.send_rtcp(rig, &packet)
     }
 
     /// Sends a protected report from `source` to the gateway's port `to`.
-    pub fn report(&mut self, rig: &mut Rig, source: SocketAddr, to: Address) -> Outcome {
+    pub(crate) fn report(&mut self, rig: &mut Rig, source: SocketAddr, to: Address) -> Outcome {
         let packet = self.control.seal(&EMPTY_REPORT).unwrap();
         deliver(rig, to.get(), source, &packet)
     }
 
     /// The floor messages among `sent` that are for this end. They must open under its key.
-    pub fn reads(&self, sent: &[Sent]) -> Vec<MessageType> {
+    pub(crate) fn reads(&self, sent: &[Sent]) -> Vec<MessageType> {
         let opened = sent
             .iter()
             .filter(|sent| sent.to == self.floor)
@@ -122,7 +122,7 @@ impl FarEnd {
 }
 
 /// A participating call named `fire`, in verify mode, with the one leg `alice`.
-pub struct Relay {
+pub(crate) struct Relay {
     pub rig: Rig,
     pub gmk: NamedKey,
     pub handset: FarEnd,
@@ -132,11 +132,11 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self::with(Settings::default())
     }
 
-    pub fn with(settings: Settings) -> Self {
+    pub(crate) fn with(settings: Settings) -> Self {
         let mut rig = Rig::new(settings);
         let [gmk, csk, spk] = [
             ("gmk", Purpose::Gmk),
@@ -162,7 +162,7 @@ impl Relay {
     }
 
     /// A private call in which alice is the initiator, and the ROC is not carried.
-    pub fn private() -> (Self, NamedKey) {
+    pub(crate) fn private() -> (Self, NamedKey) {
         let mut relay = Self::new();
         let pck = add_key(&mut relay.rig, "pck", Purpose::Pck);
         relay.update(json!({"group": null, "media": {"keys": ["pck"]}, "legs": {"alice": {"initiator": true}}}));
@@ -170,7 +170,7 @@ impl Relay {
         (relay, pck)
     }
 
-    pub fn try_update(&mut self, patch: Value) -> Result<CallSpec, Error> {
+    pub(crate) fn try_update(&mut self, patch: Value) -> Result<CallSpec, Error> {
         let mut document = self.document.clone();
         merge(&mut document, patch);
         let call = self.rig.put_call("fire", &document)?;
@@ -182,29 +182,29 @@ impl Relay {
     }
 
     #[track_caller]
-    pub fn update(&mut self, patch: Value) -> CallSpec {
+    pub(crate) fn update(&mut self, patch: Value) -> CallSpec {
         self.try_update(patch).unwrap()
     }
 
     #[track_caller]
-    pub fn update_peer(&mut self, patch: Value) {
+    pub(crate) fn update_peer(&mut self, patch: Value) {
         self.update(json!({"legs": {"alice": {"peer": patch}}}));
     }
 
-    pub fn uplink(&mut self, packet: &[u8]) -> Outcome {
+    pub(crate) fn uplink(&mut self, packet: &[u8]) -> Outcome {
         self.handset.send_media(&mut self.rig, packet)
     }
 
-    pub fn downlink(&mut self, packet: &[u8]) -> Outcome {
+    pub(crate) fn downlink(&mut self, packet: &[u8]) -> Outcome {
         self.server.send_media(&mut self.rig, packet)
     }
 
-    pub fn next_packet(&mut self) -> Vec<u8> {
+    pub(crate) fn next_packet(&mut self) -> Vec<u8> {
         self.voice.speak(b"some voice").unwrap().to_vec()
     }
 
     /// Alice's next voice packet reaches the server unchanged, or is refused.
-    pub fn talk(&mut self) -> Result<(), DropReason> {
+    pub(crate) fn talk(&mut self) -> Result<(), DropReason> {
         let packet = self.next_packet();
         let sent = only(Ok(self.uplink(&packet)?));
         assert_eq!((sent.to, sent.bytes), (self.server.media, packet));
@@ -212,14 +212,14 @@ impl Relay {
     }
 
     /// A Floor Request reaches the server, or is refused.
-    pub fn request(&mut self) -> Result<(), DropReason> {
+    pub(crate) fn request(&mut self) -> Result<(), DropReason> {
         let sent = self.handset.say(&mut self.rig, MessageType::Request, &[])?;
         assert_eq!(self.server.reads(&sent), [MessageType::Request]);
         Ok(())
     }
 
     /// What a message from the server turns into.
-    pub fn notify(&mut self) -> Outcome {
+    pub(crate) fn notify(&mut self) -> Outcome {
         self.server.say(&mut self.rig, MessageType::Release, &[])
     }
 }

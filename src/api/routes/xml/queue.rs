@@ -46,7 +46,7 @@ struct Share<'a> {
 }
 
 /// A request whose body has been read within the bounds.
-pub struct Admitted {
+pub(crate) struct Admitted {
     body: Zeroizing<Vec<u8>>,
     share: Share<'static>,
 }
@@ -125,7 +125,7 @@ impl Admitted {
 
 impl Job {
     /// Answers with the JSON of what `work` returns.
-    pub async fn run<T: Serialize>(
+    pub(super) async fn run<T: Serialize>(
         self,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<Response, Error> {

@@ -41,7 +41,7 @@ const LOGIN_PATH: &str = "auth/authenticate";
 const WATCH_LIFETIME: Duration = Duration::from_secs(300);
 
 /// How to reach etcd.
-pub struct Access {
+pub(crate) struct Access {
     pub endpoints: Vec<String>,
     pub prefix: String,
     pub tls: TlsConfig,
@@ -51,7 +51,7 @@ pub struct Access {
 }
 
 /// The client that reaches a real etcd.
-pub struct HttpEtcd {
+pub(crate) struct HttpEtcd {
     agent: Agent,
     access: Access,
     requests: RequestBuilder,
@@ -189,7 +189,7 @@ impl Etcd for HttpEtcd {
 }
 
 impl HttpEtcd {
-    pub fn new(access: Access) -> Self {
+    pub(crate) fn new(access: Access) -> Self {
         let config = crate::tls::direct_agent(CONNECTIONS)
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .tls_config(access.tls.clone());

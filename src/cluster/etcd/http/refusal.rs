@@ -35,7 +35,7 @@ pub(super) enum RefusalKind {
 
 impl Refusal {
     /// A body that is not etcd's, such as a proxy's error page, has no code and no message.
-    pub fn parse(body: &[u8]) -> Self {
+    pub(super) fn parse(body: &[u8]) -> Self {
         /// A stream, such as that of lease renewals, wraps the status.
         #[derive(Deserialize)]
         struct StreamError {
@@ -50,7 +50,7 @@ impl Refusal {
 
     /// The text counts only where one code has several meanings. If etcd rewords a message, the
     /// request fails and is not repeated, which is always safe.
-    pub fn kind(&self) -> RefusalKind {
+    pub(super) fn kind(&self) -> RefusalKind {
         let says = |text| self.message.contains(text);
         match self.code {
             UNAUTHENTICATED => RefusalKind::StaleToken,

@@ -22,7 +22,7 @@ pub(super) struct KeyValue {
 
 impl KeyValue {
     /// Takes the cluster's prefix off the key.
-    pub fn into_row(mut self, prefix: &str) -> Row {
+    pub(super) fn into_row(mut self, prefix: &str) -> Row {
         if self.key.starts_with(prefix) {
             self.key.drain(..prefix.len());
         }
@@ -67,7 +67,7 @@ pub(super) struct Reply {
 
 impl Reply {
     /// The answers to a transaction's operations.
-    pub fn parts(self) -> impl Iterator<Item = Self> {
+    pub(super) fn parts(self) -> impl Iterator<Item = Self> {
         let responses = self.responses.into_iter();
         responses.map(|response| *response.response_txn.unwrap_or_default())
     }

@@ -109,7 +109,7 @@ enum RequestOp<'a> {
 }
 
 impl RequestBuilder {
-    pub fn key(&self, key: &str) -> KeyRange {
+    pub(super) fn key(&self, key: &str) -> KeyRange {
         KeyRange {
             key: Base64(self.full_key(key)),
             range_end: None,
@@ -117,7 +117,7 @@ impl RequestBuilder {
     }
 
     /// From `first` to the last key that starts with `prefix`.
-    pub fn range(&self, first: &str, prefix: &str) -> KeyRange {
+    pub(super) fn range(&self, first: &str, prefix: &str) -> KeyRange {
         let mut end = self.full_key(prefix).into_bytes();
         if let Some(last) = end.last_mut() {
             // UTF-8 has no octet 255.
@@ -131,7 +131,7 @@ impl RequestBuilder {
 
     /// Nests `ops` in groups, so that there may be more than etcd allows in one list. etcd applies
     /// its quota only to a transaction with a put that is not nested, such as of `quota_probe`.
-    pub fn transaction<'a>(
+    pub(super) fn transaction<'a>(
         &self,
         compares: &[Compare],
         ops: &'a [Op],
@@ -151,7 +151,7 @@ impl RequestBuilder {
     }
 
     /// Nothing is nested, because etcd would then log it like a write and run it on every member.
-    pub fn reads(&self, reads: &[Read]) -> TxnRequest<'static> {
+    pub(super) fn reads(&self, reads: &[Read]) -> TxnRequest<'static> {
         let ranges = reads.iter().map(|read| match read {
             Read::Row(key) => self.key(key),
             Read::Prefix(prefix) => self.range(prefix, prefix),

@@ -9,7 +9,7 @@ use crate::{
 
 /// All that a snapshot holds.
 #[derive(Clone)]
-pub struct Keyspace {
+pub(crate) struct Keyspace {
     pub revision: Revision,
     rows: BTreeMap<String, (Row, LeaseId)>,
     leases: BTreeSet<i64>,
@@ -31,18 +31,18 @@ impl Default for Keyspace {
 }
 
 impl Keyspace {
-    pub fn get(&self, key: &str) -> Option<Row> {
+    pub(crate) fn get(&self, key: &str) -> Option<Row> {
         self.rows.get(key).map(|(row, _)| row.clone())
     }
 
-    pub fn get_all(&self, prefix: &str) -> Vec<Row> {
+    pub(crate) fn get_all(&self, prefix: &str) -> Vec<Row> {
         let rows = self.rows.values().map(|(row, _)| row);
         let found = rows.filter(|row| row.key.starts_with(prefix));
         found.cloned().collect()
     }
 
     /// `None` if some of them have been compacted.
-    pub fn changes(&self, prefix: &str, after: Revision) -> Option<Vec<(Row, bool)>> {
+    pub(crate) fn changes(&self, prefix: &str, after: Revision) -> Option<Vec<(Row, bool)>> {
         if after < self.compacted {
             return None;
         }
@@ -52,13 +52,17 @@ impl Keyspace {
     }
 
     /// Does what `etcdutl snapshot restore` does with `--bump-revision` and `--mark-compacted`.
-    pub fn bump_revision(&mut self, amount: Revision) {
+    pub(crate) fn bump_revision(&mut self, amount: Revision) {
         self.revision += amount;
         self.compacted = self.revision;
         self.history.clear();
     }
 
-    pub fn transact(&mut self, compares: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error> {
+    pub(crate) fn transact(
+        &mut self,
+        compares: &[Compare],
+        ops: &[Op],
+    ) -> Result<Option<Done>, Error> {
         if !compares.iter().all(|compare| self.holds(compare)) {
             return Ok(None);
         }
@@ -91,21 +95,21 @@ impl Keyspace {
         Ok(Some(Done { revision, swapped }))
     }
 
-    pub fn grant(&mut self) -> LeaseId {
+    pub(crate) fn grant(&mut self) -> LeaseId {
         let id = rand::random_range(1..i64::MAX);
         self.leases.insert(id);
         LeaseId(id)
     }
 
-    pub fn has_lease(&self, lease: LeaseId) -> bool {
+    pub(crate) fn has_lease(&self, lease: LeaseId) -> bool {
         self.leases.contains(&lease.0)
     }
 
-    pub fn lease_of(&self, key: &str) -> Option<LeaseId> {
+    pub(crate) fn lease_of(&self, key: &str) -> Option<LeaseId> {
         self.rows.get(key).map(|(_, lease)| *lease)
     }
 
-    pub fn revoke(&mut self, lease: LeaseId) {
+    pub(crate) fn revoke(&mut self, lease: LeaseId) {
         if self.leases.remove(&lease.0) {
             self.delete(|_, attached| attached == lease);
             self.end_revision();

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-pub use keyspace::Keyspace;
+pub(crate) use keyspace::Keyspace;
 
 use super::{Compare, Done, Etcd, LeaseId, Op, Read, Revision, Row, WatchEnd};
 use crate::store::Error;
@@ -19,14 +19,14 @@ const WATCH_IDLE_TIME: Duration = Duration::from_secs(1);
 
 /// The server. Its clones share one keyspace.
 #[derive(Clone, Default)]
-pub struct MemoryEtcd {
+pub(crate) struct MemoryEtcd {
     state: Arc<Mutex<State>>,
     changed: Arc<Condvar>,
 }
 
 /// One node's connection to a [`MemoryEtcd`]. Its clones share their faults.
 #[derive(Clone)]
-pub struct MemoryClient {
+pub(crate) struct MemoryClient {
     server: MemoryEtcd,
     number: usize,
 }
@@ -34,7 +34,7 @@ pub struct MemoryClient {
 /// What befalls a transaction. All but `Stall` also leave the client disconnected, so that a test
 /// can look at etcd before the node recovers.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
+pub(crate) enum Fault {
     LoseRequest,
     /// It is applied, but the client gets an error.
     LoseReply,
@@ -65,7 +65,7 @@ struct Link {
 }
 
 impl MemoryEtcd {
-    pub fn client(&self) -> MemoryClient {
+    pub(crate) fn client(&self) -> MemoryClient {
         let links = &mut self.lock().links;
         links.push(Link::default());
         MemoryClient {
@@ -74,11 +74,11 @@ impl MemoryEtcd {
         }
     }
 
-    pub fn snapshot(&self) -> Keyspace {
+    pub(crate) fn snapshot(&self) -> Keyspace {
         self.lock().keyspace.clone()
     }
 
-    pub fn restore(&self, snapshot: Keyspace) {
+    pub(crate) fn restore(&self, snapshot: Keyspace) {
         self.update(|state| {
             state.keyspace = snapshot;
             state.restores += 1;
@@ -86,7 +86,7 @@ impl MemoryEtcd {
     }
 
     /// Ends the lease that a row is attached to.
-    pub fn expire_lease_of(&self, key: &str) {
+    pub(crate) fn expire_lease_of(&self, key: &str) {
         self.update(|state| {
             let lease = state.keyspace.lease_of(key).expect(key);
             state.keyspace.revoke(lease);
@@ -105,34 +105,34 @@ impl MemoryEtcd {
 }
 
 impl MemoryClient {
-    pub fn disconnect(&self) {
+    pub(crate) fn disconnect(&self) {
         self.link(|link| link.is_down = true);
     }
 
-    pub fn reconnect(&self) {
+    pub(crate) fn reconnect(&self) {
         self.link(|link| link.is_down = false);
     }
 
     /// While it is paused, a watch brings nothing. Other requests go on.
-    pub fn set_watch_paused(&self, is_paused: bool) {
+    pub(crate) fn set_watch_paused(&self, is_paused: bool) {
         self.link(|link| link.is_watch_paused = is_paused);
     }
 
     /// Lets `fault` befall the next transaction that writes a key which contains `text`.
-    pub fn inject(&self, fault: Fault, text: &str) {
+    pub(crate) fn inject(&self, fault: Fault, text: &str) {
         self.link(|link| link.fault = Some((fault, text.into())));
     }
 
-    pub fn is_stalled(&self) -> bool {
+    pub(crate) fn is_stalled(&self) -> bool {
         self.link(|link| link.is_stalled)
     }
 
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         self.link(|link| link.is_stalled = false);
     }
 
     /// Runs the transaction that [`Fault::ArriveLate`] held back, and says whether it was applied.
-    pub fn deliver_late(&self) -> bool {
+    pub(crate) fn deliver_late(&self) -> bool {
         let (compares, ops) = self.link(|link| link.late.take()).expect("a late request");
         let outcome = self
             .server
@@ -141,7 +141,7 @@ impl MemoryClient {
     }
 
     /// How often the client has asked to renew a lease.
-    pub fn renewals(&self) -> usize {
+    pub(crate) fn renewals(&self) -> usize {
         self.link(|link| link.renewals)
     }
 

@@ -10,30 +10,30 @@ use crate::{
 };
 
 /// Every node follows the rows with this prefix.
-pub const SHARED: &str = "shared/";
+pub(super) const SHARED: &str = "shared/";
 /// Written by every change to the shared rows that a request must see.
-pub const HEAD: &str = "shared/head";
-pub const NODES: &str = "shared/nodes/";
+pub(super) const HEAD: &str = "shared/head";
+pub(super) const NODES: &str = "shared/nodes/";
 /// A [`ShardAssignment`] for each node, and for each hand-over that is under way.
-pub const ASSIGNMENTS: &str = "shared/holdings/";
-pub const OWNERS: &str = "shared/owners/";
+pub(super) const ASSIGNMENTS: &str = "shared/holdings/";
+pub(super) const OWNERS: &str = "shared/owners/";
 /// Empty rows, by bearer, on which two nodes that both take up a bearer collide.
-pub const SENDERS: &str = "shared/senders/";
-pub const FORMAT: &str = "format";
-pub const KEY_CHECK: &str = "key_check";
+pub(super) const SENDERS: &str = "shared/senders/";
+pub(super) const FORMAT: &str = "format";
+pub(super) const KEY_CHECK: &str = "key_check";
 
 /// The calls that one node created in one run. They change hands together, and their rows stay put.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Shard(pub u64);
+pub(super) struct Shard(pub u64);
 
 impl Shard {
-    pub fn prefix(self) -> String {
+    pub(super) fn prefix(self) -> String {
         format!("shards/{:016x}/", self.0)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Owner {
+pub(super) struct Owner {
     pub shard: Shard,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bearer: Option<String>,
@@ -58,7 +58,7 @@ impl Site {
 
 /// The shards of one node. Its revision is the node's fence: every write is conditional on it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct ShardAssignment {
+pub(super) struct ShardAssignment {
     /// The process that wrote it.
     pub run: u64,
     /// New calls go into the first.
@@ -73,7 +73,7 @@ pub struct ShardAssignment {
 
 /// What a living node says of itself. It goes when the node's lease does.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Node {
+pub(crate) struct Node {
     /// Names the state folder, which only one process can have locked.
     pub instance: String,
     pub run: u64,
@@ -110,60 +110,60 @@ impl fmt::Debug for PeerToken {
     }
 }
 
-pub fn node_prefix(node: &str) -> String {
+pub(super) fn node_prefix(node: &str) -> String {
     format!("local/{node}/")
 }
 
 /// The calls of a node that have had packets of late. Only the order of a takeover depends on it.
-pub fn busy_key(node: &str) -> String {
+pub(super) fn busy_key(node: &str) -> String {
     node_prefix(node) + "busy"
 }
 
 /// An empty row, written with each round of a node's checkpoints so that etcd applies its quota.
-pub fn quota_probe_key(node: &str) -> String {
+pub(super) fn quota_probe_key(node: &str) -> String {
     node_prefix(node) + "toll"
 }
 
-pub fn index_key(key: Fingerprint) -> String {
+pub(super) fn index_key(key: Fingerprint) -> String {
     format!("indexes/{}", hex::encode(key.0))
 }
 
 /// Each node that has received under a key has a row of its own here.
-pub fn marks_prefix(fingerprint: &str) -> String {
+pub(super) fn marks_prefix(fingerprint: &str) -> String {
     format!("marks/{fingerprint}/")
 }
 
-pub fn row_key(prefix: &str, table: Table, name: &str) -> String {
+pub(super) fn row_key(prefix: &str, table: Table, name: &str) -> String {
     format!("{prefix}{}/{name}", table.label())
 }
 
-pub fn split_row_key<'a>(prefix: &str, key: &'a str) -> Option<(Table, &'a str)> {
+pub(super) fn split_row_key<'a>(prefix: &str, key: &'a str) -> Option<(Table, &'a str)> {
     let (label, name) = key.strip_prefix(prefix)?.split_once('/')?;
     let (table, _) = Table::ALL.into_iter().find(|(_, known)| *known == label)?;
     Some((table, name))
 }
 
 /// The call that a row of a call's table belongs to.
-pub fn call_of(row: &str) -> &str {
+pub(super) fn call_of(row: &str) -> &str {
     row.split_once('/').map_or(row, |(call, _)| call)
 }
 
-pub fn json(record: &impl Serialize) -> Vec<u8> {
+pub(super) fn json(record: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(record).expect("records are plain data with string keys")
 }
 
 /// The nodes' shared key, if they have one. A row's whole key is authenticated with it.
-pub struct Seal(pub(in crate::cluster::store) Option<KeyFile>);
+pub(super) struct Seal(pub(in crate::cluster::store) Option<KeyFile>);
 
 impl Seal {
-    pub fn close(&self, key: &str, is_secret: bool, plain: &[u8]) -> Vec<u8> {
+    pub(super) fn close(&self, key: &str, is_secret: bool, plain: &[u8]) -> Vec<u8> {
         match self.0.as_ref().filter(|_| is_secret) {
             Some(file) => file.seal(key, plain),
             None => plain.into(),
         }
     }
 
-    pub fn open(&self, key: &str, is_secret: bool, stored: Vec<u8>) -> Option<Value> {
+    pub(super) fn open(&self, key: &str, is_secret: bool, stored: Vec<u8>) -> Option<Value> {
         match self.0.as_ref().filter(|_| is_secret) {
             Some(file) => file.open(key, &stored),
             None => Some(stored.into()),

@@ -33,7 +33,7 @@ pub(super) enum Update {
 
 /// What other nodes have done.
 #[derive(Default)]
-pub struct WatchBatch {
+pub(crate) struct WatchBatch {
     /// Of the shared tables, in the order in which they were written.
     pub rows: Vec<Write>,
     /// Calls that have ceased to be this node's, if they ever were.
@@ -48,7 +48,7 @@ pub struct WatchBatch {
 
 /// The shared rows, as far as this node's watch has brought them.
 #[derive(Default)]
-pub struct View {
+pub(crate) struct View {
     name: String,
     /// Everything up to here has been applied.
     pub(super) applied: Revision,
@@ -72,57 +72,57 @@ impl View {
     }
 
     /// This node's.
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.name
     }
 
-    pub fn nodes(&self) -> &BTreeMap<String, Node> {
+    pub(crate) fn nodes(&self) -> &BTreeMap<String, Node> {
         &self.nodes
     }
 
-    pub fn has_call(&self, call: &str) -> bool {
+    pub(crate) fn has_call(&self, call: &str) -> bool {
         self.owners.contains_key(&row_name::of_call(call))
     }
 
     /// The holder need not be alive.
-    pub fn holder_of_call(&self, call: &str) -> Option<&str> {
+    pub(crate) fn holder_of_call(&self, call: &str) -> Option<&str> {
         self.holder_of(self.owners.get(&row_name::of_call(call))?.shard)
     }
 
     /// All calls on a bearer have one holder, so that each subchannel has one sender.
-    pub fn holder_of_bearer(&self, bearer: &str) -> Option<&str> {
+    pub(crate) fn holder_of_bearer(&self, bearer: &str) -> Option<&str> {
         self.holder_of(*self.senders.get(bearer)?.keys().next()?)
     }
 
     /// Every holder of calls, alive or not, and how many it has.
-    pub fn holders(&self) -> impl Iterator<Item = (&str, usize)> {
+    pub(crate) fn holders(&self) -> impl Iterator<Item = (&str, usize)> {
         let holders = self.assignments.keys();
         let counted = holders.map(|name| (name.as_str(), self.call_count(name)));
         counted.filter(|&(_, calls)| calls > 0)
     }
 
     /// Which holder has which shards. It differs whenever calls have changed hands.
-    pub fn shards_by_holder(&self) -> impl PartialEq + Send + use<> {
+    pub(crate) fn shards_by_holder(&self) -> impl PartialEq + Send + use<> {
         let assignments = self.assignments.iter();
         let shards =
             assignments.map(|(name, assignment)| (name.clone(), assignment.shards.clone()));
         shards.collect::<Vec<_>>()
     }
 
-    pub fn call_count(&self, holder: &str) -> usize {
+    pub(crate) fn call_count(&self, holder: &str) -> usize {
         let shards = self.assignments.get(holder).into_iter();
         let shards = shards.flat_map(|assignment| &assignment.shards);
         shards.filter_map(|shard| self.calls.get(shard)).sum()
     }
 
     /// Whether a node has a floating address that it does not serve at present.
-    pub fn is_standby(&self, node: &str) -> bool {
+    pub(crate) fn is_standby(&self, node: &str) -> bool {
         self.assignments
             .get(node)
             .is_some_and(|assignment| assignment.site.floating && !assignment.is_active)
     }
 
-    pub fn least_loaded(&self) -> Option<&str> {
+    pub(crate) fn least_loaded(&self) -> Option<&str> {
         let takers = self.available().filter(|(name, _)| !self.is_standby(name));
         let (name, _) = takers.min_by_key(|(name, node)| self.load(name, node))?;
         Some(name)

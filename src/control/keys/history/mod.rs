@@ -91,7 +91,7 @@ impl Default for History {
 }
 
 impl History {
-    pub fn restore(contents: &mut Contents) -> Result<Self, String> {
+    pub(crate) fn restore(contents: &mut Contents) -> Result<Self, String> {
         let mut history = Self::default();
         for table in [Table::RecentMessages, Table::KeyHistory] {
             for (name, time) in contents.take(table)? {
@@ -104,7 +104,7 @@ impl History {
     }
 
     /// Returns the time that the record had.
-    pub fn set(&mut self, record: Record, time: Option<UnixMillis>) -> Option<UnixMillis> {
+    pub(crate) fn set(&mut self, record: Record, time: Option<UnixMillis>) -> Option<UnixMillis> {
         let earlier = match time {
             Some(time) => self.times.insert(record, time),
             None => self.times.remove(&record),
@@ -122,15 +122,15 @@ impl History {
         earlier
     }
 
-    pub fn has_received(&self, tag: &ReplayTag) -> bool {
+    pub(crate) fn has_received(&self, tag: &ReplayTag) -> bool {
         self.times.contains_key(&Record::message(tag))
     }
 
-    pub fn is_revoked(&self, key: &Key) -> bool {
+    pub(crate) fn is_revoked(&self, key: &Key) -> bool {
         self.times.contains_key(&Record::revocation(key))
     }
 
-    pub fn check(&self, delivery: &Delivery, now: UnixMillis) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, delivery: &Delivery, now: UnixMillis) -> Result<(), Refusal> {
         let Delivery { name, key, tag, .. } = delivery;
         if self.is_revoked(key) && !delivery.revokes {
             return Err(Refusal::Revoked);
@@ -153,7 +153,7 @@ impl History {
     }
 
     /// The updates that record a message as received.
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         delivery: &Delivery,
         now: UnixMillis,
@@ -188,7 +188,7 @@ impl History {
     }
 
     /// The update that records a key as revoked here, or as no longer so.
-    pub fn set_revoked(&self, key: &Key, revoked: bool, now: UnixMillis) -> Vec<Update> {
+    pub(crate) fn set_revoked(&self, key: &Key, revoked: bool, now: UnixMillis) -> Vec<Update> {
         // No message can bring an SPK.
         if key.purpose == Purpose::Spk || self.is_revoked(key) == revoked {
             return Vec::new();
@@ -206,7 +206,7 @@ impl History {
     }
 
     /// The updates that cover a key which a release without a history has stored.
-    pub fn cover(&self, name: &str, entry: &KeyEntry, now: UnixMillis) -> Vec<Update> {
+    pub(crate) fn cover(&self, name: &str, entry: &KeyEntry, now: UnixMillis) -> Vec<Update> {
         let key = entry.current.key();
         match &entry.policy.received {
             None if entry.policy.revoked && entry.regroup.is_none() => {

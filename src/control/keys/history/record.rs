@@ -84,7 +84,7 @@ impl Record {
     }
 
     /// `None` for a kind of row that a later release has added.
-    pub fn from_row_name(name: &str) -> Option<Self> {
+    pub(crate) fn from_row_name(name: &str) -> Option<Self> {
         let (label, digest) = name.split_once('/')?;
         Some(Self {
             kind: Kind::ALL.into_iter().find(|kind| kind.label() == label)?,
@@ -93,7 +93,7 @@ impl Record {
     }
 
     /// `None` deletes the row.
-    pub fn write(self, time: Option<UnixMillis>) -> Write {
+    pub(crate) fn write(self, time: Option<UnixMillis>) -> Write {
         let table = match self.kind {
             Kind::RecentMessage => Table::RecentMessages,
             _ => Table::KeyHistory,

@@ -31,7 +31,7 @@ pub(super) struct Marks {
 
 impl Marks {
     /// Beyond `most` streams, the oldest are left out.
-    pub fn of(table: &StreamTable, key: Fingerprint, most: usize, now: UnixMillis) -> Self {
+    pub(super) fn of(table: &StreamTable, key: Fingerprint, most: usize, now: UnixMillis) -> Self {
         let marks = table.marks();
         let left_out = marks.len().saturating_sub(most);
         let mut streams = Vec::new();
@@ -58,15 +58,15 @@ impl Marks {
         }
     }
 
-    pub fn key(&self) -> Fingerprint {
+    pub(super) fn key(&self) -> Fingerprint {
         Fingerprint(self.key)
     }
 
-    pub fn stream_count(&self) -> usize {
+    pub(super) fn stream_count(&self) -> usize {
         self.streams.len()
     }
 
-    pub fn add_to(&self, table: &StreamTable) {
+    pub(super) fn add_to(&self, table: &StreamTable) {
         let shared: HashSet<_> = self.shared.iter().collect();
         let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| ReplayCheckpoint {
             ssrc,

@@ -68,7 +68,7 @@ pub(crate) struct ReplayTables {
 }
 
 impl ReplayTables {
-    pub fn new(window: WindowSize) -> Self {
+    pub(crate) fn new(window: WindowSize) -> Self {
         Self {
             spares: Spares::new(window),
             in_use: HashMap::default(),
@@ -80,7 +80,7 @@ impl ReplayTables {
         }
     }
 
-    pub fn restore(&mut self, contents: &mut Contents) -> Result<(), String> {
+    pub(crate) fn restore(&mut self, contents: &mut Contents) -> Result<(), String> {
         for (name, marks) in contents.take(Table::ReplayMarks)? {
             self.dormant.insert(
                 Fingerprint(
@@ -92,7 +92,7 @@ impl ReplayTables {
         Ok(())
     }
 
-    pub fn table(&mut self, version: &KeyVersion, service: Service) -> Arc<StreamTable> {
+    pub(crate) fn table(&mut self, version: &KeyVersion, service: Service) -> Arc<StreamTable> {
         let fingerprint = version.key().receiving_fingerprint(service);
         let wake = || {
             let table = StreamTable::new(&self.spares);
@@ -119,7 +119,7 @@ impl ReplayTables {
 
     /// For a change that takes an SSRC of ours out of a leg's row. If no checkpoint had it yet, a
     /// crash would forget it, and our own packets could be sent back to us.
-    pub fn save_new_ssrcs(&mut self, now: UnixMillis, writes: &mut Vec<Write>) {
+    pub(crate) fn save_new_ssrcs(&mut self, now: UnixMillis, writes: &mut Vec<Write>) {
         for fingerprint in self.unsaved.drain() {
             if let Some(entry) = self.in_use.get(&fingerprint)
                 && entry.table.capacity() <= MAX_SLOTS_SAVED_AT_ONCE
@@ -132,18 +132,18 @@ impl ReplayTables {
     }
 
     /// From now on, a table that is taken up waits for [`Self::absorb`].
-    pub fn share(&mut self) {
+    pub(crate) fn share(&mut self) {
         self.wanted = Some(HashSet::default());
     }
 
-    pub fn outdate(&mut self) {
+    pub(crate) fn outdate(&mut self) {
         self.in_use
             .values_mut()
             .for_each(|it| it.is_outdated = true);
     }
 
     /// `read` gives every node's row for each of some keys.
-    pub fn absorb(
+    pub(crate) fn absorb(
         &mut self,
         read: impl FnOnce(&[Fingerprint]) -> Result<Vec<Vec<Write>>, store::Error>,
     ) -> Result<(), store::Error> {
@@ -165,7 +165,12 @@ impl ReplayTables {
 
     /// Writes the tables that have changed, and packs away those that no hop uses. Returns whether
     /// any was put off, which only happens unless `all`.
-    pub fn checkpoint(&mut self, all: bool, now: UnixMillis, writes: &mut Vec<Write>) -> bool {
+    pub(crate) fn checkpoint(
+        &mut self,
+        all: bool,
+        now: UnixMillis,
+        writes: &mut Vec<Write>,
+    ) -> bool {
         self.spares.refill(self.in_use.len());
         self.unsaved = HashSet::default();
         let most = self
@@ -201,7 +206,7 @@ impl ReplayTables {
     }
 
     /// The tables in use follow at the next checkpoint.
-    pub fn write_all_again(&self, writes: &mut Vec<Write>) {
+    pub(crate) fn write_all_again(&self, writes: &mut Vec<Write>) {
         self.in_use
             .values()
             .for_each(|entry| entry.table.mark_changed());
@@ -210,16 +215,16 @@ impl ReplayTables {
         }));
     }
 
-    pub fn take_levels(&mut self) -> Vec<(Fingerprint, HistoryLevel)> {
+    pub(crate) fn take_levels(&mut self) -> Vec<(Fingerprint, HistoryLevel)> {
         std::mem::take(&mut self.risen)
     }
 
-    pub fn note_deletion(&mut self, key: Fingerprint) {
+    pub(crate) fn note_deletion(&mut self, key: Fingerprint) {
         self.deleted.insert(key);
     }
 
     /// Dates the marks whose key is not among `keys`, and forgets those whose key is long gone.
-    pub fn prune(
+    pub(crate) fn prune(
         &mut self,
         keys: impl Iterator<Item = Fingerprint>,
         now: UnixMillis,

@@ -27,7 +27,7 @@ const DEFAULT_PACKET_TIME: f64 = 0.02;
 
 /// What is known of a packet's place in time at its source.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Timing {
+pub(crate) struct Timing {
     pub timestamp: u32,
     pub marker: bool,
     /// It is the first since the floor was given to its talker.
@@ -35,7 +35,7 @@ pub struct Timing {
 }
 
 #[derive(Debug, Default)]
-pub struct Clock {
+pub(super) struct Clock {
     /// The source's timestamp of the newest packet.
     newest: u32,
     /// What is added to the source's timestamps.
@@ -50,13 +50,13 @@ pub struct Clock {
 
 impl Clock {
     /// Takes the stream's first packet, which keeps its timestamp.
-    pub fn start(&mut self, timing: Timing) {
+    pub(super) fn start(&mut self, timing: Timing) {
         self.newest = timing.timestamp;
     }
 
     /// Takes the newest packet, which is `packets` on from the last and came `elapsed` after it.
     /// False, with nothing changed, if its timestamp does not agree with that time.
-    pub fn follow(&mut self, timing: Timing, packets: u16, elapsed: Duration) -> bool {
+    pub(super) fn follow(&mut self, timing: Timing, packets: u16, elapsed: Duration) -> bool {
         let ticks = f64::from(timing.timestamp.wrapping_sub(self.newest).cast_signed());
         let after_pause = elapsed > MAX_PACKET_GAP;
         let starts_burst = timing.follows_grant || (after_pause && (timing.marker || ticks <= 0.0));
@@ -84,7 +84,7 @@ impl Clock {
 
     /// Places the newest packet `elapsed` after the last, and at least one packet on, whatever its
     /// timestamp is.
-    pub fn rebase(&mut self, index: PacketIndex, timing: Timing, elapsed: Duration) {
+    pub(super) fn rebase(&mut self, index: PacketIndex, timing: Timing, elapsed: Duration) {
         let rate = self.measured_rate().unwrap_or(DEFAULT_RATE);
         let one_packet = self.packet_ticks.unwrap_or(rate * DEFAULT_PACKET_TIME);
         let ticks = (elapsed.as_secs_f64() * rate).max(one_packet).round();
@@ -96,7 +96,7 @@ impl Clock {
     }
 
     /// Our timestamp for the packet that has `index` in our stream and `timestamp` at its source.
-    pub fn translate(&self, index: PacketIndex, timestamp: u32) -> u32 {
+    pub(super) fn translate(&self, index: PacketIndex, timestamp: u32) -> u32 {
         match self.earlier {
             Some((since, offset)) if index < since => timestamp.wrapping_add(offset),
             _ => timestamp.wrapping_add(self.offset),

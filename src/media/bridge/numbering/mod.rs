@@ -55,7 +55,7 @@ pub(super) struct Numbering {
 }
 
 impl Numbering {
-    pub fn new(now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
         Self {
             source: None,
             heard: now,
@@ -66,7 +66,7 @@ impl Numbering {
     }
 
     /// Our numbers for a packet that has `sequence` and `timing` at its source.
-    pub fn next(
+    pub(super) fn next(
         &mut self,
         source: Source,
         sequence: u16,
