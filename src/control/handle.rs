@@ -17,7 +17,7 @@ use super::{
     thread::{Control, Job},
 };
 use crate::{
-    media::{CommandError, FloorCommand, Now, Output, Pipeline, Stats},
+    media::{FloorCommand, Now, Output, Pipeline, Stats},
     net::{self, Command, Heartbeat},
 };
 
@@ -97,9 +97,10 @@ impl Gateway {
         let name = call.to_owned();
         let (reply, answer) = oneshot::channel();
         worker.post([Command::run(move |pipeline, now, out| {
-            let attempt = match pipeline.floor_status(&name) {
-                Err(CommandError::NoCall) => Attempt::CallGone(job),
-                _ => Attempt::Done(job(pipeline, now, out)),
+            let attempt = if pipeline.has_call(&name) {
+                Attempt::Done(job(pipeline, now, out))
+            } else {
+                Attempt::CallGone(job)
             };
             _ = reply.send(attempt);
         })]);

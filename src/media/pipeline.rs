@@ -233,6 +233,10 @@ impl Pipeline {
         })
     }
 
+    pub(crate) fn has_call(&self, name: &str) -> bool {
+        self.names.contains_key(name)
+    }
+
     pub fn status(&self, name: &str) -> Option<CallStatus> {
         Some(self.calls[*self.names.get(name)?].status())
     }
