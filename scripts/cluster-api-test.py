@@ -7,14 +7,13 @@ Needs root. Debian packages: etcd-client etcd-server iproute2
 """
 
 import argparse
-import concurrent.futures
 import contextlib
 import http.client
 import json
 import os
 import urllib.parse
 
-from lib.cluster import Etcd, Network, Node, Relay, run, wait_for
+from lib.cluster import Etcd, Network, Node, Relay, overtaken, run
 from lib.gateway import BINARY, TOKEN, check
 from lib.namespaces import returning_home
 
@@ -59,19 +58,6 @@ def status(node, method, path, body, headers):
 
 def create(node, path, body):
     return status(node, "PUT", path, body, {"If-None-Match": "*"})
-
-
-def overtaken(relay, row, slow, fast):
-    """Runs `fast` while the request of `slow` that names `row` is on its way to etcd."""
-    relay.delay(f"/mcx-gateway/shared/{row}")
-    with concurrent.futures.ThreadPoolExecutor() as pool:
-        outcome = pool.submit(slow)
-        deliver = wait_for(f"the request for {row}", lambda: relay.deliver)
-        try:
-            second = fast()
-        finally:
-            deliver()
-        return outcome.result(), second
 
 
 def calls(a, b, relay):

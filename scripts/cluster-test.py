@@ -13,7 +13,6 @@ nftables openssl
 
 import argparse
 import base64
-import concurrent.futures
 import contextlib
 import http.client
 import json
@@ -22,7 +21,7 @@ import threading
 import time
 
 from lib import mcptt
-from lib.cluster import FLOATING, HUB, Etcd, Network, Node, Relay, wait_for
+from lib.cluster import FLOATING, HUB, Etcd, Network, Node, Relay, overtaken, wait_for
 from lib.gateway import check
 from lib.libsrtp import Endpoint
 from lib.mcptt import FarEnd, floor_message
@@ -372,19 +371,6 @@ def loopback(network):
 
 def leg_under(key):
     return {**EMPTY_CALL, "legs": {"a": {"peer": {"media": "127.0.0.2:9", "floor_key": key}}}}
-
-
-def overtaken(relay, row, slow, fast):
-    """Runs `fast` while the request of `slow` that names `row` is on its way to etcd."""
-    relay.delay(f"/mcx-gateway/shared/{row}")
-    with concurrent.futures.ThreadPoolExecutor() as pool:
-        outcome = pool.submit(slow)
-        deliver = wait_for(f"the request for {row}", lambda: relay.deliver)
-        try:
-            second = fast()
-        finally:
-            deliver()
-        return outcome.result(), second
 
 
 def race(network, etcd):

@@ -1,6 +1,7 @@
 """A network of its own with Debian's etcd and gateways on it. Needs root."""
 
 import base64
+import concurrent.futures
 import contextlib
 import http.client
 import json
@@ -326,3 +327,16 @@ class Relay:
                 target.sendall(octets)
             if not caught.is_set():
                 target.shutdown(socket.SHUT_RDWR)
+
+
+def overtaken(relay, row, slow, fast):
+    """Runs `fast` while the request of `slow` that names `row` is on its way to etcd."""
+    relay.delay(f"/mcx-gateway/shared/{row}")
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        outcome = pool.submit(slow)
+        deliver = wait_for(f"the request for {row}", lambda: relay.deliver)
+        try:
+            second = fast()
+        finally:
+            deliver()
+        return outcome.result(), second
