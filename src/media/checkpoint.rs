@@ -1,11 +1,11 @@
 //! What packets have taught a call, in the form in which it is stored across a restart.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Name,
+    Assignment, Name,
     hop::{latching::Latch, streams::MediaMark},
 };
 use crate::{floor::server::Urgency, keys::KeySerial};
@@ -32,9 +32,9 @@ pub struct CallCheckpoint {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Claimant {
     pub leg: Name,
-    /// The leg may have been put for another user since. Earlier releases store none.
+    /// The leg may have been put for another user since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub user: Option<Arc<str>>,
+    pub assignment: Option<Assignment>,
     pub priority: u8,
     pub urgency: Urgency,
     pub revoking: bool,

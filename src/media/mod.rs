@@ -29,8 +29,8 @@ pub(crate) use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
 pub(crate) use pipeline::Pipeline;
 pub use plan::Port;
 pub(crate) use plan::{
-    BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
-    MediaPlan, MediaSource, Name, Path, Role, Side,
+    Assignment, BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan,
+    MediaKey, MediaPlan, MediaSource, Name, Path, Role, Side,
 };
 pub(crate) use stats::Counter;
 pub use stats::{DropReason, PacketKind, Stats};

@@ -3,6 +3,7 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
     sync::Arc,
 };
 
@@ -29,6 +30,17 @@ pub(crate) type Name = Arc<str>;
 /// One of the gateway's UDP ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Port(pub u16);
+
+/// Tells apart the users that a leg's name has had, without naming them. A leg that the first
+/// release stored has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Assignment(NonZeroU32);
+
+impl Assignment {
+    pub(crate) fn random() -> Self {
+        Self(rand::random())
+    }
+}
 
 /// Which of a leg's hops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -129,6 +141,7 @@ pub struct BearerPlan {
 #[derive(Debug)]
 pub struct LegPlan {
     pub name: Name,
+    pub assignment: Option<Assignment>,
     pub member: Member,
     pub listening: bool,
     pub peer: HopPlan,

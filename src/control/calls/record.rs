@@ -11,7 +11,7 @@ use crate::{
         spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
     },
     keys::KeySerial,
-    media::{Channel, Name, Port, Side},
+    media::{Assignment, Channel, Name, Port, Side},
 };
 
 /// A call without its legs, and its worker.
@@ -32,6 +32,7 @@ pub(crate) struct LegRecord {
     pub placements: Box<[Placement]>,
     /// In a controlling call, the leg's own `audio_ssrc` or the one allotted to it.
     pub audio_ssrc: Option<u32>,
+    pub assignment: Option<Assignment>,
 }
 
 /// A hop's ports and SSRCs, and what it has had before.

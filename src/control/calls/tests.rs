@@ -66,6 +66,7 @@ impl Fixture {
                 spec: leg_spec(key),
                 placements: Box::default(),
                 audio_ssrc: None,
+                assignment: None,
             },
             bindings: Box::default(),
             targets: Box::default(),

@@ -36,7 +36,7 @@ use super::{
 };
 use crate::{
     keys::Purpose,
-    media::{CallChange, LegCheckpoint, LegPlan, Name, Port, Side},
+    media::{Assignment, CallChange, LegCheckpoint, LegPlan, Name, Port, Side},
     store::{Table, Write, row_name},
 };
 
@@ -186,6 +186,7 @@ impl Planner<'_> {
     /// Leaves the leg its ports and SSRCs, and neither the keys nor the addresses that it had.
     fn forget_former_user(&mut self, call: &str, leg: &mut LegEdit) {
         if let Some(earlier) = &mut leg.earlier {
+            earlier.assignment = Some(Assignment::random());
             let hop = &mut earlier.spec.peer;
             if hop.floor_key == leg.spec.peer.floor_key
                 && let Some(name) = &hop.floor_key
@@ -305,7 +306,12 @@ impl Planner<'_> {
         let mut member = leg.spec.member(audio_ssrc);
         member.compat = member.compat.or(call.spec.relay_compat());
         let listening = leg.spec.listening;
+        let assignment = match &leg.earlier {
+            Some(earlier) => earlier.assignment,
+            None => Some(Assignment::random()),
+        };
         let record = LegRecord {
+            assignment,
             spec: leg.spec,
             placements: placements.into(),
             audio_ssrc,
@@ -325,6 +331,7 @@ impl Planner<'_> {
             .set_leg(name, &leg.name, Some(Arc::new(entry)), self.ports);
         let peer = plans.remove(0);
         Ok(LegPlan {
+            assignment,
             name: leg.name,
             member,
             listening,

@@ -221,7 +221,7 @@ impl Call {
         let standings = |claimants: &[Claimant]| -> Vec<Standing> {
             let standing = |claimant: &Claimant| {
                 let leg = *self.leg_names.get(&claimant.leg)?;
-                if claimant.user.is_some() && claimant.user != self.legs[leg].user {
+                if claimant.assignment != self.legs[leg].assignment {
                     return None;
                 }
                 Some(Standing {

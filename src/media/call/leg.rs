@@ -9,13 +9,17 @@ use crate::{
         mcpt::{self, MessageType},
         server::{Compat, Member},
     },
-    media::{LegCheckpoint, LegPlan, Name, Side, context::Context, hop::Hop, status::LegStatus},
+    media::{
+        Assignment, LegCheckpoint, LegPlan, Name, Side, context::Context, hop::Hop,
+        status::LegStatus,
+    },
 };
 
 #[derive(Debug)]
 pub(crate) struct Leg {
     pub name: Name,
     pub user: Option<Arc<str>>,
+    pub assignment: Option<Assignment>,
     pub listening: bool,
     /// What a relay rewrites floor messages to. A floor control server keeps its own note of it.
     pub compat: Compat,
@@ -42,6 +46,7 @@ impl Leg {
             name: plan.name,
             compat: plan.member.compat.unwrap_or_default(),
             user: plan.member.user,
+            assignment: plan.assignment,
             listening: plan.listening,
             floor_times: FloorTimes::default(),
             domain: crate::media::bridge::NATIVE,

@@ -96,7 +96,7 @@ impl Call {
                             revoking,
                             ..
                         }| Claimant {
-            user: leg.user.clone(),
+            assignment: leg.assignment,
             leg: leg.name.clone(),
             priority,
             urgency,

@@ -21,7 +21,7 @@ use crate::{
         stored::{is_default, optional, record},
     },
     floor::server::Compat,
-    media::{Channel, Direction},
+    media::{Assignment, Channel, Direction},
 };
 
 /// The first release needs a media address. This is the discard port (RFC 863).
@@ -77,6 +77,8 @@ pub(crate) struct LegRow {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     audio_ssrc: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    assignment: Option<Assignment>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     compat: Option<Compat>,
     /// In the order of `placements`.
     #[serde(default, skip_serializing_if = "all_empty")]
@@ -97,6 +99,7 @@ impl From<LegRecord> for LegRow {
             spec: record.spec.into(),
             placements: record.placements,
             audio_ssrc: record.audio_ssrc,
+            assignment: record.assignment,
         }
     }
 }
@@ -112,6 +115,7 @@ impl From<LegRow> for LegRecord {
             spec,
             placements: row.placements,
             audio_ssrc: row.audio_ssrc,
+            assignment: row.assignment,
         }
     }
 }
