@@ -49,6 +49,10 @@ pub(super) fn boxed<A: Into<B>, B>(value: Option<Box<A>>) -> Option<Box<B>> {
     value.map(|value| Box::new((*value).into()))
 }
 
+pub(super) fn each<A: Into<B>, B>(values: Vec<A>) -> Vec<B> {
+    values.into_iter().map(Into::into).collect()
+}
+
 pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::control::{
-    spec::{Address, BearerSpec, Hex, SubchannelSpec, TmgiText},
-    stored::record,
+    spec::{Address, BearerSpec, Hex, SplitSubchannel, SubchannelSpec, TmgiText},
+    stored::{each, record},
 };
 
 record! {
@@ -14,7 +16,7 @@ record! {
         #[serde(default)]
         mscck: String,
         control: Address,
-        subchannels: Vec<SubchannelSpec>,
+        subchannels: Vec<SubchannelRecord> as each,
         #[serde(skip_serializing_if = "Option::is_none")]
         mb2u: Option<Address>,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -33,4 +35,36 @@ record! {
         c17: Option<u8>,
     }
     omit { name }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum SubchannelRecord {
+    Shared(Address),
+    Split(SplitRecord),
+}
+
+record! {
+    struct SplitRecord for SplitSubchannel {
+        media: Address,
+        floor_port: u16,
+    }
+}
+
+impl From<SubchannelSpec> for SubchannelRecord {
+    fn from(spec: SubchannelSpec) -> Self {
+        match spec {
+            SubchannelSpec::Shared(address) => Self::Shared(address),
+            SubchannelSpec::Split(split) => Self::Split(split.into()),
+        }
+    }
+}
+
+impl From<SubchannelRecord> for SubchannelSpec {
+    fn from(record: SubchannelRecord) -> Self {
+        match record {
+            SubchannelRecord::Shared(address) => Self::Shared(address),
+            SubchannelRecord::Split(split) => Self::Split(split.into()),
+        }
+    }
 }

@@ -57,5 +57,6 @@ fn a_record_keeps_every_field_and_passes_over_those_of_later_releases() {
     let spec: BearerSpec = document(json.clone());
     assert_eq!(json!(BearerRecord::from(spec.clone())), json);
     json["later"] = json!(true);
+    json["subchannels"][0]["later"] = json!(true);
     assert_eq!(BearerSpec::from(document::<BearerRecord>(json)), spec);
 }

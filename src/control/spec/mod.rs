@@ -10,7 +10,7 @@ mod value;
 
 use std::collections::BTreeMap;
 
-pub use bearer::{BearerSpec, SubchannelSpec, TmgiText};
+pub use bearer::{BearerSpec, SplitSubchannel, SubchannelSpec, TmgiText};
 pub use call::{
     CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MbmsSpec, MediaMode, MediaSpec, RoleSpec,
 };

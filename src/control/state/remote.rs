@@ -55,7 +55,17 @@ fn apply_row(state: &mut State, row: &Write) -> Result<(), Error> {
                     .set_history(record, row.decode().map_err(damaged)?);
             }
         }
-        _ => apply_bearer(state, &name, row.decode().map_err(damaged)?)?,
+        Table::Bearers => apply_bearer(state, &name, row.decode().map_err(damaged)?)?,
+        // These are not shared.
+        Table::Meta
+        | Table::Calls
+        | Table::Legs
+        | Table::CallCheckpoints
+        | Table::LegCheckpoints
+        | Table::Indexes
+        | Table::ReplayMarks
+        | Table::Declared
+        | Table::Provisioning => {}
     }
     Ok(())
 }
