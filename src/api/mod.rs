@@ -20,7 +20,8 @@ pub(crate) use settings::{ApiSettings, Token};
 use tokio::sync::{Semaphore, watch};
 
 use crate::{
-    cluster::store::Cluster, control::Gateway, key_distribution::KeyTransport, telemetry::Metrics,
+    cluster::store::Cluster, control::Gateway, key_distribution::KeyDistribution,
+    telemetry::Metrics,
 };
 
 const MAX_EVENT_SUBSCRIBERS: usize = 64;
@@ -30,7 +31,7 @@ const MAX_EVENT_SUBSCRIBERS: usize = 64;
 pub(crate) struct Api {
     gateway: Gateway,
     metrics: Arc<Metrics>,
-    transport: Option<Arc<KeyTransport>>,
+    distribution: Option<Arc<KeyDistribution>>,
     peers: Option<Arc<Peers>>,
     /// Replaced by a reload.
     access: watch::Receiver<Arc<AccessPolicy>>,
@@ -42,14 +43,14 @@ impl Api {
     pub(crate) fn new(
         gateway: Gateway,
         metrics: Arc<Metrics>,
-        transport: Option<Arc<KeyTransport>>,
+        distribution: Option<Arc<KeyDistribution>>,
         peers: Option<Peers>,
         access: watch::Receiver<Arc<AccessPolicy>>,
     ) -> Self {
         Self {
             gateway,
             metrics,
-            transport,
+            distribution,
             peers: peers.map(Arc::new),
             access,
             subscribers: Arc::new(Semaphore::new(MAX_EVENT_SUBSCRIBERS)),

@@ -23,7 +23,7 @@ use crate::{
         settings::{Limits, Network, StateSettings},
         spec::{BearerSpec, CallSpec, Declared, KeySpec},
     },
-    key_distribution::{KeyTransport, MikeySettings},
+    key_distribution::{KeyDistribution, MikeySettings},
     net,
     telemetry::{LogSettings, MetricsSettings},
 };
@@ -67,7 +67,7 @@ impl Config {
         AccessPolicy::new(&self.api).map_err(|error| error.under(["api"]))?;
         self.mikey
             .clone()
-            .map(|mikey| KeyTransport::new(mikey, Default::default()))
+            .map(|mikey| KeyDistribution::new(mikey, Default::default()))
             .transpose()
             .map_err(|error| error.under(["mikey"]))?;
         if let Some(cluster) = &self.cluster {

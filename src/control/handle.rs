@@ -128,7 +128,7 @@ impl Gateway {
             .about(call, leg.cloned())
             .by(actor);
         self.run_on_worker(call, move |pipeline, now, out| {
-            Ok(pipeline.order(&name, &command, now, out)?)
+            Ok(pipeline.execute(&name, &command, now, out)?)
         })
         .await?;
         // The audit file may be on a slow disk.

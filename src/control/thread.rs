@@ -57,7 +57,7 @@ impl Control {
                 Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
                 other => other.ok(),
             };
-            let (mut replies, mut reads, mut stop) = (Vec::new(), Vec::new(), false);
+            let (mut replies, mut between_batches, mut stop) = (Vec::new(), Vec::new(), false);
             for job in first
                 .into_iter()
                 .chain(jobs.try_iter())
@@ -66,7 +66,7 @@ impl Control {
                 self.state.set_time(net::now());
                 match job {
                     Job::Change(change) => replies.push(change(&mut self.state)),
-                    Job::BetweenBatches(read) => reads.push(read),
+                    Job::BetweenBatches(job) => between_batches.push(job),
                     Job::ReserveIndexes => self.state.review_indexes(),
                     Job::Wake => {}
                     Job::Stop => stop = true,
@@ -75,7 +75,7 @@ impl Control {
             self.changes += replies.len() as u64;
             let outcome = self.conclude(&mut *store);
             replies.into_iter().for_each(|reply| reply(outcome.clone()));
-            reads.into_iter().for_each(|read| read(&mut self));
+            between_batches.into_iter().for_each(|job| job(&mut self));
             if stop {
                 return self.stop(store);
             }
@@ -96,7 +96,7 @@ impl Control {
     /// Makes the state's changes durable, or takes them back.
     pub fn commit_to(&mut self, store: &mut Store) -> Result<(), store::Error> {
         let (writes, now) = (self.state.take_writes(), net::now());
-        // Only the maintenance tries a failing store with nothing to write, so that no request fails for it.
+        // Only maintenance tries a failing store with nothing to write, so that no request fails for it.
         let is_due = std::mem::take(&mut self.probes_store)
             || (!self.store_is_failing && now.instant >= self.committed_at + HEARTBEAT);
         if writes.is_empty() && !is_due {
@@ -153,7 +153,7 @@ impl Control {
         let packets = |stats: &Arc<Stats>| -> u64 {
             PacketKind::ALL
                 .iter()
-                .map(|&stream| stats.received(stream).get() + stats.sent(stream).get())
+                .map(|&kind| stats.received(kind).get() + stats.sent(kind).get())
                 .sum()
         };
         let activity = self.stats.iter().map(packets).sum::<u64>() + self.changes;

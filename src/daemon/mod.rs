@@ -10,7 +10,7 @@ use crate::{
     api::{self, AccessPolicy, Api, Peers},
     config::Config,
     control::{Error, Gateway, Launch, StartError},
-    key_distribution::KeyTransport,
+    key_distribution::KeyDistribution,
     telemetry::Metrics,
 };
 
@@ -66,9 +66,9 @@ impl Daemon {
                 .or_generated_token(&config.gateway.state.dir)
                 .map_err(in_api)?,
         ));
-        let transport = match config.mikey.clone() {
+        let distribution = match config.mikey.clone() {
             Some(settings) => Some(
-                KeyTransport::start(settings, &gateway, metrics.recorder())
+                KeyDistribution::start(settings, &gateway, metrics.recorder())
                     .await
                     .map_err(|error| DaemonError::Config(error.under(["mikey"])))?,
             ),
@@ -77,7 +77,7 @@ impl Daemon {
         let api = Api::new(
             gateway.clone(),
             metrics.clone(),
-            transport,
+            distribution,
             cluster
                 .clone()
                 .zip(peer_tls)
@@ -199,7 +199,7 @@ async fn listen(
     })
 }
 
-/// The control side's runtime. Packets have threads of their own, so it needs few.
+/// The control plane's runtime. Packets have threads of their own, so it needs few.
 pub fn runtime() -> io::Result<tokio::runtime::Runtime> {
     let threads =
         std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));

@@ -36,7 +36,7 @@ use crate::{
 /// Requests that wait for the Home KMS's word on a redirect. They hold no place in the queue.
 const AWAITING_KMS: usize = 32;
 
-pub(crate) struct KeyTransport {
+pub(crate) struct KeyDistribution {
     settings: MikeySettings,
     provisioning: Mutex<Provisioning>,
     /// A copy for readers, who must not wait while new keys are validated.
@@ -50,7 +50,7 @@ pub(crate) struct KeyTransport {
     waker: Option<mpsc::SyncSender<()>>,
 }
 
-impl KeyTransport {
+impl KeyDistribution {
     /// Reads the files that `settings` name. Fetches nothing.
     pub(crate) fn new(settings: MikeySettings, saved: Saved) -> Result<Self, Error> {
         settings.validate()?;
@@ -129,13 +129,13 @@ impl KeyTransport {
             .read(|state| Ok(state.provisioning().clone()))
             .await?;
         let (waker, rung) = mpsc::sync_channel(1);
-        let transport = Arc::new(Self {
+        let distribution = Arc::new(Self {
             waker: Some(waker),
             metrics: Metrics::new(recorder),
             ..Self::new(settings, saved)?
         });
-        provisioner::spawn(&transport, gateway.clone(), rung)?;
-        Ok(transport)
+        provisioner::spawn(&distribution, gateway.clone(), rung)?;
+        Ok(distribution)
     }
 
     pub(crate) fn status(&self) -> Vec<KmsStatus> {
@@ -183,8 +183,8 @@ impl KeyTransport {
         place: &Place<'_>,
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let transport = self.clone();
-        place.run(move || work(&transport)).await
+        let distribution = self.clone();
+        place.run(move || work(&distribution)).await
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{KeyTransport, now};
+use super::{KeyDistribution, now};
 use crate::{
     control::Event,
     control::{Error, ErrorKind, Gateway, State},
@@ -19,19 +19,19 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 const STORE_RETRY: Duration = Duration::from_secs(5);
 
 pub(super) fn spawn(
-    transport: &Arc<KeyTransport>,
+    distribution: &Arc<KeyDistribution>,
     gateway: Gateway,
     rung: mpsc::Receiver<()>,
 ) -> Result<(), Error> {
-    let (clients, runtime, transport) = (
-        transport.settings.clients()?,
+    let (clients, runtime, distribution) = (
+        distribution.settings.clients()?,
         tokio::runtime::Handle::current(),
-        Arc::downgrade(transport),
+        Arc::downgrade(distribution),
     );
     let (mut stored, mut failing) = (None, BTreeSet::new());
     // Returns how long to sleep, or `None` at the end.
     let mut step = move || {
-        let saved = transport.upgrade()?.provisioning().save();
+        let saved = distribution.upgrade()?.provisioning().save();
         // A KMS forgets the old TrK once we use the new one, so that must be on disk first.
         if stored.as_ref() != Some(&saved) {
             let (gateway, copy, (done, outcome)) =
@@ -51,7 +51,7 @@ pub(super) fn spawn(
             }
             stored = Some(saved);
         }
-        let next = transport.upgrade()?.provisioning().next(now());
+        let next = distribution.upgrade()?.provisioning().next(now());
         let fetch = match next {
             Next::Fetch(fetch) => fetch,
             Next::Wait(until) => {
@@ -66,11 +66,11 @@ pub(super) fn spawn(
                 .get(&fetch.session.kms_uri)?
                 .send(&fetch.session, &fetch.request, now());
         let (kms, request) = (&fetch.session.kms_uri, fetch.request.name());
-        let transport = transport.upgrade()?;
-        let outcome = transport.update(|state| state.complete(&fetch, response, now()));
+        let distribution = distribution.upgrade()?;
+        let outcome = distribution.update(|state| state.complete(&fetch, response, now()));
         let error = outcome.err().map(|error| error.to_string());
         let is_news = if let Some(error) = &error {
-            transport.metrics.kms_failed.increment(1);
+            distribution.metrics.kms_failed.increment(1);
             tracing::warn!(
                 kms,
                 request,
@@ -79,7 +79,7 @@ pub(super) fn spawn(
             );
             failing.insert((kms.clone(), request))
         } else {
-            transport.metrics.kms_answered.increment(1);
+            distribution.metrics.kms_answered.increment(1);
             tracing::info!(kms, request, "the KMS has answered");
             failing.remove(&(kms.clone(), request))
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::{KeyTransport, not_provisioned, now};
+use super::{KeyDistribution, not_provisioned, now};
 use crate::{
     control::Event,
     control::{
@@ -37,7 +37,7 @@ pub(crate) enum Receipt {
     Redirected(String),
 }
 
-impl KeyTransport {
+impl KeyDistribution {
     pub(crate) async fn receive(
         self: &Arc<Self>,
         gateway: &Gateway,
@@ -82,8 +82,8 @@ impl KeyTransport {
         } = request;
         check_name(&name).map_err(|error| error.under(["name"]))?;
         let opened = match self
-            .compute(&self.queue.enter(1)?, move |transport| {
-                transport.open(&message, from.as_deref())
+            .compute(&self.queue.enter(1)?, move |distribution| {
+                distribution.open(&message, from.as_deref())
             })
             .await?
         {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{KeyTransport, not_provisioned, now};
+use super::{KeyDistribution, not_provisioned, now};
 use crate::{
     control::Event,
     control::{
@@ -90,7 +90,7 @@ struct Parcel {
     parameters: KeyParameters,
 }
 
-impl KeyTransport {
+impl KeyDistribution {
     pub(crate) async fn send(
         self: &Arc<Self>,
         gateway: &Gateway,
@@ -132,7 +132,7 @@ impl KeyTransport {
         let mut messages = Vec::new();
         for recipients in turns {
             let (parcel, recipients) = (parcel.clone(), recipients.to_vec());
-            let wrap = move |transport: &Self| transport.wrap(&parcel, recipients);
+            let wrap = move |distribution: &Self| distribution.wrap(&parcel, recipients);
             messages.extend(self.compute(&place, wrap).await?);
         }
         let noted = gateway.change(actor, move |state| {
@@ -154,7 +154,7 @@ impl KeyTransport {
     }
 
     pub(crate) async fn inspect(self: &Arc<Self>, request: Inspect) -> Result<Verdict, Error> {
-        let judge = move |transport: &Self| transport.judge(&request);
+        let judge = move |distribution: &Self| distribution.judge(&request);
         self.compute(&self.queue.enter(1)?, judge).await
     }
 
@@ -204,15 +204,15 @@ impl KeyTransport {
             });
         };
         let xml = xml.clone();
-        let read = move |transport: &Self| transport.read_redirect(&xml).map(Arc::new);
+        let read = move |distribution: &Self| distribution.read_redirect(&xml).map(Arc::new);
         let received = self.compute(&self.queue.enter(1)?, read).await?;
         let mut permit = None;
         for _ in 0..PENDING_POLLS {
             let (received, from, to) = (received.clone(), from.to_owned(), request.to[0].clone());
-            let follow = move |transport: &Self| {
-                let decision =
-                    transport.update(|state| state.follow_redirect(&received, &from, &to, now()));
-                transport
+            let follow = move |distribution: &Self| {
+                let decision = distribution
+                    .update(|state| state.follow_redirect(&received, &from, &to, now()));
+                distribution
                     .waker
                     .iter()
                     .for_each(|waker| _ = waker.try_send(()));

@@ -1,4 +1,4 @@
-//! A key in use: the control side changes its validity while packet workers read it.
+//! A key in use: the control plane changes its validity while packet workers read it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{floor::server::Urgency, keys::KeySerial};
 
-/// A call's news since the last report.
+/// What has changed in a call since the last report.
 #[derive(Debug)]
 pub struct CallReport {
     pub name: Name,

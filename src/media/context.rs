@@ -78,7 +78,7 @@ impl Limits {
     }
 }
 
-/// A whole worker may waste as much as this many hops.
+/// A whole worker has the failure budget of this many hops.
 const FAILURE_BUDGETS_PER_WORKER: u32 = 20;
 
 /// Lent to a call for the length of one input.
@@ -86,7 +86,7 @@ pub(crate) struct Context<'a> {
     pub now: Now,
     /// The same, for keeping.
     pub moment: Moment,
-    /// When the packet at hand arrived. `None` for a timer or an order.
+    /// When the packet at hand arrived. `None` for a timer or a floor command.
     pub arrived: Option<Duration>,
     pub call: &'a Name,
     pub limits: &'a Limits,

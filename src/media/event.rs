@@ -1,4 +1,4 @@
-//! What a worker tells the control side. Making an event allocates nothing.
+//! What a worker tells the control plane. Making an event allocates nothing.
 
 use std::{net::SocketAddr, time::Duration};
 

@@ -220,16 +220,16 @@ impl Pipeline {
         reports
     }
 
-    pub fn order(
+    pub fn execute(
         &mut self,
         name: &str,
-        order: &FloorCommand,
+        command: &FloorCommand,
         now: Now,
         out: &mut dyn Output,
     ) -> Result<(), CommandError> {
         let place = *self.names.get(name).ok_or(CommandError::NoCall)?;
         self.with_call(place, now, None, out, |call, _, context| {
-            call.execute(order, context)
+            call.execute(command, context)
         })
     }
 
@@ -252,7 +252,7 @@ impl Pipeline {
             .ok_or(CommandError::NoFloorControl)
     }
 
-    /// The news of some calls from `cursor` on, and where to go on from. Start with 0.
+    /// The reports of some calls from `cursor` on, and where to go on from. Start with 0.
     pub fn take_reports(&mut self, cursor: usize) -> (Vec<CallReport>, Option<usize>) {
         if cursor == 0 && !self.calls.is_empty() {
             self.spare_streams.refill();

@@ -1,4 +1,4 @@
-//! What the control side tells a worker about a call, with every name resolved and every
+//! What the control plane tells a worker about a call, with every name resolved and every
 //! hop-by-hop key derived.
 
 use std::{
@@ -34,7 +34,7 @@ pub struct Port(pub u16);
 /// Tells apart the users that a leg's name has had, without naming them. A leg that the first
 /// release stored has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Assignment(NonZeroU32);
+pub struct Assignment(NonZeroU32);
 
 impl Assignment {
     pub(crate) fn random() -> Self {

@@ -1,4 +1,4 @@
-//! A worker's loop: floor control first, then media, timers and the control side's commands.
+//! A worker's loop: floor control first, then media, timers and the control plane's commands.
 
 use std::{
     io,

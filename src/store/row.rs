@@ -47,7 +47,7 @@ impl Table {
             Self::Calls | Self::Legs => Scope::Call,
             Self::CallCheckpoints | Self::LegCheckpoints => Scope::Checkpoint,
             Self::ReplayMarks => Scope::Marks,
-            // Indexes are not written as rows there, but taken by `Member::reserve`.
+            // Indexes are not written as rows there, but taken by `ClusterWriter::reserve`.
             Self::Meta | Self::Indexes | Self::Declared | Self::Provisioning => Scope::Node,
         }
     }

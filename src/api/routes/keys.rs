@@ -69,7 +69,7 @@ pub(super) async fn put(
         .await?)
 }
 
-/// Changes a key's terms by a JSON merge patch. The key keeps its material and its origin.
+/// Changes a key's policy by a JSON merge patch. The key keeps its material and its origin.
 #[utoipa::path(
     patch, path = "/v1/keys/{name}", params(("name" = String, Path)), request_body = KeyPatch,
     responses((status = 200, description = "The key", body = KeyView)),

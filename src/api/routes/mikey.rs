@@ -12,7 +12,7 @@ use crate::{
         problem::Problem,
     },
     control::{Error, ErrorKind, Put, spec::KeyView},
-    key_distribution::{Dispatch, Inspect, KeyTransport, Receipt, Receive, Sent, Verdict},
+    key_distribution::{Dispatch, Inspect, KeyDistribution, Receipt, Receive, Sent, Verdict},
     kms::KmsStatus,
 };
 
@@ -28,7 +28,7 @@ pub(super) async fn receive(
     Actor(actor): Actor,
     Body(request): Body<Receive>,
 ) -> Reply<Put<KeyView>> {
-    match transport(&api)?
+    match distribution(&api)?
         .receive(&api.gateway, actor, request)
         .await?
     {
@@ -50,7 +50,9 @@ pub(super) async fn send(
     Body(request): Body<Dispatch>,
 ) -> Reply<Json<Sent>> {
     Ok(Json(
-        transport(&api)?.send(&api.gateway, actor, request).await?,
+        distribution(&api)?
+            .send(&api.gateway, actor, request)
+            .await?,
     ))
 }
 
@@ -60,17 +62,17 @@ pub(super) async fn redirect(
     State(api): State<Api>,
     Body(request): Body<Inspect>,
 ) -> Reply<Json<Verdict>> {
-    Ok(Json(transport(&api)?.inspect(request).await?))
+    Ok(Json(distribution(&api)?.inspect(request).await?))
 }
 
 /// Shows what each KMS has provided, and what has failed.
 #[utoipa::path(get, path = "/v1/mikey/status", responses((status = 200, description = "By KMS", body = Vec<KmsStatus>)))]
 pub(super) async fn status(State(api): State<Api>) -> Reply<Json<Vec<KmsStatus>>> {
-    Ok(Json(transport(&api)?.status()))
+    Ok(Json(distribution(&api)?.status()))
 }
 
-fn transport(api: &Api) -> Result<&Arc<KeyTransport>, Error> {
-    api.transport.as_ref().ok_or_else(|| {
+fn distribution(api: &Api) -> Result<&Arc<KeyDistribution>, Error> {
+    api.distribution.as_ref().ok_or_else(|| {
         Error::new(
             ErrorKind::Conflict,
             "the configuration has no [mikey] table",

@@ -18,7 +18,7 @@ use crate::{
         extract::{Actor, Body},
     },
     control::{Error, ErrorKind},
-    key_distribution::KeyTransport,
+    key_distribution::KeyDistribution,
 };
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -52,11 +52,11 @@ pub(super) async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
 /// Prometheus metrics.
 #[utoipa::path(get, path = "/metrics", security(()), responses((status = 200, description = "The text format", content_type = "text/plain")))]
 pub(super) async fn metrics(State(api): State<Api>) -> impl IntoResponse {
-    let transport = api.transport.as_deref();
-    if let Some(transport) = transport {
-        transport.update_metrics();
+    let distribution = api.distribution.as_deref();
+    if let Some(distribution) = distribution {
+        distribution.update_metrics();
     }
-    let provisioned = transport.map(KeyTransport::is_provisioned);
+    let provisioned = distribution.map(KeyDistribution::is_provisioned);
     let text = api
         .metrics
         .render(&api.gateway, api.cluster(), provisioned)

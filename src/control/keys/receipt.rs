@@ -43,7 +43,7 @@ pub(crate) fn check(
         let held_key = entry.current.key();
         let is_same_key = held_key.tgk == key.tgk;
         let revives = is_same_key && held.revoked && !policy.revoked;
-        // A PATCH may have changed the terms since, and must not be undone.
+        // A PATCH may have changed the policy since, and must not be undone.
         let is_repeat = replays == Replays::Refuse
             && is_same_key
             && held.received == policy.received

@@ -42,7 +42,7 @@ pub(super) fn bridge_plan(
         None => group_protection(contexts, &seen),
     };
     let plan = BridgePlan {
-        home: group_protection(contexts, call),
+        native: group_protection(contexts, call),
         own,
         group: leg
             .media_key

@@ -67,16 +67,16 @@ impl CryptoContexts<'_> {
         let csb = secret.csb_id(user).unwrap_or(secret.id.into());
         let inbound = secret.cs_id(service, far_end_initiates);
         let outbound = secret.cs_id(service, !far_end_initiates);
-        let sealer = self.srtcp_sender(version, service, outbound, csb, form);
+        let sender = self.srtcp_sender(version, service, outbound, csb, form);
         if ssrcs.usage == SsrcUse::Shared {
             self.ledger.note_dictated_ssrc(version.fingerprint);
         }
-        let opener = SrtcpReceiver {
+        let receiver = SrtcpReceiver {
             form,
             cs: inbound,
             csb,
             session: if inbound == outbound {
-                sealer.session.clone()
+                sender.session.clone()
             } else {
                 version.rtcp_session(service, inbound, csb)
             },
@@ -84,8 +84,8 @@ impl CryptoContexts<'_> {
                 .asking_for(ssrcs.receive),
         };
         SrtcpKey {
-            sealer,
-            opener,
+            sender,
+            receiver,
             phase: key.phase,
         }
     }

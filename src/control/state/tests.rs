@@ -60,7 +60,7 @@ fn after_a_crash_the_floor_goes_back_only_to_the_user_who_had_it() {
         put(&mut rig, "sip:a@example.org", Vec::new());
         let grant = FloorCommand::Grant("a".into());
         rig.pipeline
-            .order("fire", &grant, rig.now, &mut rig.out)
+            .execute("fire", &grant, rig.now, &mut rig.out)
             .unwrap();
         let reports = rig.pipeline.take_all_reports();
         put(&mut rig, user, reports);

@@ -5,7 +5,6 @@ use utoipa::ToSchema;
 
 /// How much of everything there is.
 #[derive(Clone, Debug, Default, Serialize, ToSchema)]
-#[schema(as = Census)]
 pub struct ResourceCounts {
     pub keys: usize,
     pub bearers: usize,

@@ -41,7 +41,7 @@ type GroupKey = (Arc<LiveKey>, Arc<SendIndex>);
 /// How a leg's voice differs from its call's.
 #[derive(Debug)]
 pub struct BridgePlan {
-    pub home: Protection,
+    pub native: Protection,
     pub own: Protection,
     /// Verifies what a bridged group sends, and names its crypto domain.
     pub group: Option<(Name, MediaPlan)>,
@@ -115,7 +115,7 @@ pub(super) struct Bridge {
 impl Bridge {
     /// Returns the leg's crypto domain. `earlier` is the one that it has had.
     pub(super) fn admit(&mut self, plan: BridgePlan, service: Service, earlier: usize) -> usize {
-        self.set_domain(Some(NATIVE), None, None, plan.home);
+        self.set_domain(Some(NATIVE), None, None, plan.native);
         let (name, media) = plan.group.unzip();
         let is_same = |&(position, domain): &(usize, &CryptoDomain)| {
             position != NATIVE && domain.name == name && (name.is_some() || position == earlier)

@@ -33,7 +33,7 @@ struct Reporter {
 pub(super) struct Reports {
     reporters: Vec<Reporter>,
     /// Under an SSRC that the key has never had, so that it may count from the start.
-    sealer: Option<Cipher>,
+    sender: Option<Cipher>,
     answered: Option<Instant>,
 }
 
@@ -49,7 +49,7 @@ impl Reports {
             return Err(DropReason::WrongSource);
         }
         let ssrc = rtcp::sender(datagram.bytes).ok_or(DropReason::Malformed)?;
-        if ssrc == self.sealer.as_ref().map_or(hop.ssrc, |sealer| sealer.ssrc) {
+        if ssrc == self.sender.as_ref().map_or(hop.ssrc, |sender| sender.ssrc) {
             return Err(DropReason::Reflected);
         }
         if let Protection::Sdes { receive, .. } = protection {
@@ -129,12 +129,12 @@ impl Reports {
             hop.transmit_control(&empty_compound(hop.ssrc), channel, context);
             return Ok(());
         };
-        let sealer = match &mut self.sealer {
-            Some(sealer) => sealer,
+        let sender = match &mut self.sender {
+            Some(sender) => sender,
             none => none.insert(Cipher::new(send, unused_ssrc(index, &[], context)?)?),
         };
         hop.transmit_control(
-            &sealer.protect_rtcp(&empty_compound(sealer.ssrc))?,
+            &sender.protect_rtcp(&empty_compound(sender.ssrc))?,
             channel,
             context,
         );

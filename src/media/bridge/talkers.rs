@@ -78,7 +78,7 @@ impl Bridge {
         let egress = &mut self.domains.get_mut(domain)?.egress;
         let app = App::parse(packet).filter(|_| egress.protection.is_group())?;
         Message::decode(app).ok().filter(names_talkers)?;
-        let mut retold = Encoded::try_from(packet).ok()?;
+        let mut rewritten = Encoded::try_from(packet).ok()?;
         for raw in raw_fields(app).flatten() {
             let (skip, talkers) = match Field::parse(raw) {
                 Some(Field::Ssrc(_)) => (0, 0..1),
@@ -88,7 +88,7 @@ impl Bridge {
             // In place, so that the rest of a server's message passes as it came.
             let start = raw.value.as_ptr().addr() - packet.as_ptr().addr() + skip;
             let named = talkers.map_while(|position| self.talkers.named.get(position));
-            for (word, (from, user)) in retold[start..].as_chunks_mut().0.iter_mut().zip(named) {
+            for (word, (from, user)) in rewritten[start..].as_chunks_mut().0.iter_mut().zip(named) {
                 // Where no stream can be had, no voice will follow either, and that is counted.
                 if *from != domain
                     && let Ok(ssrc) = egress.reserve(user, Ssrc(u32::from_be_bytes(*word)), context)
@@ -97,7 +97,7 @@ impl Bridge {
                 }
             }
         }
-        Some(retold)
+        Some(rewritten)
     }
 }
 

@@ -21,7 +21,7 @@ const MEMBERS_PER_COST: usize = 250;
 /// However many servers hear of each, a leg may cause this many floor changes a second.
 const LEAST_CHANGES_PER_S: u32 = 4;
 
-/// An order from a dispatcher.
+/// What a dispatcher tells the floor control server to do.
 #[derive(Clone, Debug)]
 pub enum FloorCommand {
     Grant(Name),
@@ -171,8 +171,8 @@ impl Call {
         let (now, moment) = (context.now.instant, context.moment);
         let cost = (1 + self.legs.len() / MEMBERS_PER_COST) as u32;
         let rate = Rate::per_second(context.limits.floor_messages_per_s);
-        let within_rate = |session: &mut Self| {
-            session.legs[from]
+        let within_rate = |call: &mut Self| {
+            call.legs[from]
                 .peer
                 .control_allowance
                 .take(rate, cost, moment)
@@ -245,10 +245,10 @@ impl Call {
 
     pub(crate) fn execute(
         &mut self,
-        order: &FloorCommand,
+        command: &FloorCommand,
         context: &mut Context,
     ) -> Result<(), CommandError> {
-        let leg = match order {
+        let leg = match command {
             FloorCommand::Grant(leg) | FloorCommand::Revoke(leg) | FloorCommand::Upgrade(leg) => {
                 leg
             }
@@ -272,11 +272,11 @@ impl Call {
         }
         let id = member(index);
         let now = context.now.instant;
-        let obeyed = self.with_floor(context, |server, fanout| match order {
+        let outcome = self.with_floor(context, |server, fanout| match command {
             FloorCommand::Grant(_) => server.grant(id, now, fanout),
             FloorCommand::Revoke(_) => server.revoke(id, now, fanout),
             _ => server.upgrade(id, now, fanout),
         });
-        Ok(obeyed.ok_or(CommandError::NoFloorControl)??)
+        Ok(outcome.ok_or(CommandError::NoFloorControl)??)
     }
 }

@@ -40,21 +40,21 @@ impl Sink for Fanout<'_, '_> {
             return;
         };
         if let Some(bridge) = &mut self.bridge
-            && let Some(retold) = bridge.rewrite_ssrcs(leg.domain, message, self.context)
+            && let Some(rewritten) = bridge.rewrite_ssrcs(leg.domain, message, self.context)
         {
-            return leg.peer.originate(&retold, self.context);
+            return leg.peer.originate(&rewritten, self.context);
         }
         leg.peer.originate(message, self.context);
     }
 
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>) {
-        let retold = self
+        let rewritten = self
             .broadcast
             .is_some()
             .then(|| self.rewrite_ssrcs(NATIVE, message))
             .flatten();
         let on_bearer = self.broadcast.as_mut().is_some_and(|broadcast| {
-            let message = retold.as_deref().unwrap_or(message);
+            let message = rewritten.as_deref().unwrap_or(message);
             let decoded = App::parse(message).and_then(|app| Message::decode(app).ok());
             decoded.is_some_and(|decoded| broadcast.carry_floor(&decoded, message, self.context))
         });

@@ -115,7 +115,7 @@ impl Call {
         let leg = &mut self.legs[leg];
         let mut unicast = PacketBuffer::new();
         for packet in compound.control_messages() {
-            let mut retold = None;
+            let mut rewritten = None;
             let floor = App::parse(packet).filter(|app| app.name == AppName::FLOOR);
             if let Some(message) = floor.and_then(|app| Message::decode(app).ok()) {
                 if let (MessageType::Taken, Some(verifier), Some(user)) =
@@ -125,7 +125,7 @@ impl Call {
                 }
                 if let Some(bridge) = &mut self.bridge {
                     bridge.learn_talkers(&message);
-                    retold = bridge.rewrite_ssrcs(leg.domain, packet, context);
+                    rewritten = bridge.rewrite_ssrcs(leg.domain, packet, context);
                 }
                 let on_bearer = self
                     .broadcast
@@ -139,16 +139,16 @@ impl Call {
                     continue;
                 }
                 if leg.compat == Compat::Release13 {
-                    let told = App::parse(retold.as_deref().unwrap_or(packet));
-                    let told = told.and_then(|app| Message::decode(app).ok());
-                    let Some(readable) = told.and_then(|it| it.for_release13()) else {
+                    let current = App::parse(rewritten.as_deref().unwrap_or(packet));
+                    let current = current.and_then(|app| Message::decode(app).ok());
+                    let Some(readable) = current.and_then(|it| it.for_release13()) else {
                         continue;
                     };
-                    retold = Some(readable);
+                    rewritten = Some(readable);
                 }
             }
             unicast
-                .try_extend_from_slice(retold.as_deref().unwrap_or(packet))
+                .try_extend_from_slice(rewritten.as_deref().unwrap_or(packet))
                 .map_err(|_| DropReason::TooLarge)?;
         }
         match Compound::parse(&unicast) {

@@ -1,4 +1,4 @@
-//! What a call tells the control side about itself.
+//! What a call tells the control plane about itself.
 
 use super::{Call, leg::Leg};
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Call {
-    /// `None` if there is no news.
+    /// `None` if nothing has changed.
     pub(crate) fn take_report(&mut self, name: &Name) -> Option<CallReport> {
         if !std::mem::take(&mut self.may_have_changed) {
             return None;

@@ -411,7 +411,7 @@ impl Hop {
     ) -> Result<bool, DropReason> {
         let admission = Admission {
             unencrypted: self.settings.allow_unencrypted,
-            doubtful: self.addresses.is_far_end(datagram.source)
+            maybe_forgotten: self.addresses.is_far_end(datagram.source)
                 || self.addresses.current(Channel::Floor).is_none(),
         };
         let failure_budget = &mut self.failure_budget;

@@ -52,8 +52,8 @@ pub struct SrtcpReceiver {
 
 #[derive(Debug)]
 pub struct SrtcpKey {
-    pub sealer: SrtcpSender,
-    pub opener: SrtcpReceiver,
+    pub sender: SrtcpSender,
+    pub receiver: SrtcpReceiver,
     pub phase: KeyPhase,
 }
 
@@ -68,7 +68,7 @@ pub enum KeyPhase {
 
 impl SrtcpKey {
     fn serial(&self) -> KeySerial {
-        self.sealer.live.serial
+        self.sender.live.serial
     }
 }
 
@@ -77,7 +77,7 @@ impl SrtcpKey {
 pub(crate) struct Admission {
     pub unencrypted: bool,
     /// Packets of a stream that may have been forgotten.
-    pub doubtful: bool,
+    pub maybe_forgotten: bool,
 }
 
 pub(crate) struct Opened {
@@ -107,10 +107,10 @@ impl SrtcpKeys {
     pub(crate) fn replan(&mut self, mut keys: Vec<SrtcpKey>) {
         for key in &mut keys {
             let same = |old: &&mut SrtcpKey| {
-                old.serial() == key.serial() && old.opener.cs == key.opener.cs
+                old.serial() == key.serial() && old.receiver.cs == key.receiver.cs
             };
             if let Some(old) = self.keys.iter_mut().find(same) {
-                key.opener.streams.inherit(&mut old.opener.streams);
+                key.receiver.streams.inherit(&mut old.receiver.streams);
             }
         }
         *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
@@ -123,7 +123,7 @@ impl SrtcpKeys {
     /// Whether the hop is clear, or has a key that it may use now.
     pub(crate) fn are_usable(&self, now: UnixMillis) -> bool {
         let is_usable =
-            |key: &SrtcpKey| key.phase != KeyPhase::Retired && key.sealer.live.is_active(now);
+            |key: &SrtcpKey| key.phase != KeyPhase::Retired && key.sender.live.is_active(now);
         self.is_clear() || self.keys.iter().any(is_usable)
     }
 
@@ -131,18 +131,18 @@ impl SrtcpKeys {
     pub(crate) fn next_change(&self, now: UnixMillis) -> Option<UnixMillis> {
         let changes = self.keys.iter();
         changes
-            .filter_map(|key| key.sealer.live.next_change(now))
+            .filter_map(|key| key.sender.live.next_change(now))
             .min()
     }
 
     /// Whether the named key has had more streams than can be remembered.
     pub(crate) fn have_forgotten(&self) -> bool {
         let named = self.keys.first();
-        named.is_some_and(|key| key.opener.streams.has_forgotten())
+        named.is_some_and(|key| key.receiver.streams.has_forgotten())
     }
 
     pub(crate) fn mki_in(&self, packet: &[u8]) -> Option<Mki> {
-        Mki::split_last(packet, self.keys.first()?.opener.form).map(|(_, mki)| mki)
+        Mki::split_last(packet, self.keys.first()?.receiver.form).map(|(_, mki)| mki)
     }
 
     pub(crate) fn retired(&self) -> impl Iterator<Item = KeySerial> {
@@ -162,10 +162,10 @@ impl SrtcpKeys {
         let key = self
             .sending_key(context.now.unix_millis())
             .ok_or(DropReason::KeyInactive)?;
-        if !key.opener.streams.may_send_from(key.sealer.index.next()) {
+        if !key.receiver.streams.may_send_from(key.sender.index.next()) {
             return Err(DropReason::SsrcConflict);
         }
-        key.sealer.seal(buffer, context)
+        key.sender.seal(buffer, context)
     }
 
     /// The active key with the latest activation. Until a new key is active, the former one.
@@ -176,11 +176,11 @@ impl SrtcpKeys {
         let usable = || {
             self.keys
                 .iter()
-                .filter(|key| key.sealer.live.is_active(now) && key.phase != KeyPhase::Retired)
+                .filter(|key| key.sender.live.is_active(now) && key.phase != KeyPhase::Retired)
         };
         let present = usable()
             .filter(|key| key.phase == KeyPhase::Current)
-            .min_by_key(|key| Reverse(key.sealer.live.activates_at()));
+            .min_by_key(|key| Reverse(key.sender.live.activates_at()));
         present.or_else(|| usable().next())
     }
 
@@ -231,30 +231,30 @@ fn open_with(
     failure_budget: &mut Bucket,
     context: &mut Context,
 ) -> Result<bool, DropReason> {
-    let (live, opener) = (&key.sealer.live, &mut key.opener);
-    if Mki::split_last(packet, opener.form).is_none_or(|(_, mki)| mki.key != live.key.id)
+    let (live, receiver) = (&key.sender.live, &mut key.receiver);
+    if Mki::split_last(packet, receiver.form).is_none_or(|(_, mki)| mki.key != live.key.id)
         || live.is_withdrawn()
     {
         return Err(DropReason::UnknownKey);
     }
-    let sealed = rtcp::Sealed::parse(packet, opener.form)?;
+    let sealed = rtcp::Sealed::parse(packet, receiver.form)?;
     if !live.is_active(context.now.unix_millis()) {
         return Err(DropReason::KeyInactive);
     }
     if !sealed.encrypted && !admission.unencrypted {
         return Err(DropReason::Unencrypted);
     }
-    opener.streams.check(sealed.ssrc, sealed.index)?;
+    receiver.streams.check(sealed.ssrc, sealed.index)?;
 
     plain.clear();
     plain
         .try_extend_from_slice(packet)
         .map_err(|_| DropReason::TooLarge)?;
-    let rtcp = match sealed.mki.talker.filter(|&talker| talker != opener.csb) {
-        None => sealed.open(&opener.session, plain)?,
+    let rtcp = match sealed.mki.talker.filter(|&talker| talker != receiver.csb) {
+        None => sealed.open(&receiver.session, plain)?,
         Some(_) if !context.may_try_key(*failure_budget) => return Err(DropReason::OverBudget),
         Some(talker) => {
-            let session = SessionKey::for_rtcp(&live.key.master_key(opener.cs, talker));
+            let session = SessionKey::for_rtcp(&live.key.master_key(receiver.cs, talker));
             sealed
                 .open(&session, plain)
                 .inspect_err(|_| context.charge_failure(failure_budget))?
@@ -263,16 +263,17 @@ fn open_with(
     let is_control = Compound::parse(rtcp)
         .map_err(|_| DropReason::Malformed)?
         .has_control();
-    if sealed.index.get() >= SrtcpIndex::FIRST_OF_GATEWAY && opener.streams.is_shared(sealed.ssrc) {
+    if sealed.index.get() >= SrtcpIndex::FIRST_OF_GATEWAY && receiver.streams.is_shared(sealed.ssrc)
+    {
         // Anyone can send our own packets back, so only one that cannot be ours may stop us.
-        if header_ssrc::could_be_stamped(rtcp) && !key.sealer.index.is_undrawn(sealed.index) {
+        if header_ssrc::could_be_stamped(rtcp) && !key.sender.index.is_undrawn(sealed.index) {
             return Err(DropReason::Reflected);
         }
-        opener.streams.contest(sealed.ssrc, sealed.index);
+        receiver.streams.contest(sealed.ssrc, sealed.index);
         return Err(DropReason::SsrcConflict);
     }
-    let is_doubtful = opener.streams.may_be_forgotten(sealed.ssrc);
-    if is_doubtful && !admission.doubtful {
+    let is_maybe_forgotten = receiver.streams.may_be_forgotten(sealed.ssrc);
+    if is_maybe_forgotten && !admission.maybe_forgotten {
         return Err(DropReason::WrongSource);
     }
     let len = rtcp.len();
@@ -284,8 +285,8 @@ fn open_with(
         Traffic::Report
     };
     let now = context.now.instant;
-    let freshness = opener
+    let freshness = receiver
         .streams
         .commit(sealed.ssrc, sealed.index, traffic, now)?;
-    Ok(freshness == Freshness::Newest && !is_doubtful)
+    Ok(freshness == Freshness::Newest && !is_maybe_forgotten)
 }

@@ -501,7 +501,7 @@ impl World {
                 let _ = self
                     .rig
                     .pipeline
-                    .order(&call, &order, self.rig.now, &mut self.rig.out);
+                    .execute(&call, &order, self.rig.now, &mut self.rig.out);
             }
             Step::Wait { millis } => {
                 self.rig.out.sent = self.rig.advance(Duration::from_millis(millis.into()))

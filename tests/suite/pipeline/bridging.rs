@@ -44,7 +44,7 @@ pub(super) fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
 
 pub(super) fn grant(rig: &mut Rig, leg: &str) {
     rig.pipeline
-        .order("c", &FloorCommand::Grant(leg.into()), rig.now, &mut rig.out)
+        .execute("c", &FloorCommand::Grant(leg.into()), rig.now, &mut rig.out)
         .unwrap();
 }
 
@@ -422,7 +422,9 @@ fn bridging_allocates_nothing() {
             bytes: &packet,
         };
         let allocations = allocation_counter::measure(|| {
-            rig.pipeline.order("c", &order, rig.now, &mut out).unwrap();
+            rig.pipeline
+                .execute("c", &order, rig.now, &mut out)
+                .unwrap();
             rig.pipeline.receive(&datagram, rig.now, &mut out);
         });
         assert_eq!(allocations.count_total, 0);

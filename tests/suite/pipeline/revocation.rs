@@ -80,7 +80,7 @@ fn a_cut_off_member_loses_the_floor_and_its_place_in_the_queue() {
             .is_empty()
     );
     let rig = &mut group.rig;
-    let granted = rig.pipeline.order(
+    let granted = rig.pipeline.execute(
         "fire",
         &FloorCommand::Grant("1".into()),
         rig.now,
