@@ -127,14 +127,20 @@ impl Gateway {
         let envelope = EventEnvelope::new(event, net::now())
             .about(call, leg.cloned())
             .by(actor);
-        self.run_on_worker(call, move |pipeline, now, out| {
-            Ok(pipeline.execute(&name, &command, now, out)?)
-        })
-        .await?;
-        // The audit file may be on a slow disk.
-        let events = self.0.events.clone();
-        let published = tokio::task::spawn_blocking(move || events.publish(vec![envelope]));
-        published.await.map_err(unavailable)
+        let gateway = self.clone();
+        let call = name.clone();
+        // A task of its own, so that a client which hangs up cannot leave the command unrecorded.
+        let task = tokio::spawn(async move {
+            let execute = move |pipeline: &mut Pipeline, now, out: &mut dyn Output| {
+                Ok(pipeline.execute(&name, &command, now, out)?)
+            };
+            gateway.run_on_worker(&call, execute).await?;
+            // The audit file may be on a slow disk.
+            let events = gateway.0.events.clone();
+            let published = tokio::task::spawn_blocking(move || events.publish(vec![envelope]));
+            published.await.map_err(unavailable)
+        });
+        task.await.map_err(unavailable)?
     }
 
     pub async fn resource_counts(&self) -> Result<ResourceCounts, Error> {

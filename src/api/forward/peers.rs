@@ -31,8 +31,8 @@ pub(crate) struct Peers {
     pub(in crate::api) cluster: Arc<Cluster>,
     /// What the other nodes present to this one.
     pub(in crate::api) token: Token,
-    client: Client,
-    permits: Semaphore,
+    client: Arc<Client>,
+    permits: Arc<Semaphore>,
 }
 
 /// A request as it is sent on.
@@ -72,8 +72,8 @@ impl Peers {
         Self {
             token: Token::offered(cluster.token().0.as_bytes()),
             cluster,
-            client: Client::new(tls),
-            permits: Semaphore::new(MAX_REQUESTS),
+            client: Arc::new(Client::new(tls)),
+            permits: Arc::new(Semaphore::new(MAX_REQUESTS)),
         }
     }
 
@@ -120,11 +120,17 @@ impl Peers {
             request = request.header(header::IF_NONE_MATCH, "*");
         }
         let busy = |_| unavailable("too many requests are waiting for other nodes");
-        let _permit = self.permits.try_acquire().map_err(busy)?;
+        let permit = self.permits.clone().try_acquire_owned().map_err(busy)?;
         let request = request
             .body(Body::from(forwarded.body))
             .map_err(unavailable)?;
-        match self.client.send(request, timeout).await {
+        let client = self.client.clone();
+        // A task of its own, so that a client which hangs up does not cut the other node's work short.
+        let exchange = tokio::spawn(async move {
+            let _permit = permit;
+            client.send(request, timeout).await
+        });
+        match exchange.await.map_err(unavailable)? {
             Ok(reply) if reply.status() == StatusCode::UNAUTHORIZED => Err(unavailable(format!(
                 "{api} does not answer as the node {name:?}; check its cluster.api_url"
             ))),
