@@ -35,11 +35,14 @@
 //! # Features
 //!
 //! - `daemon`, on by default, builds the `mcx-gateway` binary, which needs Linux. It adds nothing
-//!   to the interface, so a user of the library sets `default-features = false`.
+//!   to the stable interface, so a user of the library sets `default-features = false`.
 //! - `aws-lc` puts the packet cipher on AWS-LC.
 
 // The protocol modules have parts that only the daemon calls. The default build finds dead code.
-#![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
+#![cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unreachable_pub, unused_imports)
+)]
 
 pub mod floor;
 pub mod keys;

@@ -42,7 +42,7 @@ impl fmt::Display for KeyId {
 }
 
 /// The MIKEY crypto session bundle ID: the talker's GUK-ID under a GMK, otherwise the key's ID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CsbId(pub u32);
 
 impl From<KeyId> for CsbId {
@@ -137,7 +137,7 @@ pub enum Service {
 }
 
 /// The length of an MKI. Nothing in a packet gives the MKI's length, so both ends must agree on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum MkiForm {
     /// The key's ID.
     Short,
@@ -156,7 +156,7 @@ impl MkiForm {
 }
 
 /// A master key identifier, as a packet carries it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mki {
     /// The ID of the distributed key.
     pub key: KeyId,

@@ -3,11 +3,14 @@
 use serde::{Deserialize, Serialize};
 
 /// Wall-clock time, in milliseconds since 1970.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct UnixMillis(pub u64);
 
 /// When a key may be used. The default is always.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Validity {
     /// The first moment of use, if there is one.
     pub activates_at: Option<UnixMillis>,

@@ -67,14 +67,16 @@ pub enum OpenError {
     /// The message cannot be read.
     #[error(transparent)]
     Format(#[from] FormatError),
-    /// The cue for a KMS redirect (TS 33.180 5.2.8). If it is the initiator's KMS that is at
-    /// fault, the signature could not be checked, and the parties are only what the message claims.
+    /// A party's KMS is not among those given.
+    ///
+    /// This is the cue for a KMS redirect (TS 33.180 5.2.8). If it is the initiator's KMS that is
+    /// at fault, the signature could not be checked, and the parties are only what the message
+    /// claims.
     #[error(
         "the initiator's KMS {:?} or the responder's KMS {:?} is not acceptable",
         .0.initiator_kms,
         .0.responder_kms
     )]
-    /// A party's KMS is not among those given.
     UnacceptableKms(Box<Parties>),
     /// The message was altered, or is not from the sender that it names.
     #[error("the signature does not verify")]

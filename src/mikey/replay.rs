@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use crate::keys::UnixMillis;
 
 /// A message's identity and age.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct ReplayTag {
     /// A hash of all that the signature covers.

@@ -25,7 +25,8 @@ pub fn generate_key(purpose: Purpose, rng: &mut impl CryptoRng) -> Key {
 pub struct Sealer<'a> {
     /// The sender's keys for the present period: see [`KeySet::covers`].
     pub sender: &'a KeySet,
-    /// The key to deliver.
+    /// The key to deliver. A PCK's own `cs_id` is the initiator's, and must not be 1, 3 or 255: an
+    /// [`Opener`](super::Opener) takes the first two for the receiver's, and 255 has no successor.
     pub key: &'a Key,
     /// Its validity, groups and name.
     pub parameters: &'a KeyParameters,

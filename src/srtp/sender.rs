@@ -72,7 +72,7 @@ impl Sender {
     ///
     /// It is refused if this process has ever used `ssrc` under `master`. **The caller must make
     /// sure that no other process has, an earlier run of this program included.** Where the SSRC is
-    /// free to choose, use [`Self::new`].
+    /// free to choose, use [`Self::new`]. Never give a sender's SSRC to the other end to send with.
     pub fn with_ssrc(master: &MasterKey, mki: Mki, ssrc: Ssrc) -> Result<Self, SetupError> {
         let rtp_key = ExpandedKey::new(&SessionKey::for_rtp(master)).ok_or(SetupError::Cipher)?;
         let rtcp_key = ExpandedKey::new(&SessionKey::for_rtcp(master)).ok_or(SetupError::Cipher)?;

@@ -136,7 +136,8 @@ impl<'a> Message<'a> {
 }
 
 /// Encodes `fields` in the order given. `ack_required` is ignored for a type that has no such bit,
-/// because receivers would discard the message.
+/// because receivers would discard the message. It does not check that the type's mandatory fields
+/// are there.
 pub fn encode(
     kind: MessageType,
     ack_required: bool,

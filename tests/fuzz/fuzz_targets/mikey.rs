@@ -23,7 +23,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     let _ = message.carries_roc();
     if let Some(data) = &message.parameters {
-        let key = Key::new(KeyId(0), Purpose::Gmk, Secret::new([0; 16]), message.rand.clone());
+        let key = Key::new(
+            KeyId(0),
+            Purpose::Gmk,
+            Secret::new([0; 16]),
+            message.rand.clone(),
+        );
         let _ = unprotect_parameters(data, &key, message.csb_id);
     }
 });

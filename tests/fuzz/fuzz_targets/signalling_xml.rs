@@ -7,7 +7,12 @@ use mcx_gateway::internal::{
 };
 
 fn xpk(id: u32) -> Xpk {
-    let key = Key::new(KeyId(id), Purpose::Csk, Secret::new([1; 16]), Secret::new([2; 16]));
+    let key = Key::new(
+        KeyId(id),
+        Purpose::Csk,
+        Secret::new([1; 16]),
+        Secret::new([2; 16]),
+    );
     Xpk::new(&key, "sip:alice@example.org").unwrap()
 }
 

@@ -136,10 +136,10 @@ fn a_partners_gmk_is_reissued_and_redirects_go_both_ways() {
         gms.seal(&gmk.key, &parameters, GATEWAY, home.kms.domain())
             .unwrap()
     };
-    let validity = Validity {
-        expires_at: Some(UnixMillis(4_000_000_000_000)),
-        ..Validity::default()
-    };
+    let mut validity = Validity::default();
+    validity.expires_at = Some(UnixMillis(4_000_000_000_000));
+    let mut revoked = validity;
+    revoked.revoked = true;
     let first = issue(validity);
     receive(api, "gmk", &first).unwrap();
     let mut twin = NamedKey::generate("", Purpose::Gmk);
@@ -168,15 +168,7 @@ fn a_partners_gmk_is_reissued_and_redirects_go_both_ways() {
         (gmk.key.clone(), validity, "Fire", GATEWAY)
     );
     assert_eq!(
-        receive(
-            api,
-            "gmk",
-            &issue(Validity {
-                revoked: true,
-                ..validity
-            })
-        )
-        .unwrap()["state"],
+        receive(api, "gmk", &issue(revoked)).unwrap()["state"],
         "revoked"
     );
     assert_eq!(refusal(receive(api, "gmk", &first)).0, 409);
