@@ -96,6 +96,7 @@ impl Output for Discard {
 fn pipeline(criterion: &mut Criterion) {
     let mut settings = Settings::default();
     settings.limits.relay_packets_per_s = 0;
+    settings.limits.floor_messages_per_s = 0;
     let (mut rig, source) = (Rig::new(settings), SocketAddr::from(([127, 0, 0, 1], 5000)));
     let keys = [
         ("gmk", Purpose::Gmk),
