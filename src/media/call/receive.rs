@@ -13,6 +13,7 @@ use crate::{
 };
 
 impl Call {
+    #[inline]
     pub(crate) fn receive(
         &mut self,
         leg: usize,
@@ -22,8 +23,22 @@ impl Call {
         context: &mut Context,
     ) -> Result<(), DropReason> {
         if channel == Channel::Media {
-            return self.receive_media(leg, side, datagram, context);
+            self.receive_media(leg, side, datagram, context)
+        } else {
+            self.receive_rtcp(leg, side, channel, datagram, context)
         }
+    }
+
+    // Its buffers would otherwise be in the stack frame of every voice packet.
+    #[inline(never)]
+    fn receive_rtcp(
+        &mut self,
+        leg: usize,
+        side: Side,
+        channel: Channel,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
         if let (Some(bridge), Some(leg)) = (&mut self.bridge, self.legs.get_mut(leg))
             && leg.peer.interworks
         {
@@ -107,6 +122,7 @@ impl Call {
         self.bridge.as_ref().is_some_and(|it| it.is_plain(domain))
     }
 
+    #[inline]
     fn receive_media(
         &mut self,
         leg: usize,

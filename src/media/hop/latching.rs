@@ -131,10 +131,12 @@ impl Addresses {
         self.roaming.as_deref().into_iter().for_each(prefetch);
     }
 
+    #[inline]
     pub(crate) fn latch(&self) -> Option<Latch> {
         self.roaming.as_ref().map(|roaming| roaming.latch)
     }
 
+    #[inline]
     pub(crate) fn current(&self, channel: Channel) -> Option<SocketAddr> {
         let address = match channel {
             Channel::Media => self.media,
@@ -230,6 +232,7 @@ impl Addresses {
     }
 }
 
+#[inline]
 fn known(address: SocketAddr) -> Option<SocketAddr> {
     (address.port() != UNKNOWN.port()).then_some(address)
 }

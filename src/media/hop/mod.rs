@@ -204,10 +204,20 @@ impl Hop {
         evidence: Evidence,
         context: &Context,
     ) -> bool {
+        self.addresses.current(Channel::Media) == Some(source)
+            || self.admits_media_from_elsewhere(source, evidence, context)
+    }
+
+    #[cold]
+    fn admits_media_from_elsewhere(
+        &self,
+        source: SocketAddr,
+        evidence: Evidence,
+        context: &Context,
+    ) -> bool {
         self.addresses
             .admits_media(source, evidence, context.moment)
-            && (self.addresses.current(Channel::Media) == Some(source)
-                || context.limits.allows(source.ip()))
+            && context.limits.allows(source.ip())
     }
 
     /// Whether RTCP from this source is worth opening.
@@ -286,10 +296,14 @@ impl Hop {
     /// Takes note of the source of a media packet that is allowed to move the far end.
     #[inline]
     pub(super) fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
-        let now = context.moment;
-        self.latch(context, |addresses| addresses.hear_media(source, now));
+        // Most hops cannot move, and are spared the call.
+        if self.addresses.latch().is_some() {
+            let now = context.moment;
+            self.latch(context, |addresses| addresses.hear_media(source, now));
+        }
     }
 
+    #[inline]
     pub(super) fn send_media(&mut self, packet: &[u8], context: &mut Context) {
         let Some(to) = self.addresses.current(Channel::Media) else {
             return;
