@@ -8,7 +8,7 @@ use axum::{
 use serde::Serialize;
 use tokio::{sync::Semaphore, task::spawn_blocking};
 
-use crate::control::{Error, ErrorKind};
+use crate::control::Error;
 
 /// A body up to this size is parsed where it is.
 const INLINE_BYTES: usize = 64 << 10;
@@ -25,12 +25,12 @@ where
     if body.as_ref().len() <= INLINE_BYTES {
         return Ok(parse(body.as_ref()));
     }
-    let permit = PARSERS.acquire().await.map_err(unavailable)?;
+    let permit = PARSERS.acquire().await.map_err(Error::unavailable)?;
     let parsed = spawn_blocking(move || {
         let _permit = permit;
         parse(body.as_ref())
     });
-    parsed.await.map_err(unavailable)
+    parsed.await.map_err(Error::unavailable)
 }
 
 /// Makes a JSON reply on another thread, for a document that grows with a call's legs.
@@ -41,11 +41,7 @@ pub(super) async fn json(document: impl Serialize + Send + 'static) -> Result<Re
 /// Makes `reply` into a response on another thread.
 pub(super) async fn respond(reply: impl IntoResponse + Send + 'static) -> Result<Response, Error> {
     let response = spawn_blocking(move || reply.into_response());
-    response.await.map_err(unavailable)
-}
-
-fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Unavailable, cause)
+    response.await.map_err(Error::unavailable)
 }
 
 #[cfg(test)]

@@ -49,6 +49,11 @@ impl Error {
         Self::new(ErrorKind::Invalid, detail).under([field])
     }
 
+    /// The error for a request that could not be carried out, or not confirmed.
+    pub(crate) fn unavailable(cause: impl std::fmt::Display) -> Self {
+        Self::new(ErrorKind::Unavailable, cause)
+    }
+
     pub fn not_found(what: &str, name: &str) -> Self {
         Self::new(
             ErrorKind::NotFound,

@@ -138,9 +138,9 @@ impl Gateway {
             // The audit file may be on a slow disk.
             let events = gateway.0.events.clone();
             let published = tokio::task::spawn_blocking(move || events.publish(vec![envelope]));
-            published.await.map_err(unavailable)
+            published.await.map_err(Error::unavailable)
         });
-        task.await.map_err(unavailable)?
+        task.await.map_err(Error::unavailable)?
     }
 
     pub async fn resource_counts(&self) -> Result<ResourceCounts, Error> {
@@ -223,14 +223,14 @@ impl Gateway {
             .heartbeats
             .iter()
             .try_for_each(|heartbeat| heartbeat.check(Instant::now()))
-            .map_err(unavailable)?;
+            .map_err(Error::unavailable)?;
         let control = self
             .0
             .control
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
         if control.as_ref().is_none_or(JoinHandle::is_finished) {
-            return Err(unavailable("the control thread has ended"));
+            return Err(Error::unavailable("the control thread has ended"));
         }
         Ok(())
     }
@@ -284,7 +284,7 @@ impl Gateway {
         answer: oneshot::Receiver<Result<T, Error>>,
     ) -> Result<T, Error> {
         self.0.jobs.try_send(job).map_err(|_| {
-            unavailable("the gateway is stopping, or has too many requests waiting")
+            Error::unavailable("the gateway is stopping, or has too many requests waiting")
         })?;
         receive(answer).await?
     }
@@ -294,15 +294,13 @@ impl Gateway {
 async fn receive<T>(answer: oneshot::Receiver<T>) -> Result<T, Error> {
     match tokio::time::timeout(TIMEOUT, answer).await {
         Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(_)) => Err(unavailable("the gateway is stopping, or a worker has died")),
-        Err(_) => Err(unavailable(
+        Ok(Err(_)) => Err(Error::unavailable(
+            "the gateway is stopping, or a worker has died",
+        )),
+        Err(_) => Err(Error::unavailable(
             "the gateway did not answer in time; the request may still take effect",
         )),
     }
-}
-
-fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Unavailable, cause)
 }
 
 impl Shared {

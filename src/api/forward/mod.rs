@@ -18,8 +18,8 @@ use axum::{
 use bytes::Bytes;
 use futures_util::future::join_all;
 pub(super) use peers::CLIENT_HEADER;
+use peers::ForwardedRequest;
 pub(crate) use peers::Peers;
-use peers::{ForwardedRequest, unavailable};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde_json::Value;
@@ -278,8 +278,8 @@ async fn json_of(response: Response) -> Result<Value, Error> {
     let status = response.status();
     let body = to_bytes(response.into_body(), usize::MAX)
         .await
-        .map_err(unavailable)?;
+        .map_err(Error::unavailable)?;
     let json = serde_json::from_slice(&body).ok();
     json.filter(|json: &Value| status.is_success() && json.is_object())
-        .ok_or_else(|| unavailable(format!("a node answered with {status}")))
+        .ok_or_else(|| Error::unavailable(format!("a node answered with {status}")))
 }

@@ -81,7 +81,7 @@ impl Peers {
     pub(super) async fn catch_up(&self) -> Result<(), Error> {
         let cluster = self.cluster.clone();
         let caught_up = spawn_blocking(move || cluster.catch_up()).await;
-        Ok(caught_up.map_err(unavailable)??)
+        Ok(caught_up.map_err(Error::unavailable)??)
     }
 
     /// The other nodes that have calls, alive or not.
@@ -119,21 +119,21 @@ impl Peers {
         if forwarded.precondition == Precondition::CreateOnly {
             request = request.header(header::IF_NONE_MATCH, "*");
         }
-        let busy = |_| unavailable("too many requests are waiting for other nodes");
+        let busy = |_| Error::unavailable("too many requests are waiting for other nodes");
         let permit = self.permits.clone().try_acquire_owned().map_err(busy)?;
         let request = request
             .body(Body::from(forwarded.body))
-            .map_err(unavailable)?;
+            .map_err(Error::unavailable)?;
         let client = self.client.clone();
         // A task of its own, so that a client which hangs up does not cut the other node's work short.
         let exchange = tokio::spawn(async move {
             let _permit = permit;
             client.send(request, timeout).await
         });
-        match exchange.await.map_err(unavailable)? {
-            Ok(reply) if reply.status() == StatusCode::UNAUTHORIZED => Err(unavailable(format!(
-                "{api} does not answer as the node {name:?}; check its cluster.api_url"
-            ))),
+        match exchange.await.map_err(Error::unavailable)? {
+            Ok(reply) if reply.status() == StatusCode::UNAUTHORIZED => Err(Error::unavailable(
+                format!("{api} does not answer as the node {name:?}; check its cluster.api_url"),
+            )),
             Ok(reply) => {
                 let (head, body) = reply.into_parts();
                 let mut response = (head.status, Body::from(body)).into_response();
@@ -145,16 +145,12 @@ impl Peers {
                 Ok(response)
             }
             Err(Failure::Refused) => Err(gone(&name)),
-            Err(Failure::Unreachable(cause)) => Err(unavailable(format!(
+            Err(Failure::Unreachable(cause)) => Err(Error::unavailable(format!(
                 "cannot reach the node {name:?}: {cause}"
             ))),
-            Err(Failure::Unanswered(cause)) => Err(unavailable(format!(
+            Err(Failure::Unanswered(cause)) => Err(Error::unavailable(format!(
                 "the node {name:?} did not answer ({cause}); the request may still take effect"
             ))),
         }
     }
-}
-
-pub(super) fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Unavailable, cause)
 }

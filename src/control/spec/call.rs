@@ -7,15 +7,11 @@ use utoipa::ToSchema;
 
 use super::{Address, Uri, floor::FloorSpec, value::FarAddress};
 use crate::{
-    control::Error,
+    control::{Error, stored::is_default},
     floor::server::{Compat, Member, Policy, Urgency},
     keys::{MkiForm, Service},
     media::{Channel, Direction, Side},
 };
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a call's fields")]
