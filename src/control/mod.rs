@@ -14,6 +14,7 @@ mod keys;
 mod launch;
 mod plan;
 mod ports;
+mod replies;
 pub(crate) mod settings;
 pub mod spec;
 pub(crate) mod state;

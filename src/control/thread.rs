@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Error, ErrorKind, EventPublisher, StartError, State, backend::Backend, index::CallIndex,
-    spec::Declared,
+    replies::Replies, spec::Declared,
 };
 use crate::{
     media::{PacketKind, Stats},
@@ -50,14 +50,18 @@ pub struct Control {
 impl Control {
     pub(super) fn run(mut self, mut store: Box<dyn Backend>, jobs: &mpsc::Receiver<Job>) {
         let mut next_maintenance = Instant::now() + self.state.checkpoint_interval();
+        let mut replies = Replies::default();
         loop {
-            let first = match jobs
-                .recv_timeout(next_maintenance.saturating_duration_since(Instant::now()))
-            {
+            let patience = if self.state.has_replans_due() {
+                Duration::ZERO
+            } else {
+                next_maintenance.saturating_duration_since(Instant::now())
+            };
+            let first = match jobs.recv_timeout(patience) {
                 Err(mpsc::RecvTimeoutError::Disconnected) => Some(Job::Stop),
                 other => other.ok(),
             };
-            let (mut replies, mut between_batches, mut stop) = (Vec::new(), Vec::new(), false);
+            let (mut between_batches, mut stop) = (Vec::new(), false);
             for job in first
                 .into_iter()
                 .chain(jobs.try_iter())
@@ -65,19 +69,22 @@ impl Control {
             {
                 self.state.set_time(net::now());
                 match job {
-                    Job::Change(change) => replies.push(change(&mut self.state)),
+                    Job::Change(change) => replies.run(change, &mut self.state),
                     Job::BetweenBatches(job) => between_batches.push(job),
                     Job::ReserveIndexes => self.state.review_indexes(),
                     Job::Wake => {}
                     Job::Stop => stop = true,
                 }
             }
-            self.changes += replies.len() as u64;
+            self.changes += replies.batch_len() as u64;
             let outcome = self.conclude(&mut *store);
-            replies.into_iter().for_each(|reply| reply(outcome.clone()));
+            replies.end_batch(&outcome);
             between_batches.into_iter().for_each(|job| job(&mut self));
             if stop {
                 return self.stop(store);
+            }
+            if self.state.has_replans_due() {
+                self.continue_replans(&mut *store, &mut replies);
             }
             if Instant::now() >= next_maintenance {
                 self.maintain(&mut *store);
@@ -142,6 +149,19 @@ impl Control {
     fn conclude(&mut self, store: &mut dyn Backend) -> Result<(), Error> {
         let committed = store.commit(self).map_err(Error::from);
         committed.and(self.deliver())
+    }
+
+    /// Runs one slice of the calls that have yet to follow a change to a key.
+    fn continue_replans(&mut self, store: &mut dyn Backend, replies: &mut Replies) {
+        self.state.set_time(net::now());
+        self.changes += 1;
+        for (place, error) in self.state.continue_replans() {
+            replies.fail(Some(place), &error);
+        }
+        match self.conclude(store) {
+            Ok(()) => replies.release(self.state.waiting_replans().start),
+            Err(error) => replies.fail(None, &error),
+        }
     }
 
     pub fn maintain(&mut self, store: &mut dyn Backend) {

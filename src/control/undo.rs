@@ -31,6 +31,11 @@ impl<V> UndoMap<V> {
         earlier
     }
 
+    /// The names that have been set since the last [`Self::confirm`].
+    pub(super) fn changed_names(&self) -> impl Iterator<Item = &Name> {
+        self.undo.iter().map(|(name, _)| name)
+    }
+
     pub(super) fn savepoint(&self) -> usize {
         self.undo.len()
     }

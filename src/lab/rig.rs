@@ -92,6 +92,16 @@ impl Rig {
     ) -> Result<T, Error> {
         self.state.set_time(self.now);
         let result = self.state.attempt("rig", change);
+        self.conclude();
+        while self.state.has_replans_due() {
+            self.state.continue_replans();
+            self.conclude();
+        }
+        result
+    }
+
+    /// Ends a batch, and hands its changes to the pipeline.
+    pub(crate) fn conclude(&mut self) {
         self.state.take_writes();
         let outcome = self.state.confirm();
         self.control_events.extend(outcome.events);
@@ -100,7 +110,6 @@ impl Rig {
                 job(&mut self.pipeline, self.now, &mut self.out);
             }
         }
-        result
     }
 
     pub fn add_key(&mut self, key: &NamedKey) -> Result<(), Error> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
-use super::record::{CallRecord, LegRecord, present_key_names};
+use super::record::{CallRecord, LegRecord};
 use crate::{
     control::{ports::PortBinding, settings::Network, spec::CallSpec},
     media::{Name, Port},
@@ -39,15 +39,6 @@ impl CallEntry {
             legs: BTreeMap::new(),
             active_at: now,
         }
-    }
-
-    /// The names of the keys that the call and its legs use now, leaving out former keys.
-    pub(crate) fn present_key_names(&self) -> impl Iterator<Item = &str> {
-        let of_legs = self
-            .legs
-            .values()
-            .flat_map(|leg| present_key_names(&leg.record.spec));
-        self.settings.key_names().chain(of_legs)
     }
 
     pub(crate) fn view(&self, name: &str, network: &Network) -> CallSpec {

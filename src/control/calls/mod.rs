@@ -3,6 +3,7 @@
 pub(super) mod busy;
 pub(super) mod edit;
 pub(super) mod entry;
+mod key_users;
 pub(super) mod record;
 pub(super) mod rules;
 mod stored;
@@ -12,16 +13,17 @@ mod tests;
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use entry::{CallEntry, CallSettings, LegEntry};
+use key_users::KeyUsers;
+use record::present_key_names;
 
-use super::{ports::PortAllocator, undo::replace, use_counts::UseCounts};
+use super::{ports::PortAllocator, undo::replace};
 use crate::media::Name;
 
 /// Every call and leg. A change binds or releases their ports, and so does taking it back.
 pub(super) struct CallTable {
     entries: BTreeMap<Name, CallEntry>,
     legs_by_worker: Vec<usize>,
-    /// Saves a search for the keys that no call uses.
-    key_uses: UseCounts<Name>,
+    key_users: KeyUsers,
     undo: Vec<Undo>,
 }
 
@@ -39,7 +41,7 @@ enum Undo {
 }
 
 /// The parts of one call that refer to some key.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct KeyUse {
     pub call: Name,
     pub worker: usize,
@@ -53,7 +55,7 @@ impl CallTable {
         Self {
             entries: BTreeMap::new(),
             legs_by_worker: vec![0; workers],
-            key_uses: UseCounts::default(),
+            key_users: KeyUsers::default(),
             undo: Vec::new(),
         }
     }
@@ -87,38 +89,43 @@ impl CallTable {
 
     /// What refers to a key, as its present key or as a former one.
     pub(super) fn uses_of(&self, key: &str) -> Vec<KeyUse> {
-        let mut uses = Vec::new();
-        if !self.key_uses.contains(key) {
-            return uses;
-        }
-        for (name, call) in &self.entries {
-            let in_settings = call.settings.key_names().any(|name| name == key);
-            let legs: Vec<_> = call
-                .legs
-                .iter()
-                .filter(|(_, leg)| in_settings || leg.record.key_names().any(|name| name == key))
-                .map(|(name, _)| name.clone())
-                .collect();
-            if in_settings || !legs.is_empty() {
-                uses.push(KeyUse {
-                    call: name.clone(),
-                    worker: call.settings.record.worker,
-                    in_settings,
-                    legs,
-                });
+        let mut uses = Vec::<KeyUse>::new();
+        for (name, leg) in self.key_users.of(key) {
+            match (uses.last_mut(), leg) {
+                (Some(last), Some(leg)) if last.call == *name => {
+                    if !last.in_settings {
+                        last.legs.push(leg.clone());
+                    }
+                }
+                _ => uses.extend(self.part_of(name, leg)),
             }
         }
         uses
     }
 
+    /// One leg of a call, or with `None` its settings and all its legs.
+    pub(super) fn part_of(&self, name: &Name, leg: Option<&Name>) -> Option<KeyUse> {
+        let call = self.entries.get(name)?;
+        Some(KeyUse {
+            call: name.clone(),
+            worker: call.settings.record.worker,
+            in_settings: leg.is_none(),
+            legs: match leg {
+                Some(leg) => vec![leg.clone()],
+                None => call.legs.keys().cloned().collect(),
+            },
+        })
+    }
+
     /// A call that has a key as more than a former one.
     pub(super) fn present_user_of(&self, key: &str) -> Option<&Name> {
-        if !self.key_uses.contains(key) {
-            return None;
-        }
-        let mut calls = self.entries.iter();
-        let (name, _) = calls.find(|(_, call)| call.present_key_names().any(|name| name == key))?;
-        Some(name)
+        let is_present = |call: &Name, leg: &Name| {
+            let leg = self.entries.get(call).and_then(|call| call.legs.get(leg));
+            leg.is_some_and(|leg| present_key_names(&leg.record.spec).any(|name| name == key))
+        };
+        let mut users = self.key_users.of(key);
+        let (call, _) = users.find(|(call, leg)| leg.is_none_or(|leg| is_present(call, leg)))?;
+        Some(call)
     }
 
     pub(super) fn on_bearer(&self, bearer: &str) -> Vec<Name> {
@@ -215,7 +222,7 @@ impl CallTable {
         };
         for (settings, is_present) in old_then_new(&old, &new) {
             for key in settings.key_names() {
-                self.key_uses.count(key.into(), is_present);
+                self.key_users.set(key, name, None, is_present);
             }
             if let Some(binding) = &settings.binding {
                 ports.set_bound(binding, is_present);
@@ -231,13 +238,13 @@ impl CallTable {
         new: Option<Arc<LegEntry>>,
         ports: &mut PortAllocator,
     ) -> Option<Arc<LegEntry>> {
-        let call = self.entries.get_mut(call)?;
-        let old = replace(&mut call.legs, name, new.clone());
-        let legs = &mut self.legs_by_worker[call.settings.record.worker];
+        let entry = self.entries.get_mut(call)?;
+        let old = replace(&mut entry.legs, name, new.clone());
+        let legs = &mut self.legs_by_worker[entry.settings.record.worker];
         for (leg, is_present) in old_then_new(&old, &new) {
             *legs = legs.saturating_add_signed(if is_present { 1 } else { -1 });
             for key in leg.record.key_names() {
-                self.key_uses.count(key.into(), is_present);
+                self.key_users.set(key, call, Some(name), is_present);
             }
             for binding in &leg.bindings {
                 ports.set_bound(binding, is_present);

@@ -110,6 +110,19 @@ fn a_key_of_the_call_concerns_all_legs_and_a_key_of_a_hop_only_its_own() {
 }
 
 #[test]
+fn a_leg_that_names_a_key_of_its_call_is_listed_once() {
+    let mut fixture = Fixture::new();
+    fixture.set_leg("b", Some("gmk"));
+    assert_eq!(fixture.legs_under("gmk"), "ab");
+    fixture.set_leg("b", Some("a"));
+    assert_eq!(
+        ["gmk", "a"].map(|key| fixture.legs_under(key)),
+        ["ab", "ab"]
+    );
+    assert_eq!(fixture.calls.uses_of("a").len(), 1);
+}
+
+#[test]
 fn a_rollback_restores_a_removed_call_with_its_counts() {
     let mut fixture = Fixture::new();
     assert_eq!(fixture.calls.emptiest_worker(), 1);

@@ -11,7 +11,10 @@ mod stored;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use entry::{KeyEntry, KeyVersion};
 use history::{Delivery, History, Record, Refusal, Update};
@@ -32,6 +35,8 @@ use crate::{
 #[derive(Default)]
 pub(super) struct KeyTable {
     entries: UndoMap<KeyEntry>,
+    /// The names that hold a regroup key, or have held one since the last [`Self::confirm`].
+    regroup_names: BTreeSet<Name>,
     history: History,
     history_undo: Vec<Update>,
 }
@@ -113,6 +118,7 @@ impl KeyTable {
     pub(super) fn regroups(&self, now: UnixMillis) -> Regroups<'_> {
         Regroups {
             keys: self.entries(),
+            names: &self.regroup_names,
             now,
         }
     }
@@ -145,6 +151,9 @@ impl KeyTable {
             transaction
                 .effects
                 .push(Effect::Validity(live.clone(), validity));
+        }
+        if entry.gmk_names().next().is_some() {
+            self.regroup_names.insert(name.clone());
         }
         let Some(earlier) = self.entries.set(name, Some(entry.clone())) else {
             return KeyChange::default();
@@ -224,6 +233,12 @@ impl KeyTable {
 
     /// The changes so far are durable.
     pub(super) fn confirm(&mut self) {
+        for name in self.entries.changed_names() {
+            let entry = self.entries.entries().get(name);
+            if entry.is_none_or(|entry| entry.gmk_names().next().is_none()) {
+                self.regroup_names.remove(name);
+            }
+        }
         self.entries.confirm();
         self.history_undo.clear();
     }

@@ -2,7 +2,10 @@
 //!
 //! The GMK's end is stored with the regroup key, in the same commit as the change to the GMK.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use super::entry::{GmkLimit, KeyEntry, KeyVersion, earlier_of};
 use crate::{
@@ -14,6 +17,8 @@ use crate::{
 /// The regroup keys among `keys`, as of `now`.
 pub(crate) struct Regroups<'a> {
     pub keys: &'a BTreeMap<Name, Arc<KeyEntry>>,
+    /// Has the name of every regroup key, which saves a look at the other keys.
+    pub names: &'a BTreeSet<Name>,
     pub now: UnixMillis,
 }
 
@@ -45,8 +50,7 @@ impl Regroups<'_> {
     /// The keys that [`Self::limit`] would change. `gmk` narrows the search.
     pub(crate) fn outdated(&self, gmk: Option<&str>) -> impl Iterator<Item = Name> {
         let is_wanted = move |name: &str| gmk.is_none_or(|gmk| gmk == name);
-        self.keys
-            .iter()
+        self.candidates()
             .filter(move |(_, entry)| entry.gmk_names().any(is_wanted))
             .filter(|(_, entry)| !self.limited(entry).is_same_as(entry))
             .map(|(name, _)| name.clone())
@@ -58,8 +62,13 @@ impl Regroups<'_> {
             let state = entry.validity().state(self.now);
             self.is_orphan(entry) && matches!(state, KeyState::Pending | KeyState::Active)
         };
-        let orphans = self.keys.iter().filter(move |(_, entry)| is_orphan(entry));
+        let orphans = self.candidates().filter(move |(_, entry)| is_orphan(entry));
         orphans.map(|(name, _)| name)
+    }
+
+    fn candidates(&self) -> impl Iterator<Item = (&Name, &Arc<KeyEntry>)> {
+        let names = self.names.iter();
+        names.filter_map(|name| self.keys.get_key_value(name))
     }
 
     fn limit_current(&self, entry: &mut KeyEntry) {

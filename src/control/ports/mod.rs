@@ -165,7 +165,8 @@ impl PortAllocator {
                 Some(ports) => ports,
                 None => self
                     .open_next([media.class, rtcp.class])
-                    .or_else(|error| self.vacant_pair(&media, &rtcp, usize::MAX).ok_or(error))?,
+                    .or_else(|error| self.vacant_pair(&media, &rtcp, usize::MAX).ok_or(error))
+                    .map_err(|error| self.explain_shortage(error, &[&media, &rtcp]))?,
             },
         };
         Ok([media.into_binding(ports[0]), rtcp.into_binding(ports[1])])
@@ -188,8 +189,37 @@ impl PortAllocator {
         }
         match self.open_next([request.class]) {
             Ok([port]) => Ok(port),
-            Err(error) => vacancy(self, usize::MAX).ok_or(error),
+            Err(error) => {
+                vacancy(self, usize::MAX).ok_or_else(|| self.explain_shortage(error, &[request]))
+            }
         }
+    }
+
+    /// Adds to a lack of ports that some have room, but serve a hop to the same far end already.
+    fn explain_shortage(&self, mut error: Error, requests: &[&PortRequest]) -> Error {
+        let blocked = |request: &&PortRequest| {
+            let clashes = |held: &Claim| {
+                let mut selectors = request.claims.iter().map(|claim| claim.selector);
+                held.selector.has_source()
+                    && selectors.any(|it| it.has_source() && it.overlaps(&held.selector))
+            };
+            let vacant = &self.vacancies.get(&request.class)?.ports;
+            let open = vacant.iter().filter_map(|port| self.open.get(port));
+            let count = open.filter(|open| open.claims.iter().any(clashes)).count();
+            (count > 0 && !request.alone).then_some((count, request.class.traffic))
+        };
+        if error.kind == ErrorKind::NoPorts
+            && let Some((count, traffic)) = requests.iter().find_map(blocked)
+        {
+            let remedy = match traffic {
+                Traffic::Floor => "give each hop its own `ssrc`, have the server use more ports",
+                _ => "have the server use more ports",
+            };
+            error.detail += &format!(
+                "; hops to one server address cannot share a port, because their packets could not be told apart, and {count} of the ports with room have a hop to this address already; {remedy}, or widen network.ports"
+            );
+        }
+        error
     }
 
     /// For a hop that keeps its media port: the RTCP port that it had, the next port, or any.

@@ -68,3 +68,25 @@ fn a_port_that_a_hop_points_at_is_not_opened() {
     ports.set_targeted(Port(40000), true);
     assert_eq!(bind(&mut ports, 1).unwrap().port, Port(40001));
 }
+
+#[test]
+fn a_lack_of_ports_says_whether_hops_to_one_address_are_the_cause() {
+    let mut ports = allocator("40000-40001");
+    for _ in 0..2 {
+        bind(&mut ports, 1).unwrap();
+    }
+    let error = bind(&mut ports, 1).unwrap_err();
+    assert_eq!(error.kind, ErrorKind::NoPorts);
+    assert!(
+        error
+            .detail
+            .contains("hops to one server address cannot share a port")
+    );
+    assert!(error.detail.contains(" 2 of the ports with room "));
+
+    for far_end in [2, 3] {
+        bind(&mut ports, far_end).unwrap();
+    }
+    let error = bind(&mut ports, 1).unwrap_err();
+    assert!(error.detail.ends_with("are in use"), "{error}");
+}

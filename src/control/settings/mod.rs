@@ -121,6 +121,8 @@ pub struct StateSettings {
     pub key_file: Option<PathBuf>,
     pub audit_file: Option<PathBuf>,
     pub checkpoint_ms: u32,
+    /// How long a store stays fit for the first release, which knows nothing of pruned index rows.
+    pub prune_after_days: u16,
 }
 
 impl StateSettings {
@@ -138,6 +140,7 @@ impl Default for StateSettings {
             key_file: None,
             audit_file: None,
             checkpoint_ms: 1_000,
+            prune_after_days: 7,
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Changes to keys, and their consequences for the calls and bearers that use them.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
-use super::{Put, State, declared::Kind, maintenance};
+use super::{Put, State, declared::Kind, maintenance, replans::Place};
 use crate::{
     control::{
         Error, ErrorKind, Event, Page, PageQuery,
+        calls::edit::CallEdit,
         keys::{
             KeyChange,
             entry::KeyEntry,
@@ -180,6 +181,36 @@ impl State {
         self.replay.write_all_again(&mut self.transaction.rows);
     }
 
+    /// Whether [`Self::continue_replans`] has work to do.
+    pub fn has_replans_due(&self) -> bool {
+        self.replans.is_due()
+    }
+
+    /// The places of the calls that have yet to follow a change to a key.
+    pub(crate) fn waiting_replans(&self) -> Range<Place> {
+        self.replans.front()..self.replans.end()
+    }
+
+    /// Has the next slice of those calls follow their keys. Returns those that could not, which
+    /// are tried again later. It is a batch of its own, and must not be part of an attempt.
+    pub(crate) fn continue_replans(&mut self) -> Vec<(Place, Error)> {
+        let mut failures = Vec::new();
+        while let Some((place, user)) = self.replans.take() {
+            if !self.calls.contains(&user.call) {
+                continue;
+            }
+            let outcome = self.attempt("key change", |state| {
+                state.replan_call(&user.call, user.in_settings, &user.legs, false)
+            });
+            if let Err(error) = outcome {
+                tracing::error!(call = ?user.call, %error, "a call cannot follow a change to its key");
+                failures.push((place, error.breaks("call", &user.call)));
+                self.replans.note_failure(user.call);
+            }
+        }
+        failures
+    }
+
     /// Gives a generated key new material. Other keys stay as they are.
     pub(super) fn renew_if_generated(&mut self, name: &str) -> Result<(), Error> {
         match self.keys.get(name) {
@@ -237,6 +268,7 @@ impl State {
     }
 
     /// Plans anew whatever refers to a key, after checking that it still may, if `check`.
+    /// If that is too much for one batch, the calls are left to [`Self::continue_replans`].
     pub(super) fn replan_users_of(&mut self, key: &str, check: bool) -> Result<(), Error> {
         let bearers: Vec<_> = self.bearers.users_of(key).cloned().collect();
         for bearer in &bearers {
@@ -247,9 +279,21 @@ impl State {
             }
             self.replan_calls_on(bearer)?;
         }
-        for user in self.calls.uses_of(key) {
-            self.replan_call(&user.call, user.in_settings, &user.legs, check)
-                .map_err(|error| error.breaks("call", &user.call))?;
+        let users = self.calls.uses_of(key);
+        let fits_batch = self.replans.admit(&users);
+        for user in users {
+            let breaks = |error: Error| error.breaks("call", &user.call);
+            if fits_batch {
+                self.replan_call(&user.call, user.in_settings, &user.legs, check)
+                    .map_err(breaks)?;
+                continue;
+            }
+            if check {
+                let call = self.call_entry(&user.call)?;
+                let edit = CallEdit::refresh(&user.call, call, user.in_settings, &user.legs);
+                self.rules().check(&edit).map_err(breaks)?;
+            }
+            self.replans.push(user);
         }
         Ok(())
     }

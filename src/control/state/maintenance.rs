@@ -53,6 +53,7 @@ impl Schedule {
 
 pub(super) fn run(state: &mut State) {
     let now = state.transaction.now;
+    state.replans.resume();
     if state.schedule.key_state_moved {
         review_indexes(state);
         let rows = &mut state.transaction.rows;
@@ -64,6 +65,7 @@ pub(super) fn run(state: &mut State) {
     }
     if now.instant >= state.schedule.keys_swept_at + KEY_SWEEP {
         sweep_keys(state);
+        retry_replans(state);
     }
     if now.instant >= state.schedule.marks_swept_at + MARK_SWEEP {
         state.schedule.marks_swept_at = now.instant;
@@ -160,6 +162,15 @@ fn sweep_keys(state: &mut State) {
     if !std::mem::replace(&mut state.schedule.has_warned_of_orphans, true) {
         for name in state.keys.regroups(state.unix_millis()).orphans() {
             tracing::warn!(key = ?name, "this regroup key has outlived its GMK; put it anew or revoke it");
+        }
+    }
+}
+
+/// Queues the calls again that could not follow a change to a key.
+fn retry_replans(state: &mut State) {
+    for call in state.replans.take_failed() {
+        if let Some(whole) = state.calls.part_of(&call, None) {
+            state.replans.push(whole);
         }
     }
 }

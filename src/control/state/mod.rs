@@ -11,6 +11,7 @@ pub(crate) mod handover;
 mod keys;
 mod maintenance;
 pub(crate) mod remote;
+pub(super) mod replans;
 mod restore;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ use std::{sync::Arc, time::Duration};
 
 use declared::Declarations;
 use maintenance::Schedule;
+use replans::Replans;
 
 use super::{
     Error, ErrorKind, Event, EventEnvelope, Overview, OverviewQuery, ResourceCounts, Settings,
@@ -49,6 +51,7 @@ pub struct State {
     ports: PortAllocator,
     ledger: Ledger,
     replay: ReplayTables,
+    replans: Replans,
     transaction: Transaction,
     /// The last state that is known to be durable.
     confirmed: Savepoint,
@@ -68,6 +71,7 @@ struct Savepoint {
     keys: super::keys::Savepoint,
     bearers: usize,
     calls: usize,
+    replans: usize,
     transaction: transaction::Savepoint,
 }
 
@@ -116,6 +120,7 @@ impl State {
             ports: PortAllocator::new(settings.network.clone(), binds),
             ledger: Ledger::default(),
             replay: ReplayTables::new(settings.replay_window()),
+            replans: Replans::default(),
             transaction: Transaction::new(now),
             confirmed: Savepoint::start(&settings, &declarations),
             ownership: Arc::new(Standalone),
@@ -145,6 +150,7 @@ impl State {
             keys: self.keys.savepoint(),
             bearers: self.bearers.savepoint(),
             calls: self.calls.savepoint(),
+            replans: self.replans.savepoint(),
             transaction: self.transaction.savepoint(),
         };
         change(self).inspect_err(|_| self.roll_back(savepoint))
@@ -166,6 +172,7 @@ impl State {
     pub fn abort(&mut self) {
         self.roll_back(self.confirmed.clone());
         self.ledger.abort();
+        self.replans.abort();
         self.schedule.recheck_expiry(self.transaction.now.instant);
     }
 
@@ -179,7 +186,11 @@ impl State {
         if is_reconfigured || !placements.is_empty() {
             self.schedule.recheck_expiry(self.transaction.now.instant);
         }
-        self.confirmed = Savepoint::start(&self.settings, &self.declarations);
+        self.replans.confirm();
+        self.confirmed = Savepoint {
+            replans: self.replans.savepoint(),
+            ..Savepoint::start(&self.settings, &self.declarations)
+        };
         // In a cluster, only a swap of the shared counter may open indexes.
         if !self.ownership.is_shared() {
             self.ledger.confirm();
@@ -377,6 +388,7 @@ impl State {
             &mut self.ports,
             self.transaction.now.instant,
         );
+        self.replans.roll_back(savepoint.replans);
         self.transaction.roll_back(savepoint.transaction);
     }
 
@@ -409,6 +421,7 @@ impl Savepoint {
             keys: Default::default(),
             bearers: 0,
             calls: 0,
+            replans: 0,
             transaction: Default::default(),
         }
     }
