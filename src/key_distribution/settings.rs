@@ -15,9 +15,10 @@ use crate::{
         spec::{Parsed, one_or_many},
     },
     keys::Purpose,
-    kms::{self, Protection, Role, Session, SharedKey, redirect::Policy},
+    kms::{
+        self, AccessToken, ClientIdentity, Protection, Role, Session, SharedKey, redirect::Policy,
+    },
     mikey::{OpenOptions, ParametersType, SealOptions, UidEncoding},
-    text,
 };
 
 const KMS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -79,6 +80,9 @@ pub struct KmsSettings {
     pub token: Option<Parsed<Confidential>>,
     pub token_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
+    pub client_certificate: Option<PathBuf>,
+    /// By default, the key is in the certificate's file.
+    pub client_key: Option<PathBuf>,
     pub proxy: Option<Parsed<Confidential>>,
     /// Our name at this KMS, if it is not the first identity.
     pub user: Option<String>,
@@ -176,6 +180,8 @@ impl MikeySettings {
                 .iter_mut()
                 .chain(&mut kms.token_file)
                 .chain(&mut kms.ca_file)
+                .chain(&mut kms.client_certificate)
+                .chain(&mut kms.client_key)
         });
         let own = [
             &mut self.redirect_certificate,
@@ -278,10 +284,8 @@ impl KmsSettings {
 
     fn client(&self, url: String) -> Result<kms::Client, Error> {
         let token = match (&self.token, &self.token_file) {
-            (Some(token), None) => token.0.0.clone(),
-            (None, Some(path)) => {
-                text::read_secret(path).map_err(|cause| Error::invalid("token_file", cause))?
-            }
+            (Some(token), None) => AccessToken::Fixed(token.0.0.clone()),
+            (None, Some(path)) => AccessToken::File(path.clone()),
             _ => {
                 return Err(Error::invalid(
                     "token",
@@ -290,26 +294,33 @@ impl KmsSettings {
             }
         };
         let ca_file = self.ca_file.clone().ok_or_else(|| {
-            Error::invalid("ca_file", "name the certificate that signed the KMS's")
+            Error::invalid(
+                "ca_file",
+                "name the KMS's certificate, or the one that signed it",
+            )
         })?;
+        let identity = match (&self.client_certificate, &self.client_key) {
+            (Some(certificate), key) => Some(ClientIdentity {
+                certificate: certificate.clone(),
+                key: key.as_ref().unwrap_or(certificate).clone(),
+            }),
+            (None, Some(_)) => {
+                return Err(Error::invalid("client_key", "needs client_certificate"));
+            }
+            (None, None) => None,
+        };
         let proxy = self.proxy.clone().map(|proxy| proxy.0.0);
         kms::Client::new(&kms::ClientSettings {
             url,
             token,
             ca_file,
+            identity,
             proxy,
             timeout: KMS_TIMEOUT,
         })
-        .map_err(|error| {
-            let field = match error {
-                kms::Error::Tls(_) => "ca_file",
-                kms::Error::Settings(cause) => ["proxy", "token"]
-                    .into_iter()
-                    .find(|field| cause.contains(field))
-                    .unwrap_or("url"),
-                _ => "url",
-            };
-            Error::invalid(field, error)
+        .map_err(|error| match error {
+            kms::Error::Setting { field, cause } => Error::invalid(field, cause),
+            other => Error::invalid("url", other),
         })
     }
 }

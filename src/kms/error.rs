@@ -18,8 +18,16 @@ pub enum Error {
     Settings(&'static str),
     #[error("a {request} request is not allowed to a KMS whose role is {role}")]
     NotAllowed { role: Role, request: &'static str },
-    #[error("{0}")]
-    Tls(String),
+    /// One of a client's settings, or the file that it names, cannot be used.
+    #[error("{field}: {cause}")]
+    Setting { field: &'static str, cause: String },
+    /// A refusal that came with `WWW-Authenticate`, which says what is wrong with the token.
+    #[error("{refusal} (WWW-Authenticate: {challenge})")]
+    Challenged {
+        status: u16,
+        refusal: Box<Self>,
+        challenge: String,
+    },
     #[error("cannot reach the KMS: {0}")]
     Transport(String),
     #[error("the KMS answered with HTTP status {status}: {text}")]
@@ -57,6 +65,13 @@ impl Error {
         (found <= limit)
             .then_some(())
             .ok_or(Self::TooMany { what, limit })
+    }
+
+    pub(super) fn setting<C: ToString>(field: &'static str) -> impl FnOnce(C) -> Self {
+        move |cause| Self::Setting {
+            field,
+            cause: cause.to_string(),
+        }
     }
 
     pub(super) fn file(path: &Path) -> impl FnOnce(io::Error) -> Self {

@@ -6,6 +6,7 @@
 
 mod certificate;
 mod client;
+mod connector;
 mod error;
 mod key_record;
 pub(crate) mod lab;
@@ -21,7 +22,7 @@ mod tests;
 mod value;
 
 pub(crate) use certificate::Certificate;
-pub(crate) use client::{Client, ClientSettings};
+pub(crate) use client::{AccessToken, Client, ClientIdentity, ClientSettings};
 pub(crate) use error::Error;
 pub(crate) use key_record::{KeyRecord, Material};
 pub(crate) use protection::Renewal;

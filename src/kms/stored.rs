@@ -3,7 +3,7 @@
 use serde::{Deserialize, Deserializer, Serializer, de::Error};
 use zeroize::Zeroizing;
 
-use crate::keys::{KeyId, Secret, decode_hex};
+use crate::keys::{Secret, decode_hex};
 
 pub(super) trait Octets<const N: usize> {
     fn from_octets(octets: &[u8; N]) -> Self;
@@ -27,16 +27,6 @@ impl<const N: usize> Octets<N> for Secret<N> {
 
     fn to_hex(&self) -> String {
         hex::encode(self.expose())
-    }
-}
-
-impl Octets<4> for KeyId {
-    fn from_octets(octets: &[u8; 4]) -> Self {
-        Self(u32::from_be_bytes(*octets))
-    }
-
-    fn to_hex(&self) -> String {
-        self.to_string()
     }
 }
 

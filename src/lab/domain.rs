@@ -95,8 +95,9 @@ impl LabDomain {
         };
         let client = kms::Client::new(&kms::ClientSettings {
             url: self.server.url(),
-            token: credentials.token,
+            token: kms::AccessToken::Fixed(credentials.token),
             ca_file: self.kms.ca_file(),
+            identity: None,
             proxy: None,
             timeout: TIMEOUT,
         })?;

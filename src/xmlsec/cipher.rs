@@ -3,8 +3,11 @@
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use zeroize::Zeroizing;
 
-use super::{DSIG, Element, Error, XENC, write::base64};
-use crate::keys::{KeyId, Secret};
+use super::{
+    DSIG, Element, Error, KeyName, XENC,
+    write::{base64, leaf},
+};
+use crate::keys::Secret;
 
 pub(super) const AES_128_GCM: &str = "http://www.w3.org/2009/xmlenc11#aes128-gcm";
 pub(super) const IV_LEN: usize = 12;
@@ -19,7 +22,7 @@ pub(super) struct Encrypted<'a> {
 
 impl<'a> Encrypted<'a> {
     /// Refuses an element that names another key than `id`.
-    pub(super) fn read(element: Element<'a>, id: KeyId) -> Result<Self, Error> {
+    pub(super) fn read(element: Element<'a>, id: &KeyName) -> Result<Self, Error> {
         if !may_name(element.using(&[DSIG, XENC]).optional("KeyInfo")?, id) {
             return Err(Error::Refused);
         }
@@ -56,31 +59,22 @@ pub(super) fn find(holder: Element) -> Option<Element> {
 }
 
 /// The children that both elements have.
-pub(super) fn parts(algorithm: &str, id: KeyId, value: &[u8]) -> String {
+pub(super) fn parts(algorithm: &str, id: &KeyName, value: &[u8]) -> String {
     format!(
         "<EncryptionMethod Algorithm=\"{algorithm}\"/>\
-         <ds:KeyInfo xmlns:ds=\"{DSIG}\"><ds:KeyName>{}</ds:KeyName></ds:KeyInfo>\
+         <ds:KeyInfo xmlns:ds=\"{DSIG}\">{}</ds:KeyInfo>\
          <CipherData><CipherValue>{}</CipherValue></CipherData>",
-        key_name(id),
+        leaf("ds:KeyName", id),
         base64(value),
     )
 }
 
-pub(super) fn key_name(id: KeyId) -> String {
-    base64(id.0.to_be_bytes())
-}
-
-pub(super) fn read_key_id(name: Element) -> Option<KeyId> {
-    let octets = name.base64().ok()?.try_into().ok()?;
-    Some(KeyId(u32::from_be_bytes(octets)))
-}
-
 /// Whether a `KeyInfo` names this key, or none.
-pub(super) fn may_name(key_info: Option<Element>, id: KeyId) -> bool {
+pub(super) fn may_name(key_info: Option<Element>, id: &KeyName) -> bool {
     let mut names = key_info
         .into_iter()
         .flat_map(|info| info.children("KeyName"));
-    names.all(|name| read_key_id(name) == Some(id))
+    names.all(|name| name.text().is_ok_and(|content| id.matches(&content)))
 }
 
 /// A random IV, the ciphertext and the tag.

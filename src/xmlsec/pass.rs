@@ -76,13 +76,16 @@ impl<'k> Pass<'k> {
 
     fn element(&mut self, element: Element, layers: usize, edits: &mut Edits) -> Result<(), Error> {
         let (node, key) = (element.node, &self.key.confidentiality);
-        let encrypted = Encrypted::read(element, key.id)?;
+        let encrypted = Encrypted::read(element, &key.id)?;
         if let Some(material) = key.unwrap(&encrypted) {
             if let Some(next) = self.next {
                 let carried = element
                     .optional("CarriedKeyName")?
-                    .and_then(cipher::read_key_id);
-                edits.replace(node.range(), next.confidentiality.wrap(&material, carried)?);
+                    .and_then(|name| key.id.read_carried(&name.text().ok()?));
+                edits.replace(
+                    node.range(),
+                    next.confidentiality.wrap(&material, carried.as_ref())?,
+                );
             }
             return Ok(());
         }

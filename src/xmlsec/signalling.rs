@@ -57,7 +57,7 @@ impl Xpk {
             return Err(Error::Usage("the user ID must have 1 to 65535 octets"));
         }
         let derive = |usage| WorkingKey {
-            id: key.id,
+            id: key.id.into(),
             secret: key.xml_key(user, usage),
         };
         Ok(Self {
@@ -99,7 +99,7 @@ impl Xpk {
         let document = parse(&text)?;
         let open = || {
             let element = cipher::find(Element::root(&document, &[XENC]))?;
-            let encrypted = Encrypted::read(element, self.confidentiality.id).ok()?;
+            let encrypted = Encrypted::read(element, &self.confidentiality.id).ok()?;
             let exact = |octets: &[u8]| octets.try_into().ok().map(Secret::new);
             if let Some(material) = self.confidentiality.unwrap(&encrypted) {
                 return exact(&material[..unpadded_len(&material, N)?]);
@@ -170,7 +170,7 @@ impl Xpk {
 
     pub(super) fn encrypted_data(&self, plain: &[u8], kind: &str) -> String {
         let key = &self.confidentiality;
-        let parts = cipher::parts(AES_128_GCM, key.id, &cipher::seal(&key.secret, plain));
+        let parts = cipher::parts(AES_128_GCM, &key.id, &cipher::seal(&key.secret, plain));
         format!("<EncryptedData xmlns=\"{XENC}\" Type=\"{XENC}{kind}\">{parts}</EncryptedData>")
     }
 

@@ -20,7 +20,7 @@ pub(super) fn is_encrypted(value: &str, domain: &str) -> bool {
 pub(super) fn encrypt(key: &WorkingKey<16>, uri: &str, domain: &str) -> String {
     let sealed = cipher::seal(&key.secret, uri.as_bytes());
     let (iv, rest) = sealed.split_at(IV_LEN);
-    let (rest, iv, id) = (base64(rest), base64(iv), cipher::key_name(key.id));
+    let (rest, iv, id) = (base64(rest), base64(iv), &key.id);
     format!("sip:{rest};iv={iv};key-id={id};alg={ALGORITHM}@{domain}")
 }
 
@@ -41,7 +41,7 @@ pub(super) fn decrypt(key: &WorkingKey<16>, value: &str) -> Option<Text> {
     let iv = decode_base64(parameter("iv")?)?;
     let as_expected = scheme.eq_ignore_ascii_case("sip")
         && parameter("alg")?.eq_ignore_ascii_case(ALGORITHM)
-        && decode_base64(parameter("key-id")?)? == key.id.0.to_be_bytes()
+        && key.id.matches(parameter("key-id")?)
         && iv.len() == IV_LEN;
     if !as_expected {
         return None;

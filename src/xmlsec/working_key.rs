@@ -6,12 +6,12 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use super::{
-    Element, Error, XENC,
+    Element, Error, KeyName, XENC,
     cipher::{self, Encrypted},
     signature::{Signer, Verifier},
     write::leaf,
 };
-use crate::keys::{KeyId, Secret};
+use crate::keys::Secret;
 
 const HMAC_SHA_256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
 const KW_AES_128: &str = "http://www.w3.org/2001/04/xmlenc#kw-aes128";
@@ -21,7 +21,7 @@ const MAX_KEY_LEN: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub struct WorkingKey<const N: usize> {
-    pub id: KeyId,
+    pub id: KeyName,
     pub secret: Secret<N>,
 }
 
@@ -36,7 +36,7 @@ impl<const N: usize> WorkingKey<N> {
     ///
     /// RFC 3394 takes only multiples of eight octets. As in ETSI's conformance suite, one to
     /// eight are always appended: zeros, then their number.
-    pub fn wrap_padded(&self, material: &[u8], carried: Option<KeyId>) -> Result<String, Error> {
+    pub fn wrap_padded(&self, material: &[u8], carried: Option<&KeyName>) -> Result<String, Error> {
         let count = SEMIBLOCK - material.len() % SEMIBLOCK;
         let padding = (count as u64).to_be_bytes();
         let padded = Zeroizing::new([material, &padding[SEMIBLOCK - count..]].concat());
@@ -49,19 +49,20 @@ impl<const N: usize> WorkingKey<N> {
         &self,
         holder: Element,
         len: usize,
-    ) -> Result<(Zeroizing<Vec<u8>>, Option<KeyId>), Error> {
+    ) -> Result<(Zeroizing<Vec<u8>>, Option<KeyName>), Error> {
         let open = || {
             let element = cipher::find(holder)?;
-            let mut material = self.unwrap(&Encrypted::read(element, self.id).ok()?)?;
+            let mut material = self.unwrap(&Encrypted::read(element, &self.id).ok()?)?;
             let unpadded = unpadded_len(&material, len)?;
             material.truncate(unpadded);
             let carried = element.optional("CarriedKeyName").ok()?;
-            Some((material, carried.and_then(cipher::read_key_id)))
+            let name = carried.and_then(|name| self.id.read_carried(&name.text().ok()?));
+            Some((material, name))
         };
         open().ok_or(Error::Refused)
     }
 
-    pub(super) fn wrap(&self, material: &[u8], carried: Option<KeyId>) -> Result<String, Error> {
+    pub(super) fn wrap(&self, material: &[u8], carried: Option<&KeyName>) -> Result<String, Error> {
         let unfit = Error::Usage("key material must be 16 to 1024 octets, a multiple of 8");
         if !(2 * SEMIBLOCK..=MAX_KEY_LEN).contains(&material.len()) {
             return Err(unfit);
@@ -79,10 +80,10 @@ impl<const N: usize> WorkingKey<N> {
         .is_ok_and(|done| done)
         .then_some(())
         .ok_or(unfit)?;
-        let carried = carried.map(|id| leaf("CarriedKeyName", cipher::key_name(id)));
+        let carried = carried.map(|id| leaf("CarriedKeyName", id));
         Ok(format!(
             "<EncryptedKey xmlns=\"{XENC}\">{}{}</EncryptedKey>",
-            cipher::parts(Self::WRAP_ALGORITHM, self.id, &wrapped),
+            cipher::parts(Self::WRAP_ALGORITHM, &self.id, &wrapped),
             carried.unwrap_or_default(),
         ))
     }
@@ -130,7 +131,7 @@ impl<const N: usize> Signer for WorkingKey<N> {
     const METHOD: &str = HMAC_SHA_256;
 
     fn key_info(&self) -> String {
-        leaf("KeyName", cipher::key_name(self.id))
+        leaf("KeyName", &self.id)
     }
 
     fn sign(&self, signed_info: &[u8]) -> Result<Vec<u8>, Error> {
@@ -143,6 +144,6 @@ impl<const N: usize> Verifier for WorkingKey<N> {
 
     /// Only a full-length value passes, whatever `HMACOutputLength` says.
     fn accepts(&self, key_info: Option<Element>, signed_info: &[u8], value: &[u8]) -> bool {
-        cipher::may_name(key_info, self.id) && self.mac(signed_info).verify_slice(value).is_ok()
+        cipher::may_name(key_info, &self.id) && self.mac(signed_info).verify_slice(value).is_ok()
     }
 }

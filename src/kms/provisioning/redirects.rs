@@ -133,6 +133,7 @@ impl Redirects {
                 | Error::Status {
                     status: 403 | 404, ..
                 }
+                | Error::Challenged { status: 403, .. }
                 | Error::Key(_),
             ) => Verdict::Denied,
             Err(_) => return false,

@@ -1,7 +1,10 @@
 //! The KmsRedirectResponse document (TS 33.180 D.4).
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{
+    PartialSchema, ToSchema,
+    openapi::{ObjectBuilder, OneOfBuilder, RefOr, Schema, Type},
+};
 
 use crate::{
     keys::UnixMillis,
@@ -27,7 +30,7 @@ pub(super) const MAX_LISTED: usize = 32;
 const MAX_EMBEDDED: usize = 5;
 
 /// Acceptable KMSs, the preferred one first. An empty list accepts none.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum KmsList {
     #[default]
@@ -35,6 +38,24 @@ pub enum KmsList {
     #[serde(untagged)]
     Only(Vec<String>),
 }
+
+/// Written out, because the derive overlooks `untagged` on a single variant.
+impl PartialSchema for KmsList {
+    fn schema() -> RefOr<Schema> {
+        let any = ObjectBuilder::new()
+            .schema_type(Type::String)
+            .enum_values(Some(["any"]));
+        OneOfBuilder::new()
+            .item(any)
+            .item(Vec::<String>::schema())
+            .description(Some(
+                "Acceptable KMSs, the preferred one first. An empty list accepts none.",
+            ))
+            .into()
+    }
+}
+
+impl ToSchema for KmsList {}
 
 /// IDRi, IDRkmsi, IDRr and IDRkmsr of the MIKEY message that is turned back.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]

@@ -185,6 +185,50 @@ fn the_ink_signs_and_both_keys_can_be_renewed() {
 }
 
 #[test]
+fn a_trk_may_have_a_textual_name_and_be_renewed_under_one() {
+    let parse = |field: &str, name: &str| {
+        serde_json::from_value::<SharedKey>(
+            serde_json::json!({field: name, "key": "07".repeat(32)}),
+        )
+    };
+    let under = |trk| Protection {
+        trk,
+        ink: None,
+        derive_for: Some(SERVER.into()),
+        accept_unsigned: false,
+    };
+    let protection = under(parse("id", "tk.12.r&d@example.org").unwrap());
+    let header = crate::kms::Header {
+        user: SERVER.into(),
+        kms_uri: HOME.into(),
+        time: at(0),
+        url: String::new(),
+    };
+    // The last two could be taken for hex and for base64.
+    for name in ["tk.13.user@example.org", "00000013", "AAAADQ=="] {
+        let renewed = parse("name", name).unwrap();
+        let stored = serde_json::to_string(&renewed).unwrap();
+        assert_eq!(serde_json::from_str::<SharedKey>(&stored).unwrap(), renewed);
+        let mut response = Response::from(Message::KeyProv(Vec::new()));
+        response.renewal.trk = Some(renewed);
+        let xml = response.to_xml(&header, Some(&protection)).unwrap();
+        assert!(xml.contains("<ds:KeyName>tk.12.r&amp;d@example.org</ds:KeyName>"));
+        assert!(xml.contains(&format!("<CarriedKeyName>{name}<")));
+        let read = |protection: &Protection| Response::read(xml.as_bytes(), Some(protection), None);
+        assert_eq!(read(&protection).unwrap(), response);
+        assert!(read(&under(parse("id", "tk.11.user@example.org").unwrap())).is_err());
+    }
+    let numbered = serde_json::to_value(parse("id", "0x0000000C").unwrap()).unwrap();
+    assert_eq!(
+        numbered,
+        serde_json::json!({"id": "0000000c", "key": "07".repeat(32)})
+    );
+    for slip in ["000000c", "", "a\nb"] {
+        assert!(parse("id", slip).is_err(), "{slip}");
+    }
+}
+
+#[test]
 fn the_lab_authenticates_and_authorises() {
     let kms = Kms::new(HOME, true);
     let session = kms.session(Role::Home);

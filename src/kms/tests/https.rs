@@ -1,17 +1,25 @@
 //! The client against servers on loopback.
 
 use std::{
+    fs,
     io::{self, BufRead, BufReader, Write},
     net::{Shutdown, SocketAddr, TcpListener, TcpStream},
     thread,
     time::{Duration, SystemTime},
 };
 
-use axum::{Router, http::StatusCode, response::Redirect as Moved, routing::post};
+use axum::{
+    Router,
+    http::{StatusCode, header},
+    response::Redirect as Moved,
+    routing::post,
+};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedKey, IsCa, KeyPair, date_time_ymd};
+use rustls::{RootCertStore, ServerConfig, pki_types::PrivateKeyDer, server::WebPkiClientVerifier};
 
 use super::*;
 use crate::{
-    kms::{Client, ClientSettings, Message, lab::LabServer},
+    kms::{AccessToken, Client, ClientIdentity, ClientSettings, Message, lab::LabServer},
     xmlsec::MAX_SIZE,
 };
 
@@ -26,8 +34,9 @@ fn any_port() -> SocketAddr {
 fn settings(kms: &Kms, url: String) -> ClientSettings {
     ClientSettings {
         url,
-        token: kms.credentials.token.clone(),
+        token: AccessToken::Fixed(kms.credentials.token.clone()),
         ca_file: kms.lab.ca_file(),
+        identity: None,
         proxy: None,
         timeout: Duration::from_secs(30),
     }
@@ -107,14 +116,14 @@ fn wrong_settings_are_named() {
     for (settings, cause) in [
         (
             ClientSettings {
-                token: other.credentials.token.clone(),
+                token: AccessToken::Fixed(other.credentials.token.clone()),
                 ..good()
             },
             "401: the access token is not known",
         ),
         (
             ClientSettings {
-                token: "a\r\nb".to_owned().into(),
+                token: AccessToken::Fixed("a\r\nb".to_owned().into()),
                 ..good()
             },
             "printable ASCII",
@@ -180,4 +189,131 @@ fn a_misbehaving_server_is_cut_off() {
         let error = init(&kms, &settings).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_renewed_token_is_used_at_once_and_a_challenge_is_passed_on() {
+    let kms = Kms::new(HOME, false);
+    let challenge = r#"Bearer error="invalid_token", error_description="stale-token has expired""#;
+    let expired = async move || {
+        (
+            StatusCode::UNAUTHORIZED,
+            [(header::WWW_AUTHENTICATE, challenge)],
+        )
+    };
+    let router = kms
+        .lab
+        .clone()
+        .router()
+        .route("/strict/{*rest}", post(expired));
+    let server = LabServer::start(any_port(), kms.lab.tls().unwrap(), router).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("token");
+    fs::write(&file, "stale-token\n").unwrap();
+    let at_url = |url| ClientSettings {
+        token: AccessToken::File(file.clone()),
+        ..settings(&kms, url)
+    };
+
+    let error = init(&kms, &at_url(format!("{}/strict", server.url()))).unwrap_err();
+    let expected = r#"(WWW-Authenticate: Bearer error="invalid_token", error_description="<token> has expired")"#;
+    assert!(error.to_string().ends_with(expected), "{error}");
+
+    let client = Client::new(&at_url(server.url())).unwrap();
+    let ask = || client.send(&kms.session(Role::Home), &Request::Init, now());
+    assert!(ask().unwrap_err().to_string().contains("401"));
+    fs::remove_file(&file).unwrap();
+    assert!(
+        ask()
+            .unwrap_err()
+            .to_string()
+            .starts_with("token_file: cannot read")
+    );
+    fs::write(&file, &*kms.credentials.token).unwrap();
+    ask().unwrap();
+}
+
+/// A certificate that names no host. With `is_ca`, it is what `openssl req -x509` makes.
+fn self_signed(is_ca: bool, last_year: i32) -> CertifiedKey<KeyPair> {
+    let mut params = CertificateParams::default();
+    if is_ca {
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    }
+    params.not_after = date_time_ymd(last_year, 1, 1);
+    let signing_key = KeyPair::generate().unwrap();
+    let cert = params.self_signed(&signing_key).unwrap();
+    CertifiedKey { cert, signing_key }
+}
+
+/// Serves with `own`, and asks for the certificate of `client` if there is one.
+fn serve_as(
+    kms: &Kms,
+    own: &CertifiedKey<KeyPair>,
+    client: Option<&CertifiedKey<KeyPair>>,
+) -> LabServer {
+    let clients = client.map_or_else(WebPkiClientVerifier::no_client_auth, |client| {
+        let mut roots = RootCertStore::empty();
+        roots.add(client.cert.der().clone()).unwrap();
+        WebPkiClientVerifier::builder_with_provider(roots.into(), crate::tls::provider())
+            .build()
+            .unwrap()
+    });
+    let key = PrivateKeyDer::Pkcs8(own.signing_key.serialize_der().into());
+    let config = ServerConfig::builder_with_provider(crate::tls::provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_client_cert_verifier(clients)
+        .with_single_cert(vec![own.cert.der().clone()], key)
+        .unwrap();
+    LabServer::start(any_port(), config.into(), kms.lab.clone().router()).unwrap()
+}
+
+#[test]
+fn a_pinned_certificate_is_accepted_while_it_is_valid_and_no_other() {
+    let kms = Kms::new(HOME, false);
+    let folder = tempfile::tempdir().unwrap();
+    let ask = |served: &CertifiedKey<KeyPair>, pinned: &CertifiedKey<KeyPair>| {
+        let server = serve_as(&kms, served, None);
+        let ca_file = folder.path().join("pinned.pem");
+        fs::write(&ca_file, pinned.cert.pem()).unwrap();
+        let settings = ClientSettings {
+            ca_file,
+            ..settings(&kms, server.url())
+        };
+        init(&kms, &settings).map_err(|error| error.to_string())
+    };
+    for is_ca in [true, false] {
+        let [valid, other, expired] = [4000, 4000, 2001].map(|year| self_signed(is_ca, year));
+        ask(&valid, &valid).unwrap();
+        assert!(ask(&other, &valid).unwrap_err().contains("certificate"));
+        assert!(ask(&expired, &expired).unwrap_err().contains("expired"));
+    }
+}
+
+#[test]
+fn a_client_certificate_is_offered() {
+    let kms = Kms::new(HOME, false);
+    let [own, client, stranger] = [(); 3].map(|()| self_signed(false, 4000));
+    let server = serve_as(&kms, &own, Some(&client));
+    let folder = tempfile::tempdir().unwrap();
+    let save = |name: &str, pem: String| {
+        let path = folder.path().join(name);
+        fs::write(&path, pem).unwrap();
+        path
+    };
+    let with_key = |key: Option<&KeyPair>| ClientSettings {
+        ca_file: save("kms.pem", own.cert.pem()),
+        identity: key.map(|key| ClientIdentity {
+            certificate: save("client.pem", client.cert.pem()),
+            key: save("client.key", key.serialize_pem()),
+        }),
+        ..settings(&kms, server.url())
+    };
+    init(&kms, &with_key(Some(&client.signing_key))).unwrap();
+    assert!(matches!(
+        init(&kms, &with_key(None)),
+        Err(Error::Transport(_))
+    ));
+    let error = init(&kms, &with_key(Some(&stranger.signing_key))).unwrap_err();
+    assert!(error.to_string().starts_with("client_key: "), "{error}");
 }

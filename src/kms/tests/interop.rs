@@ -13,7 +13,7 @@ use crate::{
 fn protection() -> Protection {
     Protection {
         trk: SharedKey {
-            id: KeyId(11),
+            id: KeyId(11).into(),
             key: Secret::new(std::array::from_fn(|i| i as u8)),
         },
         ink: None,

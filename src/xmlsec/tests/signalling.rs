@@ -178,7 +178,7 @@ fn misuse_and_excess_are_named() {
 #[test]
 fn key_wrap() {
     let key = WorkingKey::<32> {
-        id: KeyId(1),
+        id: KeyId(1).into(),
         secret: Secret::new(std::array::from_fn(|i| i as u8)),
     };
     let unwrap = |xml: &str, len| {
@@ -195,8 +195,10 @@ fn key_wrap() {
     assert_eq!(unwrap(&xml, 32), Ok((material, None)));
     assert_eq!(unwrap(&xml, 30), Err(Error::Refused));
     for len in [32, 65, 257] {
-        let xml = key.wrap_padded(&vec![9; len], Some(KeyId(2))).unwrap();
-        assert_eq!(unwrap(&xml, len), Ok((vec![9; len], Some(KeyId(2)))));
+        let xml = key
+            .wrap_padded(&vec![9; len], Some(&KeyId(2).into()))
+            .unwrap();
+        assert_eq!(unwrap(&xml, len), Ok((vec![9; len], Some(KeyId(2).into()))));
     }
     let zero_padded = key.wrap(&[&[9; 65][..], &[0; 7]].concat(), None).unwrap();
     assert_eq!(unwrap(&zero_padded, 65), Ok((vec![9; 65], None)));

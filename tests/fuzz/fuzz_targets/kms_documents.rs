@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (id, secret) = (KeyId(1), Secret::new([1; 32]));
     let protection = Protection {
         trk: SharedKey {
-            id,
+            id: id.into(),
             key: secret.clone(),
         },
         ink: None,
@@ -32,7 +32,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         if let Some(request) = Request::from_path(text) {
             assert_eq!(Request::from_path(&request.path()), Some(request));
         }
-        if let Ok(signed) = sign_document(text, "xmldoc", &WorkingKey { id, secret }) {
+        if let Ok(signed) = sign_document(text, "xmldoc", &WorkingKey { id: id.into(), secret }) {
             read(signed.as_bytes());
         }
     }

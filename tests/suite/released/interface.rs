@@ -23,7 +23,17 @@ fn every_route_and_field_is_described_and_every_route_is_served() {
                 .contains("PUT /v1/calls/{name} request.legs.*.peer.nat is boolean")
         );
 
+        // The first release described a list of KMSs as `{"only": [...]}`, which it never accepted.
+        let was_wrong = |line: &str| {
+            ["checkpoint.initiator", "checkpoint.receiver"]
+                .iter()
+                .any(|list| {
+                    line.contains(&format!("{list}.only"))
+                        || line.ends_with(&format!("{list} is object"))
+                })
+        };
         let gone = released.offered.difference(&present.offered);
+        let gone = gone.filter(|line| !was_wrong(line));
         let mut faults: Vec<_> = gone.map(|line| format!("gone: {line}")).collect();
         for (object, field) in present.required.difference(&released.required) {
             if released.offered.contains(object) {
