@@ -18,10 +18,11 @@ install -Dm 644 -t "$root/etc/mcx-gateway" config/gateway.toml
 # The unit's state folder, so that `status --config` finds the token in it.
 sed -i 's|^# dir = "state"$|dir = "/var/lib/mcx-gateway"|' "$root/etc/mcx-gateway/gateway.toml"
 install -Dm 644 -t "$root/lib/systemd/system" config/mcx-gateway.service
+install -Dm 644 -t "$root/usr/lib/sysctl.d" config/60-mcx-gateway.conf
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway" README.md LICENSE-*
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/docs" docs/*
 # By name, because a gateway that was run from config/ leaves its state and keys there.
-install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,yml,json,service} config/Dockerfile
+install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config" config/*.{toml,yml,json,service,conf} config/Dockerfile
 install -Dm 644 -t "$root/usr/share/doc/mcx-gateway/config/cluster" config/cluster/*
 "$gateway" man "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
@@ -48,7 +49,11 @@ install -m 755 /dev/stdin "$root/DEBIAN/postinst" <<'END'
 #!/bin/sh
 set -e
 getent passwd mcx-gateway >/dev/null || useradd --system --user-group --home-dir /var/lib/mcx-gateway --shell /usr/sbin/nologin mcx-gateway
-if [ -d /run/systemd/system ]; then systemctl daemon-reload; fi
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload
+    # As at boot, so that the administrator's own files win. A container may refuse.
+    systemctl restart systemd-sysctl.service || true
+fi
 END
 install -m 755 /dev/stdin "$root/DEBIAN/prerm" <<'END'
 #!/bin/sh

@@ -25,6 +25,7 @@ for root in deb/usr git crate; do
 done
 deb/usr/bin/mcx-gateway check --config deb/etc/mcx-gateway/gateway.toml
 grep -qx 'dir = "/var/lib/mcx-gateway"' deb/etc/mcx-gateway/gateway.toml
+grep -qx 'net.core.wmem_max = 4194304' deb/usr/lib/sysctl.d/60-mcx-gateway.conf
 zgrep -q '^.TH mcx-gateway' deb/usr/share/man/man1/mcx-gateway.1.gz
 bash -n deb/usr/share/bash-completion/completions/mcx-gateway
 sed "s|/usr/bin/mcx|$work/deb&|" deb/lib/systemd/system/mcx-gateway.service >mcx-gateway.service

@@ -1,5 +1,6 @@
 //! The OpenAPI document. Its schemas come from the types that requests are read into.
 
+use serde_json::Value;
 use utoipa::{
     OpenApi,
     openapi::{
@@ -22,7 +23,7 @@ const PROBLEM_TYPE: &str = "application/problem+json";
 struct Base;
 
 /// Makes the whole document from that of the routes, by adding what holds for every operation.
-pub(super) fn complete(routes: openapi::OpenApi) -> openapi::OpenApi {
+pub(super) fn complete(routes: openapi::OpenApi) -> Value {
     let mut document = Base::openapi().merge_from(routes);
     let components = document.components.get_or_insert_default();
     components.add_security_scheme(
@@ -46,7 +47,32 @@ pub(super) fn complete(routes: openapi::OpenApi) -> openapi::OpenApi {
         let responses = &mut operation.responses.responses;
         responses.insert("default".into(), RefOr::T(refusal.clone()));
     }
+    let mut document = serde_json::to_value(document).unwrap_or_default();
+    widen_integers(&mut document);
     document
+}
+
+/// Marks every integer as `int64`, unless its maximum fits `int32`.
+///
+/// OpenAPI's formats are signed, and utoipa calls a `u32` an `int32` and gives a `usize` no format.
+/// Generated Go and Java clients could then not hold half of all SSRCs.
+fn widen_integers(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(widen_integers),
+        Value::Object(fields) => {
+            let is_integer = match fields.get("type") {
+                Some(Value::Array(types)) => types.iter().any(|name| name == "integer"),
+                Some(name) => name == "integer",
+                None => false,
+            };
+            let maximum = fields.get("maximum").and_then(Value::as_f64);
+            if is_integer && maximum.is_none_or(|maximum| maximum > i32::MAX.into()) {
+                fields.insert("format".into(), "int64".into());
+            }
+            fields.values_mut().for_each(widen_integers);
+        }
+        _ => {}
+    }
 }
 
 /// Every operation of `document`, under the methods that the API uses.

@@ -8,12 +8,13 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use axum::Router;
 use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -29,10 +30,15 @@ use super::AccessPolicy;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 /// At the end, replies under way get this long.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
+/// After a failure to accept. An evicted connection closes in this time.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(5);
+/// When descriptors run out, a client has this long to show its token or get its health check.
+const EVICTION_GRACE: Duration = Duration::from_millis(500);
 
 /// The far end of a connection.
 pub(super) struct Client {
     pub address: SocketAddr,
+    connected_at: Instant,
     pub authenticated: AtomicBool,
     pub may_write: AtomicBool,
 }
@@ -44,44 +50,34 @@ pub(crate) async fn serve(
     access: watch::Receiver<Arc<AccessPolicy>>,
     secure: bool,
 ) {
-    let mut connections: VecDeque<(Arc<Client>, JoinHandle<()>)> = VecDeque::new();
+    let mut connections = Connections::default();
     loop {
         let (stream, address) = tokio::select! {
             accepted = listener.accept() => match accepted {
                 Ok(accepted) => accepted,
-                // Most likely out of descriptors, which only time can cure.
+                // Most likely out of descriptors.
                 Err(_) => {
-                    sleep(Duration::from_millis(50)).await;
+                    // The kernel reports that even when no client waits.
+                    if has_waiting_client(&listener) {
+                        connections.evict_one(EVICTION_GRACE);
+                    }
+                    sleep(ACCEPT_PAUSE).await;
                     continue;
                 }
             },
             () = closing(access.clone()) => break,
         };
         let limit = access.borrow().max_connections;
-        if connections.len() >= limit {
-            connections.retain(|(_, task)| !task.is_finished());
-        }
-        if connections.len() >= limit {
-            // Unauthenticated and read-only clients must not be able to lock the SIP server out.
-            let evicted = connections
-                .iter()
-                .position(|(client, _)| !client.authenticated.load(Relaxed))
-                .or_else(|| {
-                    connections
-                        .iter()
-                        .position(|(client, _)| !client.may_write.load(Relaxed))
-                });
-            let Some((_, task)) = evicted.and_then(|position| connections.remove(position)) else {
-                continue;
-            };
-            task.abort();
+        if connections.is_at(limit) && !connections.evict_one(Duration::ZERO) {
+            continue;
         }
         let client = Arc::new(Client {
             address,
+            connected_at: Instant::now(),
             authenticated: false.into(),
             may_write: false.into(),
         });
-        connections.push_back((
+        connections.0.push_back((
             client.clone(),
             tokio::spawn(accept(
                 stream,
@@ -93,12 +89,52 @@ pub(crate) async fn serve(
         ));
     }
     let _ = time::timeout(SHUTDOWN_GRACE, async {
-        for (_, task) in &mut connections {
+        for (_, task) in &mut connections.0 {
             let _ = task.await;
         }
     })
     .await;
-    connections.iter().for_each(|(_, task)| task.abort());
+    connections.0.iter().for_each(|(_, task)| task.abort());
+}
+
+/// A listener's connections, oldest first. Some may have ended.
+#[derive(Default)]
+struct Connections(VecDeque<(Arc<Client>, JoinHandle<()>)>);
+
+impl Connections {
+    fn is_at(&mut self, limit: usize) -> bool {
+        if self.0.len() >= limit {
+            self.forget_ended();
+        }
+        self.0.len() >= limit
+    }
+
+    /// Ends a connection that is at least `grace` old and may not write, so that such clients
+    /// cannot lock the SIP server out. False if there is none.
+    fn evict_one(&mut self, grace: Duration) -> bool {
+        self.forget_ended();
+        let oldest_without = |right: fn(&Client) -> &AtomicBool| {
+            self.0.iter().position(|(client, _)| {
+                !right(client).load(Relaxed) && client.connected_at.elapsed() >= grace
+            })
+        };
+        let position = oldest_without(|client| &client.authenticated)
+            .or_else(|| oldest_without(|client| &client.may_write));
+        let Some((_, task)) = position.and_then(|position| self.0.remove(position)) else {
+            return false;
+        };
+        task.abort();
+        true
+    }
+
+    fn forget_ended(&mut self) {
+        self.0.retain(|(_, task)| !task.is_finished());
+    }
+}
+
+fn has_waiting_client(listener: &TcpListener) -> bool {
+    let mut listeners = [PollFd::new(listener, PollFlags::IN)];
+    poll(&mut listeners, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 async fn closing(mut access: watch::Receiver<Arc<AccessPolicy>>) {

@@ -68,7 +68,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 }
 
 async fn reload(args: &Args, daemon: &Daemon, logs: &Logs) -> Result<(), ConfigError> {
-    // It would end every call that the file had declared.
+    // It would put every setting back to its default, the API's token among them.
     let source = Source::read(args.config.as_deref())?.refuse_empty_file()?;
     let config = Config::from_source(&source)?;
     let log = config.log.clone();

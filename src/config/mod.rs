@@ -59,7 +59,10 @@ impl Config {
     /// Reads and validates the settings. Relative paths start at the file's folder.
     pub fn from_source(source: &Source) -> Result<Self, ConfigError> {
         let document: Document = source.deserialize()?;
-        Self::from_document(document, source.folder()).map_err(|error| source.locate(&error))
+        let mut config = Self::from_document(document, source.folder())
+            .map_err(|error| source.locate(&error))?;
+        config.declared.is_missing = source.is_blank();
+        Ok(config)
     }
 
     /// Tries all that a start would, short of binding sockets and opening the store.
@@ -139,6 +142,7 @@ impl Config {
                 keys,
                 bearers,
                 calls,
+                is_missing: false,
             },
         })
     }

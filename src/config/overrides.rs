@@ -31,7 +31,10 @@ impl Override {
             .into_iter()
             .find(|known| known.eq_ignore_ascii_case(section))?;
         let key = key.to_lowercase();
-        (!value.is_empty()).then(|| Self {
+        if value.is_empty() || is_service_link(&key, &value) {
+            return None;
+        }
+        Some(Self {
             variable,
             section,
             key,
@@ -66,6 +69,24 @@ impl Override {
             );
         }
     }
+}
+
+/// Whether Kubernetes or Docker made this variable for a service whose name starts like one of our
+/// sections. A Service `mcx-api` gives every pod `MCX_API_SERVICE_HOST`, `MCX_API_PORT` and more.
+fn is_service_link(key: &str, value: &str) -> bool {
+    const PROTOCOLS: [&str; 3] = ["tcp", "udp", "sctp"];
+    let words: Vec<_> = key.split('_').collect();
+    let is_url = value
+        .split_once("://")
+        .is_some_and(|(scheme, _)| PROTOCOLS.contains(&scheme));
+    (0..words.len()).any(|start| match words[start..] {
+        ["service", "host"] | ["service", "port", ..] => true,
+        ["port"] => is_url,
+        ["port", number, protocol] | ["port", number, protocol, "addr" | "port" | "proto"] => {
+            number.parse::<u16>().is_ok() && PROTOCOLS.contains(&protocol)
+        }
+        _ => false,
+    })
 }
 
 /// Replaces `key_file` and `rand_file` in `[keys.NAME]`, and a KMS's secret files, by what they hold.

@@ -80,10 +80,15 @@ impl Source {
 
     /// A file that is being written, or whose export has failed, reads as empty.
     pub fn refuse_empty_file(self) -> Result<Self, ConfigError> {
-        if self.path.is_some() && self.text.is_empty() {
+        if self.path.is_some() && self.is_blank() {
             return Err(self.error_at(None, &Error::new(ErrorKind::Syntax, "the file is empty")));
         }
         Ok(self)
+    }
+
+    /// Whether there is no file, or nothing but white space in it.
+    pub(super) fn is_blank(&self) -> bool {
+        self.text.trim().is_empty()
     }
 
     pub(super) fn folder(&self) -> &Path {

@@ -258,6 +258,28 @@ fn the_environment_overrides_the_file() {
 }
 
 #[test]
+fn the_variables_of_kubernetes_services_are_no_settings() {
+    let url = "tcp://127.0.0.9:8470";
+    let variables = [
+        ("MCX_API_SERVICE_HOST", "127.0.0.9"),
+        ("MCX_API_SERVICE_PORT", "8470"),
+        ("MCX_API_SERVICE_PORT_HTTP_ALT", "8470"),
+        ("MCX_API_PORT", url),
+        ("MCX_API_PORT_8470_TCP", url),
+        ("MCX_METRICS_PORT_9470_TCP_ADDR", "127.0.0.9"),
+        ("MCX_NETWORK_PORT_20000_UDP_PROTO", "udp"),
+        ("MCX_CLUSTER_ETCD_PORT", url),
+        ("MCX_CLUSTER_ETCD_PORT_2379_TCP_PORT", "2379"),
+        ("MCX_NETWORK_HOPS_PER_PORT", "7"),
+    ];
+    let config = load("", &variables).unwrap();
+    assert!(config.cluster.is_none());
+    assert_eq!(config.gateway.network.hops_per_port, 7);
+    let slip = load("", &[("MCX_API_PORT", "8470")]).unwrap_err();
+    assert!(slip.contains("MCX_API_PORT"), "{slip}");
+}
+
+#[test]
 fn keys_can_come_from_files() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(

@@ -233,6 +233,12 @@ fn hide_keys(text: &str) -> String {
 /// Why a gateway cannot start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
+    #[error("{setting}: cannot listen on {address}: {source}")]
+    Listen {
+        setting: &'static str,
+        address: std::net::SocketAddr,
+        source: std::io::Error,
+    },
     #[error("{table}.bind: this host cannot bind {address}: {source}")]
     Bind {
         table: String,

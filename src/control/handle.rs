@@ -244,6 +244,10 @@ impl Gateway {
         self.0.events.subscribe()
     }
 
+    pub(crate) fn events(&self) -> &EventPublisher {
+        &self.0.events
+    }
+
     /// Stops the workers, takes a last checkpoint and closes the store. Blocks until that is done.
     pub fn stop(&self) {
         self.0.stop();

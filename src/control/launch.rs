@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     media::Stats,
-    net::{self, EventQueue, Worker, WorkerHandle},
+    net::{self, DescriptorLimit, EventQueue, Worker, WorkerHandle},
     store::RestoreSignal,
 };
 
@@ -63,9 +63,7 @@ impl Launch {
                 })?;
             }
         }
-        if let Err(error) = net::raise_descriptor_limit() {
-            tracing::warn!(%error, "cannot raise the limit on open files");
-        }
+        make_room_for_ports(settings.network.ports.0.0.len());
         let files = &settings.state;
         let signal = RestoreSignal::find(&files.dir)?;
         let is_restored = self.renew_ssrcs || signal.is_some();
@@ -158,5 +156,21 @@ impl Launch {
             events: publisher,
             drain_deadline: watch::Sender::new(None),
         })))
+    }
+}
+
+/// Raises the limit on open files, and warns if it is still too low for the whole range of ports.
+fn make_room_for_ports(ports: usize) {
+    if let Err(error) = net::raise_descriptor_limit() {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+    let limit = DescriptorLimit::current();
+    if limit.for_ports() < ports as u64 {
+        tracing::warn!(
+            limit = limit.0,
+            reserved = limit.reserve(),
+            ports,
+            "the limit on open files is too low for all of network.ports; raise LimitNOFILE or ulimit -n"
+        );
     }
 }

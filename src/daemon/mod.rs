@@ -31,12 +31,6 @@ pub enum DaemonError {
     /// Has a place in the configuration.
     #[error(transparent)]
     Config(Error),
-    #[error("{setting}: cannot listen on {address}: {source}")]
-    Listen {
-        setting: &'static str,
-        address: SocketAddr,
-        source: io::Error,
-    },
     #[error(transparent)]
     Start(StartError),
 }
@@ -57,7 +51,16 @@ impl Daemon {
             renew_ssrcs,
             on_grant: metrics.grant_observer(),
         };
-        let (gateway, cluster) = start::gateway(launch, cluster).map_err(|error| match error {
+        let mut listeners = vec![("api.listen", config.api.listen.0)];
+        listeners.extend(
+            config
+                .metrics
+                .listen
+                .iter()
+                .map(|it| ("metrics.listen", it.0)),
+        );
+        let started = start::gateway(launch, cluster, &listeners);
+        let (gateway, cluster) = started.map_err(|error| match error {
             StartError::Declared(error) => DaemonError::Config(error),
             other => DaemonError::Start(other),
         })?;
@@ -192,10 +195,12 @@ async fn listen(
     let bound = TcpListener::bind(address)
         .await
         .and_then(|listener| listener.local_addr().map(|address| (listener, address)));
-    bound.map_err(|source| DaemonError::Listen {
-        setting,
-        address,
-        source,
+    bound.map_err(|source| {
+        DaemonError::Start(StartError::Listen {
+            setting,
+            address,
+            source,
+        })
     })
 }
 

@@ -8,7 +8,7 @@ use std::{
 use ipnet::IpNet;
 
 use super::{
-    CallEvent, Event, Name, PacketKind, Port, Stats,
+    CallEvent, Event, HopRef, Name, PacketKind, Port, SendFailure, Stats,
     hop::streams::SpareStreams,
     rate_limit::{Bucket, Rate, moment::Moment},
     verify::cache::VerifiedCache,
@@ -38,9 +38,35 @@ pub struct Datagram<'a> {
     pub bytes: &'a [u8],
 }
 
+/// A datagram that was given to an [`Output`], and that the kernel has refused.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Unsent {
+    pub hop: Option<HopRef>,
+    pub port: Port,
+    pub to: SocketAddr,
+    pub stream: PacketKind,
+    pub len: usize,
+    pub cause: SendFailure,
+    pub os_error: i32,
+}
+
 pub trait Output {
     /// Sends one datagram, made of `parts` end to end.
     fn send(&mut self, from: Port, to: SocketAddr, stream: PacketKind, parts: &[&[u8]]);
+
+    /// Sends a datagram that a hop has counted as sent. An output that can fail names the hop in
+    /// the [`Unsent`].
+    fn send_for(
+        &mut self,
+        _hop: HopRef,
+        from: Port,
+        to: SocketAddr,
+        stream: PacketKind,
+        packet: &[u8],
+    ) {
+        self.send(from, to, stream, &[packet]);
+    }
+
     fn event(&mut self, event: Event);
 }
 

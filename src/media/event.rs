@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use super::{Channel, DropReason, Name, Port, Side};
+use super::{Channel, DropReason, Name, Port, Side, Unsent};
 use crate::floor::{mcmc::Subchannel, server};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +20,13 @@ pub enum Event {
         port: Port,
         source: SocketAddr,
     },
+    /// A sample of the packets that cannot be sent for one cause, with their call and leg if known.
+    Unsent {
+        datagram: Unsent,
+        owner: Option<(Name, Name)>,
+    },
+    /// A port's send buffer is full. `os_error` says why it got no overflow socket, if it did not.
+    SendBufferFull { port: Port, os_error: Option<i32> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -22,7 +22,8 @@ pub(crate) use bridge::{BridgePlan, Protection, SdesKey, Suite};
 pub use call::controlling::{CommandError, FloorCommand};
 pub(crate) use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Output};
-pub(crate) use context::{Limits, Now};
+pub(crate) use context::{Limits, Now, Unsent};
+pub(crate) use demux::hop_index::HopRef;
 pub use demux::selector::{Channel, Selector};
 pub use event::{CallEvent, Event};
 pub(crate) use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
@@ -32,7 +33,7 @@ pub(crate) use plan::{
     Assignment, BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan,
     MediaKey, MediaPlan, MediaSource, Name, Path, Role, Side,
 };
-pub(crate) use stats::Counter;
+pub(crate) use stats::{Counter, SendFailure};
 pub use stats::{DropReason, PacketKind, Stats};
 pub use status::HopStatus;
 pub(crate) use status::{CallStatus, FloorStatus, HopWarning, LegStatus};

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::{
     CallChange, CallReport, CallStatus, CommandError, Datagram, DropReason, Event, FloorCommand,
-    FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, Stats,
+    FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, SendFailure, Stats, Unsent,
     call::{Call, read_ahead::Step},
     context::{Context, Silence},
     demux::{Candidates, Demux, hop_index::HopRef},
@@ -26,7 +26,7 @@ use crate::{
 
 /// Timers that fall this close together fire in one pass over the calls.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
-/// At most one refused packet of each reason is reported in this time.
+/// At most one refused or unsent packet of each reason is reported in this time.
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
 /// One report covers about this many legs, so that packets wait only briefly.
 const LEGS_PER_REPORT: usize = 256;
@@ -55,6 +55,7 @@ pub struct Pipeline {
     /// Some key may have been dropped since the key schedules were last wiped.
     replanned: bool,
     sampled: [Option<Instant>; DropReason::ALL.len()],
+    sampled_unsent: [Option<Instant>; SendFailure::ALL.len()],
 }
 
 impl Pipeline {
@@ -77,6 +78,7 @@ impl Pipeline {
             verified_cache: Box::default(),
             replanned: false,
             sampled: [None; DropReason::ALL.len()],
+            sampled_unsent: [None; SendFailure::ALL.len()],
         }
     }
 
@@ -123,9 +125,7 @@ impl Pipeline {
         {
             self.calls[hop.call()].count_drop(hop.leg(), hop.side(), reason, datagram);
         }
-        let sampled = &mut self.sampled[reason as usize];
-        if sampled.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL) {
-            *sampled = Some(now.instant);
+        if takes_sample(&mut self.sampled[reason as usize], now) {
             out.event(Event::Refused {
                 reason,
                 port: datagram.port,
@@ -133,6 +133,21 @@ impl Pipeline {
             });
         }
         false
+    }
+
+    /// Counts a datagram that could not be sent on its hop, and reports a sample of them.
+    pub fn note_unsent(&mut self, datagram: &Unsent, now: Now, out: &mut dyn Output) {
+        let owner = datagram.hop.and_then(|at| {
+            let leg = self.calls.get_mut(at.call())?.legs.get_mut(at.leg())?;
+            let is_counted = leg.hop_mut(at.side())?.count_unsent(datagram);
+            is_counted.then_some((&self.call_names[at.call()], &leg.name))
+        });
+        if takes_sample(&mut self.sampled_unsent[datagram.cause as usize], now) {
+            out.event(Event::Unsent {
+                datagram: *datagram,
+                owner: owner.map(|(call, leg)| (call.clone(), leg.clone())),
+            });
+        }
     }
 
     /// Fires the timers that are due.
@@ -411,6 +426,15 @@ impl Pipeline {
         self.wake_at = self.wake_at.into_iter().chain(self.deadlines[place]).min();
         result
     }
+}
+
+/// Whether a sample is due, given when the `last` was taken. If so, it counts as taken.
+fn takes_sample(last: &mut Option<Instant>, now: Now) -> bool {
+    let is_due = last.is_none_or(|at| now.instant >= at + SAMPLE_INTERVAL);
+    if is_due {
+        *last = Some(now.instant);
+    }
+    is_due
 }
 
 fn is_unprotected_keepalive(stream: PacketKind, packet: &[u8]) -> bool {

@@ -64,6 +64,17 @@ label_enum! {
     }
 }
 
+label_enum! {
+    /// Why the kernel refused a packet that was to be sent.
+    SendFailure {
+        NoRoute = "no_route",
+        Prohibited = "prohibited",
+        QueueFull = "queue_full",
+        BufferFull = "buffer_full",
+        Other = "other",
+    }
+}
+
 impl DropReason {
     /// Of the verdicts of two keys or hops on one packet, the one that says more.
     pub(super) fn or(self, later: Self) -> Self {
@@ -123,6 +134,8 @@ pub struct Stats {
     pub keepalives: Counter,
     pub queue_depth: Counter,
     pub events_lost: Counter,
+    /// Overflow sockets that have been opened, each because a send buffer was full.
+    pub overflows: Counter,
 }
 
 impl Stats {

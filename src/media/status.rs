@@ -74,6 +74,8 @@ pub struct HopStatus {
     /// The rollover counter of the stream heard last (verify mode).
     pub roc: Option<u32>,
     pub packets: HopCounters,
+    /// Why a send last failed: `no_route`, `prohibited`, `queue_full`, `buffer_full` or `other`.
+    pub last_send_failure: Option<&'static str>,
     #[serde(flatten)]
     pub diagnosis: super::hop::diagnosis::DiagnosisView,
 }
@@ -88,6 +90,8 @@ pub struct HopCounters {
     /// Empty datagrams, STUN, and RTP without a payload.
     pub keepalives: u64,
     pub dropped: u64,
+    /// Packets that were due to go out, and that the kernel refused. They do not count as sent.
+    pub send_failed: u64,
 }
 
 /// A fault of a hop that no drop counter would show.

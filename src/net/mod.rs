@@ -5,9 +5,11 @@
 compile_error!("mcx-gateway needs Linux: it uses epoll, recvmmsg and sendmmsg");
 
 mod control;
+mod descriptors;
 mod events;
 mod handle;
 mod outbox;
+mod overflow;
 mod pace;
 mod receive;
 mod send;
@@ -17,13 +19,15 @@ mod worker;
 
 use std::time::{Instant, SystemTime};
 
+pub(crate) use descriptors::DescriptorLimit;
+pub use descriptors::raise_descriptor_limit;
 pub(crate) use events::EventQueue;
 pub(crate) use handle::{Heartbeat, WorkerHandle, WorkerSender};
 pub(crate) use receive::Received;
 pub use receive::RecvBatch;
 pub use send::SendBatch;
 pub(crate) use socket::canonical;
-pub use socket::{Socket, SocketOptions, raise_descriptor_limit};
+pub use socket::{Socket, SocketOptions};
 pub(crate) use worker::Mailbox;
 pub use worker::{Command, Priority, Worker};
 

@@ -4,11 +4,12 @@ use std::{
     io,
     net::SocketAddr,
     ops::Range,
-    os::fd::{AsFd, AsRawFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
     sync::atomic::Ordering::Relaxed,
 };
 
 use arrayvec::ArrayVec;
+use rustix::io::Errno;
 use socket2::SockAddr;
 
 use super::{Socket, control::Controls, source::Sources};
@@ -22,12 +23,16 @@ const MAX_DATAGRAM_LEN: usize = MAX_PACKET_LEN + 64;
 /// A whole batch of these fits one UDP datagram, and each fits any path.
 const MAX_SEGMENT_LEN: usize = 1000;
 
-struct Queued<K, T> {
-    socket: K,
-    to: SocketAddr,
-    tag: T,
-    bytes: Range<usize>,
+/// A datagram in a batch.
+pub(super) struct Queued<K, T> {
+    pub socket: K,
+    pub to: SocketAddr,
+    pub tag: T,
+    pub bytes: Range<usize>,
 }
+
+/// Hears for every datagram whether the kernel took it.
+pub(super) type Done<'a, K, T> = dyn FnMut(&Queued<K, T>, Result<(), Errno>) + 'a;
 
 /// `K` names a socket. `T` comes back with each datagram's outcome.
 pub struct SendBatch<K, T> {
@@ -70,47 +75,96 @@ impl<K: Copy + PartialEq, T: Copy> SendBatch<K, T> {
         sockets: impl Fn(K) -> Option<&'a Socket>,
         mut done: impl FnMut(T, bool),
     ) {
+        self.drain(|key, run, bytes| match sockets(key) {
+            Some(socket) => send_all(Route::direct(socket), run, bytes, &mut |queued, outcome| {
+                done(queued.tag, outcome.is_ok());
+            }),
+            None => run.iter().for_each(|queued| done(queued.tag, false)),
+        });
+    }
+
+    /// Empties the batch, and hands each socket's datagrams to `send`, in the order of
+    /// [`Self::flush`]. Their ranges are of the octets that come with them.
+    pub(super) fn drain(&mut self, mut send: impl FnMut(K, &[Queued<K, T>], &[u8])) {
         while let Some(key) = self.queued.first().map(|first| first.socket) {
             let run: ArrayVec<_, BATCH> = self
                 .queued
                 .extract_if(.., |queued| queued.socket == key)
                 .take(BATCH)
                 .collect();
-            match sockets(key) {
-                Some(socket) => {
-                    let how = How {
-                        segments: socket.segmentation.load(Relaxed),
-                        sources: socket
-                            .sources
-                            .as_ref()
-                            .map(|it| it.usable())
-                            .unwrap_or_default(),
-                    };
-                    send_run(socket, &run, &self.bytes, how, &mut done);
-                }
-                None => run.iter().for_each(|queued| done(queued.tag, false)),
-            }
+            send(key, &run, &self.bytes);
         }
         self.bytes.clear();
     }
 }
 
-/// What is asked of the kernel for a run. Each is given up for a datagram that it refuses.
+/// How a port's datagrams reach the kernel.
 #[derive(Clone, Copy)]
-struct How {
+pub(super) struct Route<'a> {
+    port: &'a Socket,
+    /// Sends in the place of the port's own socket.
+    overflow: Option<BorrowedFd<'a>>,
+    /// This and preferred sources are given up for a datagram that the kernel refuses.
     segments: bool,
     sources: Sources,
 }
 
-fn send_run<K, T: Copy>(
-    socket: &Socket,
+impl<'a> Route<'a> {
+    pub(super) fn direct(port: &'a Socket) -> Self {
+        Self {
+            port,
+            overflow: None,
+            segments: port.segmentation.load(Relaxed),
+            sources: port
+                .sources
+                .as_ref()
+                .map(|it| it.usable())
+                .unwrap_or_default(),
+        }
+    }
+
+    /// `overflow` comes from [`Socket::open_overflow`], and so has no source address of its own.
+    pub(super) fn through(port: &'a Socket, overflow: BorrowedFd<'a>) -> Self {
+        let mut route = Self::direct(port);
+        route.overflow = Some(overflow);
+        let bound = port.local().ip();
+        if !bound.is_unspecified() {
+            route.sources = Sources::only(bound);
+        }
+        route
+    }
+
+    fn destination(self, to: SocketAddr) -> SockAddr {
+        match self.overflow {
+            Some(_) => to.into(),
+            None => self.port.destination(to),
+        }
+    }
+}
+
+/// Sends a run. A datagram that finds the send buffer full fails.
+pub(super) fn send_all<K, T>(
+    route: Route,
+    mut run: &[Queued<K, T>],
+    bytes: &[u8],
+    done: &mut Done<K, T>,
+) {
+    while let [refused, rest @ ..] = &run[send_until_full(route, run, bytes, done)..] {
+        done(refused, Err(Errno::AGAIN));
+        run = rest;
+    }
+}
+
+/// Sends a run of at most one batch, up to the first datagram that finds the send buffer full.
+/// Returns how many came before that one. `done` hears only of those.
+pub(super) fn send_until_full<K, T>(
+    route: Route,
     run: &[Queued<K, T>],
     bytes: &[u8],
-    how: How,
-    done: &mut dyn FnMut(T, bool),
-) {
+    done: &mut Done<K, T>,
+) -> usize {
     let joins = |a: &Queued<K, T>, b: &Queued<K, T>| {
-        how.segments
+        route.segments
             && a.to == b.to
             && a.bytes.len() == b.bytes.len()
             && (1..=MAX_SEGMENT_LEN).contains(&a.bytes.len())
@@ -122,8 +176,8 @@ fn send_run<K, T: Copy>(
         let first = &message[0];
         let segment_size = (message.len() > 1).then_some(first.bytes.len() as u16);
         messages.push(message);
-        names.push(socket.destination(first.to));
-        controls.push(Controls::new(how.sources.toward(first.to), segment_size));
+        names.push(route.destination(first.to));
+        controls.push(Controls::new(route.sources.toward(first.to), segment_size));
     }
     let mut vectors = ArrayVec::<_, BATCH>::new();
     vectors.extend(
@@ -148,57 +202,81 @@ fn send_run<K, T: Copy>(
         headers.push(header);
     }
 
+    let descriptor = route.overflow.unwrap_or_else(|| route.port.as_fd());
     let mut next = 0;
+    let mut settled = 0;
     while let rest @ [_, ..] = &mut headers[next..] {
         // SAFETY: the headers point into `names`, `vectors`, `controls` and `bytes`, which outlive
         // the call and which the kernel only reads. It writes only each header's own `msg_len`.
         let sent = unsafe {
             libc::sendmmsg(
-                socket.as_fd().as_raw_fd(),
+                descriptor.as_raw_fd(),
                 rest.as_mut_ptr(),
                 rest.len() as _,
                 libc::MSG_DONTWAIT as _,
             )
         };
-        match usize::try_from(sent) {
-            Ok(count @ 1..) => {
-                messages[next..next + count]
-                    .iter()
-                    .copied()
-                    .flatten()
-                    .for_each(|queued| done(queued.tag, true));
-                next += count;
-                continue;
+        if let Ok(count @ 1..) = usize::try_from(sent) {
+            for queued in messages[next..next + count].iter().copied().flatten() {
+                done(queued, Ok(()));
+                settled += 1;
             }
-            _ if sent < 0 && io::Error::last_os_error().kind() == io::ErrorKind::Interrupted => {
-                continue;
-            }
-            // Not every route can segment.
-            _ if messages[next].len() > 1 => {
-                let how = How {
-                    segments: false,
-                    ..how
-                };
-                send_run(socket, messages[next], bytes, how, done);
-            }
-            // The advertised address need not be one of this host's.
-            _ if how.sources.toward(messages[next][0].to).is_some() => {
-                let how = How {
-                    sources: Sources::default(),
-                    ..how
-                };
-                send_run(socket, messages[next], bytes, how, &mut |tag, sent| {
-                    if let (Some(sources), true) = (&socket.sources, sent) {
-                        sources.note_refusal(messages[next][0].to);
-                    }
-                    done(tag, sent);
-                });
-            }
-            // One unreachable destination must not hold back the others.
-            _ => done(messages[next][0].tag, false),
+            next += count;
+            continue;
+        }
+        let error = Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO);
+        if error == Errno::INTR {
+            continue;
+        }
+        let count = recover(route, messages[next], bytes, error, done);
+        settled += count;
+        if count < messages[next].len() {
+            break;
         }
         next += 1;
     }
+    settled
+}
+
+/// Deals with a message that the kernel has refused, so that it holds no other back. Returns what
+/// [`send_until_full`] does.
+#[cold]
+fn recover<K, T>(
+    mut route: Route,
+    message: &[Queued<K, T>],
+    bytes: &[u8],
+    error: Errno,
+    done: &mut Done<K, T>,
+) -> usize {
+    if error == Errno::AGAIN {
+        return 0;
+    }
+    let to = message[0].to;
+    // A full queue would refuse the message in any form.
+    if error != Errno::NOBUFS {
+        if to.ip().is_multicast() && route.port.follow_multicast_device().unwrap_or(false) {
+            return send_until_full(route, message, bytes, done);
+        }
+        // Not every route can segment.
+        if message.len() > 1 {
+            route.segments = false;
+            return send_until_full(route, message, bytes, done);
+        }
+        // The advertised address need not be one of this host's.
+        if let Some(preferred) = &route.port.sources
+            && route.sources.toward(to).is_some()
+        {
+            route.sources = Sources::default();
+            return send_until_full(route, message, bytes, &mut |queued, outcome| {
+                if outcome.is_ok() {
+                    preferred.note_refusal(to);
+                }
+                done(queued, outcome);
+            });
+        }
+    }
+    message.iter().for_each(|queued| done(queued, Err(error)));
+    message.len()
 }
 
 #[cfg(test)]

@@ -70,6 +70,15 @@ pub(super) struct Sources {
 }
 
 impl Sources {
+    pub(super) fn only(address: IpAddr) -> Self {
+        let mut sources = Self::default();
+        match address {
+            IpAddr::V4(ip) => sources.ipv4 = Some(ip),
+            IpAddr::V6(ip) => sources.ipv6 = Some(ip),
+        }
+        sources
+    }
+
     pub(super) fn toward(self, to: SocketAddr) -> Option<IpAddr> {
         match to {
             SocketAddr::V4(_) => self.ipv4.map(Into::into),

@@ -179,7 +179,8 @@ impl Worker {
             }
         }
         self.core.pipeline.tick(now(), &mut self.core.outbox);
-        self.core.outbox.flush();
+        self.core.outbox.flush(&mut self.core.pipeline);
+        self.core.outbox.expire_overflows(polled_at);
         let keep_going = self.serve_commands();
         self.core.outbox.publish();
         Ok(keep_going)
@@ -212,10 +213,10 @@ impl Worker {
                     ) {
                         tracing::error!(port, %error, "cannot watch a port; raise fs.epoll.max_user_watches");
                     }
-                    outbox.sockets.insert(Port(port), socket);
+                    outbox.open(Port(port), socket);
                 }
                 Command::Close(port) => {
-                    if let Some(socket) = outbox.sockets.remove(&port) {
+                    if let Some(socket) = outbox.close(port) {
                         // The socket is in one of the two.
                         let _ = epoll::delete(&self.poll, &socket)
                             .or_else(|_| epoll::delete(&*floor_poll, &socket));
@@ -224,7 +225,7 @@ impl Worker {
                 Command::Run(job) => job(pipeline, now, outbox),
                 Command::Stop => return false,
             }
-            outbox.flush();
+            outbox.flush(pipeline);
             if Instant::now() >= *deadline.get_or_insert(now.instant + COMMAND_SLICE) {
                 break;
             }
@@ -250,7 +251,7 @@ impl Core {
             for datagram in receive(&self.outbox, port, &mut self.floor_batch) {
                 self.pipeline.receive(&datagram, now(), &mut self.outbox);
             }
-            self.outbox.flush();
+            self.outbox.flush(&mut self.pipeline);
         }
         self.floor_served = Instant::now();
         Ok(())
@@ -274,6 +275,7 @@ impl Core {
                 let at = clock.map_or_else(|| self.serve_urgent(heartbeat), Ok)?;
                 let flushes = self.outbox.flushes;
                 let accepted = self.pipeline.receive(datagram, at, &mut self.outbox);
+                self.outbox.report_unsent(&mut self.pipeline);
                 // What takes long is sending, and the search for a key that ends in a refusal.
                 clock = (accepted && flushes == self.outbox.flushes).then_some(at);
             }
@@ -299,7 +301,7 @@ fn receive<'a>(
     port: Port,
     batch: &'a mut RecvBatch,
 ) -> impl Iterator<Item = Datagram<'a>> + use<'a> {
-    let socket = outbox.sockets.get(&port);
+    let socket = outbox.socket(port);
     let filled = socket.and_then(|socket| batch.receive(socket).ok());
     filled
         .map(|_| batch.iter())

@@ -200,6 +200,11 @@ fn record_workers(gateway: &Gateway) {
         sum(&|stats| &stats.keepalives),
     );
     set_counter(
+        "mcx_send_buffer_overflows_total",
+        "Times that a port's send buffer was full, and the port went on with another.",
+        sum(&|stats| &stats.overflows),
+    );
+    set_counter(
         "mcx_floor_grants_total",
         "Floors granted.",
         sum(&|stats| &stats.granted),

@@ -70,7 +70,7 @@ pub(super) async fn route(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let is_local = ["/v1/events", "/v1/drain", "/v1/openapi.json"].contains(&request.uri().path());
+    let is_local = ["/v1/events", "/v1/drain"].contains(&request.uri().path());
     let Some(peers) = api.peers.as_deref().filter(|_| !is_local) else {
         return Ok(next.run(request).await);
     };

@@ -87,6 +87,7 @@ const HOPS = {
     // A node of the first release sends no warnings.
     ...(hop.warnings ?? []).map(({ code, detail }) => Object.assign(tag("amber", code), { title: detail })),
     ...Object.entries(hop.drops).map(([reason, drops]) => tag("red", `${reason} ${figure(drops)}`)),
+    ...(hop.last_send_failure ? [tag("red", `unsent ${figure(hop.packets.send_failed)}: ${hop.last_send_failure}`)] : []),
   ],
   "Last refused": hop => [hop.last_refused_mki && `MKI ${hop.last_refused_mki}`, hop.last_wrong_source && `from ${hop.last_wrong_source}`].filter(Boolean).join(", "),
 };

@@ -11,6 +11,8 @@ mod service;
 mod status_page;
 mod xml;
 
+use std::sync::LazyLock;
+
 use axum::{
     Json, Router,
     http::StatusCode,
@@ -18,7 +20,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
-use utoipa::openapi::OpenApi;
+use serde_json::Value;
 use utoipa_axum::{
     router::{OpenApiRouter, UtoipaMethodRouter},
     routes,
@@ -33,10 +35,11 @@ pub(crate) fn api_router(api: Api) -> Router {
     let guarded = Router::from(guarded_routes())
         .route_layer(middleware::from_fn_with_state(api.clone(), forward::route))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::authorize));
-    finish(guarded.merge(status_page::assets()), api)
+    let open = Router::from(description_route()).merge(status_page::assets());
+    finish(guarded.merge(open), api)
 }
 
-/// Serves only what needs no token.
+/// Serves only the metrics and the health checks.
 pub(crate) fn metrics_router(api: Api) -> Router {
     finish(Router::new(), api)
 }
@@ -88,7 +91,6 @@ fn guarded_routes() -> OpenApiRouter<Api> {
         routes!(xml::seed),
     ];
     let status_page = [routes!(status_page::overview), routes!(status_page::hops)];
-    let service = [routes!(service::openapi), routes!(service::drain)];
     OpenApiRouter::default()
         .merge(tagged("keys", keys))
         .merge(tagged("bearers", bearers))
@@ -99,10 +101,10 @@ fn guarded_routes() -> OpenApiRouter<Api> {
         .merge(tagged("events", [routes!(events::stream)]))
         .merge(tagged("page", status_page))
         .merge(tagged("nodes", [routes!(nodes::list)]))
-        .merge(tagged("service", service))
+        .merge(tagged("service", [routes!(service::drain)]))
 }
 
-/// The routes that need no token.
+/// The routes that need no token, and that the metrics listener serves too.
 fn open_routes() -> OpenApiRouter<Api> {
     let service = [
         routes!(service::health),
@@ -112,10 +114,18 @@ fn open_routes() -> OpenApiRouter<Api> {
     tagged("service", service)
 }
 
-/// The OpenAPI document of every route.
-fn document() -> OpenApi {
-    openapi::complete(guarded_routes().merge(open_routes()).into_openapi())
+/// The route of the OpenAPI document. It needs no token, because generators and viewers send none.
+fn description_route() -> OpenApiRouter<Api> {
+    tagged("service", [routes!(service::openapi)])
 }
+
+/// The OpenAPI document of every route, without `servers`.
+static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
+    let routes = guarded_routes()
+        .merge(open_routes())
+        .merge(description_route());
+    openapi::complete(routes.into_openapi())
+});
 
 /// Puts `routes` under one OpenAPI tag. Generated clients take their names from it.
 fn tagged(

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 use axum::{
     Json,
     extract::State,
-    http::{StatusCode, header},
+    http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
     response::IntoResponse,
 };
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde_json::Value;
+use utoipa::{ToSchema, openapi::Server};
 
 use super::Reply;
 use crate::{
@@ -31,14 +32,14 @@ pub(super) struct Drain {
 }
 
 /// Fails when a worker has died or hangs.
-#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive")))]
+#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive", body = String, content_type = "text/plain")))]
 pub(super) async fn health(State(api): State<Api>) -> Reply<&'static str> {
     api.gateway.health()?;
     Ok("ok\n")
 }
 
 /// Fails when the gateway should get no new calls.
-#[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "Ready")))]
+#[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "Ready", body = String, content_type = "text/plain")))]
 pub(super) async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
     if api.gateway.drain_deadline().is_some() {
         return Err(Error::new(ErrorKind::Draining, "the gateway is draining").into());
@@ -65,9 +66,24 @@ pub(super) async fn metrics(State(api): State<Api>) -> impl IntoResponse {
 }
 
 /// This document.
-#[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", content_type = "application/json")))]
-pub(super) async fn openapi() -> impl IntoResponse {
-    Json(super::document())
+#[utoipa::path(get, path = "/v1/openapi.json", security(()), responses((status = 200, description = "OpenAPI 3.1", content_type = "application/json")))]
+pub(super) async fn openapi(State(api): State<Api>, headers: HeaderMap) -> impl IntoResponse {
+    #[derive(Serialize)]
+    struct Document {
+        #[serde(flatten)]
+        fixed: &'static Value,
+        servers: [Server; 1],
+    }
+    // The address that the client used is right even on a wildcard or behind a forwarded port.
+    let host = headers.get(header::HOST).map(HeaderValue::as_bytes);
+    let url = match host.map(Authority::try_from) {
+        Some(Ok(host)) => format!("{}://{host}", api.access().scheme()),
+        _ => "/".to_owned(),
+    };
+    Json(Document {
+        fixed: &super::DOCUMENT,
+        servers: [Server::new(url)],
+    })
 }
 
 /// Takes no new calls, and exits when none is left or the time is up.

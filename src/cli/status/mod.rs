@@ -203,6 +203,15 @@ fn write_warnings(hop: &Value, out: &mut dyn Write) -> io::Result<()> {
     for detail in cut_off.into_iter().chain(details) {
         writeln!(out, "{} {side}: {}", hop["leg"], detail.escape_debug())?;
     }
+    if let Some(cause) = hop["last_send_failure"].as_str() {
+        let count = &hop["packets"]["send_failed"];
+        let cause = cause.escape_debug();
+        writeln!(
+            out,
+            "{} {side}: {count} packets could not be sent; last cause: {cause}",
+            hop["leg"]
+        )?;
+    }
     Ok(())
 }
 

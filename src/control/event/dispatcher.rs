@@ -1,7 +1,7 @@
 //! Turns the workers' events into entries of the event stream, log
 //! lines and measurements, on a thread of its own.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use crate::{
     control::{Event, EventEnvelope, EventPublisher},
@@ -30,6 +30,29 @@ impl EventDispatcher {
             } => {
                 tracing::warn!(reason = reason.label(), port = port.0, %source, "refused a packet; more for this reason are only counted for a while");
             }
+            media::Event::Unsent { datagram, owner } => {
+                let (call, leg) = owner.unzip();
+                tracing::warn!(
+                    cause = datagram.cause.label(),
+                    error = %io::Error::from_raw_os_error(datagram.os_error),
+                    port = datagram.port.0,
+                    destination = %datagram.to,
+                    call = call.as_deref(),
+                    leg = leg.as_deref(),
+                    "cannot send a packet; more for this cause are only counted for a while"
+                );
+            }
+            media::Event::SendBufferFull { port, os_error } => match os_error {
+                None => tracing::warn!(
+                    port = port.0,
+                    "packets for absent hosts or a slow link have filled a send buffer; the port goes on with another"
+                ),
+                Some(code) => tracing::error!(
+                    port = port.0,
+                    error = %io::Error::from_raw_os_error(code),
+                    "a send buffer is full and no overflow socket can be opened; every hop on the port loses packets"
+                ),
+            },
             media::Event::Call { call, leg, event } => {
                 if let CallEvent::Floor {
                     event: server::Event::Granted { from_queue, .. },
@@ -38,10 +61,8 @@ impl EventDispatcher {
                 {
                     (self.on_grant)(waited, from_queue);
                 }
-                if self.events.has_subscribers() {
-                    let envelope = EventEnvelope::new(describe(event), net::now()).about(call, leg);
-                    self.events.broadcast(envelope);
-                }
+                let envelope = EventEnvelope::new(describe(event), net::now()).about(call, leg);
+                self.events.broadcast(envelope);
             }
         }
     }

@@ -188,6 +188,6 @@ events! {
     "gateway.reloaded" => GatewayReloaded,
     /// The gateway takes no new calls from now on.
     "gateway.draining" => GatewayDraining { calls: usize },
-    /// The subscriber fell behind, and has missed this many events.
-    "events.lost" => EventsLost { count: u64 },
+    /// The subscriber has missed `count` events. With the cause `unknown_id`, it may have missed more.
+    "events.lost" => EventsLost { count: u64, cause: &'static str },
 }

@@ -2,6 +2,7 @@
 
 pub(super) mod audit;
 pub(super) mod dispatcher;
+pub(super) mod id;
 mod kind;
 pub(super) mod publisher;
 

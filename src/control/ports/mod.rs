@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     media::{Channel, Port, Selector},
-    net::{Command, Priority, Socket, SocketOptions},
+    net::{Command, DescriptorLimit, Priority, Socket, SocketOptions},
 };
 
 /// Ports tried from the lowest up, and then on from the last success, before another is opened.
@@ -530,6 +530,14 @@ impl PortAllocator {
 
     /// Opens consecutive ports, one for each class. The first is a multiple of their number.
     fn open_next<const N: usize>(&mut self, classes: [PortClass; N]) -> Result<[Port; N], Error> {
+        let limit = DescriptorLimit::current();
+        if self.binds && !limit.allows_another_port() {
+            let cause = format!(
+                "no port can be opened within the limit of {} open files; raise LimitNOFILE or ulimit -n",
+                limit.0
+            );
+            return Err(Error::new(ErrorKind::NoPorts, cause));
+        }
         let range = self.network.ports.0.0.clone();
         let in_turn = (self.last_opened..=*range.end())
             .skip(1)

@@ -108,7 +108,8 @@ impl Default for Limits {
             relay_packets_per_s: 20_000,
             failed_attempts_per_s: 1_000,
             idle_timeout_s: 3_600,
-            drain_timeout_s: 10,
+            // With the last checkpoint, this ends before Docker kills the process at 10 s.
+            drain_timeout_s: 7,
         }
     }
 }

@@ -37,6 +37,8 @@ pub struct Declared {
     pub keys: BTreeMap<String, KeySpec>,
     pub bearers: BTreeMap<String, BearerSpec>,
     pub calls: BTreeMap<String, CallSpec>,
+    /// There is no file, or it is empty. What an earlier file declared then stays.
+    pub is_missing: bool,
 }
 
 /// Reads a JSON document. An error names the field.

@@ -71,7 +71,18 @@ pub(super) fn apply(state: &mut State, declared: Declared) -> Result<(), Error> 
         keys,
         bearers,
         calls,
+        is_missing,
     } = declared;
+    if is_missing {
+        let count = state.declarations.0.len();
+        if count > 0 {
+            tracing::warn!(
+                count,
+                "the configuration file is empty or was not given; the keys, bearers and calls that it declared before are kept"
+            );
+        }
+        return Ok(());
+    }
     let now: Digests = digests(Kind::Key, &keys)
         .chain(digests(Kind::Bearer, &bearers))
         .chain(digests(Kind::Call, &calls))

@@ -184,7 +184,12 @@ impl Call {
             .bridge
             .as_ref()
             .is_some_and(|bridge| bridge.is_interworking(leg.domain));
-        for_each_hop(call, index, leg, |hop, at| demux.insert(hop, at));
+        for side in [Side::Peer, Side::Upstream] {
+            if let Some(hop) = leg.hop_mut(side) {
+                hop.place = HopRef::new(call, index, side);
+                demux.insert(hop, hop.place);
+            }
+        }
         if self.verifier.is_some() {
             leg.hops_mut()
                 .for_each(|hop| hop.streams.reserve(hop.sender.is_server));

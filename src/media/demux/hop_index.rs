@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use crate::media::Side;
 
 /// Where a hop is in the pipeline.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct HopRef {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct HopRef {
     call: u32,
     /// The leg, then one bit for the side.
     hop: u32,

@@ -10,8 +10,8 @@ pub(super) mod streams;
 use std::net::SocketAddr;
 
 use super::{
-    CallEvent, Channel, Datagram, Direction, DropReason, HopPlan, HopWarning, MediaSource, Name,
-    PacketKind, Port, Selector, Side,
+    CallEvent, Channel, Datagram, Direction, DropReason, HopPlan, HopRef, HopWarning, MediaSource,
+    Name, PacketKind, Port, Selector, SendFailure, Side, Unsent,
     checkpoint::HopCheckpoint,
     context::Context,
     rate_limit::Bucket,
@@ -31,6 +31,8 @@ use streams::MediaStreams;
 pub(super) struct Hop {
     leg: Name,
     side: Side,
+    /// Set when the hop joins its call.
+    pub place: HopRef,
     pub ssrc: Ssrc,
     settings: Settings,
     keys: SrtcpKeys,
@@ -42,6 +44,7 @@ pub(super) struct Hop {
     pub media_allowance: Bucket,
     pub control_allowance: Bucket,
     pub counters: HopCounters,
+    last_send_failure: Option<SendFailure>,
     pub diagnosis: Diagnosis,
     /// Something worth a checkpoint has changed.
     pub dirty: bool,
@@ -93,6 +96,7 @@ impl Hop {
         Self {
             leg,
             side,
+            place: HopRef::default(),
             ssrc: plan.ssrc,
             settings: Settings::of(&plan),
             addresses: Addresses::new(&plan, resume.latch),
@@ -104,6 +108,7 @@ impl Hop {
             media_allowance: Bucket::default(),
             control_allowance: Bucket::default(),
             counters: HopCounters::default(),
+            last_send_failure: None,
             diagnosis: Diagnosis::default(),
             dirty: false,
             interworks: false,
@@ -187,6 +192,26 @@ impl Hop {
                 voice_mki()
             }
         });
+    }
+
+    /// Counts as failed a packet that was counted as sent. False if it is not this hop's, as when
+    /// the hop has taken the place of the one that sent it.
+    pub(super) fn count_unsent(&mut self, unsent: &Unsent) -> bool {
+        let is_own = |channel| {
+            self.port(channel) == unsent.port && self.addresses.current(channel) == Some(unsent.to)
+        };
+        if !Channel::ALL.into_iter().any(is_own) {
+            return false;
+        }
+        let sent = match unsent.stream {
+            PacketKind::Media => &mut self.counters.media_sent,
+            _ => &mut self.counters.floor_sent,
+        };
+        *sent = sent.saturating_sub(1);
+        self.diagnosis.bytes_sent = self.diagnosis.bytes_sent.saturating_sub(unsent.len as u64);
+        self.counters.send_failed += 1;
+        self.last_send_failure = Some(unsent.cause);
+        true
     }
 
     pub(super) fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
@@ -314,7 +339,9 @@ impl Hop {
             self.counters.media_sent += 1;
             self.diagnosis.bytes_sent += packet.len() as u64;
             let port = self.settings.media_port;
-            context.out.send(port, to, PacketKind::Media, &[packet]);
+            context
+                .out
+                .send_for(self.place, port, to, PacketKind::Media, packet);
             if let Some(second) = self.addresses.second_media() {
                 context.out.send(port, second, PacketKind::Media, &[packet]);
             }
@@ -362,7 +389,9 @@ impl Hop {
             self.counters.floor_sent += 1;
             self.diagnosis.bytes_sent += datagram.len() as u64;
             let port = self.port(channel);
-            context.out.send(port, to, PacketKind::Rtcp, &[datagram]);
+            context
+                .out
+                .send_for(self.place, port, to, PacketKind::Rtcp, datagram);
         }
     }
 
@@ -401,6 +430,7 @@ impl Hop {
                 .next()
                 .map(|stream| stream.window.newest().roc().0),
             packets: self.counters,
+            last_send_failure: self.last_send_failure.map(SendFailure::label),
             diagnosis: self.diagnosis.view(),
         }
     }

@@ -75,10 +75,15 @@ pub(crate) struct Events(BufReader<TcpStream>);
 
 impl Events {
     pub(crate) fn follow(api: &Client, token: &str) -> Self {
+        Self::resume(api, token, "", "")
+    }
+
+    /// `query` is empty, or starts with its question mark.
+    pub(crate) fn resume(api: &Client, token: &str, query: &str, last_id: &str) -> Self {
         let mut stream = connect(api);
         write!(
             stream,
-            "GET /v1/events HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n"
+            "GET /v1/events{query} HTTP/1.0\r\nAuthorization: Bearer {token}\r\nLast-Event-ID: {last_id}\r\n\r\n"
         )
         .unwrap();
         let mut reader = BufReader::new(stream);
@@ -88,6 +93,15 @@ impl Events {
                 .any(|line| line.unwrap().contains("subscribed"))
         );
         Self(reader)
+    }
+
+    /// Skips to the next line with this field, like `id`, and returns its value.
+    pub(crate) fn field(&mut self, name: &str) -> String {
+        let prefix = format!("{name}: ");
+        let mut lines = (&mut self.0).lines().map(Result::unwrap);
+        lines
+            .find_map(|line| line.strip_prefix(&prefix).map(str::to_owned))
+            .unwrap()
     }
 
     /// Skips to the next event of this type.

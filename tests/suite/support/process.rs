@@ -116,7 +116,8 @@ impl Process {
                 "{}",
                 self.log()
             );
-            self.log().contains("ready")
+            // Not the end of "already".
+            self.log().contains(" ready") || self.log().contains("\"ready\"")
         });
         Client::with_token(&format!("http://{}:8470", self.ip), TOKEN).unwrap()
     }
