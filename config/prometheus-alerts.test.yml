@@ -31,6 +31,28 @@ tests:
       - expr: *firing
         eval_time: 10m
         exp_samples: [{labels: '{alertname="McxStoreFailing", instance="bad"}', value: 1}]
+  - name: McxEtcdFilling
+    interval: 15s
+    input_series:
+      - {series: 'mcx_etcd_used_bytes{instance="bad"}', values: 71+0x40}
+      - {series: 'mcx_etcd_quota_bytes{instance="bad"}', values: 100+0x40}
+      - {series: 'mcx_etcd_used_bytes{instance="good"}', values: 69+0x40}
+      - {series: 'mcx_etcd_quota_bytes{instance="good"}', values: 100+0x40}
+      - {series: 'mcx_etcd_used_bytes{instance="unlimited"}', values: 71+0x40}
+      - {series: 'mcx_etcd_quota_bytes{instance="unlimited"}', values: 0+0x40}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="McxEtcdFilling", instance="bad"}', value: 1}]
+  - name: McxCheckpointsPaused
+    interval: 15s
+    input_series:
+      - {series: 'mcx_checkpoints_paused{instance="bad"}', values: 1+0x40}
+      - {series: 'mcx_checkpoints_paused{instance="good"}', values: 1+0x20 0+0x19}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="McxCheckpointsPaused", instance="bad"}', value: 1}]
   - name: McxLosingPackets
     interval: 15s
     input_series:

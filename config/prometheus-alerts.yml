@@ -17,6 +17,16 @@ groups:
         for: 10s
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} cannot write its store"}
+      - alert: McxEtcdFilling
+        expr: mcx_etcd_used_bytes / (mcx_etcd_quota_bytes > 0) > 0.7
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The etcd of {{ $labels.instance }} uses {{ $value | humanizePercentage }} of its quota"}
+      - alert: McxCheckpointsPaused
+        expr: mcx_checkpoints_paused == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} stores no checkpoints, because etcd is nearly full"}
       - alert: McxLosingPackets
         expr: rate(mcx_kernel_drops_total[1m]) > 1
         for: 1m

@@ -4,8 +4,9 @@
 `failures` has three etcd members with TLS and users, a pair of gateways that share an address
 through keepalived, and a third with its own, each in a network namespace. `loopback` has the least
 configuration, very large calls and the migration. `corners` has races, calls that an heir cannot run,
-and a full etcd. `restore` puts etcd back to a snapshot, and `rewind` to one from before a call moved.
-Gaps are reported; only gross ones fail.
+and a full etcd. `setup` has an etcd that is set up otherwise than a node expects.
+`restore` puts etcd back to a snapshot, and `rewind` to one from before a call moved.
+Gaps are reported; only gross ones fail. Each run has namespaces of its own, so several can go side by side.
 
 Needs root. Debian packages: curl etcd-client etcd-server gcc iproute2 keepalived libsrtp2-dev
 nftables openssl
@@ -13,15 +14,17 @@ nftables openssl
 
 import argparse
 import base64
+import concurrent.futures
 import contextlib
 import http.client
 import json
+import os
 import signal
 import threading
 import time
 
 from lib import mcptt
-from lib.cluster import FLOATING, HUB, Etcd, Network, Node, Relay, overtaken, wait_for
+from lib.cluster import ETCD_FOLDER, FLOATING, HUB, Etcd, Network, Node, Relay, etcd_program, overtaken, run, wait_for
 from lib.gateway import check
 from lib.libsrtp import Endpoint
 from lib.mcptt import FarEnd, floor_message
@@ -31,7 +34,7 @@ from lib.traffic import Air, Changes, Flood, Patch, Probe, listed
 MEMBERS = ["192.0.2.101", "192.0.2.102", "192.0.2.103"]
 HOSTS = {"a": "192.0.2.11", "b": "192.0.2.12", "c": "192.0.2.13"}
 EMPTY_CALL = {"role": "controlling"}
-QUOTA = 24 << 20
+QUOTA = 48 << 20
 ROAMING_SSRC = 5
 PORTS = 'network.ports = "30000-30399"\nnetwork.workers = 1\n'
 SLICES = PORTS + 'cluster.prefix = "/mcx-gateway/slices/"\n'
@@ -190,6 +193,7 @@ def failures(network):
     start = time.monotonic()
     check("the cut-off node refuses changes, and answers reads", [b.status("PUT", "/v1/calls/x", EMPTY_CALL), b.status("GET", "/readyz"), b.status("GET", "/healthz"), b.status("GET", "/v1/keys/spk")], [503, 503, 200, 200])
     report("those four answers", time.monotonic() - start, 5)
+    check("and says that it is degraded", b.request("GET", "/healthz"), "degraded: this node is out of contact with etcd\n")
     missed = a.key("missed", mcptt.CSK)
     a.request("DELETE", "/v1/keys/roamer")
     etcd.compact()
@@ -230,6 +234,11 @@ def failures(network):
         for member in etcd.members.values():
             member.send_signal(signal.SIGCONT)
         await_writable(*nodes)
+
+    with gap("all of etcd restarted, which ends every login", pair, 5):
+        etcd.restart()
+        await_writable(*nodes)
+    wait_for("every node to be sound", lambda: all(node.request("GET", "/healthz") == "ok\n" for node in nodes))
 
     for _ in range(2):
         leaving, heir = (a, b) if holder(c, "probe-a") == "a" else (b, a)
@@ -378,13 +387,12 @@ def race(network, etcd):
     patient = "cluster.timeout_ms = 10000\n"
     p, q = (Node.on_loopback(network, name, patient + more, relay.url).start() for name, more, relay in zip("pq", ("cluster.lease_s = 30", ""), relays))
     delete, take_up = lambda: p.status("DELETE", "/v1/keys/raced"), lambda: q.status("PUT", "/v1/calls/raced", leg_under("raced"))
-    for first, order in (("deletion", (relays[0], "keys/raced", delete, take_up)), ("call", (relays[1], "owners/raced", take_up, delete))):
-        p.key("raced", mcptt.CSK)
-        statuses = overtaken(*order)
-        left = p.request("GET", "/v1/calls/raced")["legs"], q.status("GET", "/v1/keys/raced")
-        wait_for("the leg to leave etcd", lambda: not [key for key in etcd.rows("shards/") if "raced/a" in key])
-        check(f"a key that is deleted as it is taken up takes the leg with it ({first} delayed)", (statuses, left), ((200, 200), ({}, 404)))
-        p.request("DELETE", "/v1/calls/raced")
+    p.key("raced", mcptt.CSK)
+    statuses = overtaken(relays[0], "keys/raced", delete, take_up)
+    check("a key that is taken up as it is deleted stays, and so does the leg", (statuses, list(p.request("GET", "/v1/calls/raced")["legs"])), ((409, 200), ["a"]))
+    p.request("DELETE", "/v1/calls/raced")
+    statuses = overtaken(relays[1], "owners/raced", take_up, delete)
+    check("a call whose key is deleted first is refused", (statuses, p.status("GET", "/v1/calls/raced")), ((422, 200), 404))
 
     def last_write():
         p.key("last", mcptt.CSK)
@@ -419,6 +427,24 @@ def prefer_an_able_heir(network):
     idle.kill(), able.kill()
 
 
+def fail_in_handover(network: Network) -> None:
+    relay, air = Relay(network), Air(network, "127.0.0.1")
+    settings = 'cluster.prefix = "/mcx-gateway/handover/"\ncluster.timeout_ms = 700\n'
+    node, heir = Node.on_loopback(network, "giver", settings, relay.url).start(), Node.on_loopback(network, "taker", settings).start()
+    probe = Probe(air, node, "probe", node.key("spk", mcptt.SPK))
+    with gap("etcd failed in a handover", probe, 5):
+        # The node writes its sentinel when it offers its calls, and when it recovers.
+        relay.bar_puts("/mcx-gateway/handover/local/giver/witness")
+        node.request("POST", "/v1/drain")
+        wait_for("the handover to fail", lambda: "the calls go on here" in node.log.read_text())
+    check("the calls go on where they were", (node.metrics()["mcx_calls"], heir.metrics()["mcx_calls"]), (1, 0))
+    relay.bar(None)
+    await_holder(heir, "probe")
+    check("and move when etcd is back", (node.process.wait(30), wait_for("it", probe.flows), probe.refused[:3], air.repeats[:3]), (0, True, [], []))
+    air.senders.clear()
+    heir.kill()
+
+
 def adopt_in_slices(network, etcd, air):
     """The first node also has more IPv6 calls than one transaction can delete, and its heir no IPv6."""
     bind = 'network.bind = ["127.0.0.1", "::1"]\n'
@@ -451,25 +477,43 @@ def adopt_in_slices(network, etcd, air):
 
 def fill_etcd(network, etcd, node, probe):
     heir = Node.on_loopback(network, "spare", SLICES).start()
-    filler = json.dumps({"key": "AA==", "value": "A" * 1_000_000})
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1:2379", timeout=60)) as connection:
-        for _ in range(QUOTA // 500_000):
-            connection.request("POST", "/v3/kv/put", filler)
-            connection.getresponse().read()
-    wait_for("the node to notice", lambda: node.metrics()["mcx_store_failing"])
-    revoked = {**mcptt.Key("a-nat", mcptt.GMK).document(), "revoked": True}
-    statuses = [node.status("PUT", "/v1/keys/a-nat", revoked), node.status("DELETE", "/v1/calls/b-large"), node.status("GET", "/readyz")]
-    check("a full etcd is logged, and stops no revocation or deletion", ("etcd is full" in node.log.read_text(), statuses), (True, [200] * 3))
-    refused = Node.on_loopback(network, "late", SLICES).command("run")
-    check("a node that cannot start says why", (refused.returncode, "etcd is full" in refused.stderr), (1, True))
-    with gap("drained with etcd full", probe, 10):
+
+    def fill(until) -> None:
+        filler = json.dumps({"key": "AA==", "value": "A" * 1_800_000})
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1:2379", timeout=60)) as connection:
+            for _ in range(QUOTA // 500_000):
+                connection.request("POST", "/v3/kv/put", filler)
+                connection.getresponse().read()
+                # The size is that of etcd's last commit, which a status does not wait for.
+                time.sleep(0.1)
+                if until(etcd.statuses()[0]):
+                    return
+
+    def revoke(key: str) -> int:
+        return node.status("PUT", f"/v1/keys/{key}", {**mcptt.Key(key, mcptt.GMK).document(), "revoked": True})
+
+    # Large values would not fit into the free pages, and the file would reach the quota first.
+    etcd.compact()
+    etcd.ctl("--command-timeout=60s", "defrag")
+    fill(lambda status: status["dbSizeInUse"] > 0.82 * QUOTA)
+    wait_for("checkpoints to pause", lambda: node.metrics()["mcx_checkpoints_paused"])
+    metrics = node.metrics()
+    check("a nearly full etcd is measured and logged", (metrics["mcx_etcd_quota_bytes"], metrics["mcx_etcd_used_bytes"] > 0.8 * QUOTA, "nearly full" in node.log.read_text()), (QUOTA, True, True))
+    statuses = [revoke("a-nat"), node.status("DELETE", "/v1/calls/b-large"), node.status("GET", "/readyz")]
+    check("it stops no revocation or deletion, and raises no alarm", (statuses, etcd.statuses()[0].get("errors")), ([200] * 3, None))
+    with gap("drained with etcd nearly full", probe, 10):
         node.drain(60)
         await_holder(heir, "z-busy")
-    wait_for("the heir to notice", lambda: heir.metrics()["mcx_store_failing"])
+
+    fill(lambda status: status.get("errors"))
+    wait_for("etcd to raise its alarm", lambda: etcd.statuses()[0].get("errors"))
+    refused = Node.on_loopback(network, "late", SLICES).command("run")
+    check("a node that cannot start says why", (refused.returncode, "etcd is full" in refused.stderr), (1, True))
     etcd.compact()
     etcd.ctl("--command-timeout=60s", "defrag")
     etcd.ctl("alarm", "disarm")
-    wait_for("checkpoints to be stored again", lambda: not heir.metrics()["mcx_store_failing"])
+    wait_for("checkpoints to be stored again", lambda: not heir.metrics()["mcx_checkpoints_paused"] and not heir.metrics()["mcx_store_failing"])
+    await_writable(heir)
     check("libsrtp accepted every packet meanwhile", probe.refused[:3], [])
 
 
@@ -477,7 +521,24 @@ def corners(network):
     etcd = Etcd(network, ["127.0.0.1"], flags=[f"--quota-backend-bytes={QUOTA}"])
     race(network, etcd)
     prefer_an_able_heir(network)
+    fail_in_handover(network)
     fill_etcd(network, etcd, *adopt_in_slices(network, etcd, Air(network, "127.0.0.1")))
+
+
+def setup(network: Network) -> None:
+    etcd = Etcd(network, ["127.0.0.1"], flags=["--election-timeout=2000"])
+    urls = {"peer": "http://127.0.0.1:2380"}
+    if "--listen-client-http-urls" in run(etcd_program("etcd"), "--help"):
+        flags = ["--listen-client-urls=http://127.0.0.2:2379", "--advertise-client-urls=http://127.0.0.2:2379", "--listen-client-http-urls=http://127.0.0.2:2381"]
+        network.spawn("split", etcd_program("etcd"), f"--data-dir={network.folder}/split", "--listen-peer-urls=http://127.0.0.2:2380", *flags)
+        urls["grpc"] = "http://127.0.0.2:2379"
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        refusals = {name: pool.submit(Node.on_loopback(network, name, etcd=url).command, "run") for name, url in urls.items()}
+        node = Node.on_loopback(network, "patient", etcd=etcd.urls[0]).start()
+        check("a lease that is longer than was asked is logged", "asked_s=2 granted_s=3" in node.log.read_text(), True)
+    for name, refusal in refusals.items():
+        advice = {"peer": "JSON gateway is not served here", "grpc": "--listen-client-http-urls"}[name]
+        check(f"a node that is given etcd's {name} port says what is wrong", advice in refusal.result().stderr or refusal.result().stderr, True)
 
 
 def outrun_the_snapshot(node):
@@ -552,10 +613,15 @@ def rewind(network):
     check("a quiet node raises the counters of its keys, and keeps the SSRC of a call that stays", (len(saved), v.request("GET", "/v1/calls/probe/legs/alice")["peer"]["local"]["ssrc"]), (2, ssrcs[-1]))
 
 
-PARTS = failures, loopback, corners, restore, rewind
+PARTS = failures, loopback, corners, setup, restore, rewind
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--only", choices=[part.__name__ for part in PARTS])
+parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
+parser.add_argument("--etcd", metavar="FOLDER", help="has the etcd and etcdctl to use, as scripts/fetch-etcd.sh leaves them")
+arguments = parser.parse_args()
+if arguments.etcd:
+    os.environ[ETCD_FOLDER] = arguments.etcd
+print(run(etcd_program("etcd"), "--version").splitlines()[0], flush=True)
 for part in PARTS:
-    if parser.parse_args().only in (None, part.__name__):
+    if not arguments.only or part.__name__ in arguments.only:
         with returning_home(), Network() as entered:
             part(entered)

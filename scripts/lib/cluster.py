@@ -23,6 +23,12 @@ from .namespaces import enter, ip
 
 HUB, FLOATING = "192.0.2.1", "192.0.2.50"
 EXAMPLES = pathlib.Path(__file__).parents[2] / "config" / "cluster"
+# The folder with the etcd, etcdctl and etcdutl to use. By default they are those on the PATH.
+ETCD_FOLDER = "MCX_ETCD"
+
+
+def etcd_program(name: str) -> str:
+    return str(pathlib.Path(os.environ[ETCD_FOLDER], name).absolute()) if os.environ.get(ETCD_FOLDER) else name
 
 
 def run(*words, **options):
@@ -140,11 +146,19 @@ class Etcd:
         words += [f"--listen-client-urls={url}", f"--advertise-client-urls={url}", f"--listen-peer-urls={peer_url(address)}"]
         if self.secure:
             words += [f"--cert-file={folder}/node.pem", f"--key-file={folder}/node.key", f"--trusted-ca-file={folder}/ca.pem", "--client-cert-auth"]
-        self.members[address] = self.network.spawn("etcd", "etcd", *words, *self.flags)
+        self.members[address] = self.network.spawn("etcd", etcd_program("etcd"), *words, *self.flags)
+
+    def restart(self) -> None:
+        """Kills every member and starts it again, so that none knows the tokens that it gave out."""
+        for member in self.members.values():
+            member.kill()
+            member.wait()
+        for address in self.addresses:
+            self.start(address)
 
     def ctl(self, *words):
         tls = ["--cacert=ca.pem", "--cert=node.pem", "--key=node.key"] * self.secure
-        command = ["etcdctl", f"--endpoints={','.join(self.urls)}", "--write-out=json", *tls, *self.login, *words]
+        command = [etcd_program("etcdctl"), f"--endpoints={','.join(self.urls)}", "--write-out=json", *tls, *self.login, *words]
         return run(*command, cwd=self.network.folder, env={"PATH": os.environ["PATH"], "ETCDCTL_API": "3"})
 
     def rows(self, prefix=""):
@@ -172,8 +186,8 @@ class Etcd:
         self.members[address].wait()
         shutil.rmtree(self.data_dir(address))
         words = ["snapshot", "restore", "snapshot.db", *self.identity(address)]
-        if bump and shutil.which("etcdutl"):
-            run("etcdutl", *words, "--bump-revision=1000000000", "--mark-compacted", cwd=self.network.folder)
+        if shutil.which(etcd_program("etcdutl")):
+            run(etcd_program("etcdutl"), *words, *["--bump-revision=1000000000", "--mark-compacted"] * bump, cwd=self.network.folder)
         else:
             self.ctl(*words)
             if bump:
@@ -302,6 +316,10 @@ class Relay:
     def bar(self, key):
         """Requests that name this row fail, until it is `None`."""
         self.barred = key and base64.b64encode(key.encode())
+
+    def bar_puts(self, key: str) -> None:
+        """Like `bar`, but the row may still be read."""
+        self.barred = b'"request_put":{"key":"' + base64.b64encode(key.encode())
 
     def accept(self):
         with contextlib.suppress(OSError):

@@ -220,7 +220,10 @@ impl Backend for Node {
         let state = &mut control.state;
         let (prepared, writes) = (self.prepare_keys(state), state.take_rows());
         let outcome = match prepared {
-            Ok(()) => self.writer.commit(writes, handover::bearer_in),
+            Ok(()) => {
+                let keys = handover::keys_named_by(state, &writes);
+                self.writer.commit_using(writes, keys, handover::bearer_in)
+            }
             Err(error) => self.writer.refuse(writes, error),
         };
         outcome.inspect_err(|_| state.abort())
@@ -229,6 +232,12 @@ impl Backend for Node {
     fn flush(&mut self, state: &mut State) {
         self.note_busy_calls(state);
         // What is not written now stays for the next time.
+        let _ = self.writer.flush_if_room();
+    }
+
+    fn flush_last(&mut self, state: &mut State) {
+        self.note_busy_calls(state);
+        // Without it, the calls resume from an earlier checkpoint.
         let _ = self.writer.flush();
     }
 

@@ -3,11 +3,18 @@
 //! Most of a takeover's time goes on an index block and the replay marks for each key, without which
 //! a call may not run. So calls resume in slices, and those with packets go first.
 
-use std::{collections::BTreeSet, time::Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
-use super::node::Node;
+use super::{node::Node, store::Holding};
 use crate::{
-    control::{State, state::handover, thread::Control},
+    control::{
+        State,
+        state::handover::{self, StoppedCalls},
+        thread::Control,
+    },
     store::{self, StoredCalls, Table},
 };
 
@@ -15,6 +22,9 @@ use crate::{
 const BUSY_CALLS_PER_READ: usize = 32;
 /// A slice ends with the call that brings it to this many legs.
 const LEGS_PER_SLICE: usize = 512;
+/// How long a node that has handed its calls over stays ready to run them again.
+const RESUME_TIMEOUT: Duration = Duration::from_secs(5);
+const RESUME_POLL: Duration = Duration::from_millis(20);
 
 impl Node {
     /// Runs the calls that this node holds and does not yet run. `from` is the node that had them.
@@ -42,33 +52,80 @@ impl Node {
     }
 
     /// The calls stop here before they start there, so that nothing that packets have taught is
-    /// lost, and so that a successor on the same host can have their ports.
+    /// lost, and so that a successor on the same host can have their ports. If etcd fails before
+    /// the successor runs them, they go on here.
     pub(crate) fn hand_over(&mut self, control: &mut Control) -> Result<(), store::Error> {
         // This leaves little for the time in which no voice flows, and shows that etcd works.
         control.maintain(self);
         if !self.writer.is_ready() {
             return Ok(());
         }
-        let (calls, stopped) = (control.state.call_count(), Instant::now());
-        self.show_claim(true);
-        for worker in &control.workers {
-            let reports = worker.run(|pipeline, now, _| pipeline.abandon_all(now));
-            control.state.record(reports.unwrap_or_default());
+        let calls = control.state.call_count();
+        let holding = self.writer.holding();
+        let mut stopped = StoppedCalls::of(&control.state);
+        let stopped_at = Instant::now();
+        self.stop_calls(control, &mut stopped);
+        let outcome = self.writer.hand_over().and_then(|()| {
+            let ms = stopped_at.elapsed().as_millis();
+            tracing::info!(calls, ms, "handed the calls over");
+            self.await_successor(control, &holding)
+        });
+        match &outcome {
+            Ok(()) => {
+                self.writer.end_handover();
+            }
+            Err(error) => {
+                tracing::warn!(calls, %error, "etcd has failed in the handover, so the calls go on here");
+                self.writer.take_back(holding);
+                stopped.resume(&mut control.state);
+            }
         }
-        self.note_busy_calls(&mut control.state);
-        control.state.save_replay_marks();
-        handover::give_up_calls(&mut control.state);
         self.force_apply(control);
-        self.writer.hand_over()?;
-        let ms = stopped.elapsed().as_millis();
-        tracing::info!(calls, ms, "handed the calls over");
-        Ok(())
+        outcome
     }
 
     pub(crate) fn note_busy_calls(&mut self, state: &mut State) {
         if let Some(calls) = handover::take_busy_calls(state) {
             self.writer.set_busy_calls(calls);
         }
+    }
+
+    /// Stops every call and closes its ports. What has changed is noted for the store, and every
+    /// checkpoint in `stopped`.
+    fn stop_calls(&mut self, control: &mut Control, stopped: &mut StoppedCalls) {
+        self.show_claim(true);
+        for worker in &control.workers {
+            let reports = worker.run(|pipeline, now, _| {
+                let changed = pipeline.take_all_reports();
+                pipeline.report_all_again();
+                (changed, pipeline.abandon_all(now))
+            });
+            let (changed, all) = reports.unwrap_or_default();
+            control.state.record(changed);
+            stopped.add_checkpoints(all);
+        }
+        self.note_busy_calls(&mut control.state);
+        control.state.save_replay_marks();
+        handover::give_up_calls(&mut control.state);
+        self.force_apply(control);
+    }
+
+    /// Waits until a successor runs the calls, or has had its time. It fails only if etcd does.
+    fn await_successor(
+        &mut self,
+        control: &mut Control,
+        holding: &Holding,
+    ) -> Result<(), store::Error> {
+        let cluster = self.cluster();
+        let started = cluster.clock().now();
+        while cluster.clock().since(started) < RESUME_TIMEOUT {
+            self.follow(control);
+            if self.writer.is_resumed(holding)? {
+                break;
+            }
+            cluster.clock().sleep(RESUME_POLL);
+        }
+        Ok(())
     }
 
     /// Leaves out the calls that are in `resumed`, and adds the others.

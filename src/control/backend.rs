@@ -20,6 +20,9 @@ pub trait Backend: Send {
     /// Follows the commit of a round of checkpoints.
     fn flush(&mut self, _state: &mut State) {}
 
+    /// Follows the commit of the last checkpoints before a stop.
+    fn flush_last(&mut self, _state: &mut State) {}
+
     /// Runs between batches.
     fn poll(&mut self, _control: &mut Control) {}
 }

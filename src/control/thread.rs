@@ -220,7 +220,7 @@ impl Control {
             .for_each(|pipeline| self.state.record(pipeline.take_all_reports()));
         self.state.save_replay_marks();
         let _ = store.commit(&mut self);
-        store.flush(&mut self.state);
+        store.flush_last(&mut self.state);
         // The ports are closed before another node can learn that this one has left.
         drop((self, pipelines));
     }

@@ -22,6 +22,8 @@ pub enum Error {
     Write { path: PathBuf, cause: String },
     #[error("cannot use etcd: {0}")]
     Etcd(String),
+    #[error("etcd refuses this node: {0}")]
+    Denied(String),
     #[error("etcd is full; compact and defragment it, and then disarm its alarm")]
     Full,
     #[error("this node is out of contact with etcd")]

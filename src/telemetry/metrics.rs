@@ -98,12 +98,7 @@ impl Metrics {
                 );
             }
             if let Some(cluster) = cluster {
-                let nodes = cluster.view().nodes().len();
-                set_gauge(
-                    "mcx_cluster_nodes",
-                    "Living nodes, as far as this one knows.",
-                    nodes as f64,
-                );
+                record_cluster(cluster);
             }
             counts.iter().for_each(record_resource_counts);
         });
@@ -119,6 +114,31 @@ fn set_gauge(name: &'static str, help: &'static str, value: f64) {
 fn set_counter(name: &'static str, help: &'static str, value: u64) {
     describe_counter!(name, help);
     counter!(name).absolute(value);
+}
+
+fn record_cluster(cluster: &Cluster) {
+    let space_use = cluster.space_use();
+    let space = space_use.space;
+    set_gauge(
+        "mcx_cluster_nodes",
+        "Living nodes, as far as this one knows.",
+        cluster.view().nodes().len() as f64,
+    );
+    set_gauge(
+        "mcx_etcd_used_bytes",
+        "Space in use in the fullest etcd member. 0 if it is not known.",
+        space.map_or(0, |space| space.used) as f64,
+    );
+    set_gauge(
+        "mcx_etcd_quota_bytes",
+        "That member's quota. 0 if it has none, or it is not known.",
+        space.and_then(|space| space.quota).unwrap_or(0) as f64,
+    );
+    set_gauge(
+        "mcx_checkpoints_paused",
+        "1 while checkpoints are held back because etcd is nearly full.",
+        space_use.pauses_checkpoints.into(),
+    );
 }
 
 fn record_workers(gateway: &Gateway) {

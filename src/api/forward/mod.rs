@@ -229,10 +229,12 @@ impl Exchange<'_> {
     /// `key` is still percent-encoded.
     async fn refuse_if_used_elsewhere(&mut self, key: &str) -> Result<(), Error> {
         let name = percent_decode_str(key).decode_utf8_lossy().into_owned();
+        let survey = self.peers.cluster.begin_survey();
+        let wanted = name.clone();
         if self
             .api
             .gateway
-            .read(move |state| state.key(&name))
+            .read(move |state| state.key(&wanted))
             .await
             .is_err()
         {
@@ -259,6 +261,7 @@ impl Exchange<'_> {
             let cause = "calls are moving between nodes; try again";
             return Err(Error::new(ErrorKind::Contended, cause));
         }
+        self.peers.cluster.note_unused(name, survey);
         Ok(())
     }
 }

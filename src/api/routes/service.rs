@@ -18,6 +18,7 @@ use crate::{
         Api,
         extract::{Actor, Body},
     },
+    cluster::store::{Cluster, Health},
     control::{Error, ErrorKind},
     key_distribution::KeyDistribution,
 };
@@ -31,16 +32,24 @@ pub(super) struct Drain {
     timeout_s: Option<u32>,
 }
 
-/// Fails when a worker has died or hangs.
+/// Fails when a worker has died or hangs, or when etcd refuses a node that has no calls.
+///
+/// Any other node that cannot use etcd answers `degraded:` and the cause, because its calls go on.
 #[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive", body = String, content_type = "text/plain")))]
-pub(super) async fn health(State(api): State<Api>) -> Reply<&'static str> {
+pub(super) async fn health(State(api): State<Api>) -> Reply<String> {
     api.gateway.health()?;
-    Ok("ok\n")
+    match api.cluster().map_or(Health::Sound, Cluster::health) {
+        Health::Sound => Ok("ok\n".into()),
+        Health::Degraded(cause) => Ok(format!("degraded: {cause}\n")),
+        Health::ShutOut => {
+            Err(Error::unavailable("etcd refuses this node's user or name; see its log").into())
+        }
+    }
 }
 
 /// Fails when the gateway should get no new calls.
 #[utoipa::path(get, path = "/readyz", security(()), responses((status = 200, description = "Ready", body = String, content_type = "text/plain")))]
-pub(super) async fn readiness(State(api): State<Api>) -> Reply<&'static str> {
+pub(super) async fn readiness(State(api): State<Api>) -> Reply<String> {
     if api.gateway.drain_deadline().is_some() {
         return Err(Error::new(ErrorKind::Draining, "the gateway is draining").into());
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub(crate) use http::{Access, HttpEtcd};
 pub(crate) use operation::{
-    Compare, LeaseId, MAX_COMPARES, MAX_SWAPPED, Op, Read, Revision, Row, portions,
+    Compare, LeaseId, MAX_COMPARES, MAX_OPS, MAX_SWAPPED, Op, Read, Revision, Row, portions,
 };
 
 use crate::store::Error;
@@ -38,8 +38,8 @@ pub trait Etcd: Send + Sync {
     /// been applied, or may be yet.
     fn transact(&self, compares: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error>;
 
-    /// Like [`Self::transact`], but etcd refuses it when over its quota. It also writes the row
-    /// `quota_probe`.
+    /// Like [`Self::transact`], but every version of etcd refuses it when over its quota. It also
+    /// writes the row `quota_probe`.
     fn transact_within_quota(
         &self,
         compares: &[Compare],
@@ -47,8 +47,11 @@ pub trait Etcd: Send + Sync {
         quota_probe: &str,
     ) -> Result<Option<Done>, Error>;
 
+    /// How full the fullest member is, of those that answer.
+    fn space(&self) -> Result<Space, Error>;
+
     /// Starts a lease. Its rows are deleted when it ends.
-    fn grant(&self, lifetime: Duration) -> Result<LeaseId, Error>;
+    fn grant(&self, lifetime: Duration) -> Result<Lease, Error>;
 
     /// Starts a lease's lifetime again. False if it has run out.
     fn renew(&self, lease: LeaseId, timeout: Duration) -> Result<bool, Error>;
@@ -71,6 +74,30 @@ pub struct Done {
     pub revision: Revision,
     /// For each operation, whether it was a swap that took place.
     pub swapped: Vec<bool>,
+}
+
+/// A lease as etcd has granted it.
+pub struct Lease {
+    pub id: LeaseId,
+    /// Longer than was asked, if that was below etcd's minimum.
+    pub lifetime: Duration,
+}
+
+/// The size of one member's database, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Space {
+    /// Without the pages that compaction has freed, which etcd fills before its file grows.
+    pub used: u64,
+    /// `None` if the member has no quota.
+    pub quota: Option<u64>,
+}
+
+impl Space {
+    /// The share of the quota that is in use.
+    pub fn share(self) -> f64 {
+        self.quota
+            .map_or(0.0, |quota| self.used as f64 / quota as f64)
+    }
 }
 
 /// Why a watch has ended.

@@ -6,7 +6,7 @@ pub(super) const GROUP: usize = 64;
 pub(crate) const MAX_SWAPPED: usize = 32;
 /// The most compares that one transaction may have.
 pub(crate) const MAX_COMPARES: usize = 64;
-const MAX_OPS: usize = 32 * GROUP;
+pub(crate) const MAX_OPS: usize = 32 * GROUP;
 /// etcd's default `--max-request-bytes` is 1.5 MiB.
 const MAX_BYTES: usize = 1 << 20;
 const OP_OVERHEAD: usize = 96;
@@ -23,6 +23,8 @@ pub struct LeaseId(pub i64);
 pub enum Compare {
     /// The row was last written at this revision.
     At(String, Revision),
+    /// The row is absent, or has not been written since.
+    NotAfter(String, Revision),
     /// No row with this prefix has been written since.
     NoneAfter(String, Revision),
     /// The row is attached to this lease.

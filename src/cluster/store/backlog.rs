@@ -1,7 +1,7 @@
 //! Writes the checkpoints and replay marks that have gathered. They need not be atomic.
 //!
-//! They are what fills an etcd, so they alone are subject to its quota. Revocations, index blocks
-//! and takeovers go on.
+//! They are what fills an etcd, so they are held back when it is nearly full, and every version of
+//! etcd applies its quota to them.
 
 use std::{
     collections::BTreeMap,
@@ -146,7 +146,7 @@ impl Backlog {
         {
             return Ok(lease);
         }
-        let lease = cluster.etcd.grant(MARKS_LIFETIME)?;
+        let lease = cluster.etcd.grant(MARKS_LIFETIME)?.id;
         self.marks_lease = Some((lease, cluster.clock.now()));
         Ok(lease)
     }

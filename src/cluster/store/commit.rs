@@ -1,15 +1,16 @@
 //! Turns a batch of writes into transactions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     ClusterWriter, View,
+    key_uses::KeyUses,
     layout::{self, Owner},
     lock,
     view::Change,
 };
 use crate::{
-    cluster::etcd::{Compare, MAX_COMPARES, Op, portions},
+    cluster::etcd::{Compare, MAX_COMPARES, MAX_OPS, Op, portions},
     store::{
         Error, Table, Write,
         row::{Scope, Value},
@@ -17,7 +18,11 @@ use crate::{
 };
 
 /// Each call may take two shared rows, and those must fit one transaction.
-const REWRITTEN_PER_COMMIT: usize = 500;
+const CALLS_PER_COMMIT: usize = 500;
+/// The fence, and the least that [`KeyUses`] may need.
+const RESERVED_COMPARES: usize = 3;
+/// The head, the mark of a staged change, and the least that [`KeyUses`] may need.
+const RESERVED_OPS: usize = 4;
 
 /// Finds the bearer in a row of [`Table::Calls`].
 pub(crate) type BearerOf = fn(&Write) -> Option<String>;
@@ -30,12 +35,23 @@ struct Plan {
     /// Written only if nobody else has written them since this node last saw them.
     shared: Rows,
     own: Rows,
+    keys: KeyUses,
 }
 
 impl ClusterWriter {
     /// Makes `writes` durable, all or none, apart from checkpoints and replay marks: those wait for
     /// [`Self::flush`]. After any error but [`Error::Contended`] the outcome is unknown.
     pub(crate) fn commit(&mut self, writes: Vec<Write>, bearer_of: BearerOf) -> Result<(), Error> {
+        self.commit_using(writes, BTreeSet::new(), bearer_of)
+    }
+
+    /// Like [`Self::commit`], for writes that refer to `keys`. No other node may delete those meanwhile.
+    pub(crate) fn commit_using(
+        &mut self,
+        writes: Vec<Write>,
+        keys: BTreeSet<String>,
+        bearer_of: BearerOf,
+    ) -> Result<(), Error> {
         let writes = self.backlog.defer(writes);
         if writes.is_empty() {
             return Ok(());
@@ -43,7 +59,8 @@ impl ClusterWriter {
         if !self.is_ready() {
             return Err(Error::OutOfContact);
         }
-        let plan = self.plan(&writes, bearer_of)?;
+        let mut plan = self.plan(&writes, bearer_of)?;
+        plan.keys.named = keys;
         let outcome = self.execute(plan);
         match outcome {
             Ok(()) => self.backlog.supersede(&writes),
@@ -87,7 +104,7 @@ impl ClusterWriter {
         drop(view);
         let mut calls = calls.into_values().peekable();
         while calls.peek().is_some() {
-            let writes = calls.by_ref().take(REWRITTEN_PER_COMMIT).flatten();
+            let writes = calls.by_ref().take(CALLS_PER_COMMIT).flatten();
             let outcome = self.commit(writes.collect(), bearer_of);
             self.checked(outcome)?;
         }
@@ -130,6 +147,9 @@ impl ClusterWriter {
             };
             let value = write.value.clone().map(|value| (value, table.is_sealed()));
             rows.insert(layout::row_key(&prefix, table, name), value);
+            if table == Table::Keys {
+                plan.set_key_deleted(name, write.is_deletion());
+            }
             if table == Table::Bearers && write.value.is_none() {
                 plan.shared.insert(layout::SENDERS.to_owned() + name, None);
             }
@@ -140,7 +160,11 @@ impl ClusterWriter {
     fn execute(&mut self, plan: Plan) -> Result<(), Error> {
         let (mut ops, own) = (self.ops(&plan.shared), self.ops(&plan.own));
         ops.extend((!ops.is_empty()).then(|| Op::put(layout::HEAD, Vec::new())));
-        let (compares, shared_ops) = (self.compares(&plan.shared), ops.len());
+        ops.extend(
+            plan.keys
+                .ops(MAX_OPS.saturating_sub(plan.shared.len() + RESERVED_OPS)),
+        );
+        let shared_ops = ops.len();
         ops.extend_from_slice(&own);
         let is_staged = portions(&ops).count() > 1;
         if is_staged {
@@ -150,7 +174,11 @@ impl ClusterWriter {
                 return Err(Error::TooLarge);
             }
         }
+        let mut compares = self.compares(&plan.shared);
+        let room = MAX_COMPARES - 1 - compares.len();
+        compares.extend(plan.keys.compares(&self.cluster, room)?);
         let revision = self.fenced(compares, &ops)?.revision;
+        plan.keys.confirm(&self.cluster);
         for (key, value) in plan.shared {
             self.cluster.view_mut().record_own(Change {
                 key,
@@ -179,7 +207,7 @@ impl ClusterWriter {
         let compares: Vec<_> = contested
             .map(|(key, _)| Compare::At(key.clone(), view.revision(key)))
             .collect();
-        if compares.len() < MAX_COMPARES {
+        if compares.len() + RESERVED_COMPARES <= MAX_COMPARES {
             return compares;
         }
         vec![Compare::NoneAfter(layout::HEAD.into(), view.applied)]
@@ -196,6 +224,16 @@ impl ClusterWriter {
 }
 
 impl Plan {
+    /// The last write to a key's row decides.
+    fn set_key_deleted(&mut self, key: &str, is_deleted: bool) {
+        if is_deleted {
+            self.keys.deleted.insert(key.into());
+            self.own.insert(layout::use_key(key), None);
+        } else if self.keys.deleted.remove(key) {
+            self.own.remove(&layout::use_key(key));
+        }
+    }
+
     fn set_owner(&mut self, call: &str, owner: Option<Owner>, view: &View) {
         let key = layout::OWNERS.to_owned() + call;
         if view.owner(call) == owner.as_ref() {

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// A call may need a compare for its name and one for its bearer.
-const GROUPS_PER_COMMIT: usize = MAX_COMPARES / 2 - 1;
+const GROUPS_PER_COMMIT: usize = MAX_COMPARES / 2 - 2;
 
 impl ClusterWriter {
     /// Makes `contents` this node's. Index marks go first, then keys, then calls, so what an

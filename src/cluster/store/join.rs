@@ -98,6 +98,8 @@ impl ClusterWriter {
             has_applied: Default::default(),
             fault: None.into(),
             restores: restores.into(),
+            surveys: Default::default(),
+            space_use: Default::default(),
             has_lost_writes: false.into(),
             wake: Box::new(wake),
         });
@@ -108,8 +110,10 @@ impl ClusterWriter {
             cluster.register(true)
         };
         while let Err(error) = enter() {
-            if !matches!(error, Error::Etcd(_) | Error::NameTaken(_))
-                || cluster.clock.now() > deadline
+            if !matches!(
+                error,
+                Error::Etcd(_) | Error::Denied(_) | Error::NameTaken(_)
+            ) || cluster.clock.now() > deadline
             {
                 return Err(error);
             }
@@ -121,6 +125,11 @@ impl ClusterWriter {
         thread::Builder::new()
             .name("etcd-lease".into())
             .spawn(|| heartbeat.run_heartbeat())
+            .map_err(no_thread)?;
+        let gauge = cluster.clone();
+        thread::Builder::new()
+            .name("etcd-space".into())
+            .spawn(|| gauge.watch_space())
             .map_err(no_thread)?;
         cluster.restart_watch(true).map_err(no_thread)?;
         // A snapshot of a million keys takes a while, so this waits for as long as etcd answers.

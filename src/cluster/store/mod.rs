@@ -9,10 +9,12 @@ mod blocks;
 mod commit;
 mod import;
 mod join;
+mod key_uses;
 mod layout;
 mod orphans;
 mod presence;
 mod restores;
+mod space;
 mod staging;
 mod succession;
 mod view;
@@ -30,6 +32,8 @@ use std::{
 pub(crate) use commit::BearerOf;
 pub(crate) use join::Options;
 pub(crate) use layout::{Node, PeerToken, Site};
+pub(crate) use presence::Health;
+pub(crate) use succession::Holding;
 pub(crate) use view::{View, WatchBatch};
 pub(crate) use writer::ClusterWriter;
 
@@ -60,6 +64,8 @@ pub(crate) struct Cluster {
     /// Why a request failed, until etcd is known to agree with this node again.
     fault: Mutex<Option<String>>,
     restores: Mutex<restores::Restores>,
+    surveys: Mutex<key_uses::Surveys>,
+    space_use: Mutex<space::SpaceUse>,
     /// etcd has been restored, and the writing thread has yet to hear of it.
     has_lost_writes: AtomicBool,
     /// Tells the writing thread that there may be work.
@@ -69,6 +75,10 @@ pub(crate) struct Cluster {
 impl Cluster {
     pub(crate) fn name(&self) -> &str {
         &self.name
+    }
+
+    pub(super) fn clock(&self) -> &dyn Clock {
+        &*self.clock
     }
 
     /// What other nodes present to this one.
@@ -86,12 +96,18 @@ impl Cluster {
         if !self.is_in_contact() {
             return Err(Error::OutOfContact);
         }
-        let (head, _) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
+        let (head, revision) = self.etcd.get(layout::HEAD, self.etcd.timeout())?;
         wait_until(&self.applied, &self.has_applied, CATCH_UP_TIMEOUT, |at| {
             *at >= head.revision
         })?;
+        lock(&self.surveys).caught_up_at = revision;
         let fault = lock(&self.fault).clone();
         fault.map_or(Ok(()), |cause| Err(Error::Recovering(cause)))
+    }
+
+    #[cfg(test)]
+    pub(super) fn watched_revision(&self) -> Revision {
+        self.watcher.revision()
     }
 
     fn view_mut(&self) -> RwLockWriteGuard<'_, View> {

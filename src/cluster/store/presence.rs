@@ -28,7 +28,21 @@ pub(super) struct Presence {
     pub lease: Option<LeaseId>,
     /// When etcd last answered, and since when it has done so without a break.
     pub contact: Option<(Instant, Instant)>,
+    /// etcd has answered the last heartbeat, but refused this node's user or name.
+    pub is_refused: bool,
+    /// The lifetime that etcd gave the last lease.
+    pub granted: Option<Duration>,
     pub ended: bool,
+}
+
+/// How a node stands with etcd.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Health {
+    Sound,
+    /// The node takes no change. A restart would only stop its calls, or would not help.
+    Degraded(&'static str),
+    /// etcd answers but refuses the node, which has no call to lose by a restart.
+    ShutOut,
 }
 
 /// The node's entry as etcd has it. Its lock is held while etcd is written.
@@ -38,6 +52,23 @@ impl Cluster {
     /// Whether etcd has answered within the time of a lease.
     pub(crate) fn is_in_contact(&self) -> bool {
         self.contact().is_some()
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        if self.is_in_contact() {
+            return match *lock(&self.fault) {
+                Some(_) => {
+                    Health::Degraded("this node is recovering from a failed request to etcd")
+                }
+                None => Health::Sound,
+            };
+        }
+        let presence = lock(&self.presence);
+        match (presence.is_refused, presence.wanted.calls) {
+            (true, 0) => Health::ShutOut,
+            (true, _) => Health::Degraded("etcd refuses this node's user or name"),
+            (false, _) => Health::Degraded("this node is out of contact with etcd"),
+        }
     }
 
     /// Tells the other nodes where this one's API is. From now on they may send it work.
@@ -74,7 +105,7 @@ impl Cluster {
         if row.revision != 0 && !other.is_some_and(is_ours) {
             return Err(taken());
         }
-        let lease = self.etcd.grant(self.lease_time)?;
+        let lease = self.grant_own_lease()?;
         let ops = [self.entry(&node, lease), Op::put(layout::HEAD, Vec::new())];
         let done = self
             .etcd
@@ -93,8 +124,11 @@ impl Cluster {
         while !lock(&self.presence).ended {
             let heartbeat = self.heartbeat(&mut endpoint, &mut awaited, &mut head_version);
             let is_failing = heartbeat.is_err() && !self.is_in_contact();
+            let is_refused =
+                is_failing && matches!(heartbeat, Err(Error::Denied(_) | Error::NameTaken(_)));
+            let was_refused = std::mem::replace(&mut lock(&self.presence).is_refused, is_refused);
             match &heartbeat {
-                Err(error) if is_failing && !was_failing => {
+                Err(error) if (is_failing && !was_failing) || (is_refused && !was_refused) => {
                     tracing::error!(%error, "out of contact; changes are refused, and calls go on")
                 }
                 Ok(()) if was_failing => tracing::info!("etcd answers again"),
@@ -178,7 +212,24 @@ impl Cluster {
         if went_back || ((moved || stalled) && self.restart_watch(false).is_ok()) {
             (*endpoint, *awaited) = (self.etcd.endpoint_changes(), 0);
         }
-        self.publish()
+        match self.publish() {
+            // The lease stands, and the writing thread reports a full etcd.
+            Err(Error::Full) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn grant_own_lease(&self) -> Result<LeaseId, Error> {
+        let lease = self.etcd.grant(self.lease_time)?;
+        let earlier = lock(&self.presence).granted.replace(lease.lifetime);
+        if lease.lifetime > self.lease_time && earlier != Some(lease.lifetime) {
+            tracing::warn!(
+                asked_s = self.lease_time.as_secs(),
+                granted_s = lease.lifetime.as_secs(),
+                "etcd has granted a longer lease than cluster.lease_s, so a dead node's calls are silent for that long; lower etcd's --election-timeout"
+            );
+        }
+        Ok(lease.id)
     }
 
     fn entry(&self, node: &Node, lease: LeaseId) -> Op {

@@ -9,6 +9,12 @@ use crate::{
     store::Error,
 };
 
+/// The shards that a node holds, and whether it serves its site's floating address.
+pub(crate) struct Holding {
+    shards: Vec<Shard>,
+    is_active: bool,
+}
+
 impl ClusterWriter {
     /// Takes the shards of one node that is gone, if this is the node to do so. Returns its name.
     /// It could write until this moment, so take the watch batch before acting on its calls.
@@ -58,7 +64,7 @@ impl ClusterWriter {
     pub(crate) fn drop_empty_shards(&mut self) -> Result<(), Error> {
         let (view, mut shards) = (self.cluster.view(), self.assignment.shards.clone());
         // A shard that has not been loaded may hold a staged change to the calls of another.
-        let is_empty = |it: &mut Shard| self.loaded.contains(it) && !view.has_calls_in(*it);
+        let is_empty = |it: &mut Shard| self.loaded.contains(it) && view.call_count_in(*it) == 0;
         let empty: Vec<_> = shards.extract_if(1.., is_empty).collect();
         drop(view);
         if empty.is_empty() {
@@ -66,6 +72,8 @@ impl ClusterWriter {
         }
         for shard in empty {
             self.fenced(Vec::new(), &[Op::DeleteAll(shard.prefix())])?;
+            // Otherwise a lost reply to the next write would pass for a takeover of every call.
+            self.loaded.remove(&shard);
         }
         let assignment = ShardAssignment {
             shards,
@@ -82,24 +90,51 @@ impl ClusterWriter {
     }
 
     /// Writes the last checkpoints and leaves every shard to a successor. The calls must have been
-    /// stopped; after an error they come back through [`Self::load_new_shards`], or are gone.
+    /// stopped. Follow it with [`Self::end_handover`], or after any error with [`Self::take_back`].
     pub(crate) fn hand_over(&mut self) -> Result<(), Error> {
         let offered = ShardAssignment {
             offered: true,
             ..self.assignment.clone()
         };
-        let new_shard = Shard(rand::random());
         let rest = ShardAssignment {
-            shards: vec![new_shard],
+            shards: vec![Shard(rand::random())],
             is_active: false,
             ..self.assignment.clone()
         };
         // No node's name has a slash, so this assignment has no living holder.
-        let key = format!("{}/{:016x}", self.assignment_key(), new_shard.0);
+        let key = format!("{}/{:016x}", self.assignment_key(), rest.shards[0].0);
         let outcome = self
             .flush()
             .and_then(|()| self.rewrite(rest, Vec::new(), vec![(key, Some(offered))]));
-        self.forget_calls();
         self.checked(outcome).map(drop)
+    }
+
+    /// What the node holds before a handover.
+    pub(crate) fn holding(&self) -> Holding {
+        Holding {
+            shards: self.assignment.shards.clone(),
+            is_active: self.assignment.is_active,
+        }
+    }
+
+    /// Whether a successor runs the calls that were handed over. It fails if etcd does not answer.
+    pub(crate) fn is_resumed(&mut self, holding: &Holding) -> Result<bool, Error> {
+        if self.cluster.view().are_resumed(&holding.shards) {
+            return Ok(true);
+        }
+        let etcd = &self.cluster.etcd;
+        self.checked(etcd.get(layout::HEAD, etcd.timeout()))?;
+        Ok(false)
+    }
+
+    pub(crate) fn end_handover(&mut self) {
+        self.forget_calls();
+    }
+
+    /// Counts the calls as running here again, like those of a node that is cut off. The next
+    /// [`Self::refence`] gives them up if the handover has taken effect.
+    pub(crate) fn take_back(&mut self, holding: Holding) {
+        self.loaded.extend(holding.shards);
+        self.assignment.is_active = holding.is_active;
     }
 }

@@ -49,6 +49,22 @@ impl Watcher {
         std::mem::take(&mut lock(&self.inbox).updates)
     }
 
+    /// How far the watch has come, unless what it has yet to hand over may delete a row that
+    /// `matters`.
+    pub(super) fn revision_without_deletion(
+        &self,
+        matters: impl Fn(&str) -> bool,
+    ) -> Option<Revision> {
+        let inbox = lock(&self.inbox);
+        let may_delete = |update: &Update| match update {
+            Update::Changes(changes) => changes
+                .iter()
+                .any(|it| it.value.is_none() && matters(&it.key)),
+            Update::Snapshot(..) => true,
+        };
+        (!inbox.updates.iter().any(may_delete)).then_some(inbox.revision)
+    }
+
     pub(super) fn await_revision(
         &self,
         revision: Revision,

@@ -168,6 +168,15 @@ impl ClusterWriter {
         Ok(())
     }
 
+    /// Like [`Self::flush`], unless etcd is nearly full. One that has been full is still tried, to
+    /// learn when its alarm has been disarmed.
+    pub(crate) fn flush_if_room(&mut self) -> Result<(), Error> {
+        if self.cluster.space_use().pauses_checkpoints && !self.is_full() {
+            return Ok(());
+        }
+        self.flush()
+    }
+
     /// Writes the checkpoints and replay marks that have gathered.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
         if !self.backlog.is_due() {

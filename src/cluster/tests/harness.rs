@@ -80,6 +80,7 @@ impl TestCluster {
                 rand::random(),
             ),
             folder: Arc::new(tempfile::tempdir().unwrap()),
+            configure: |_| (),
         }
     }
 
@@ -143,9 +144,14 @@ pub(super) struct Host {
     clock: TestClock,
     address: Ipv4Addr,
     folder: Arc<TempDir>,
+    configure: fn(&mut Settings),
 }
 
 impl Host {
+    pub(super) fn with(self, configure: fn(&mut Settings)) -> Self {
+        Self { configure, ..self }
+    }
+
     pub(super) fn start(&self, name: &str) -> Result<TestNode, StartError> {
         let mut settings = Settings::default();
         settings.network.bind = vec![self.address.into()];
@@ -154,6 +160,7 @@ impl Host {
         settings.state.dir = self.folder.path().into();
         // No periodic checkpoint falls within a test.
         settings.state.checkpoint_ms = 60_000;
+        (self.configure)(&mut settings);
         let cluster_settings = ClusterSettings {
             node: name.into(),
             ..ClusterSettings::default()
@@ -227,6 +234,11 @@ impl TestNode {
         self.read(|state| Ok(state.call_count())).unwrap()
     }
 
+    pub(super) fn is_store_failing(&self) -> bool {
+        let counts = self.runtime.block_on(self.gateway.resource_counts());
+        counts.unwrap().store_is_failing
+    }
+
     pub(super) fn put_key(&self, key: &NamedKey) -> Result<(), Error> {
         let name = key.name.clone();
         let spec = serde_json::from_value(key.document()).unwrap();
@@ -237,6 +249,14 @@ impl TestNode {
         let key = NamedKey::generate(name, purpose);
         self.put_key(&key).unwrap();
         key
+    }
+
+    pub(super) fn revoke_key(&self, key: &NamedKey) -> Result<(), Error> {
+        let name = key.name.clone();
+        let mut document = key.document();
+        document["revoked"] = true.into();
+        let spec = serde_json::from_value(document).unwrap();
+        self.change(move |state| state.put_key(&name, spec))
     }
 
     /// Waits until the node has seen every change, and takes changes itself.

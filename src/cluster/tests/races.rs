@@ -2,10 +2,12 @@
 
 use std::{thread, time::Duration};
 
-use super::harness::{TestCall, TestCluster, eventually};
+use serde_json::{Map, json};
+
+use super::harness::{TestCall, TestCluster, TestNode, eventually};
 use crate::{
     cluster::etcd::memory::{Fault, MemoryClient},
-    control::StartError,
+    control::{Error, ErrorKind, StartError},
     keys::Purpose,
     store,
 };
@@ -75,4 +77,92 @@ fn two_nodes_that_read_the_same_counter_get_different_blocks() {
     let (mut slow, (mut fast, limit)) = overtake(a.etcd(), "indexes/", start_on_a, start_on_b);
     assert!(fast.request_floor().index.get() < limit);
     assert!(slow.request_floor().index.get() >= limit);
+}
+
+/// Puts the CSKs `csk0` and so on, and returns a change that puts a call with a leg under each.
+fn prepare_call_under_keys(
+    node: &TestNode,
+    keys: usize,
+) -> impl Fn(&TestNode) -> Result<(), Error> + use<> {
+    let leg = |number| {
+        let key = node.new_key(&format!("csk{number}"), Purpose::Csk);
+        let peer = json!({"media": format!("127.0.0.2:{}", 1000 + number), "floor_key": key.name});
+        (format!("leg{number}"), json!({"peer": peer}))
+    };
+    let call = json!({"role": "controlling", "legs": Map::from_iter((0..keys).map(leg))});
+    move |node| {
+        let spec = serde_json::from_value(call.clone()).unwrap();
+        node.change(|state| state.put_call("fire", spec))
+    }
+}
+
+/// Deletes a key as the API does, which first asks the other node.
+fn delete_key(node: &TestNode, other: &TestNode, key: &'static str) -> Result<(), Error> {
+    node.catch_up();
+    let survey = node.cluster.begin_survey();
+    assert_eq!(other.read(|state| state.key_user(key)).unwrap(), None);
+    node.cluster.note_unused(key.into(), survey);
+    node.change(|state| state.delete_key(key))
+}
+
+/// One row stands for the keys of the larger call.
+const KEY_COUNTS: [usize; 2] = [1, 40];
+
+#[test]
+fn a_key_cannot_be_deleted_once_another_node_has_taken_it_up() {
+    for keys in KEY_COUNTS {
+        let cluster = TestCluster::default();
+        let [a, b] = ["a", "b"].map(|name| cluster.start(name));
+        let put_call = prepare_call_under_keys(&b, keys);
+
+        let delete = || delete_key(&a, &b, "csk0");
+        let (deleted, put) = overtake(a.etcd(), "keys/csk0", delete, || put_call(&b));
+        put.unwrap();
+        assert_eq!(deleted.unwrap_err().kind, ErrorKind::Contended);
+        b.catch_up();
+        b.read(|state| state.leg("fire", "leg0")).unwrap();
+
+        b.change(|state| state.delete_call("fire")).unwrap();
+        delete_key(&a, &b, "csk0").unwrap();
+        assert!(!cluster.has_row("keys/csk0"));
+    }
+}
+
+#[test]
+fn a_key_cannot_be_taken_up_once_another_node_has_deleted_it() {
+    for keys in KEY_COUNTS {
+        let cluster = TestCluster::default();
+        let [a, b] = ["a", "b"].map(|name| cluster.start(name));
+        let put_call = prepare_call_under_keys(&b, keys);
+        a.catch_up();
+
+        let delete = || a.change(|state| state.delete_key("csk0"));
+        let (put, deleted) = overtake(b.etcd(), "calls/fire", || put_call(&b), delete);
+        deleted.unwrap();
+        assert_eq!(put.unwrap_err().kind, ErrorKind::Contended);
+        assert!(!cluster.has_row("calls/fire"));
+    }
+}
+
+#[test]
+fn a_large_call_is_stopped_only_by_the_deletion_of_its_own_keys() {
+    for (key, is_put) in [("other", true), ("csk0", false)] {
+        let cluster = TestCluster::default();
+        let [a, b] = ["a", "b"].map(|name| cluster.start(name));
+        b.new_key("other", Purpose::Csk);
+        let put_call = prepare_call_under_keys(&b, 40);
+        a.catch_up();
+
+        // The watch brings the deletion while the call is being prepared.
+        let delete = || {
+            a.change(|state| state.delete_key(key)).unwrap();
+            let revision = cluster.etcd.snapshot().revision;
+            a.new_key("later", Purpose::Csk);
+            eventually("the watch has it", || {
+                b.cluster.watched_revision() > revision
+            });
+        };
+        let (put, ()) = overtake(b.etcd(), "indexes/", || put_call(&b), delete);
+        assert_eq!(put.is_ok(), is_put);
+    }
 }

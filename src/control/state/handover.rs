@@ -1,19 +1,19 @@
 //! Calls that come from another node, or go to one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{State, restore::damaged};
 use crate::{
     control::{
         Error, Event,
         calls::{
-            edit::CallEdit,
+            edit::{CallEdit, LegEdit},
             record::{CallRecord, present_key_names},
         },
         plan,
         spec::LegSpec,
     },
-    media::Name,
+    media::{CallReport, Name},
     store::{StoredCalls, Table, Write, row_name},
 };
 
@@ -27,6 +27,52 @@ pub(crate) enum Arrival {
     Restart,
     /// One that cannot be served here is lost.
     Takeover,
+    /// The calls were stopped here for a handover that has failed.
+    Return,
+}
+
+/// A node's calls as they stood when it stopped them for a handover.
+pub(crate) struct StoppedCalls(BTreeMap<Name, CallEdit>);
+
+impl StoppedCalls {
+    /// Copies the calls that run, so far without checkpoints.
+    pub(crate) fn of(state: &State) -> Self {
+        let calls = state.calls.entries().iter().map(|(name, call)| {
+            let settings = &call.settings;
+            let mut edit = CallEdit::of(
+                name.clone(),
+                settings.record.clone(),
+                settings.has_floor_control,
+            );
+            let legs = call.legs.iter();
+            let legs = legs.map(|(name, leg)| LegEdit::unchanged(name.clone(), leg.record.clone()));
+            edit.legs = legs.collect();
+            edit.resume = Some(Default::default());
+            (name.clone(), edit)
+        });
+        Self(calls.collect())
+    }
+
+    /// Adds the checkpoints from which the calls would go on.
+    pub(crate) fn add_checkpoints(&mut self, reports: Vec<CallReport>) {
+        for report in reports {
+            let Some(edit) = self.0.get_mut(&report.name) else {
+                continue;
+            };
+            edit.resume = report.call.or(edit.resume.take());
+            for (name, checkpoint) in report.legs {
+                if let Ok(at) = edit.legs.binary_search_by(|leg| leg.name.cmp(&name)) {
+                    edit.legs[at].resume = Some(checkpoint);
+                }
+            }
+        }
+    }
+
+    /// Runs the calls again, on the index blocks that they had. It needs nothing from the store.
+    pub(crate) fn resume(self, state: &mut State) {
+        // Only a restart fails.
+        let _ = place_all(state, self.0.into_values().collect(), Arrival::Return);
+    }
 }
 
 /// Comes before [`take_over`]: the calls' streams have gone on elsewhere.
@@ -64,6 +110,13 @@ pub(crate) fn adopt(state: &mut State, calls: StoredCalls, arrival: Arrival) -> 
         if state.ledger.is_renewing() {
             plan::renew_ssrcs(edit, &mut state.transaction);
         }
+    }
+    place_all(state, edits, arrival)
+}
+
+/// Places calls that do not run.
+fn place_all(state: &mut State, mut edits: Vec<CallEdit>, arrival: Arrival) -> Result<(), Error> {
+    for edit in &mut edits {
         // Placing the call meets the same fault.
         let _ = plan::reopen_ports(&mut state.planner(), edit);
     }
@@ -78,7 +131,7 @@ pub(crate) fn adopt(state: &mut State, calls: StoredCalls, arrival: Arrival) -> 
         match outcome {
             Ok(()) if arrival == Arrival::Takeover => emit_arrival(state, &name),
             Ok(()) => {}
-            Err(error) if arrival == Arrival::Takeover || is_broken => {
+            Err(error) if arrival != Arrival::Restart || is_broken => {
                 lose(state, &name, &legs, error)
             }
             Err(error) => return Err(error.under(["calls", &name])),
@@ -104,6 +157,28 @@ pub(crate) fn take_busy_calls(state: &mut State) -> Option<&[Name]> {
 /// The bearer that the row of a call names.
 pub(crate) fn bearer_in(call: &Write) -> Option<String> {
     Some(call.decode::<CallRecord>().ok()??.spec.mbms?.bearer)
+}
+
+/// The keys that the calls, legs and bearers which `writes` put refer to.
+pub(crate) fn keys_named_by(state: &State, writes: &[Write]) -> BTreeSet<String> {
+    let mut keys = BTreeSet::new();
+    for write in writes.iter().filter(|write| !write.is_deletion()) {
+        let name = write.name();
+        let call = || state.calls.get(&row_name::call(name));
+        match write.table() {
+            Table::Calls => keys.extend(call().into_iter().flat_map(|it| it.settings.key_names())),
+            Table::Legs => {
+                let leg = row_name::leg(name).and_then(|leg| call()?.legs.get(leg.as_str()));
+                keys.extend(
+                    leg.into_iter()
+                        .flat_map(|leg| present_key_names(&leg.record.spec)),
+                );
+            }
+            Table::Bearers => keys.extend(state.bearers.get(name).map(|it| it.spec.mscck.as_str())),
+            _ => {}
+        }
+    }
+    keys.into_iter().map(str::to_owned).collect()
 }
 
 /// The rows that make the store agree with the state about one call or leg.

@@ -1,8 +1,11 @@
 //! A blocking client of etcd's v3 JSON gateway, for the keys under one prefix.
 
+mod metrics;
 mod refusal;
 mod reply;
 mod request;
+#[cfg(test)]
+mod tests;
 
 use std::{
     io::{self, BufRead, BufReader},
@@ -19,13 +22,15 @@ use ureq::{Agent, Body, Timeout, tls::TlsConfig};
 use zeroize::Zeroizing;
 
 use self::{
-    refusal::{Refusal, RefusalKind},
+    refusal::{NOT_HTTP, Refusal, RefusalKind},
     reply::{KeyValue, Reply},
     request::{
         GrantRequest, LeaseRequest, LoginRequest, PageRequest, RequestBuilder, WatchRequest,
     },
 };
-use super::{BULK_TIMEOUT, Compare, Done, Etcd, LeaseId, Op, Read, Revision, Row, WatchEnd};
+use super::{
+    BULK_TIMEOUT, Compare, Done, Etcd, Lease, LeaseId, Op, Read, Revision, Row, Space, WatchEnd,
+};
 use crate::{cluster::store::lock, store::Error};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
@@ -36,6 +41,8 @@ const READERS: usize = 4;
 const PAGE_ROWS: usize = 5_000;
 const BULK_REQUEST_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: u64 = 1 << 30;
+const MAX_ERROR_BYTES: u64 = 64 << 10;
+const MAX_METRICS_BYTES: u64 = 16 << 20;
 const LOGIN_PATH: &str = "auth/authenticate";
 /// A watch on a dead connection cannot be interrupted, so each one ends by itself.
 const WATCH_LIFETIME: Duration = Duration::from_secs(300);
@@ -82,12 +89,24 @@ impl Etcd for HttpEtcd {
         self.run_transaction(compares, ops, Some(quota_probe))
     }
 
-    fn grant(&self, lifetime: Duration) -> Result<LeaseId, Error> {
+    fn space(&self) -> Result<Space, Error> {
+        let endpoints = self.access.endpoints.iter();
+        let measured = endpoints.filter_map(|endpoint| self.space_in_metrics(endpoint));
+        match measured.max_by(|a, b| a.share().total_cmp(&b.share())) {
+            Some(fullest) => Ok(fullest),
+            None => self.space_in_status(),
+        }
+    }
+
+    fn grant(&self, lifetime: Duration) -> Result<Lease, Error> {
         let request = encode(&GrantRequest {
             seconds: lifetime.as_secs(),
         })?;
         let reply = self.call("lease/grant", &request, self.timeout())?;
-        Ok(LeaseId(reply.lease))
+        Ok(Lease {
+            id: LeaseId(reply.lease),
+            lifetime: Duration::from_secs(reply.ttl.try_into().unwrap_or_default()),
+        })
     }
 
     fn renew(&self, lease: LeaseId, timeout: Duration) -> Result<bool, Error> {
@@ -116,20 +135,28 @@ impl Etcd for HttpEtcd {
             range: self.requests.range(prefix, prefix),
             start_revision: after + 1,
         })?;
+        let endpoint_number = self.endpoint_changes();
         let stream = self.open("watch", &request, WATCH_LIFETIME)?;
         for line in BufReader::new(stream.into_reader()).lines() {
-            let message = line
-                .ok()
-                .and_then(|line| parse(line.as_bytes()).ok()?.result);
-            let Some(message) = message else { break };
+            let Some(reply) = line.ok().and_then(|line| parse(line.as_bytes()).ok()) else {
+                break;
+            };
+            if let Some(refusal) = reply.error {
+                return Err(self.react_to(&refusal, endpoint_number));
+            }
+            let Some(message) = reply.result else { break };
             if message.compact_revision > 0 {
                 return Ok(WatchEnd::Compacted);
+            }
+            if message.canceled {
+                let refusal = Refusal::of_cancelled_watch(message.cancel_reason);
+                return Err(self.react_to(&refusal, endpoint_number));
             }
             let changes = message.events.into_iter().map(|event| {
                 let is_deletion = event.kind.is_some_and(|kind| kind == "DELETE");
                 (event.kv.into_row(&self.access.prefix), is_deletion)
             });
-            if message.canceled || !take(changes.collect()) {
+            if !take(changes.collect()) {
                 break;
             }
         }
@@ -244,20 +271,51 @@ impl HttpEtcd {
         found.into_iter().map(|it| it.into_row(prefix)).collect()
     }
 
-    fn call(&self, path: &str, request: &[u8], timeout: Duration) -> Result<Reply, Error> {
-        let endpoint_number = self.endpoint_changes();
-        read(self.open(path, request, timeout)?)
-            .inspect_err(|_| self.leave_endpoint(endpoint_number))
+    /// Every version's metrics have the quota, and ask for no user.
+    fn space_in_metrics(&self, endpoint: &str) -> Option<Space> {
+        let get = self.agent.get(format!("{endpoint}/metrics")).config();
+        let get = get.timeout_global(Some(self.timeout())).build();
+        let mut body = get.call().ok()?.into_body();
+        let text = body.with_config().limit(MAX_METRICS_BYTES).read_to_string();
+        metrics::space(&text.ok()?)
     }
 
-    /// Tries further endpoints only while it is certain that none has acted on the request.
+    /// For an etcd behind a proxy that passes on only the API. Some versions want the root role.
+    fn space_in_status(&self) -> Result<Space, Error> {
+        let unknown = |cause: &dyn std::fmt::Display| {
+            Error::Etcd(format!("no member's /metrics has its quota, and {cause}"))
+        };
+        let status = self.call("maintenance/status", b"{}", self.timeout());
+        let status = status.map_err(|error| unknown(&format_args!("its status fails: {error}")))?;
+        if status.quota_bytes == 0 {
+            return Err(unknown(&"neither has its status"));
+        }
+        Ok(Space {
+            used: status.used_bytes.try_into().unwrap_or_default(),
+            quota: status.quota_bytes.try_into().ok(),
+        })
+    }
+
+    fn call(&self, path: &str, request: &[u8], timeout: Duration) -> Result<Reply, Error> {
+        let endpoint_number = self.endpoint_changes();
+        let reply = read(self.open(path, request, timeout)?)
+            .inspect_err(|_| self.leave_endpoint(endpoint_number))?;
+        match &reply.error {
+            Some(refusal) => Err(self.react_to(refusal, endpoint_number)),
+            None => Ok(reply),
+        }
+    }
+
+    /// Tries again only while it is certain that no member has acted on the request: once after a
+    /// new login, and once at each further endpoint.
     fn open(&self, path: &str, request: &[u8], timeout: Duration) -> Result<Body, Error> {
         let deadline = Instant::now() + timeout;
-        let endpoints = &self.access.endpoints;
-        let mut tries_left = endpoints.len();
+        let mut endpoints_left = self.access.endpoints.len().saturating_sub(1);
+        let mut may_log_in = self.access.login.is_some() && path != LOGIN_PATH;
         loop {
+            let token = self.token(path)?;
             let endpoint_number = self.endpoint_changes();
-            let endpoint = &endpoints[endpoint_number % endpoints.len()];
+            let endpoint = self.endpoint(endpoint_number);
             let mut post = self
                 .agent
                 .post(format!("{endpoint}/v3/{path}"))
@@ -266,41 +324,60 @@ impl HttpEtcd {
                 .build()
                 // A member that has lost its leader then refuses at once, and ends its watches.
                 .header("grpc-metadata-hasleader", "true");
-            if let Some(token) = self.token(path)? {
+            if let Some(token) = &token {
                 post = post.header("authorization", token.as_str());
             }
-            let (cause, untouched) = match post.send(request) {
+            let (error, is_unserved) = match post.send(request) {
                 Ok(response) if response.status().is_success() => return Ok(response.into_body()),
                 Ok(response) => {
                     let status = response.status();
-                    let body = response.into_body().read_to_vec().unwrap_or_default();
-                    let refusal = Refusal::parse(&body);
-                    let cause = format!(
-                        "{status} {}",
-                        refusal.message.replace(char::is_control, " ")
-                    );
-                    match refusal.kind() {
-                        RefusalKind::StaleToken if tries_left > 0 => {
-                            *lock(&self.token) = None;
-                            tries_left -= 1;
-                            continue;
-                        }
-                        RefusalKind::StaleToken | RefusalKind::Final => {
-                            return Err(Error::Etcd(format!("{endpoint}: {cause}")));
-                        }
-                        RefusalKind::Full => return Err(Error::Full),
-                        RefusalKind::NoLeader => (cause, true),
-                        RefusalKind::UnknownOutcome => (cause, false),
+                    let mut body = response.into_body();
+                    let body = body.with_config().limit(MAX_ERROR_BYTES).read_to_vec();
+                    let refusal = Refusal::parse(status, &body.unwrap_or_default());
+                    let error = self.react_to(&refusal, endpoint_number);
+                    if refusal.kind() == RefusalKind::StaleToken && may_log_in {
+                        may_log_in = false;
+                        continue;
                     }
+                    (error, refusal.kind() == RefusalKind::Unserved)
                 }
-                Err(error) => (error.to_string(), never_sent(&error)),
+                Err(error) => {
+                    self.leave_endpoint(endpoint_number);
+                    let cause = match &error {
+                        ureq::Error::Protocol(_) => format!("{endpoint}: {NOT_HTTP}"),
+                        _ => format!("{endpoint}: {error}"),
+                    };
+                    (Error::Etcd(cause), never_sent(&error))
+                }
             };
-            self.leave_endpoint(endpoint_number);
-            tries_left = tries_left.saturating_sub(1);
-            if !untouched || tries_left == 0 || Instant::now() >= deadline {
-                return Err(Error::Etcd(format!("{endpoint}: {}", cause.trim())));
+            if !is_unserved || endpoints_left == 0 || Instant::now() >= deadline {
+                return Err(error);
+            }
+            endpoints_left -= 1;
+        }
+    }
+
+    /// Drops the token or leaves the endpoint if the refusal calls for that, and returns its error.
+    fn react_to(&self, refusal: &Refusal, endpoint_number: usize) -> Error {
+        let cause = format!("{}: {}", self.endpoint(endpoint_number), refusal.cause());
+        match refusal.kind() {
+            RefusalKind::StaleToken => {
+                *lock(&self.token) = None;
+                Error::Denied(cause)
+            }
+            RefusalKind::Denied => Error::Denied(cause),
+            RefusalKind::Full => Error::Full,
+            RefusalKind::Final => Error::Etcd(cause),
+            RefusalKind::Unserved | RefusalKind::UnknownOutcome => {
+                self.leave_endpoint(endpoint_number);
+                Error::Etcd(cause)
             }
         }
+    }
+
+    fn endpoint(&self, endpoint_number: usize) -> &str {
+        let endpoints = &self.access.endpoints;
+        &endpoints[endpoint_number % endpoints.len()]
     }
 
     fn leave_endpoint(&self, endpoint_number: usize) {
@@ -359,6 +436,9 @@ fn read(mut body: Body) -> Result<Reply, Error> {
     parse(&json.map_err(|error| Error::Etcd(error.to_string()))?)
 }
 
+/// Reads the first value, because a stream may go on with an error after its answer.
 fn parse(json: &[u8]) -> Result<Reply, Error> {
-    serde_json::from_slice(json).map_err(|_| Error::Etcd("its reply is not etcd's v3 JSON".into()))
+    let mut values = serde_json::Deserializer::from_slice(json).into_iter();
+    let first = values.next().and_then(Result::ok);
+    first.ok_or_else(|| Error::Etcd("its reply is not etcd's v3 JSON".into()))
 }

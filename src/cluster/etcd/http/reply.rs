@@ -3,6 +3,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::{Deserialize, Deserializer, de};
 
+use super::refusal::Refusal;
 use crate::cluster::etcd::{Revision, Row};
 
 #[derive(Default, Deserialize)]
@@ -59,10 +60,18 @@ pub(super) struct Reply {
     pub token: String,
     pub events: Vec<Event>,
     pub canceled: bool,
+    pub cancel_reason: String,
     #[serde(deserialize_with = "number")]
     pub compact_revision: Revision,
     /// One message of a stream.
     pub result: Option<Box<Reply>>,
+    /// In place of `result`, from a stream that has failed after its HTTP status was sent.
+    pub error: Option<Refusal>,
+    #[serde(rename = "dbSizeInUse", deserialize_with = "number")]
+    pub used_bytes: i64,
+    /// Since etcd 3.6.
+    #[serde(rename = "dbSizeQuota", deserialize_with = "number")]
+    pub quota_bytes: i64,
 }
 
 impl Reply {

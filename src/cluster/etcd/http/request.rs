@@ -129,8 +129,9 @@ impl RequestBuilder {
         }
     }
 
-    /// Nests `ops` in groups, so that there may be more than etcd allows in one list. etcd applies
-    /// its quota only to a transaction with a put that is not nested, such as of `quota_probe`.
+    /// Nests `ops` in groups, so that there may be more than etcd allows in one list. Before 3.5.33
+    /// and 3.6.14, etcd applies its quota only to a transaction with a put that is not nested, such
+    /// as of `quota_probe`.
     pub(super) fn transaction<'a>(
         &self,
         compares: &[Compare],
@@ -165,13 +166,10 @@ impl RequestBuilder {
     fn comparison(&self, compare: &Compare) -> Comparison {
         match compare {
             Compare::At(key, revision) => self.written_at(key, *revision),
-            Compare::NoneAfter(prefix, revision) => Comparison {
-                range: self.range(prefix, prefix),
-                result: Relation::Less,
-                target: Target::Mod {
-                    mod_revision: revision.saturating_add(1),
-                },
-            },
+            Compare::NotAfter(key, revision) => not_written_after(self.key(key), *revision),
+            Compare::NoneAfter(prefix, revision) => {
+                not_written_after(self.range(prefix, prefix), *revision)
+            }
             Compare::Leased(key, lease) => Comparison {
                 range: self.key(key),
                 result: Relation::Equal,
@@ -216,6 +214,16 @@ impl RequestBuilder {
 
     fn full_key(&self, key: &str) -> String {
         [&self.prefix, key].concat()
+    }
+}
+
+fn not_written_after(range: KeyRange, revision: Revision) -> Comparison {
+    Comparison {
+        range,
+        result: Relation::Less,
+        target: Target::Mod {
+            mod_revision: revision.saturating_add(1),
+        },
     }
 }
 

@@ -54,8 +54,21 @@ impl Keyspace {
     /// Does what `etcdutl snapshot restore` does with `--bump-revision` and `--mark-compacted`.
     pub(crate) fn bump_revision(&mut self, amount: Revision) {
         self.revision += amount;
+        self.compact();
+    }
+
+    pub(crate) fn compact(&mut self) {
         self.compacted = self.revision;
         self.history.clear();
+    }
+
+    /// The bytes of every key and value that has not been compacted away.
+    pub(crate) fn size(&self) -> u64 {
+        let rows = self.rows.values().map(|(row, _)| row);
+        let older = rows.filter(|row| row.revision <= self.compacted);
+        let kept = older.chain(self.history.iter().map(|(row, _)| row));
+        kept.map(|row| (row.key.len() + row.value.len()) as u64)
+            .sum()
     }
 
     pub(crate) fn transact(
@@ -119,6 +132,7 @@ impl Keyspace {
     fn holds(&self, compare: &Compare) -> bool {
         match compare {
             Compare::At(key, revision) => self.revision_of(key) == *revision,
+            Compare::NotAfter(key, revision) => self.revision_of(key) <= *revision,
             Compare::NoneAfter(prefix, revision) => {
                 let rows = self.get_all(prefix);
                 rows.iter().all(|row| row.revision <= *revision)

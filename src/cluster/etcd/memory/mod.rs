@@ -1,6 +1,7 @@
-//! An etcd in memory, for tests. It has no quota, and a lease ends only when it is told to.
+//! An etcd in memory, for tests. A lease ends only when it is told to.
 
 mod keyspace;
+mod quota;
 
 use std::{
     sync::{Arc, Condvar, Mutex, MutexGuard},
@@ -9,7 +10,8 @@ use std::{
 
 pub(crate) use keyspace::Keyspace;
 
-use super::{Compare, Done, Etcd, LeaseId, Op, Read, Revision, Row, WatchEnd};
+use self::quota::Quota;
+use super::{Compare, Done, Etcd, Lease, LeaseId, Op, Read, Revision, Row, Space, WatchEnd};
 use crate::store::Error;
 
 /// Only a failing test waits this long.
@@ -47,6 +49,7 @@ pub(crate) enum Fault {
 #[derive(Default)]
 struct State {
     keyspace: Keyspace,
+    quota: Quota,
     /// A restore ends every watch.
     restores: usize,
     links: Vec<Link>,
@@ -56,6 +59,8 @@ struct State {
 #[derive(Default)]
 struct Link {
     is_down: bool,
+    /// etcd answers, but refuses the client's user.
+    is_denied: bool,
     is_stalled: bool,
     is_watch_paused: bool,
     /// For the next transaction that writes a key which contains the text.
@@ -85,6 +90,30 @@ impl MemoryEtcd {
         });
     }
 
+    pub(crate) fn set_quota(&self, bytes: u64) {
+        self.lock().quota.bytes = Some(bytes);
+    }
+
+    /// Writes and deletes a row, as another client might, so that the history takes `bytes` more.
+    pub(crate) fn add_history(&self, bytes: u64) {
+        self.update(|state| {
+            for op in [
+                Op::put("other", vec![0; bytes as usize]),
+                Op::Delete("other".into()),
+            ] {
+                state.keyspace.transact(&[], &[op]).unwrap();
+            }
+        });
+    }
+
+    /// Compacts the history and disarms the alarm.
+    pub(crate) fn make_room(&self) {
+        self.update(|state| {
+            state.keyspace.compact();
+            state.quota.has_alarm = false;
+        });
+    }
+
     /// Ends the lease that a row is attached to.
     pub(crate) fn expire_lease_of(&self, key: &str) {
         self.update(|state| {
@@ -111,6 +140,14 @@ impl MemoryClient {
 
     pub(crate) fn reconnect(&self) {
         self.link(|link| link.is_down = false);
+    }
+
+    pub(crate) fn is_down(&self) -> bool {
+        self.link(|link| link.is_down)
+    }
+
+    pub(crate) fn set_denied(&self, is_denied: bool) {
+        self.link(|link| link.is_denied = is_denied);
     }
 
     /// While it is paused, a watch brings nothing. Other requests go on.
@@ -151,11 +188,14 @@ impl MemoryClient {
     }
 
     fn request<T>(&self, serve: impl FnOnce(&mut Keyspace) -> T) -> Result<T, Error> {
-        self.server.update(|state| {
-            if state.links[self.number].is_down {
-                return Err(no_answer());
-            }
-            Ok(serve(&mut state.keyspace))
+        self.serve(|state| Ok(serve(&mut state.keyspace)))
+    }
+
+    fn serve<T>(&self, serve: impl FnOnce(&mut State) -> Result<T, Error>) -> Result<T, Error> {
+        self.server.update(|state| match &state.links[self.number] {
+            link if link.is_down => Err(no_answer()),
+            link if link.is_denied => Err(Error::Denied("permission denied".into())),
+            _ => serve(state),
         })
     }
 
@@ -201,7 +241,12 @@ impl Etcd for MemoryClient {
     fn transact(&self, compares: &[Compare], ops: &[Op]) -> Result<Option<Done>, Error> {
         let is_due = |(_, text): &mut (Fault, String)| ops.iter().any(|op| writes(op, text));
         let fault = self.link(|link| link.fault.take_if(is_due));
-        let run = || self.request(|keyspace| keyspace.transact(compares, ops))?;
+        let run = || {
+            self.serve(|state| {
+                state.quota.admit(state.keyspace.size(), ops)?;
+                state.keyspace.transact(compares, ops)
+            })
+        };
         match fault.map(|(fault, _)| fault) {
             None => return run(),
             Some(Fault::Stall) => {
@@ -228,8 +273,21 @@ impl Etcd for MemoryClient {
         self.transact(compares, &[ops, &[probe]].concat())
     }
 
-    fn grant(&self, _: Duration) -> Result<LeaseId, Error> {
-        self.request(Keyspace::grant)
+    fn space(&self) -> Result<Space, Error> {
+        self.serve(|state| {
+            Ok(Space {
+                used: state.keyspace.size(),
+                quota: state.quota.bytes,
+            })
+        })
+    }
+
+    fn grant(&self, lifetime: Duration) -> Result<Lease, Error> {
+        self.serve(|state| {
+            state.quota.admit_lease()?;
+            let id = state.keyspace.grant();
+            Ok(Lease { id, lifetime })
+        })
     }
 
     fn renew(&self, lease: LeaseId, _: Duration) -> Result<bool, Error> {

@@ -19,6 +19,12 @@ pub(super) const ASSIGNMENTS: &str = "shared/holdings/";
 pub(super) const OWNERS: &str = "shared/owners/";
 /// Empty rows, by bearer, on which two nodes that both take up a bearer collide.
 pub(super) const SENDERS: &str = "shared/senders/";
+/// Empty rows, one for each key, that a change writes when it refers to the key.
+pub(super) const KEY_USES: &str = "uses/";
+/// Stands for all the rows of [`KEY_USES`] in a change that refers to many keys.
+pub(super) const MANY_KEYS_USED: &str = "uses/many";
+/// Written by every deletion of a key.
+pub(super) const KEY_DELETED: &str = "key_deleted";
 pub(super) const FORMAT: &str = "format";
 pub(super) const KEY_CHECK: &str = "key_check";
 
@@ -122,6 +128,10 @@ pub(super) fn busy_key(node: &str) -> String {
 /// An empty row, written with each round of a node's checkpoints so that etcd applies its quota.
 pub(super) fn quota_probe_key(node: &str) -> String {
     node_prefix(node) + "toll"
+}
+
+pub(super) fn use_key(key: &str) -> String {
+    row_key(KEY_USES, Table::Keys, key)
 }
 
 pub(super) fn index_key(key: Fingerprint) -> String {

@@ -15,7 +15,7 @@ use crate::{
 const ASSUMED_LEGS: usize = 2;
 /// If the best successor has not acted in this time, any other may.
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(3);
-/// For one that would lose calls which the best could serve. That one may be busy with a takeover.
+/// For one that could not serve calls which the best could. That one may be busy with a takeover.
 const UNFIT_SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A shared row, unsealed. `None` if it was deleted.
@@ -129,7 +129,7 @@ impl View {
     }
 
     /// Who may take over from `holder`, best first: nodes with the same address, then those with
-    /// its address families, because a successor loses what it cannot serve, then by load.
+    /// its address families, because a call that a successor cannot serve is silent, then by load.
     pub(super) fn successors(&self, holder: &str, site: &Site) -> Vec<&str> {
         let mut successors: Vec<_> = self
             .available()
@@ -159,8 +159,18 @@ impl View {
         })
     }
 
-    pub(super) fn has_calls_in(&self, shard: Shard) -> bool {
-        self.calls.contains_key(&shard)
+    /// Whether the calls of `shards` are with living nodes that have reported as many as they hold.
+    pub(super) fn are_resumed(&self, shards: &[Shard]) -> bool {
+        shards.iter().all(|&shard| {
+            self.holder_of(shard).is_none_or(|holder| {
+                let node = self.nodes.get(holder);
+                node.is_some_and(|node| node.calls >= self.call_count(holder))
+            })
+        })
+    }
+
+    pub(super) fn call_count_in(&self, shard: Shard) -> usize {
+        self.calls.get(&shard).copied().unwrap_or(0)
     }
 
     /// `call` is the name of the call's row.
