@@ -479,11 +479,13 @@ def fill_etcd(network, etcd, node, probe):
     heir = Node.on_loopback(network, "spare", SLICES).start()
 
     def fill(until) -> None:
-        filler = json.dumps({"key": "AA==", "value": "A" * 1_800_000})
+        # Much larger values would leave pages that count as in use for a while.
+        filler = json.dumps({"key": "AA==", "value": "A" * 120_000})
         with contextlib.closing(http.client.HTTPConnection("127.0.0.1:2379", timeout=60)) as connection:
             for _ in range(QUOTA // 500_000):
-                connection.request("POST", "/v3/kv/put", filler)
-                connection.getresponse().read()
+                for _ in range(15):
+                    connection.request("POST", "/v3/kv/put", filler)
+                    connection.getresponse().read()
                 # The size is that of etcd's last commit, which a status does not wait for.
                 time.sleep(0.1)
                 if until(etcd.statuses()[0]):
@@ -495,7 +497,7 @@ def fill_etcd(network, etcd, node, probe):
     # Large values would not fit into the free pages, and the file would reach the quota first.
     etcd.compact()
     etcd.ctl("--command-timeout=60s", "defrag")
-    fill(lambda status: status["dbSizeInUse"] > 0.82 * QUOTA)
+    fill(lambda status: status["dbSizeInUse"] > 0.83 * QUOTA)
     wait_for("checkpoints to pause", lambda: node.metrics()["mcx_checkpoints_paused"])
     metrics = node.metrics()
     check("a nearly full etcd is measured and logged", (metrics["mcx_etcd_quota_bytes"], metrics["mcx_etcd_used_bytes"] > 0.8 * QUOTA, "nearly full" in node.log.read_text()), (QUOTA, True, True))
