@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{
     ClusterSettings,
-    store::{Cluster, ClusterWriter, Options},
+    store::{Cluster, ClusterWriter, Options, Pruner},
     vrrp::{Claim, PriorityFile},
 };
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
         spec::Declared,
         state::{
             handover::{self, Arrival},
-            remote,
+            maintenance, remote,
         },
         thread::Control,
     },
@@ -30,6 +30,7 @@ const DECLARE_ATTEMPTS: usize = 8;
 pub(crate) struct Node {
     priority: Option<PriorityFile>,
     pub(super) writer: ClusterWriter,
+    pruner: Pruner,
     has_warned: bool,
 }
 
@@ -61,6 +62,7 @@ impl Node {
         state.join(writer.cluster().clone());
         Ok(Self {
             priority: is_floating.then(|| PriorityFile::new(folder.clone())),
+            pruner: Pruner::new(writer.cluster().clone()),
             writer,
             has_warned: false,
         })
@@ -166,6 +168,17 @@ impl Node {
         self.writer.claim_floating_address()
     }
 
+    fn prune_indexes(&mut self, state: &mut State) {
+        let wait = maintenance::prune_after(state);
+        let now = net::now().unix_millis();
+        if let Some(base) = self
+            .pruner
+            .poll(wait, now, || maintenance::held_keys(state))
+        {
+            maintenance::forget_blocks_below(state, base);
+        }
+    }
+
     pub(super) fn show_claim(&mut self, is_leaving: bool) {
         let claim = match (self.writer.is_active(), self.writer.is_ready()) {
             _ if is_leaving => Claim::Leaving,
@@ -253,6 +266,9 @@ impl Backend for Node {
                 self.has_warned = true;
             }
             _ => self.has_warned &= !self.writer.is_ready(),
+        }
+        if self.writer.is_ready() && !is_draining {
+            self.prune_indexes(&mut control.state);
         }
         self.show_claim(is_draining && !self.writer.is_active());
         control.store_is_failing = !self.writer.is_ready() || self.writer.is_full();

@@ -1,4 +1,4 @@
-//! A control plane and one pipeline on a virtual clock, with no sockets and no store.
+//! A control plane and one pipeline on a virtual clock, with no sockets, and by default no store.
 
 use std::{
     net::SocketAddr,
@@ -16,6 +16,7 @@ use crate::{
     },
     media::{Datagram, Event, Now, Output, PacketKind, Pipeline, Port, Stats},
     net::Command,
+    store::Write,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,6 +48,9 @@ impl Output for Recorder {
     }
 }
 
+/// Takes the rows of each batch, and the time.
+pub(crate) type CommitHook = Box<dyn FnMut(Vec<Write>, Now) + Send>;
+
 pub struct Rig {
     pub state: State,
     pub pipeline: Pipeline,
@@ -54,6 +58,7 @@ pub struct Rig {
     pub now: Now,
     pub out: Recorder,
     pub control_events: Vec<EventEnvelope>,
+    pub on_commit: CommitHook,
 }
 
 impl Default for Rig {
@@ -83,6 +88,7 @@ impl Rig {
             now,
             out: Recorder::default(),
             control_events: Vec::new(),
+            on_commit: Box::new(|_, _| ()),
         }
     }
 
@@ -102,7 +108,7 @@ impl Rig {
 
     /// Ends a batch, and hands its changes to the pipeline.
     pub(crate) fn conclude(&mut self) {
-        self.state.take_writes();
+        (self.on_commit)(self.state.take_writes(), self.now);
         let outcome = self.state.confirm();
         self.control_events.extend(outcome.events);
         for command in outcome.commands.into_iter().flatten() {

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io,
+    io::{self, Read},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
@@ -21,12 +21,19 @@ use super::{
 };
 use crate::keys::UnixMillis;
 
-/// Raised with every change that an older release could not read.
-pub(crate) const FORMAT_VERSION: u64 = 1;
+/// The format of a new store, which every release can use.
+pub(crate) const FIRST_FORMAT: u64 = 1;
+/// The newest format that this release knows. A store takes it on when pruning begins, because a
+/// release that knows nothing of the base would send again with the indexes of pruned keys.
+pub(crate) const FORMAT_VERSION: u64 = 2;
 
 const DATABASE_FILE: &str = "state.redb";
 /// Rows are read only at a start, and the kernel caches the file too.
 const CACHE_BYTES: usize = 4 << 20;
+/// A start reads the whole file, so it compacts one that exceeds its rows this many times over.
+const SPARSE_FACTOR: u64 = 8;
+const LEAST_SPARSE_BYTES: u64 = 8 << 20;
+const READ_BYTES: usize = 1 << 20;
 // The rows of `Table::Meta`.
 const FORMAT: &str = "format";
 const KEY_CHECK: &str = "key_check";
@@ -36,6 +43,8 @@ pub struct Store {
     path: PathBuf,
     /// `None` after a failed write, which the database survives only by being opened again.
     database: Option<Database>,
+    /// Most of the file is free space, which the first commit gives back.
+    is_sparse: bool,
     key_file: KeyFile,
     detector: RollbackDetector,
     _lock: File,
@@ -56,7 +65,7 @@ impl Store {
         let lock = lock(folder)?;
         let path = folder.join(DATABASE_FILE);
         let found_key = KeyFile::read(key_path)?;
-        let (key_file, mut contents) = match fs::read(&path) {
+        let (key_file, mut contents) = match copy_to_memory(&path) {
             Ok(image) => {
                 let contents = read_image(image, &path)?;
                 let key_file = found_key.ok_or_else(|| Error::MissingKeyFile(key_path.into()))?;
@@ -76,12 +85,15 @@ impl Store {
         let stored: Option<StoreIdentity> =
             meta(&contents, IDENTITY).and_then(|json| serde_json::from_slice(json).ok());
         contents.0.remove(&Table::Meta);
+        let file_len = fs::metadata(&path).map_err(Error::io(&path))?.len();
+        let is_sparse = file_len > LEAST_SPARSE_BYTES + SPARSE_FACTOR * contents.octets() as u64;
         let (detector, downtime) =
             RollbackDetector::open(folder, &path, &lock, stored, now).map_err(Error::io(folder))?;
         Ok((
             Self {
                 path,
                 database: None,
+                is_sparse,
                 key_file,
                 detector,
                 _lock: lock,
@@ -126,6 +138,11 @@ impl Store {
                 .take()
                 .map(|plain| self.key_file.seal(&write.name, &plain).into());
         }
+        if std::mem::take(&mut self.is_sparse)
+            && let Err(error) = compact(&self.path)
+        {
+            tracing::warn!(%error, "cannot compact the store");
+        }
         let database = match self.database.take() {
             Some(database) => database,
             None => builder()
@@ -137,6 +154,18 @@ impl Store {
         self.detector.record_commit();
         Ok(())
     }
+}
+
+/// The write that keeps releases which know nothing of pruning from opening the store.
+pub(super) fn pruned_format() -> Write {
+    Write::new(Table::Meta, FORMAT, Some(&FORMAT_VERSION))
+}
+
+fn compact(path: &Path) -> Result<(), redb::Error> {
+    builder()
+        .open(path)?
+        .compact(redb::CompactionMode::Maximum)?;
+    Ok(())
 }
 
 fn builder() -> redb::Builder {
@@ -182,7 +211,7 @@ fn create(folder: &Path, path: &Path, key_file: &KeyFile) -> Result<(), redb::Er
     apply(
         &builder().create(draft.path())?,
         &[
-            Write::new(Table::Meta, FORMAT, Some(&FORMAT_VERSION)),
+            Write::new(Table::Meta, FORMAT, Some(&FIRST_FORMAT)),
             key_check,
         ],
     )?;
@@ -213,21 +242,30 @@ fn apply(database: &Database, writes: &[Write]) -> Result<(), redb::Error> {
     Ok(transaction.commit()?)
 }
 
+/// Copies the file in pieces, so that it is never in memory twice.
+fn copy_to_memory(path: &Path) -> io::Result<InMemoryBackend> {
+    let mut file = File::open(path)?;
+    let len = file.metadata()?.len();
+    let memory = InMemoryBackend::new();
+    memory.set_len(len)?;
+    let mut buffer = vec![0; READ_BYTES];
+    for offset in (0..len).step_by(READ_BYTES) {
+        let piece = &mut buffer[..(len - offset).min(READ_BYTES as u64) as usize];
+        file.read_exact(piece)?;
+        memory.write(offset, piece)?;
+    }
+    Ok(memory)
+}
+
 /// Checks and reads a copy in memory, because merely opening a database writes to it.
-fn read_image(image: Vec<u8>, path: &Path) -> Result<Contents, Error> {
+fn read_image(memory: InMemoryBackend, path: &Path) -> Result<Contents, Error> {
     let damaged = |cause: String| Error::Damaged {
         path: path.into(),
         cause,
     };
-    if image.is_empty() {
+    if memory.len().is_ok_and(|len| len == 0) {
         return Err(damaged("the file is empty".into()));
     }
-    let memory = InMemoryBackend::new();
-    memory
-        .set_len(image.len() as u64)
-        .and_then(|()| memory.write(0, &image))
-        .map_err(|error| damaged(error.to_string()))?;
-    drop(image);
     let read = || -> Result<Contents, redb::Error> {
         let database = builder()
             .set_check_integrity_on_open(true)
@@ -255,7 +293,10 @@ fn read_image(image: Vec<u8>, path: &Path) -> Result<Contents, Error> {
         .map_err(|_| damaged("its structure is broken".into()))?
         .map_err(|error| damaged(error.to_string()))?;
     match meta(&contents, FORMAT).and_then(|json| serde_json::from_slice(json).ok()) {
-        Some(FORMAT_VERSION) => Ok(contents),
+        Some(FORMAT_VERSION) if contents.names(Table::Pruning).next().is_none() => {
+            Err(damaged("it has been pruned, but has no base".into()))
+        }
+        Some(FIRST_FORMAT..=FORMAT_VERSION) => Ok(contents),
         Some(found) if found > FORMAT_VERSION => Err(Error::Newer {
             path: path.into(),
             found,

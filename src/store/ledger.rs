@@ -10,17 +10,29 @@
 //!
 //! A stream that the gateway protects itself spends an index on its SSRC. Each key's row has the
 //! random permutation for that, so stores that know nothing of each other differ even at equal indexes.
+//!
+//! The row of a key that has gone is pruned once the store's [`Base`] has passed its limit, unless
+//! the key is in doubt. A key without a row starts above the base, and under its former permutation
+//! if it has had streams.
 
 mod account;
+mod archive;
+mod base;
+mod first_index;
+mod pruned;
 mod rate;
 mod shared;
 
 use std::{sync::Arc, time::Duration};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use account::{Account, Age};
+pub(crate) use archive::{Archive, Bucket};
+pub(crate) use base::{Base, Progress};
+use first_index::FirstIndex;
+pub(crate) use pruned::Pruned;
 pub(crate) use rate::IndexesLeft;
 pub(crate) use shared::BlockRequest;
 
@@ -45,6 +57,18 @@ const COPY_RATE: u64 = 8192;
 const MAX_SKIP: u64 = 1 << 28;
 /// The clock spreads the first indexes of keys over this range.
 const CLOCK_RANGE: u32 = 1 << 28;
+/// More would hold up the changes that wait for the commit.
+const PRUNED_PER_COMMIT: usize = 2000;
+
+/// What a key's indexes are drawn for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Usage {
+    Srtcp,
+    /// SRTCP under an SPK. Such keys are few, and busy.
+    ServerSrtcp,
+    /// The SSRCs of streams that the gateway protects itself.
+    Streams,
+}
 
 /// What lies between the store's last write and now.
 #[derive(Clone, Copy, Debug, Default)]
@@ -84,9 +108,23 @@ pub(crate) struct Reservation {
     /// Indexes above `limit` may have been used before a restore.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     in_doubt: bool,
+    /// No index has been turned into an SSRC. A release that does not know this field drops it,
+    /// which errs on the safe side.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    srtcp_only: bool,
 }
 
 impl Reservation {
+    /// Whether `base` says all that the row does about indexes, so that the row may go.
+    pub(crate) fn is_covered_by(self, base: Base) -> bool {
+        self.limit <= base.index && !self.in_doubt
+    }
+
+    /// What must be archived before the row goes.
+    pub(crate) fn permutation_to_archive(self) -> Option<SsrcPermutation> {
+        (!self.srtcp_only).then_some(self.permutation)
+    }
+
     fn refill_at(self) -> u32 {
         // The last index signals too, so that the end is reported.
         if self.limit == SrtcpIndex::COUNT {
@@ -104,6 +142,7 @@ struct Dormant {
     limit: u32,
     permutation: SsrcPermutation,
     in_doubt: bool,
+    srtcp_only: bool,
 }
 
 impl Dormant {
@@ -113,6 +152,15 @@ impl Dormant {
             limit: next,
             permutation,
             in_doubt: false,
+            srtcp_only: false,
+        }
+    }
+
+    /// A key that has no row. `archived` is the permutation that it has had streams under.
+    fn unknown(first: u32, archived: Option<SsrcPermutation>) -> Self {
+        Self {
+            srtcp_only: archived.is_none(),
+            ..Self::at(first, archived.unwrap_or_else(random_permutation))
         }
     }
 
@@ -122,6 +170,7 @@ impl Dormant {
             block: MIN_BLOCK,
             permutation: self.permutation,
             in_doubt: self.in_doubt,
+            srtcp_only: self.srtcp_only,
         }
     }
 }
@@ -134,8 +183,11 @@ pub(crate) struct Ledger {
     pending: HashMap<Fingerprint, (Reservation, UnixMillis)>,
     /// Takes the place of stored permutations, if indexes may have been used that no row tells of.
     renewal: Option<SsrcPermutation>,
-    /// This run follows a restore, so a key without a row may well have been used.
-    follows_restore: bool,
+    first_index: FirstIndex,
+    /// Empty in a cluster, where etcd has it.
+    pruned: Pruned,
+    /// The archived permutations have been renewed, and the store does not say so yet.
+    has_unsaved_renewal: bool,
     /// Keys whose shared counter has gone back, and what to ask for until it is granted.
     rewound: HashMap<Fingerprint, (Reservation, UnixMillis)>,
 }
@@ -155,9 +207,18 @@ impl Ledger {
         let renews = is_restored || rows.iter().any(|(_, stored)| is_too_long(stored));
         let mut ledger = Self {
             renewal: renews.then(random_permutation),
-            follows_restore: downtime.copied || renews,
+            first_index: FirstIndex::after(downtime, now),
+            pruned: Pruned::restore(contents)?,
+            has_unsaved_renewal: renews,
             ..Self::default()
         };
+        let follows_restore = downtime.copied || renews;
+        if follows_restore {
+            ledger.first_index.note_restore(now);
+        }
+        if renews {
+            ledger.pruned.renew_permutations();
+        }
         for (name, stored) in rows {
             let key = Fingerprint(
                 *decode_hex(&name).map_err(|error| format!("index row {name:?}: {error}"))?,
@@ -171,11 +232,12 @@ impl Ledger {
             let next = next.clamp(LOWEST_INDEX.into(), SrtcpIndex::COUNT.into()) as u32;
             let dormant = Dormant {
                 in_doubt: stored.in_doubt || is_restored || is_too_long(&stored),
+                srtcp_only: stored.srtcp_only,
                 ..Dormant::at(next, ledger.renewal.unwrap_or(stored.permutation))
             };
             ledger.dormant.insert(key, dormant);
             // The next start will not know of this, and may be the first to use the key.
-            if ledger.follows_restore {
+            if follows_restore {
                 ledger.pending.insert(key, (dormant.reservation(), now));
             }
         }
@@ -183,13 +245,20 @@ impl Ledger {
     }
 
     /// The one counter for a key. It yields indexes once the next commit is confirmed.
-    pub(crate) fn index(&mut self, key: Fingerprint, now: UnixMillis) -> Arc<SendIndex> {
-        let first = self.first_index(now);
+    pub(crate) fn index(
+        &mut self,
+        key: Fingerprint,
+        usage: Usage,
+        now: UnixMillis,
+    ) -> Arc<SendIndex> {
         let account = self.open.entry(key).or_insert_with(|| {
-            let known = self.dormant.remove(&key);
-            let dormant = known.unwrap_or_else(|| Dormant::at(first, random_permutation()));
-            Account::open(dormant, now)
+            let dormant = self.dormant.remove(&key).unwrap_or_else(|| {
+                let first = self.first_index.get(self.pruned.base(), usage, now);
+                Dormant::unknown(first, self.pruned.permutation(key))
+            });
+            Account::open(dormant, usage, now)
         });
+        account.has_streams |= usage == Usage::Streams;
         if account.age == Age::Old {
             account.age = Age::Due;
         }
@@ -214,6 +283,7 @@ impl Ledger {
             if Arc::strong_count(&account.index) == 1
                 && Arc::get_mut(&mut account.index).is_some()
                 && !self.pending.contains_key(&key)
+                && !account.has_unrecorded_streams()
             {
                 if account.age == Age::Fresh {
                     self.dormant.insert(key, account.dormant());
@@ -254,14 +324,46 @@ impl Ledger {
             .count()
     }
 
+    /// Raises the base once `wait` is over, and deletes rows that it covers, apart from those of
+    /// `keys`. Returns whether more may be due. Only for the embedded store.
+    pub(crate) fn prune(
+        &mut self,
+        keys: &HashSet<Fingerprint>,
+        wait: Duration,
+        now: UnixMillis,
+        writes: &mut Vec<Write>,
+    ) -> bool {
+        self.pruned.advance(wait, now);
+        writes.extend(self.pruned.progress_writes());
+        // A key that is still held keeps its row, so that a restore can put it in doubt.
+        let is_gone = |key: &Fingerprint| !keys.contains(key) && !self.pending.contains_key(key);
+        let rows = self.dormant.iter().filter(|(key, _)| is_gone(key));
+        let rows = rows.map(|(&key, dormant)| (key, dormant.reservation()));
+        let gone = self.pruned.take_in(rows, PRUNED_PER_COMMIT, writes);
+        for key in &gone {
+            self.dormant.remove(key);
+        }
+        self.dormant.shrink_to(2 * self.dormant.len());
+        gone.len() == PRUNED_PER_COMMIT
+    }
+
+    pub(crate) fn pruned(&self) -> &Pruned {
+        &self.pruned
+    }
+
     pub(crate) fn writes(&self) -> impl Iterator<Item = Write> {
-        self.pending.iter().map(|(key, (reservation, _))| {
+        let renewal = self
+            .has_unsaved_renewal
+            .then(|| self.pruned.progress_writes());
+        let rows = self.pending.iter().map(|(key, (reservation, _))| {
             Write::new(Table::Indexes, hex::encode(key.0), Some(reservation))
-        })
+        });
+        rows.chain(renewal.into_iter().flatten())
     }
 
     /// [`Self::writes`] are on disk.
     pub(crate) fn confirm(&mut self) {
+        self.has_unsaved_renewal = false;
         for (key, (reservation, at)) in std::mem::take(&mut self.pending) {
             if let Some(account) = self.open.get_mut(&key) {
                 account
@@ -275,27 +377,13 @@ impl Ledger {
     pub(crate) fn abort(&mut self) {
         self.pending.clear();
     }
-
-    /// Where a key without a row starts. It may have been used before the store was lost or
-    /// restored, and starting by the clock puts it ahead of moderate use. After a known restore it
-    /// starts a whole `CLOCK_RANGE` above any ordinary start, whatever the clock says.
-    fn first_index(&self, now: UnixMillis) -> u32 {
-        let since_epoch = Downtime {
-            elapsed: Duration::from_millis(now.0),
-            copied: false,
-        };
-        let by_clock = (since_epoch.skip(MIN_BLOCK) % u64::from(CLOCK_RANGE)) as u32;
-        if self.follows_restore {
-            LOWEST_INDEX + by_clock + 2 * CLOCK_RANGE
-        } else {
-            LOWEST_INDEX + by_clock
-        }
-    }
 }
 
 fn random_permutation() -> SsrcPermutation {
     SsrcPermutation(rand::random())
 }
 
+#[cfg(test)]
+mod pruning_tests;
 #[cfg(test)]
 mod tests;

@@ -10,8 +10,8 @@ mod restore_signal;
 pub(crate) mod row;
 pub(crate) mod row_name;
 
-pub(crate) use database::FORMAT_VERSION;
 pub use database::Store;
+pub(crate) use database::{FIRST_FORMAT, FORMAT_VERSION};
 pub use error::Error;
 pub(crate) use key_file::create_private;
 pub use ledger::Downtime;

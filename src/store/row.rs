@@ -24,6 +24,12 @@ pub enum Table {
     KeyHistory,
     /// The I_MESSAGEs of the present clock window. Earlier releases ignore it.
     RecentMessages,
+    /// The replay marks of keys with many streams, in parts. Earlier releases ignore it.
+    ReplayParts,
+    /// How far the pruning of index rows has come.
+    Pruning,
+    /// What is left of the pruned index rows of keys that have had streams.
+    Permutations,
 }
 
 /// Whose a table's rows are in a cluster.
@@ -46,9 +52,10 @@ impl Table {
             Self::Keys | Self::Bearers | Self::KeyHistory | Self::RecentMessages => Scope::Shared,
             Self::Calls | Self::Legs => Scope::Call,
             Self::CallCheckpoints | Self::LegCheckpoints => Scope::Checkpoint,
-            Self::ReplayMarks => Scope::Marks,
+            Self::ReplayMarks | Self::ReplayParts => Scope::Marks,
             // Indexes are not written as rows there, but taken by `ClusterWriter::reserve`.
-            Self::Meta | Self::Indexes | Self::Declared | Self::Provisioning => Scope::Node,
+            Self::Indexes | Self::Pruning | Self::Permutations => Scope::Node,
+            Self::Meta | Self::Declared | Self::Provisioning => Scope::Node,
         }
     }
 
@@ -62,7 +69,7 @@ impl Table {
         matches!(self, Self::Keys | Self::Legs | Self::Provisioning)
     }
 
-    pub(crate) const ALL: [(Self, &str); 13] = [
+    pub(crate) const ALL: [(Self, &str); 16] = [
         (Self::Provisioning, "provisioning"),
         (Self::Meta, "meta"),
         (Self::Keys, "keys"),
@@ -76,6 +83,9 @@ impl Table {
         (Self::Declared, "declared"),
         (Self::KeyHistory, "key_history"),
         (Self::RecentMessages, "recent_messages"),
+        (Self::ReplayParts, "replay_parts"),
+        (Self::Pruning, "pruning"),
+        (Self::Permutations, "permutations"),
     ];
 }
 
@@ -122,6 +132,11 @@ impl Write {
         &self.name
     }
 
+    /// The size of its name and value.
+    pub fn octets(&self) -> usize {
+        self.name.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+
     pub fn is_deletion(&self) -> bool {
         self.value.is_none()
     }
@@ -146,6 +161,12 @@ impl Contents {
         rows.map(|(name, _)| name.as_str())
     }
 
+    /// The size of all names and values.
+    pub fn octets(&self) -> usize {
+        let rows = self.0.values().flatten();
+        rows.map(|(name, value)| name.len() + value.len()).sum()
+    }
+
     /// Decodes a table's rows, in name order, and gives up their memory.
     pub fn take<T: DeserializeOwned>(&mut self, table: Table) -> Result<Vec<(String, T)>, String> {
         let decode =
@@ -156,6 +177,35 @@ impl Contents {
             .into_iter()
             .map(decode)
             .collect()
+    }
+}
+
+/// A store in memory.
+#[cfg(test)]
+#[derive(Clone, Default)]
+pub(crate) struct Rows(BTreeMap<(Table, String), Value>);
+
+#[cfg(test)]
+impl Rows {
+    pub(crate) fn apply(&mut self, writes: impl IntoIterator<Item = Write>) {
+        for Write { table, name, value } in writes {
+            match value {
+                Some(value) => self.0.insert((table, name), value),
+                None => self.0.remove(&(table, name)),
+            };
+        }
+    }
+
+    pub(crate) fn contents(&self) -> Contents {
+        let mut contents = Contents::default();
+        for ((table, name), value) in self.0.clone() {
+            contents.0.entry(table).or_default().push((name, value));
+        }
+        contents
+    }
+
+    pub(crate) fn count(&self, table: Table) -> usize {
+        self.0.keys().filter(|(found, _)| *found == table).count()
     }
 }
 

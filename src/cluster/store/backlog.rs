@@ -59,7 +59,7 @@ impl Backlog {
 
     pub(super) fn forget_checkpoints(&mut self) {
         self.rows
-            .retain(|(table, _), _| *table == Table::ReplayMarks);
+            .retain(|(table, _), _| table.scope() == Scope::Marks);
     }
 
     pub(super) fn set_busy_calls(&mut self, list: Vec<u8>) {

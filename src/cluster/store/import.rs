@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{BearerOf, ClusterWriter, layout};
+use super::{BearerOf, ClusterWriter, layout, pruned};
 use crate::{
     cluster::etcd::MAX_COMPARES,
     keys::UnixMillis,
@@ -57,9 +57,11 @@ impl ClusterWriter {
                 }
             }
         }
+        pruned::check_import(&self.cluster, ledger.pruned())?;
         self.keeps_lease = true;
         ledger.request_all();
         self.reserve(&mut ledger)?;
+        pruned::import(&self.cluster, ledger.pruned())?;
         let mut groups = groups.into_values().peekable();
         while groups.peek().is_some() {
             let writes = groups.by_ref().take(GROUPS_PER_COMMIT).flatten();

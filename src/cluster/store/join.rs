@@ -20,7 +20,7 @@ use crate::{
         clock::Clock,
         etcd::{Compare, Etcd, Op},
     },
-    store::{Error, FORMAT_VERSION, create_private, database, key_file::KeyFile},
+    store::{Error, FIRST_FORMAT, FORMAT_VERSION, create_private, database, key_file::KeyFile},
 };
 
 /// For etcd to come up, or for the lease of a node of this name to run out.
@@ -75,6 +75,7 @@ impl ClusterWriter {
             token: PeerToken::from(random_name()),
             site: options.site,
             version: env!("CARGO_PKG_VERSION").into(),
+            format: FORMAT_VERSION,
             ..Node::default()
         };
         let sentinel = folder.join("witness");
@@ -144,7 +145,7 @@ impl Cluster {
     /// The first node to come sets the format and the key.
     fn check_format(&self, key_file: Option<&Path>) -> Result<(), Error> {
         let first = [
-            Op::put(layout::FORMAT, layout::json(&FORMAT_VERSION)),
+            Op::put(layout::FORMAT, layout::json(&FIRST_FORMAT)),
             Op::put(
                 layout::KEY_CHECK,
                 self.seal.close(layout::KEY_CHECK, true, &[]),
@@ -153,7 +154,8 @@ impl Cluster {
         self.etcd
             .transact(&[Compare::At(layout::FORMAT.into(), 0)], &first)?;
         let get = |key| Ok::<_, Error>(self.etcd.get(key, self.etcd.timeout())?.0.value);
-        if serde_json::from_slice(&get(layout::FORMAT)?).ok() != Some(FORMAT_VERSION) {
+        let format = serde_json::from_slice(&get(layout::FORMAT)?);
+        if !matches!(format, Ok(FIRST_FORMAT..=FORMAT_VERSION)) {
             return Err(Error::Mismatch("its format is not this release's"));
         }
         let check = get(layout::KEY_CHECK)?;

@@ -32,7 +32,7 @@ const POLL: Duration = Duration::from_millis(5);
 
 /// Real time, plus what a test has skipped. Every pause is cut short.
 #[derive(Clone, Default)]
-pub(super) struct TestClock(Arc<Mutex<Duration>>);
+pub(crate) struct TestClock(Arc<Mutex<Duration>>);
 
 impl TestClock {
     pub(super) fn skip(&self, time: Duration) {
@@ -52,7 +52,7 @@ impl Clock for TestClock {
 
 /// Waits for other threads. The deadline is only there to end a failing test.
 #[track_caller]
-pub(super) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
@@ -62,7 +62,7 @@ pub(super) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// What the nodes of one test share.
 #[derive(Default)]
-pub(super) struct TestCluster {
+pub(crate) struct TestCluster {
     pub etcd: MemoryEtcd,
     pub clock: TestClock,
 }
@@ -113,7 +113,7 @@ impl TestCluster {
     }
 
     /// Whether etcd has a row whose key ends with `suffix`.
-    pub(super) fn has_row(&self, suffix: &str) -> bool {
+    pub(crate) fn has_row(&self, suffix: &str) -> bool {
         let rows = self.etcd.snapshot().get_all("");
         rows.iter().any(|row| row.key.ends_with(suffix))
     }

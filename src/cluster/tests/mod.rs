@@ -2,9 +2,10 @@
 
 mod full;
 mod handovers;
-mod harness;
+pub(super) mod harness;
 mod health;
 mod lost_replies;
+mod pruning;
 mod races;
 mod restores;
 mod takeovers;

@@ -17,6 +17,7 @@ use std::{
 };
 
 use entry::{KeyEntry, KeyVersion};
+use foldhash::HashSet;
 use history::{Delivery, History, Record, Refusal, Update};
 use regroups::Regroups;
 
@@ -26,7 +27,7 @@ use super::{
     undo::UndoMap,
 };
 use crate::{
-    keys::{Key, KeySerial, Purpose, UnixMillis},
+    keys::{Fingerprint, Key, KeySerial, Purpose, UnixMillis},
     media::Name,
     store::{Contents, Table},
 };
@@ -102,6 +103,12 @@ impl KeyTable {
                 wanted.join(", ")
             ),
         ))
+    }
+
+    /// The sending fingerprints of all current and previous material.
+    pub(super) fn fingerprints(&self) -> HashSet<Fingerprint> {
+        let versions = self.entries().values().flat_map(|key| key.versions());
+        versions.map(|version| version.fingerprint).collect()
     }
 
     pub(super) fn purpose_of(&self, name: Option<&str>) -> Option<Purpose> {

@@ -8,7 +8,7 @@ use crate::{
     keys::{CsId, CsbId, Fingerprint, Mki, MkiForm, Purpose, Service, UnixMillis},
     media::{SrtcpKey, SrtcpReceiver, SrtcpSender},
     srtp::{SendIndex, Ssrc, SsrcUse, StreamLease},
-    store::Ledger,
+    store::{Ledger, ledger::Usage},
 };
 
 /// Makes contexts from what belongs to each key: its outgoing index and its replay state.
@@ -28,9 +28,9 @@ pub(crate) struct HopSsrcs {
 }
 
 impl CryptoContexts<'_> {
-    /// The counter that all who send under a key draw from.
+    /// The counter that all who send under a key draw from, for the SSRCs of streams.
     pub(crate) fn send_index(&mut self, key: Fingerprint) -> Arc<SendIndex> {
-        self.ledger.index(key, self.now)
+        self.ledger.index(key, Usage::Streams, self.now)
     }
 
     /// An SSRC that nobody is known to have sent with under any of `keys`.
@@ -98,11 +98,15 @@ impl CryptoContexts<'_> {
         csb: CsbId,
         form: MkiForm,
     ) -> SrtcpSender {
+        let usage = match version.key().purpose {
+            Purpose::Spk => Usage::ServerSrtcp,
+            _ => Usage::Srtcp,
+        };
         SrtcpSender {
             live: version.live.clone(),
             session: version.rtcp_session(service, cs, csb),
             mki: Mki::new(form, version.key().id, csb),
-            index: self.send_index(version.fingerprint),
+            index: self.ledger.index(version.fingerprint, usage, self.now),
         }
     }
 }

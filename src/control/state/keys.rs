@@ -170,10 +170,10 @@ impl State {
         maintenance::review_indexes(self);
     }
 
-    /// Stores the replay marks that have changed, without putting any off.
+    /// Stores the replay marks that have changed.
     pub fn save_replay_marks(&mut self) {
         self.replay
-            .checkpoint(true, self.unix_millis(), &mut self.transaction.rows);
+            .checkpoint(self.unix_millis(), &mut self.transaction.rows);
     }
 
     /// Stores all replay marks, because earlier checkpoints may have been lost.

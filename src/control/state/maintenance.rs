@@ -1,6 +1,8 @@
-//! What is done by the clock: checkpoints, index reservations and expiry.
+//! What is done by the clock: checkpoints, index reservations, pruning and expiry.
 
 use std::time::{Duration, Instant};
+
+use foldhash::HashSet;
 
 use super::{State, declared::Kind};
 use crate::{
@@ -8,13 +10,16 @@ use crate::{
         Event,
         keys::{entry::KeyEntry, replay::HistoryLevel},
     },
-    keys::Purpose,
-    store::IndexAlert,
+    keys::{Fingerprint, Purpose},
+    store::{IndexAlert, ledger::Base},
 };
 
 const CALL_SWEEP: Duration = Duration::from_secs(60);
 const KEY_SWEEP: Duration = Duration::from_secs(60);
 const MARK_SWEEP: Duration = Duration::from_secs(3600);
+const INDEX_SWEEP: Duration = Duration::from_secs(3600);
+/// Soon enough for a gateway that never runs for an hour.
+const FIRST_INDEX_SWEEP: Duration = Duration::from_secs(60);
 // Together they fit one transaction of a shared store, with a comparison for each key.
 const WIPES_PER_COMMIT: usize = 60;
 const EXPIRIES_PER_COMMIT: usize = 1_000;
@@ -27,6 +32,7 @@ pub(super) struct Schedule {
     expiry_due: Instant,
     keys_swept_at: Instant,
     marks_swept_at: Instant,
+    index_sweep_due: Instant,
     has_warned_of_orphans: bool,
 }
 
@@ -37,6 +43,7 @@ impl Schedule {
             expiry_due: now,
             keys_swept_at: now,
             marks_swept_at: now,
+            index_sweep_due: now + FIRST_INDEX_SWEEP,
             has_warned_of_orphans: false,
         }
     }
@@ -57,7 +64,8 @@ pub(super) fn run(state: &mut State) {
     if state.schedule.key_state_moved {
         review_indexes(state);
         let rows = &mut state.transaction.rows;
-        state.schedule.key_state_moved = state.replay.checkpoint(false, now.unix_millis(), rows);
+        state.replay.checkpoint(now.unix_millis(), rows);
+        state.schedule.key_state_moved = false;
         report_full_histories(state);
     }
     if now.instant >= state.schedule.expiry_due {
@@ -69,11 +77,39 @@ pub(super) fn run(state: &mut State) {
     }
     if now.instant >= state.schedule.marks_swept_at + MARK_SWEEP {
         state.schedule.marks_swept_at = now.instant;
-        let versions = state.keys.entries().values().flat_map(|key| key.versions());
-        let keys = versions.map(|version| version.fingerprint);
+        let keys = state.keys.fingerprints();
         state
             .replay
-            .prune(keys, now.unix_millis(), &mut state.transaction.rows);
+            .prune(&keys, now.unix_millis(), &mut state.transaction.rows);
+    }
+    if now.instant >= state.schedule.index_sweep_due && !state.ownership.is_shared() {
+        prune_indexes(state);
+    }
+}
+
+/// How long the store stays fit for a release that knows nothing of pruning.
+pub(crate) fn prune_after(state: &State) -> Duration {
+    Duration::from_secs(u64::from(state.settings.state.prune_after_days) * 24 * 3600)
+}
+
+/// The keys that keep their index rows, however long they have been idle.
+pub(crate) fn held_keys(state: &State) -> HashSet<Fingerprint> {
+    state.keys.fingerprints()
+}
+
+/// Has a node of a cluster forget the blocks of keys that have gone.
+pub(crate) fn forget_blocks_below(state: &mut State, base: Base) {
+    state.ledger.forget_below(base, &state.keys.fingerprints());
+}
+
+fn prune_indexes(state: &mut State) {
+    let now = state.transaction.now;
+    let keys = held_keys(state);
+    let wait = prune_after(state);
+    let rows = &mut state.transaction.rows;
+    let has_more = state.ledger.prune(&keys, wait, now.unix_millis(), rows);
+    if !has_more {
+        state.schedule.index_sweep_due = now.instant + INDEX_SWEEP;
     }
 }
 

@@ -9,7 +9,7 @@ mod calls;
 mod declared;
 pub(crate) mod handover;
 mod keys;
-mod maintenance;
+pub(crate) mod maintenance;
 pub(crate) mod remote;
 pub(super) mod replans;
 mod restore;

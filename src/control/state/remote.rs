@@ -64,6 +64,9 @@ fn apply_row(state: &mut State, row: &Write) -> Result<(), Error> {
         | Table::LegCheckpoints
         | Table::Indexes
         | Table::ReplayMarks
+        | Table::ReplayParts
+        | Table::Pruning
+        | Table::Permutations
         | Table::Declared
         | Table::Provisioning => {}
     }

@@ -61,8 +61,19 @@ pub struct ReplayCheckpoint {
     pub newest: Option<SrtcpIndex>,
 }
 
-/// Who sends with an SSRC under a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl ReplayCheckpoint {
+    /// The mark that refuses all that either of two marks of one stream does.
+    pub fn join(self, other: Self) -> Self {
+        Self {
+            ssrc: self.ssrc,
+            usage: self.usage.max(other.usage),
+            newest: self.newest.max(other.newest),
+        }
+    }
+}
+
+/// Who sends with an SSRC under a key. A later use takes the place of an earlier one in this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SsrcUse {
     FarEnd,
     /// We chose it, so whatever comes in with it is a reflection.
@@ -149,6 +160,11 @@ impl StreamTable {
         history.flat_map(|history| history.entries()).collect()
     }
 
+    pub fn history_marks(&self) -> impl Iterator<Item = ReplayCheckpoint> {
+        let entries = self.history_entries().into_iter();
+        entries.filter_map(HistoryEntry::mark)
+    }
+
     pub fn history_len(&self) -> usize {
         self.history.get().map_or(0, |history| history.len())
     }
@@ -197,6 +213,25 @@ impl StreamTable {
             .collect();
         marks.sort_unstable_by_key(|&(age, _)| age);
         marks.into_iter().map(|(_, mark)| mark).collect()
+    }
+
+    /// The marks that have changed since the last call, and maybe some others.
+    pub fn take_changed_marks(&self) -> impl Iterator<Item = ReplayCheckpoint> {
+        let slots = self.segments().flat_map(Segment::take_changed);
+        slots.filter_map(Slot::aged_mark).map(|(_, mark)| mark)
+    }
+
+    /// The SSRCs whose slots some hop holds.
+    pub fn held_ssrcs(&self) -> impl Iterator<Item = Ssrc> {
+        let slots = self.segments().flat_map(Segment::slots);
+        let held = slots.filter(|slot| slot.eviction_order().is_none());
+        held.filter_map(Slot::aged_mark).map(|(_, mark)| mark.ssrc)
+    }
+
+    /// Makes room for so many streams that [`Self::absorb`] is about to bring.
+    pub fn reserve(&self, streams: usize) {
+        // A stream must find a slot near its hash, which it may not in a table that is nearly full.
+        self.grow_to(streams + streams / 4);
     }
 
     pub fn capacity(&self) -> usize {

@@ -18,6 +18,9 @@ const PINS: u64 = SHARED - 1;
 /// Indexes in one window word. Its upper half says which block of indexes the lower half is for.
 const BLOCK: u32 = 32;
 
+/// A segment up to this size keeps no record of which slots have changed.
+const UNTRACKED_SLOTS: usize = 64;
+
 #[derive(Default)]
 struct Head {
     state: AtomicU64,
@@ -29,13 +32,19 @@ struct Head {
 pub(super) struct Segment {
     heads: Box<[Head]>,
     words: Box<[AtomicU64]>,
+    /// A bit for each slot whose mark may have changed. It is set after the change.
+    changed: Box<[AtomicU64]>,
     window: WindowSize,
     pub next: OnceLock<Box<Segment>>,
 }
 
 impl Segment {
     pub(super) fn new(slots: usize, window: WindowSize) -> Self {
+        let tracked = if slots > UNTRACKED_SLOTS { slots } else { 0 };
         Self {
+            changed: (0..tracked.div_ceil(64))
+                .map(|_| AtomicU64::new(0))
+                .collect(),
             heads: (0..slots).map(|_| Head::default()).collect(),
             words: (0..slots * words_per_slot(window))
                 .map(|_| AtomicU64::new(0))
@@ -59,6 +68,22 @@ impl Segment {
 
     pub(super) fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
         (0..self.len()).filter_map(|position| self.slot(position))
+    }
+
+    /// The slots that may have changed since the last call.
+    pub(super) fn take_changed(&self) -> Vec<Slot<'_>> {
+        if self.changed.is_empty() {
+            return self.slots().collect();
+        }
+        let mut slots = Vec::new();
+        for (number, word) in self.changed.iter().enumerate() {
+            if word.load(SeqCst) != 0 {
+                let bits = word.swap(0, SeqCst);
+                let set = (0..64).filter(|bit| bits >> bit & 1 != 0);
+                slots.extend(set.filter_map(|bit| self.slot(64 * number + bit)));
+            }
+        }
+        slots
     }
 }
 
@@ -99,6 +124,7 @@ impl Claim<'_> {
         let usage = self.slot.head.state.load(SeqCst) & (OWN | SHARED);
         let state = label(self.ssrc) | usage | 1;
         self.slot.head.state.store(state, SeqCst);
+        self.slot.note_change();
     }
 
     pub(super) fn abandon(self) {
@@ -193,6 +219,7 @@ impl<'a> Slot<'a> {
             SsrcUse::Shared => SHARED,
         };
         self.head.state.fetch_or(flags, SeqCst);
+        self.note_change();
     }
 
     pub(super) fn absorb(self, mark: ReplayCheckpoint) {
@@ -224,6 +251,7 @@ impl<'a> Slot<'a> {
             before = now;
         }
         let end = self.head.end.fetch_max(index.get() + 1, SeqCst);
+        self.note_change();
         Ok(if index.get() >= end {
             Freshness::Newest
         } else {
@@ -249,6 +277,7 @@ impl<'a> Slot<'a> {
             let _ = self.word(block).fetch_update(SeqCst, SeqCst, close);
         }
         self.head.end.fetch_max(newest.get() + 1, SeqCst);
+        self.note_change();
     }
 
     pub(super) fn aged_mark(self) -> Option<(u64, ReplayCheckpoint)> {
@@ -257,6 +286,15 @@ impl<'a> Slot<'a> {
         // The second look catches a slot that changed hands between the two loads.
         self.is_for(mark.ssrc)
             .then(|| (self.eviction_order().unwrap_or(u64::MAX), mark))
+    }
+
+    fn note_change(self) {
+        let bit = 1 << (self.position % 64);
+        if let Some(word) = self.segment.changed.get(self.position / 64)
+            && word.load(SeqCst) & bit == 0
+        {
+            word.fetch_or(bit, SeqCst);
+        }
     }
 
     fn words(self) -> &'a [AtomicU64] {

@@ -165,3 +165,52 @@ fn a_stamp_that_lags_after_a_crash_shows_only_a_much_later_restore() {
         assert_eq!(open(folder.path()).unwrap().2.copied, is_copy);
     }
 }
+
+#[test]
+fn a_new_store_has_the_first_format_and_a_pruned_one_needs_its_base() {
+    let folder = folder_with_a_key();
+    let path = folder.path().join(DATABASE_FILE);
+    let contents = read_image(copy_to_memory(&path).unwrap(), &path).unwrap();
+    assert_eq!(meta(&contents, FORMAT), Some(&b"1"[..]));
+
+    let (mut store, ..) = open(folder.path()).unwrap();
+    store
+        .commit(vec![pruned_format()], UnixMillis(1_000))
+        .unwrap();
+    drop(store);
+    assert!(matches!(refusal(folder.path()), Error::Damaged { .. }));
+}
+
+#[test]
+fn a_start_gives_back_the_space_of_deleted_rows() {
+    let folder = folder_with_a_key();
+    let len = || {
+        fs::metadata(folder.path().join(DATABASE_FILE))
+            .unwrap()
+            .len()
+    };
+    let (mut store, ..) = open(folder.path()).unwrap();
+    let filler = "x".repeat(3000);
+    let names = || (0..6000).map(|number| format!("{number:04}"));
+    let rows = names().map(|name| Write::new(Table::Calls, name, Some(&filler)));
+    store.commit(rows.collect(), UnixMillis(1_000)).unwrap();
+    // The rows that stay lie all over the file.
+    let deleted = names().filter(|name| !name.ends_with("00"));
+    let deletions = deleted.map(|name| Write::delete(Table::Calls, name));
+    store
+        .commit(deletions.collect(), UnixMillis(1_000))
+        .unwrap();
+    drop(store);
+    let before = len();
+
+    put(
+        &mut open(folder.path()).unwrap().0,
+        Table::Bearers,
+        "city",
+        &1,
+    );
+    assert!(len() < before / 4, "{before} became {}", len());
+    let (_, contents, downtime) = open(folder.path()).unwrap();
+    assert_eq!(contents.names(Table::Calls).count(), 60);
+    assert!(!downtime.copied);
+}

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Dormant, IndexAlert, MAX_BLOCK, MIN_BLOCK, Reservation,
+    Dormant, IndexAlert, MAX_BLOCK, MIN_BLOCK, Reservation, Usage,
     rate::{IndexesLeft, RateMeter},
 };
 use crate::{
@@ -33,6 +33,10 @@ pub(crate) struct Account {
     pub reserved_at: Option<UnixMillis>,
     pub reported: Option<IndexAlert>,
     pub age: Age,
+    /// What it was opened for.
+    pub usage: Usage,
+    /// Some of its indexes may be turned into SSRCs.
+    pub has_streams: bool,
     /// Some hop sends under an SSRC that its far end chose.
     has_dictated_ssrc: bool,
     /// It gets no more indexes, because they are in doubt and an SSRC is dictated.
@@ -41,7 +45,7 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    pub(super) fn open(dormant: Dormant, now: UnixMillis) -> Self {
+    pub(super) fn open(dormant: Dormant, usage: Usage, now: UnixMillis) -> Self {
         let reserved = dormant.reservation();
         let index = SendIndex::starting_at(dormant.next);
         index.set_permutation(reserved.permutation);
@@ -52,6 +56,8 @@ impl Account {
             reserved_at: None,
             reported: None,
             age: Age::Fresh,
+            usage,
+            has_streams: false,
             has_dictated_ssrc: false,
             is_stopped: false,
             rate: RateMeter::new(dormant.next, now),
@@ -65,7 +71,14 @@ impl Account {
             limit: self.reserved.limit,
             permutation: self.reserved.permutation,
             in_doubt: self.reserved.in_doubt,
+            srtcp_only: self.reserved.srtcp_only,
         }
+    }
+
+    /// Whether its row has yet to say that the permutation must be kept. A stopped key is in
+    /// doubt, and keeps its whole row.
+    pub(super) fn has_unrecorded_streams(&self) -> bool {
+        self.has_streams && self.reserved.srtcp_only && !self.is_stopped
     }
 
     /// From now on only the index keeps nonces apart, so none that is in doubt may be drawn.
@@ -80,7 +93,8 @@ impl Account {
 
     /// The next reservation, if one is due.
     pub(super) fn refill(&self, now: UnixMillis) -> Option<Reservation> {
-        let is_due = self.index.needs_refill() || self.age == Age::Due;
+        let is_due =
+            self.index.needs_refill() || self.age == Age::Due || self.has_unrecorded_streams();
         if self.is_stopped || !is_due {
             return None;
         }
@@ -99,6 +113,7 @@ impl Account {
         Some(Reservation {
             limit,
             block,
+            srtcp_only: self.reserved.srtcp_only && !self.has_streams,
             ..self.reserved
         })
     }
@@ -118,11 +133,16 @@ impl Account {
         }
         // The jump to a first block, or past a restore, says nothing of the key's rate.
         if self.reserved_at.is_none() || taken.in_doubt != self.reserved.in_doubt {
-            self.rate = RateMeter::new(self.index.next(), at);
+            self.restart_rate(at);
         }
         self.reserved = taken;
         self.reserved_at = Some(at);
         self.age = Age::Fresh;
+    }
+
+    /// The counter has jumped for a reason that says nothing of the key's rate.
+    pub(super) fn restart_rate(&mut self, now: UnixMillis) {
+        self.rate = RateMeter::new(self.index.next(), now);
     }
 
     pub(super) fn outdate(&mut self) {

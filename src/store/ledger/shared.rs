@@ -1,6 +1,11 @@
 //! The ledger of a node in a cluster, where blocks are taken from a counter that all nodes share.
 
-use super::{Account, COPY_SKIP, LOWEST_INDEX, Ledger, MAX_BLOCK, Reservation, random_permutation};
+use foldhash::HashSet;
+
+use super::{
+    Account, Base, COPY_SKIP, Dormant, LOWEST_INDEX, Ledger, MAX_BLOCK, Reservation,
+    random_permutation,
+};
 use crate::{
     keys::{Fingerprint, UnixMillis},
     srtp::{SrtcpIndex, SsrcPermutation},
@@ -19,6 +24,11 @@ pub(crate) struct BlockRequest {
     permutation: SsrcPermutation,
     renewal: Option<SsrcPermutation>,
     in_doubt: bool,
+    srtcp_only: bool,
+    /// How far above the base it starts if it has no row.
+    head_start: u32,
+    /// The base has moved the counter up.
+    is_lifted: bool,
     at: UnixMillis,
 }
 
@@ -35,6 +45,32 @@ impl Reservation {
 }
 
 impl BlockRequest {
+    /// Where the counter stands in a cluster that prunes. `archived` is for a key without a row.
+    ///
+    /// A row below the base is lifted too. It may stand beside one that was pruned, if it was made
+    /// by a node that knows nothing of the base, or before a pruned store was moved in.
+    pub(crate) fn counter_over(
+        &mut self,
+        base: Base,
+        stored: Option<Reservation>,
+        archived: Option<SsrcPermutation>,
+    ) -> Reservation {
+        self.is_lifted = stored.is_none_or(|stored| stored.limit < base.index);
+        match stored {
+            Some(stored) => Reservation {
+                limit: stored.limit.max(base.index),
+                ..stored
+            },
+            None => {
+                let first = base.at(self.at).saturating_add(self.head_start);
+                Reservation {
+                    permutation: archived.unwrap_or(self.permutation),
+                    ..Dormant::unknown(first, archived).reservation()
+                }
+            }
+        }
+    }
+
     /// The first index to take, and what to store, if the shared counter stands at `stored`.
     pub(crate) fn above(&self, stored: Option<Reservation>) -> (u32, Reservation) {
         let first = stored.map_or(0, |stored| stored.limit).max(self.floor);
@@ -52,6 +88,7 @@ impl BlockRequest {
                 block,
                 permutation,
                 in_doubt: self.in_doubt || stored.is_some_and(|stored| stored.in_doubt),
+                srtcp_only: self.srtcp_only && stored.is_none_or(|stored| stored.srtcp_only),
             },
         )
     }
@@ -75,6 +112,9 @@ impl Ledger {
                 permutation: planned.permutation,
                 renewal: self.renewal,
                 in_doubt: planned.in_doubt || lost.is_some(),
+                srtcp_only: planned.srtcp_only,
+                head_start: account.map_or(0, |it| self.first_index.head_start(it.usage, at)),
+                is_lifted: false,
                 at,
             }
         };
@@ -87,7 +127,17 @@ impl Ledger {
         self.rewound.remove(&request.key);
         if let Some(account) = self.open.get_mut(&request.key) {
             account.take_block(first, taken, request.at);
+            if request.is_lifted {
+                account.restart_rate(request.at);
+            }
         }
+    }
+
+    /// Gives up the blocks that are in hand below the cluster's base, apart from those of `keys`.
+    pub(crate) fn forget_below(&mut self, base: Base, keys: &HashSet<Fingerprint>) {
+        self.dormant
+            .retain(|key, dormant| dormant.limit > base.index || keys.contains(key));
+        self.dormant.shrink_to(2 * self.dormant.len());
     }
 
     /// Streams are about to move here. Each key takes a new block when it is next asked for.
@@ -100,11 +150,11 @@ impl Ledger {
     /// doubt, even if their calls leave first, and every block from now on comes with a new permutation.
     pub(crate) fn renew(&mut self, now: UnixMillis) {
         self.renewal = Some(random_permutation());
-        self.follows_restore = true;
+        self.first_index.note_restore(now);
         self.dormant.clear();
-        let first = self.first_index(now);
         for (&key, account) in &self.open {
             // A node that took the key up meanwhile started no lower than the clock.
+            let first = self.first_index.get(None, account.usage, now);
             let limit = account.reserved.limit.max(first);
             let plan = Reservation {
                 limit,
@@ -136,7 +186,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::IndexAlert;
+    use crate::store::{IndexAlert, ledger::Usage};
 
     const KEY: Fingerprint = Fingerprint([1; 16]);
     const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
@@ -150,15 +200,15 @@ mod tests {
     #[test]
     fn a_stream_that_moves_to_a_node_with_an_older_block_goes_on_upward() {
         let (mut successor, mut dead, mut counter) = (Ledger::default(), Ledger::default(), None);
-        let older = successor.index(KEY, NOW);
+        let older = successor.index(KEY, Usage::Srtcp, NOW);
         reserve(&mut successor, &mut counter);
-        let newer = dead.index(KEY, NOW);
+        let newer = dead.index(KEY, Usage::Srtcp, NOW);
         reserve(&mut dead, &mut counter);
         let last = std::iter::from_fn(|| newer.draw().ok()).last().unwrap();
         assert!(older.draw().unwrap().get() < last.get());
 
         successor.outdate();
-        successor.index(KEY, NOW);
+        successor.index(KEY, Usage::Srtcp, NOW);
         // The first request is lost, and the next review makes up for it.
         successor.take_requests();
         successor.review(NOW);
@@ -171,7 +221,7 @@ mod tests {
         let mut counter = None;
         let mut permutation_of = |ledger: &mut Ledger| {
             ledger.outdate();
-            let index = ledger.index(KEY, NOW);
+            let index = ledger.index(KEY, Usage::Srtcp, NOW);
             reserve(ledger, &mut counter);
             index.permutation()
         };
@@ -195,7 +245,7 @@ mod tests {
     /// Uses up several blocks, and returns the last index.
     fn send_much(ledger: &mut Ledger, counter: &mut Option<Reservation>, now: UnixMillis) -> u32 {
         let send_all = |_| {
-            let index = ledger.index(KEY, now);
+            let index = ledger.index(KEY, Usage::Srtcp, now);
             reserve(ledger, counter);
             std::iter::from_fn(|| index.draw().ok()).last().unwrap()
         };
@@ -214,7 +264,7 @@ mod tests {
         node.review(NOW);
         reserve(&mut node, &mut counter);
         assert!(node.is_renewing() && node.take_requests().is_empty());
-        let inherited = unaware.index(KEY, NOW);
+        let inherited = unaware.index(KEY, Usage::Srtcp, NOW);
         reserve(&mut unaware, &mut counter);
         assert!(inherited.draw().unwrap().get() > last && inherited.permutation() != permutation);
     }
@@ -223,7 +273,7 @@ mod tests {
     fn a_node_that_was_replaced_before_a_restore_skips_what_its_successor_sent() {
         for now in [NOW, UnixMillis(NOW.0 + 86_400_000)] {
             let (mut cut_off, mut counter) = (Ledger::default(), None);
-            let index = cut_off.index(KEY, NOW);
+            let index = cut_off.index(KEY, Usage::Srtcp, NOW);
             reserve(&mut cut_off, &mut counter);
             let mut snapshot = counter;
             let last = send_much(&mut Ledger::default(), &mut counter, now);
@@ -238,7 +288,7 @@ mod tests {
     fn a_counter_that_an_older_release_left_low_goes_on_from_the_lowest_index() {
         let mut counter = serde_json::from_str(r#"{"limit":9,"block":65536,"shuffle":1}"#).unwrap();
         let mut node = Ledger::default();
-        let index = node.index(KEY, UnixMillis(0));
+        let index = node.index(KEY, Usage::Srtcp, UnixMillis(0));
         reserve(&mut node, &mut counter);
         assert_eq!(index.draw().unwrap().get(), LOWEST_INDEX);
     }
@@ -246,7 +296,7 @@ mod tests {
     #[test]
     fn after_a_restore_a_dictated_ssrc_gets_only_the_indexes_in_hand() {
         let (mut node, mut successor, mut counter) = (Ledger::default(), Ledger::default(), None);
-        let index = node.index(KEY, NOW);
+        let index = node.index(KEY, Usage::Srtcp, NOW);
         node.note_dictated_ssrc(KEY);
         reserve(&mut node, &mut counter);
         let in_hand = index.next()..counter.take().unwrap().limit;
@@ -260,7 +310,7 @@ mod tests {
         assert!(node.take_requests().is_empty());
 
         // A node that knows nothing of the restore learns from the counter that the key is in doubt.
-        let inherited = successor.index(KEY, NOW);
+        let inherited = successor.index(KEY, Usage::Srtcp, NOW);
         successor.note_dictated_ssrc(KEY);
         reserve(&mut successor, &mut counter);
         assert!(inherited.draw().is_err());
@@ -271,7 +321,7 @@ mod tests {
     fn the_rate_counts_the_blocks_of_other_nodes_but_not_the_jump_to_the_first() {
         let (mut node, mut other, mut counter) = (Ledger::default(), Ledger::default(), None);
         send_much(&mut other, &mut counter, NOW);
-        let index = node.index(KEY, NOW);
+        let index = node.index(KEY, Usage::Srtcp, NOW);
         reserve(&mut node, &mut counter);
         assert_eq!(node.left(KEY, NOW).unwrap().time, None);
 
@@ -297,7 +347,7 @@ mod tests {
             let mut seen = HashSet::new();
             for (node, action) in steps {
                 let (ledger, last) = &mut nodes[node];
-                let index = ledger.index(KEY, NOW);
+                let index = ledger.index(KEY, Usage::Srtcp, NOW);
                 match action {
                     0 => ledger.outdate(),
                     1 => reserve(ledger, &mut counter),

@@ -40,7 +40,7 @@ fn row(key: Fingerprint, limit: u32, block: u32) -> Write {
 }
 
 fn sends_under_a_dictated_ssrc(ledger: &mut Ledger, key: Fingerprint) -> bool {
-    let index = ledger.index(key, NOW);
+    let index = ledger.index(key, Usage::Srtcp, NOW);
     ledger.note_dictated_ssrc(key);
     commit(ledger);
     index.draw().is_ok()
@@ -56,7 +56,7 @@ fn drain(index: &SendIndex) -> u32 {
 #[test]
 fn nothing_is_sent_before_its_block_is_on_disk() {
     let mut ledger = Ledger::default();
-    let index = ledger.index(KEY, NOW);
+    let index = ledger.index(KEY, Usage::Srtcp, NOW);
     ledger.abort();
     ledger.confirm();
     assert_eq!(index.draw(), Err(IndexError::NotReserved));
@@ -68,11 +68,14 @@ fn nothing_is_sent_before_its_block_is_on_disk() {
 #[test]
 fn a_restart_goes_on_above_everything_that_could_have_been_sent() {
     let mut ledger = Ledger::default();
-    let index = ledger.index(KEY, NOW);
+    let index = ledger.index(KEY, Usage::Srtcp, NOW);
     let stored = commit(&mut ledger);
     let last = drain(&index);
     assert_eq!(
-        restore(&stored, 0, false).0.index(KEY, NOW).next(),
+        restore(&stored, 0, false)
+            .0
+            .index(KEY, Usage::Srtcp, NOW)
+            .next(),
         last + 1
     );
 }
@@ -80,9 +83,9 @@ fn a_restart_goes_on_above_everything_that_could_have_been_sent() {
 #[test]
 fn a_key_that_is_dropped_and_taken_up_again_wastes_nothing() {
     let mut ledger = Ledger::default();
-    let first = ledger.index(KEY, NOW).next();
+    let first = ledger.index(KEY, Usage::Srtcp, NOW).next();
     for call in 0..100 {
-        let index = ledger.index(KEY, NOW);
+        let index = ledger.index(KEY, Usage::Srtcp, NOW);
         commit(&mut ledger);
         assert_eq!(index.draw().unwrap().get(), first + call);
         drop(index);
@@ -94,7 +97,7 @@ fn a_key_that_is_dropped_and_taken_up_again_wastes_nothing() {
 #[test]
 fn a_restored_backup_starts_above_what_was_sent_after_it() {
     let mut ledger = Ledger::default();
-    let index = ledger.index(KEY, NOW);
+    let index = ledger.index(KEY, Usage::Srtcp, NOW);
     let backup = commit(&mut ledger);
     let mut last = 0;
     for _ in 0..4 {
@@ -102,7 +105,12 @@ fn a_restored_backup_starts_above_what_was_sent_after_it() {
         ledger.review(NOW);
         commit(&mut ledger);
     }
-    let start = |seconds| restore(&backup, seconds, true).0.index(KEY, NOW).next();
+    let start = |seconds| {
+        restore(&backup, seconds, true)
+            .0
+            .index(KEY, Usage::Srtcp, NOW)
+            .next()
+    };
     assert!(start(1) > last);
     assert_eq!(u64::from(start(2) - start(1)), COPY_RATE);
     assert!(!restore(&backup, 3600, true).1);
@@ -112,7 +120,7 @@ fn a_restored_backup_starts_above_what_was_sent_after_it() {
 #[test]
 fn a_permutation_outlives_rest_and_restarts_and_so_does_its_renewal() {
     let mut ledger = Ledger::default();
-    let first = ledger.index(KEY, NOW).permutation();
+    let first = ledger.index(KEY, Usage::Srtcp, NOW).permutation();
     let stored = commit(&mut ledger);
     ledger.review(NOW);
     for mut later in [
@@ -120,14 +128,17 @@ fn a_permutation_outlives_rest_and_restarts_and_so_does_its_renewal() {
         restore(&stored, 9, false).0,
         restore(&stored, 9, true).0,
     ] {
-        assert_eq!(later.index(KEY, NOW).permutation(), first);
+        assert_eq!(later.index(KEY, Usage::Srtcp, NOW).permutation(), first);
     }
 
     // The key is not in use when the renewal is written.
     let (mut renewing, _) = restore(&stored, 365 * 86_400, false);
     let stored = commit(&mut renewing);
-    let renewed = restore(&stored, 0, false).0.index(KEY, NOW).permutation();
-    assert!(renewed != first && renewed == renewing.index(KEY, NOW).permutation());
+    let renewed = restore(&stored, 0, false)
+        .0
+        .index(KEY, Usage::Srtcp, NOW)
+        .permutation();
+    assert!(renewed != first && renewed == renewing.index(KEY, Usage::Srtcp, NOW).permutation());
 }
 
 #[test]
@@ -137,6 +148,7 @@ fn the_end_of_a_key_is_announced_and_final() {
         block: MIN_BLOCK,
         permutation: SsrcPermutation(1),
         in_doubt: false,
+        srtcp_only: false,
     };
     let (mut ledger, _) = restore(
         &[Write::new(
@@ -147,7 +159,7 @@ fn the_end_of_a_key_is_announced_and_final() {
         0,
         false,
     );
-    let index = ledger.index(KEY, NOW);
+    let index = ledger.index(KEY, Usage::Srtcp, NOW);
     commit(&mut ledger);
     assert_eq!(ledger.review(NOW), [(KEY, IndexAlert::NearLimit)]);
     assert_eq!(drain(&index), SrtcpIndex::COUNT - 1);
@@ -170,7 +182,7 @@ fn no_index_is_below_the_lowest_whatever_the_clock_or_the_store_says() {
     for now in clocks() {
         let (stored_low, _) = restore(&[row(KEY, 5, MIN_BLOCK)], 0, false);
         for mut ledger in [Ledger::default(), stored_low, restore_as_told(&[])] {
-            let index = ledger.index(KEY, now);
+            let index = ledger.index(KEY, Usage::Srtcp, now);
             commit(&mut ledger);
             assert!(index.draw().unwrap().get() >= LOWEST_INDEX, "{now:?}");
         }
@@ -179,8 +191,11 @@ fn no_index_is_below_the_lowest_whatever_the_clock_or_the_store_says() {
 
 #[test]
 fn a_key_that_a_restored_store_does_not_know_starts_far_above_any_ordinary_start() {
-    let ordinary = clocks().map(|now| Ledger::default().index(KEY, now).next());
-    let restored = clocks().map(|now| restore_as_told(&[]).index(KEY, now).next());
+    let ordinary = clocks().map(|now| Ledger::default().index(KEY, Usage::Srtcp, now).next());
+    let first = |usage, now| restore_as_told(&[]).index(KEY, usage, now).next();
+    let spks = clocks().map(|now| first(Usage::ServerSrtcp, now));
+    let first_day = clocks().filter(|&now| now <= NOW);
+    let restored = spks.chain(first_day.map(|now| first(Usage::Srtcp, now)));
     assert!(restored.min().unwrap() > ordinary.max().unwrap() + (1 << 28));
 }
 
@@ -189,7 +204,7 @@ fn a_key_in_doubt_stops_for_a_dictated_ssrc_in_every_later_run() {
     let mut reported = restore_as_told(&[row(KEY, LOWEST_INDEX, MIN_BLOCK)]);
     let (restarted, _) = restore(&commit(&mut reported), 0, false);
     for mut ledger in [reported, restarted] {
-        let index = ledger.index(KEY, NOW);
+        let index = ledger.index(KEY, Usage::Srtcp, NOW);
         commit(&mut ledger);
         let last = index.draw().unwrap().get();
         assert!(!sends_under_a_dictated_ssrc(&mut ledger, KEY));
@@ -200,7 +215,7 @@ fn a_key_in_doubt_stops_for_a_dictated_ssrc_in_every_later_run() {
         // Once those hops are gone, the key serves hops with SSRCs of the gateway's own again.
         drop(index);
         ledger.review(NOW);
-        let index = ledger.index(KEY, NOW);
+        let index = ledger.index(KEY, Usage::Srtcp, NOW);
         commit(&mut ledger);
         assert!(index.draw().unwrap().get() > last);
         assert!(!sends_under_a_dictated_ssrc(&mut ledger, KEY));
@@ -215,7 +230,7 @@ fn only_the_key_whose_skip_is_too_long_is_put_in_doubt_and_the_others_skip() {
     ];
     let (mut ledger, renews) = restore(&stored, 86_400, false);
     assert!(renews && !sends_under_a_dictated_ssrc(&mut ledger, KEY));
-    let skipped = ledger.index(OTHER_KEY, NOW).next() - LOWEST_INDEX;
+    let skipped = ledger.index(OTHER_KEY, Usage::Srtcp, NOW).next() - LOWEST_INDEX;
     assert_eq!(skipped, 128 * 86_400);
     assert!(sends_under_a_dictated_ssrc(&mut ledger, OTHER_KEY));
 }
@@ -227,8 +242,8 @@ fn the_least_count_and_the_least_time_may_be_of_different_keys() {
     assert_eq!(ledger.left(KEY, NOW).unwrap().count, 9000);
     assert_eq!(ledger.left(OTHER_KEY, NOW), None);
 
-    let _idle = ledger.index(KEY, NOW);
-    let busy = ledger.index(OTHER_KEY, NOW);
+    let _idle = ledger.index(KEY, Usage::Srtcp, NOW);
+    let busy = ledger.index(OTHER_KEY, Usage::Srtcp, NOW);
     commit(&mut ledger);
     for _ in 0..60_000 {
         busy.draw().unwrap();

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     keys::Fingerprint,
-    store::{Table, key_file::KeyFile, row::Value},
+    store::{Table, key_file::KeyFile, ledger::Bucket, row::Value},
 };
 
 /// Every node follows the rows with this prefix.
@@ -26,6 +26,10 @@ pub(super) const MANY_KEYS_USED: &str = "uses/many";
 /// Written by every deletion of a key.
 pub(super) const KEY_DELETED: &str = "key_deleted";
 pub(super) const FORMAT: &str = "format";
+pub(super) const INDEXES: &str = "indexes/";
+/// How far the pruning of index rows has come.
+pub(super) const PRUNING: &str = "pruning";
+pub(super) const MARKS: &str = "marks/";
 pub(super) const KEY_CHECK: &str = "key_check";
 
 /// The calls that one node created in one run. They change hands together, and their rows stay put.
@@ -92,6 +96,9 @@ pub(crate) struct Node {
     pub calls: usize,
     pub legs: usize,
     pub version: String,
+    /// The newest stored format that it knows. The first release does not say.
+    #[serde(default)]
+    pub format: u64,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -135,12 +142,21 @@ pub(super) fn use_key(key: &str) -> String {
 }
 
 pub(super) fn index_key(key: Fingerprint) -> String {
-    format!("indexes/{}", hex::encode(key.0))
+    format!("{INDEXES}{}", hex::encode(key.0))
+}
+
+pub(super) fn indexes_prefix(bucket: Bucket) -> String {
+    format!("{INDEXES}{bucket}")
+}
+
+/// What is left of a bucket's pruned index rows.
+pub(super) fn archive_key(bucket: Bucket) -> String {
+    format!("permutations/{bucket}")
 }
 
 /// Each node that has received under a key has a row of its own here.
 pub(super) fn marks_prefix(fingerprint: &str) -> String {
-    format!("marks/{fingerprint}/")
+    format!("{MARKS}{fingerprint}/")
 }
 
 pub(super) fn row_key(prefix: &str, table: Table, name: &str) -> String {

@@ -71,10 +71,7 @@ fn assert_holds(key: &str, released: &Json, written: &Json) {
 #[test]
 fn every_released_record_is_found_and_written_back() {
     let mut etcd = Recorded::load();
-    assert_eq!(
-        etcd.take(FORMAT, false),
-        json(&crate::store::FORMAT_VERSION)
-    );
+    assert_eq!(etcd.take(FORMAT, false), json(&crate::store::FIRST_FORMAT));
     etcd.take(KEY_CHECK, true);
     etcd.take(HEAD, false);
     etcd.take(&format!("{SENDERS}city"), false);

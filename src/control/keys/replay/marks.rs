@@ -13,7 +13,7 @@ use crate::{
 pub(super) struct Marks {
     /// The key's sending fingerprint.
     key: [u8; 16],
-    saved_at: UnixMillis,
+    pub saved_at: UnixMillis,
     /// SSRC and newest index. An SSRC that we send with has an entry without one.
     streams: Box<[(Ssrc, Option<u32>)]>,
     /// Those of our SSRCs that a far end chose.
@@ -23,20 +23,43 @@ pub(super) struct Marks {
     history: PackedHistory,
     /// Some of the key's streams are in neither `streams` nor `history`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    has_forgotten: bool,
+    pub has_forgotten: bool,
+    /// It is one of several rows that together hold the key's marks.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_part: bool,
     /// When the key was first found to be gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub orphaned_at: Option<UnixMillis>,
 }
 
 impl Marks {
-    /// Beyond `most` streams, the oldest are left out.
-    pub(super) fn of(table: &StreamTable, key: Fingerprint, most: usize, now: UnixMillis) -> Self {
-        let marks = table.marks();
-        let left_out = marks.len().saturating_sub(most);
+    /// All that `table` knows. `marks` are those of its slots.
+    pub(super) fn whole(
+        table: &StreamTable,
+        marks: &[ReplayCheckpoint],
+        key: Fingerprint,
+        now: UnixMillis,
+    ) -> Self {
+        Self {
+            history: PackedHistory(table.history_entries().into()),
+            has_forgotten: table.has_forgotten(),
+            ..Self::of(marks.iter().copied(), key, now)
+        }
+    }
+
+    /// The row under a key's own name, when its streams are in parts.
+    pub(super) fn head(key: Fingerprint, now: UnixMillis) -> Self {
+        Self::of(std::iter::empty(), key, now)
+    }
+
+    pub(super) fn of(
+        marks: impl Iterator<Item = ReplayCheckpoint>,
+        key: Fingerprint,
+        now: UnixMillis,
+    ) -> Self {
         let mut streams = Vec::new();
         let mut shared = Vec::new();
-        for mark in &marks[left_out..] {
+        for mark in marks {
             if mark.usage != SsrcUse::FarEnd {
                 streams.push((mark.ssrc, None));
             }
@@ -52,8 +75,9 @@ impl Marks {
             saved_at: now,
             streams: streams.into(),
             shared: shared.into(),
-            history: PackedHistory(table.history_entries().into()),
-            has_forgotten: table.has_forgotten() || left_out > 0,
+            history: PackedHistory::default(),
+            has_forgotten: false,
+            is_part: false,
             orphaned_at: None,
         }
     }
@@ -62,11 +86,8 @@ impl Marks {
         Fingerprint(self.key)
     }
 
-    pub(super) fn stream_count(&self) -> usize {
-        self.streams.len()
-    }
-
-    pub(super) fn add_to(&self, table: &StreamTable) {
+    /// One mark for each stream, apart from those in the history.
+    pub(super) fn streams(&self) -> Vec<ReplayCheckpoint> {
         let shared: HashSet<_> = self.shared.iter().collect();
         let mark = |&(ssrc, newest): &(Ssrc, Option<u32>)| ReplayCheckpoint {
             ssrc,
@@ -77,8 +98,14 @@ impl Marks {
             },
             newest: newest.and_then(SrtcpIndex::new),
         };
+        let by_stream = self.streams.chunk_by(|a, b| a.0 == b.0);
+        let joined = by_stream.filter_map(|it| it.iter().map(mark).reduce(ReplayCheckpoint::join));
+        joined.collect()
+    }
+
+    pub(super) fn add_to(&self, table: &StreamTable) {
         table.absorb_history(&self.history.0, self.has_forgotten);
-        table.absorb(&self.streams.iter().map(mark).collect::<Vec<_>>());
+        table.absorb(&self.streams());
     }
 }
 

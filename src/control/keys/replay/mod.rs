@@ -1,27 +1,27 @@
 //! Each key's SRTCP replay state, which outlives its calls, its name and a restart.
 
+mod in_use;
 mod marks;
+mod parts;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use in_use::{InUse, head_row};
 use marks::Marks;
+use parts::PartNumber;
 
 use super::entry::KeyVersion;
 use crate::{
-    keys::{Fingerprint, Service, UnixMillis, decode_hex},
+    keys::{Fingerprint, Purpose, Service, UnixMillis, decode_hex},
     srtp::{MAX_HISTORY, Spares, StreamTable, WindowSize},
     store::{self, Contents, Table, Write},
 };
 
 /// A deleted key's marks are kept this long, in case it is put again.
 const ORPHAN_MS: u64 = 24 * 60 * 60 * 1000;
-/// A table sits out one checkpoint for each this many streams, which bounds the rate of writing.
-const MARKS_PER_CHECKPOINT: usize = 20_000;
-/// A larger table, as a busy SPK has, would make each change too slow, and waits for a checkpoint.
-const MAX_SLOTS_SAVED_AT_ONCE: usize = 1024;
-/// As many as one row in etcd can hold. The oldest are left out.
-const MAX_SHARED_MARKS: usize = 40_000;
 
 /// How near a key is to having more streams than can be remembered.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,20 +43,13 @@ impl HistoryLevel {
     }
 }
 
-struct InUse {
-    table: Arc<StreamTable>,
-    key: Fingerprint,
-    checkpoints_to_skip: usize,
-    announced: HistoryLevel,
-    /// Calls have moved here since other nodes' marks were last asked for.
-    is_outdated: bool,
-}
-
 /// Filed under each key's receiving fingerprint.
 pub(crate) struct ReplayTables {
     spares: Arc<Spares>,
     in_use: HashMap<Fingerprint, InUse>,
     dormant: HashMap<Fingerprint, Marks>,
+    /// For the few dormant keys whose marks are in parts.
+    dormant_parts: HashMap<Fingerprint, Vec<(PartNumber, Marks)>>,
     /// In a cluster, the tables that lack other nodes' marks.
     wanted: Option<HashSet<Fingerprint>>,
     /// The tables that hops have been planned on since the last checkpoint.
@@ -73,6 +66,7 @@ impl ReplayTables {
             spares: Spares::new(window),
             in_use: HashMap::default(),
             dormant: HashMap::default(),
+            dormant_parts: HashMap::default(),
             wanted: None,
             unsaved: HashSet::default(),
             deleted: HashSet::default(),
@@ -89,6 +83,15 @@ impl ReplayTables {
                 marks,
             );
         }
+        for (name, marks) in contents.take::<Marks>(Table::ReplayParts)? {
+            let (fingerprint, number) = PartNumber::from_row_name(&name)
+                .ok_or_else(|| format!("replay row {name:?} names no part"))?;
+            // An earlier release may have deleted the key's own row, which dates its deletion.
+            let head = || Marks::head(marks.key(), marks.saved_at);
+            self.dormant.entry(fingerprint).or_insert_with(head);
+            let parts = self.dormant_parts.entry(fingerprint).or_default();
+            parts.push((number, marks));
+        }
         Ok(())
     }
 
@@ -96,16 +99,18 @@ impl ReplayTables {
         let fingerprint = version.key().receiving_fingerprint(service);
         let wake = || {
             let table = StreamTable::new(&self.spares);
-            if let Some(marks) = self.dormant.remove(&fingerprint) {
-                marks.add_to(&table);
-            }
-            InUse {
-                announced: HistoryLevel::of(&table),
-                table: Arc::new(table),
-                key: version.fingerprint,
-                checkpoints_to_skip: 0,
-                is_outdated: true,
-            }
+            let is_spk = version.key().purpose == Purpose::Spk;
+            let mut entry = InUse::new(table, fingerprint, version.fingerprint, is_spk);
+            let head = self.dormant.remove(&fingerprint).map(|marks| (None, marks));
+            let parts = self
+                .dormant_parts
+                .remove(&fingerprint)
+                .into_iter()
+                .flatten();
+            let parts = parts.map(|(number, marks)| (Some(number), marks));
+            entry.absorb(head.into_iter().chain(parts).collect());
+            entry.announced = HistoryLevel::of(&entry.table);
+            entry
         };
         let entry = self.in_use.entry(fingerprint).or_insert_with(wake);
         if let Some(wanted) = &mut self.wanted
@@ -121,12 +126,8 @@ impl ReplayTables {
     /// crash would forget it, and our own packets could be sent back to us.
     pub(crate) fn save_new_ssrcs(&mut self, now: UnixMillis, writes: &mut Vec<Write>) {
         for fingerprint in self.unsaved.drain() {
-            if let Some(entry) = self.in_use.get(&fingerprint)
-                && entry.table.capacity() <= MAX_SLOTS_SAVED_AT_ONCE
-            {
-                let marks = Marks::of(&entry.table, entry.key, usize::MAX, now);
-                let row = hex::encode(fingerprint.0);
-                writes.push(Write::new(Table::ReplayMarks, row, Some(&marks)));
+            if let Some(entry) = self.in_use.get_mut(&fingerprint) {
+                writes.extend(entry.new_ssrcs(now));
             }
         }
     }
@@ -142,7 +143,7 @@ impl ReplayTables {
             .for_each(|it| it.is_outdated = true);
     }
 
-    /// `read` gives every node's row for each of some keys.
+    /// `read` gives every node's rows for each of some keys.
     pub(crate) fn absorb(
         &mut self,
         read: impl FnOnce(&[Fingerprint]) -> Result<Vec<Vec<Write>>, store::Error>,
@@ -152,67 +153,61 @@ impl ReplayTables {
         };
         let keys: Vec<_> = wanted.iter().copied().collect();
         for (key, rows) in keys.iter().zip(read(&keys)?) {
-            let Some(in_use) = self.in_use.get(key) else {
+            let Some(in_use) = self.in_use.get_mut(key) else {
                 continue;
             };
-            for marks in rows.iter().filter_map(|row| row.decode::<Marks>().ok()?) {
-                marks.add_to(&in_use.table);
-            }
+            let decode = |row: &Write| {
+                let own = match row.table() {
+                    Table::ReplayParts => PartNumber::from_row_name(row.name()),
+                    _ => None,
+                };
+                Some((own.map(|(_, number)| number), row.decode().ok()??))
+            };
+            in_use.absorb(rows.iter().filter_map(decode).collect());
         }
         wanted.clear();
         Ok(())
     }
 
-    /// Writes the tables that have changed, and packs away those that no hop uses. Returns whether
-    /// any was put off, which only happens unless `all`.
-    pub(crate) fn checkpoint(
-        &mut self,
-        all: bool,
-        now: UnixMillis,
-        writes: &mut Vec<Write>,
-    ) -> bool {
+    /// Writes the tables that have changed, and packs away those that no hop uses.
+    pub(crate) fn checkpoint(&mut self, now: UnixMillis, writes: &mut Vec<Write>) {
         self.spares.refill(self.in_use.len());
         self.unsaved = HashSet::default();
-        let most = self
-            .wanted
-            .as_ref()
-            .map_or(usize::MAX, |_| MAX_SHARED_MARKS);
-        let mut put_off = false;
+        let is_shared = self.wanted.is_some();
         self.in_use.retain(|&fingerprint, entry| {
-            let unused =
-                Arc::strong_count(&entry.table) == 1 && Arc::get_mut(&mut entry.table).is_some();
-            if !(all || unused) && entry.checkpoints_to_skip > 0 {
-                entry.checkpoints_to_skip -= 1;
-                put_off = true;
-                return true;
-            }
-            let changed = entry.table.take_changed();
-            if changed || unused {
+            let is_unused = entry.is_unused();
+            let has_changed = entry.table.take_changed();
+            if has_changed || is_unused {
                 entry.table.make_headroom();
                 let level = HistoryLevel::of(&entry.table);
                 if level > std::mem::replace(&mut entry.announced, level) {
                     self.risen.push((entry.key, level));
                 }
-                let marks = Marks::of(&entry.table, entry.key, most, now);
-                entry.checkpoints_to_skip = marks.stream_count() / MARKS_PER_CHECKPOINT;
-                writes.extend(changed.then(|| {
-                    Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(&marks))
-                }));
-                self.dormant.extend(unused.then_some((fingerprint, marks)));
             }
-            !unused
+            if has_changed {
+                entry.save(is_shared, now, writes);
+            }
+            // Unpacking a large table for each call would cost too much, so it stays with its key.
+            if !is_unused || entry.has_parts() {
+                return true;
+            }
+            let (marks, _) = entry.to_rows(now);
+            self.dormant.insert(fingerprint, marks);
+            false
         });
-        put_off
     }
 
     /// The tables in use follow at the next checkpoint.
-    pub(crate) fn write_all_again(&self, writes: &mut Vec<Write>) {
-        self.in_use
-            .values()
-            .for_each(|entry| entry.table.mark_changed());
-        writes.extend(self.dormant.iter().map(|(fingerprint, marks)| {
-            Write::new(Table::ReplayMarks, hex::encode(fingerprint.0), Some(marks))
-        }));
+    pub(crate) fn write_all_again(&mut self, writes: &mut Vec<Write>) {
+        self.in_use.values_mut().for_each(InUse::distrust_store);
+        for (&fingerprint, marks) in &self.dormant {
+            writes.push(head_row(fingerprint, Some(marks)));
+        }
+        for (&fingerprint, parts) in &self.dormant_parts {
+            for (number, marks) in parts {
+                writes.push(number.write(fingerprint, Some(marks)));
+            }
+        }
     }
 
     pub(crate) fn take_levels(&mut self) -> Vec<(Fingerprint, HistoryLevel)> {
@@ -226,27 +221,49 @@ impl ReplayTables {
     /// Dates the marks whose key is not among `keys`, and forgets those whose key is long gone.
     pub(crate) fn prune(
         &mut self,
-        keys: impl Iterator<Item = Fingerprint>,
+        keys: &HashSet<Fingerprint>,
         now: UnixMillis,
         writes: &mut Vec<Write>,
     ) {
-        let keys: HashSet<_> = keys.collect();
+        self.pack_parts_of_deleted(keys, now, writes);
         let deleted = std::mem::take(&mut self.deleted);
-        self.dormant.retain(|fingerprint, marks| {
-            let row = || hex::encode(fingerprint.0);
+        self.dormant.retain(|&fingerprint, marks| {
             let orphaned_at = match marks.orphaned_at {
                 _ if keys.contains(&marks.key()) => None,
                 Some(at) if !deleted.contains(&marks.key()) => Some(at),
                 _ => Some(now),
             };
             if orphaned_at.is_some_and(|at| now.0 > at.0 + ORPHAN_MS) {
-                writes.push(Write::delete(Table::ReplayMarks, row()));
+                writes.push(head_row(fingerprint, None));
+                let parts = self
+                    .dormant_parts
+                    .remove(&fingerprint)
+                    .into_iter()
+                    .flatten();
+                writes.extend(parts.map(|(number, _)| number.write(fingerprint, None)));
                 return false;
             }
             if std::mem::replace(&mut marks.orphaned_at, orphaned_at) != orphaned_at {
-                writes.push(Write::new(Table::ReplayMarks, row(), Some(&*marks)));
+                writes.push(head_row(fingerprint, Some(marks)));
             }
             true
         });
+    }
+
+    fn pack_parts_of_deleted(
+        &mut self,
+        keys: &HashSet<Fingerprint>,
+        now: UnixMillis,
+        writes: &mut Vec<Write>,
+    ) {
+        let is_deleted = |entry: &mut InUse| {
+            entry.has_parts() && !keys.contains(&entry.key) && entry.is_unused()
+        };
+        for (fingerprint, mut entry) in self.in_use.extract_if(|_, entry| is_deleted(entry)) {
+            entry.save(self.wanted.is_some(), now, writes);
+            let (head, parts) = entry.to_rows(now);
+            self.dormant.insert(fingerprint, head);
+            self.dormant_parts.insert(fingerprint, parts);
+        }
     }
 }
