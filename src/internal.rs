@@ -105,6 +105,14 @@ pub mod net {
     };
 }
 
+pub mod ng {
+    pub use crate::ng::{Request, apply};
+}
+
+pub mod sdp {
+    pub use crate::sdp::{Description, SdpError};
+}
+
 pub mod srtp {
     pub use crate::srtp::{
         index::SendIndex,

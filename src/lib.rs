@@ -98,7 +98,13 @@ mod media;
 #[allow(missing_docs)]
 mod net;
 #[cfg(feature = "daemon")]
+#[allow(missing_docs)]
+mod ng;
+#[cfg(feature = "daemon")]
 mod prefetch;
+#[cfg(feature = "daemon")]
+#[allow(missing_docs)]
+mod sdp;
 #[cfg(feature = "daemon")]
 #[allow(missing_docs)]
 mod store;

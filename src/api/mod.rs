@@ -3,6 +3,7 @@
 mod auth;
 mod extract;
 mod forward;
+mod ng;
 mod offload;
 mod openapi;
 mod problem;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 pub(crate) use auth::AccessPolicy;
 pub(crate) use forward::Peers;
+pub(crate) use ng::execute_ng;
 pub(crate) use routes::{api_router, metrics_router};
 pub(crate) use server::serve;
 pub(crate) use settings::{ApiSettings, Token};

@@ -25,6 +25,7 @@ use crate::{
     },
     key_distribution::{KeyDistribution, MikeySettings},
     net,
+    ng::NgSettings,
     telemetry::{LogSettings, MetricsSettings},
 };
 
@@ -34,6 +35,7 @@ pub struct Config {
     pub metrics: MetricsSettings,
     pub log: LogSettings,
     pub mikey: Option<MikeySettings>,
+    pub ng: Option<NgSettings>,
     pub gateway: Settings,
     pub cluster: Option<ClusterSettings>,
     pub declared: Declared,
@@ -49,6 +51,7 @@ struct Document {
     metrics: MetricsSettings,
     log: LogSettings,
     mikey: Option<MikeySettings>,
+    ng: Option<NgSettings>,
     cluster: Option<ClusterSettings>,
     keys: BTreeMap<String, KeySpec>,
     bearers: BTreeMap<String, BearerSpec>,
@@ -90,6 +93,7 @@ impl Config {
             metrics,
             log,
             mut mikey,
+            ng,
             mut cluster,
             keys,
             bearers,
@@ -120,6 +124,9 @@ impl Config {
             .iter_mut()
             .for_each(|mikey| mikey.resolve_paths(folder));
         api.validate().map_err(|error| error.under(["api"]))?;
+        if let Some(ng) = &ng {
+            ng.validate().map_err(|error| error.under(["ng"]))?;
+        }
         let gateway = Settings {
             network,
             limits,
@@ -136,6 +143,7 @@ impl Config {
             metrics,
             log,
             mikey,
+            ng,
             gateway,
             cluster,
             declared: Declared {

@@ -10,8 +10,8 @@ use zeroize::Zeroizing;
 
 use crate::{control::Error, text};
 
-const SECTIONS: [&str; 7] = [
-    "api", "network", "state", "limits", "metrics", "log", "cluster",
+const SECTIONS: [&str; 8] = [
+    "api", "ng", "network", "state", "limits", "metrics", "log", "cluster",
 ];
 /// Values of keys that end like this are text even if they look like a number.
 const TEXT_KEYS: [&str; 6] = ["token", "file", "dir", "node", "user", "password"];

@@ -262,3 +262,17 @@ pub enum StartError {
     #[error("cannot start a thread: {0}")]
     Thread(#[from] std::io::Error),
 }
+
+impl StartError {
+    /// Turns the failure to open the listener of `setting` into an error.
+    pub(crate) fn listen(
+        setting: &'static str,
+        address: std::net::SocketAddr,
+    ) -> impl FnOnce(std::io::Error) -> Self {
+        move |source| Self::Listen {
+            setting,
+            address,
+            source,
+        }
+    }
+}

@@ -12,6 +12,7 @@ mod handle;
 mod index;
 mod keys;
 mod launch;
+mod negotiation;
 mod plan;
 mod ports;
 mod replies;

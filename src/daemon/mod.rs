@@ -11,6 +11,7 @@ use crate::{
     config::Config,
     control::{Error, Gateway, Launch, StartError},
     key_distribution::KeyDistribution,
+    ng::{Listener, NgSettings},
     telemetry::Metrics,
 };
 
@@ -21,6 +22,7 @@ pub struct Daemon {
     /// Of the API.
     pub address: SocketAddr,
     access: watch::Sender<Arc<AccessPolicy>>,
+    ng: Option<watch::Sender<NgSettings>>,
     tasks: Vec<JoinHandle<()>>,
     /// As it was at the start, without what it declares.
     started_with: Config,
@@ -51,15 +53,7 @@ impl Daemon {
             renew_ssrcs,
             on_grant: metrics.grant_observer(),
         };
-        let mut listeners = vec![("api.listen", config.api.listen.0)];
-        listeners.extend(
-            config
-                .metrics
-                .listen
-                .iter()
-                .map(|it| ("metrics.listen", it.0)),
-        );
-        let started = start::gateway(launch, cluster, &listeners);
+        let started = start::gateway(launch, &config);
         let (gateway, cluster) = started.map_err(|error| match error {
             StartError::Declared(error) => DaemonError::Config(error),
             other => DaemonError::Start(other),
@@ -100,6 +94,10 @@ impl Daemon {
                 false,
             )));
         }
+        let ng = config.ng.clone().map(watch::Sender::new);
+        if let Some(settings) = &ng {
+            tasks.push(serve_ng(settings.subscribe(), api.clone(), &metrics).await?);
+        }
         tasks.push(tokio::spawn(api::serve(
             listener,
             api::api_router(api),
@@ -119,6 +117,7 @@ impl Daemon {
             gateway,
             address,
             access,
+            ng,
             tasks,
             started_with: config,
         };
@@ -155,9 +154,11 @@ impl Daemon {
     /// need a restart.
     pub async fn reload(&self, mut config: Config) -> Result<Vec<&'static str>, Error> {
         let running = &self.started_with;
+        let ng_address = |config: &Config| config.ng.as_ref().map(|ng| ng.listen.0);
         let fixed = [
             ("cluster", config.cluster != running.cluster),
             ("api.listen", config.api.listen != running.api.listen),
+            ("ng.listen", ng_address(&config) != ng_address(running)),
             ("mikey", config.mikey != running.mikey),
             ("metrics.listen", config.metrics != running.metrics),
             ("log.format", config.log.format != running.log.format),
@@ -170,6 +171,10 @@ impl Daemon {
         let access = access.map_err(|error| error.under(["api"]))?;
         let mut differing = self.gateway.reload(config.gateway, config.declared).await?;
         self.access.send_replace(Arc::new(access));
+        // Without the table, the listener stays until a restart, and takes commands from loopback alone.
+        if let Some(ng) = &self.ng {
+            ng.send_replace(config.ng.unwrap_or_default());
+        }
         differing.extend(
             fixed
                 .into_iter()
@@ -181,6 +186,7 @@ impl Daemon {
     /// Lets replies under way finish, takes a last checkpoint and closes the store.
     pub async fn stop(self) {
         drop(self.access);
+        drop(self.ng);
         for task in self.tasks {
             let _ = task.await;
         }
@@ -195,13 +201,21 @@ async fn listen(
     let bound = TcpListener::bind(address)
         .await
         .and_then(|listener| listener.local_addr().map(|address| (listener, address)));
-    bound.map_err(|source| {
-        DaemonError::Start(StartError::Listen {
-            setting,
-            address,
-            source,
-        })
-    })
+    bound.map_err(|source| DaemonError::Start(StartError::listen(setting, address)(source)))
+}
+
+async fn serve_ng(
+    settings: watch::Receiver<NgSettings>,
+    api: Api,
+    metrics: &Metrics,
+) -> Result<JoinHandle<()>, DaemonError> {
+    let failed = StartError::listen("ng.listen", settings.borrow().listen.0);
+    let bound = Listener::bind(settings, metrics.recorder()).await;
+    let bound = bound.and_then(|listener| Ok((listener.address()?, listener)));
+    let (address, listener) = bound.map_err(failed).map_err(DaemonError::Start)?;
+    tracing::info!(ng = %address, "serving ng");
+    let execute = move |actor, command| api::execute_ng(api.clone(), actor, command);
+    Ok(tokio::spawn(listener.serve(execute)))
 }
 
 /// The control plane's runtime. Packets have threads of their own, so it needs few.

@@ -30,10 +30,12 @@ pub(crate) use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
 pub(crate) use pipeline::Pipeline;
 pub use plan::Port;
 pub(crate) use plan::{
-    Assignment, BearerPlan, CallChange, CallPlan, Direction, HopPlan, Latching, LegPlan, MbmsPlan,
-    MediaKey, MediaPlan, MediaSource, Name, Path, Role, Side,
+    Assignment, BearerPlan, CallChange, CallPlan, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
+    MediaPlan, MediaSource, Name, Path, Role, Side,
 };
 pub(crate) use stats::{Counter, SendFailure};
 pub use stats::{DropReason, PacketKind, Stats};
 pub use status::HopStatus;
 pub(crate) use status::{CallStatus, FloorStatus, HopWarning, LegStatus};
+
+pub(crate) use crate::sdp::Direction;

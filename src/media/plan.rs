@@ -21,6 +21,7 @@ use crate::{
     },
     keys::{CsbId, KeySerial, LiveKey, Service},
     mbms,
+    sdp::Direction,
     srtp::{Roc, Ssrc, rtp::Layout},
 };
 
@@ -180,17 +181,6 @@ pub struct Path {
     pub port: Port,
     /// `None` before the far end is known.
     pub remote: Option<SocketAddr>,
-}
-
-/// Which way media flows, as the far end's SDP says it (RFC 3264 5.1).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Direction {
-    #[default]
-    SendRecv,
-    SendOnly,
-    RecvOnly,
-    Inactive,
 }
 
 /// When a far end's addresses follow its packets.

@@ -78,17 +78,35 @@ impl Peers {
     }
 
     /// Waits until this node knows of every change that any node has acknowledged.
-    pub(super) async fn catch_up(&self) -> Result<(), Error> {
+    pub(in crate::api) async fn catch_up(&self) -> Result<(), Error> {
         let cluster = self.cluster.clone();
         let caught_up = spawn_blocking(move || cluster.catch_up()).await;
         Ok(caught_up.map_err(Error::unavailable)??)
     }
 
     /// The other nodes that have calls, alive or not.
-    pub(super) fn other_holders(&self) -> Vec<String> {
+    pub(in crate::api) fn other_holders(&self) -> Vec<String> {
         let view = self.cluster.view();
         let holders = view.holders().map(|(name, _)| name.to_owned());
         holders.filter(|name| name != view.name()).collect()
+    }
+
+    /// Posts `body` to another node, on behalf of `client`.
+    pub(in crate::api) async fn post(
+        &self,
+        node: &str,
+        path: &str,
+        client: &str,
+        body: Bytes,
+    ) -> Result<Response, Error> {
+        let request = ForwardedRequest {
+            method: Method::POST,
+            path: path.to_owned(),
+            client: client.to_owned(),
+            precondition: Precondition::None,
+            body,
+        };
+        self.forward(node, request).await
     }
 
     pub(super) async fn forward(

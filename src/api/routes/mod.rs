@@ -26,7 +26,7 @@ use utoipa_axum::{
     routes,
 };
 
-use super::{Api, auth, forward, openapi, problem::Problem};
+use super::{Api, auth, forward, ng, openapi, problem::Problem};
 use crate::control::Put;
 
 type Reply<T> = Result<T, Problem>;
@@ -34,6 +34,7 @@ type Reply<T> = Result<T, Problem>;
 pub(crate) fn api_router(api: Api) -> Router {
     let guarded = Router::from(guarded_routes())
         .route_layer(middleware::from_fn_with_state(api.clone(), forward::route))
+        .route(ng::ROUTE, axum::routing::post(ng::receive))
         .route_layer(middleware::from_fn_with_state(api.clone(), auth::authorize));
     let open = Router::from(description_route()).merge(status_page::assets());
     finish(guarded.merge(open), api)

@@ -12,6 +12,7 @@ use super::{Error, settings::Network, spec::BearerSpec, undo::UndoMap};
 use crate::{
     mbms::Pool,
     media::{BearerPlan, Name},
+    sdp::{self, Origin},
 };
 
 /// Every bearer, with the pool of subchannels that its calls share.
@@ -116,9 +117,19 @@ impl BearerEntry {
         self.plan.mb2u.unwrap_or(self.plan.control).ip()
     }
 
-    pub(super) fn view(&self, name: &str) -> BearerSpec {
+    pub(super) fn view(&self, name: &str, network: &Network) -> BearerSpec {
+        let plan = &self.plan;
+        let service_id = plan.tmgi.octets().iter().take(3);
+        let origin = Origin {
+            session_id: service_id.fold(0, |id, &octet| id << 8 | u32::from(octet)),
+            // An announcement replaces the one before, and is no offer.
+            version: 1,
+            address: network.advertise_to(plan.source).unwrap_or(plan.source),
+        };
+        let ttl = network.multicast_ttl.into();
         BearerSpec {
             name: Some(name.to_owned()),
+            sdp: Some(sdp::announcement(origin, plan.lines, plan.control, ttl)),
             ..self.spec.clone()
         }
     }

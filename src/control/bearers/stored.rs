@@ -34,7 +34,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         c17: Option<u8>,
     }
-    omit { name }
+    omit { name, sdp }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -10,10 +10,11 @@ use super::{
 use crate::{
     control::{
         Error,
+        negotiation::{CallCodec, Explicit, read_legs},
         settings::{Limits, within_limit},
         spec::{CallSpec, Edit, LegSpec, check_name},
     },
-    media::{CallCheckpoint, LegCheckpoint, Name},
+    media::{CallCheckpoint, LegCheckpoint, Name, Side},
 };
 
 /// A call as it is to be, with only the legs that need planning.
@@ -33,6 +34,8 @@ pub(crate) struct CallEdit {
 pub(crate) struct LegEdit {
     pub name: Name,
     pub spec: LegSpec,
+    /// What the request gave itself. Present in a call that uses SDP.
+    pub explicit: Option<Explicit>,
     pub earlier: Option<LegRecord>,
     pub resume: Option<LegCheckpoint>,
 }
@@ -71,26 +74,17 @@ impl CallEdit {
         let earlier = calls.entries().get_key_value(name);
         let no_legs = BTreeMap::new();
         let present = earlier.map_or(&no_legs, |(_, call)| &call.legs);
+        let settings = earlier.map(|(_, call)| &call.settings);
+        let earlier_codec = settings.and_then(|it| it.record.codec.as_deref());
+        let uses_sdp = earlier_codec.is_some() || legs.put.values().any(LegSpec::has_sdp);
         let removed = legs.removed;
-        let mut edited = BTreeMap::new();
-        for (name, mut spec) in legs.put {
-            check_name(&name).map_err(|error| error.under(["legs", &name]))?;
-            spec.strip();
+        let mut edited = Vec::new();
+        for (name, spec) in legs.put {
             let record = present.get(name.as_str()).map(|leg| &leg.record);
-            if record.is_none_or(|record| record.spec != spec) {
-                let name = Name::from(name);
-                edited.insert(
-                    name.clone(),
-                    LegEdit {
-                        name,
-                        spec,
-                        earlier: record.cloned(),
-                        resume: None,
-                    },
-                );
-            }
+            let edit = LegEdit::towards(&name, spec, record, uses_sdp);
+            edited.extend(edit.map_err(|error| error.under(["legs", &name]))?);
         }
-        let added = edited.values().filter(|leg| leg.earlier.is_none()).count();
+        let added = edited.iter().filter(|leg| leg.earlier.is_none()).count();
         if added > removed.len() {
             within_limit(
                 calls.leg_count() + added - removed.len(),
@@ -99,35 +93,53 @@ impl CallEdit {
             )?;
         }
 
+        let edited_names: Vec<_> = edited.iter().map(|leg| leg.name.clone()).collect();
         let untouched = || {
-            present.iter().filter(|(name, _)| {
-                !edited.contains_key(*name) && removed.binary_search(name).is_err()
+            let legs = present.iter().map(|(name, leg)| (name, &leg.record));
+            legs.filter(|(name, _)| {
+                edited_names.binary_search(name).is_err() && removed.binary_search(name).is_err()
             })
         };
-        let all_legs = || {
-            untouched()
-                .map(|(_, leg)| &leg.record.spec)
-                .chain(edited.values().map(|leg| &leg.spec))
-        };
-        if let Some(leg) = edited.values().rfind(|leg| leg.spec.initiator)
-            && all_legs().filter(|leg| leg.initiator).count() > 1
+        let staying = || untouched().map(|(_, record)| &record.spec);
+        if let Some(leg) = edited.iter().rfind(|leg| leg.spec.initiator)
+            && (edited.iter().filter(|leg| leg.spec.initiator).count() > 1
+                || staying().any(|leg| leg.initiator))
         {
             return Err(Error::invalid("initiator", "a call has only one initiator")
                 .under(["legs", &leg.name]));
         }
-        let has_floor_control = spec.has_floor_control(all_legs());
 
-        let settings = earlier.map(|(_, call)| &call.settings);
+        let codec = CallCodec::choose(
+            &spec,
+            earlier_codec,
+            staying().any(LegSpec::has_sdp),
+            edited.iter().map(|leg| (&leg.name, &leg.spec)),
+        )?;
+        if uses_sdp {
+            read_legs(&spec, &mut edited, present.is_empty())?;
+        }
+        let has_floor_control =
+            spec.has_floor_control(staying().chain(edited.iter().map(|leg| &leg.spec)));
         let concerns_hops = settings.is_some_and(|it| {
-            it.has_floor_control != has_floor_control || !it.record.spec.plans_hops_like(&spec)
+            let concerns_sdp =
+                codec.as_ref() != earlier_codec || it.record.spec.floor != spec.floor;
+            it.has_floor_control != has_floor_control
+                || !it.record.spec.plans_hops_like(&spec)
+                || (uses_sdp && concerns_sdp)
         });
         let mut legs = Vec::new();
         if concerns_hops {
-            legs.extend(
-                untouched().map(|(name, leg)| LegEdit::unchanged(name.clone(), leg.record.clone())),
-            );
+            let again = |(name, record): (&Name, &LegRecord)| LegEdit {
+                spec: record.requested(),
+                ..LegEdit::unchanged(name.clone(), record.clone())
+            };
+            legs.extend(untouched().map(again));
+            if uses_sdp {
+                read_legs(&spec, &mut legs, false)?;
+            }
         }
-        legs.extend(edited.into_values());
+        legs.extend(edited);
+        legs.iter_mut().for_each(|leg| leg.spec.omit_false_flags());
         Ok(Self {
             name: earlier.map_or_else(|| name.into(), |(name, _)| name.clone()),
             replans_settings: concerns_hops || settings.is_none_or(|it| it.record.spec != spec),
@@ -135,6 +147,7 @@ impl CallEdit {
                 spec,
                 worker: settings.map_or_else(|| calls.emptiest_worker(), |it| it.record.worker),
                 mbms: settings.and_then(|it| it.record.mbms),
+                codec: codec.map(Box::new),
             },
             earlier: settings.map(|it| it.record.clone()),
             has_floor_control,
@@ -175,6 +188,41 @@ impl CallEdit {
 }
 
 impl LegEdit {
+    /// `None` if the leg is as `spec` has it already.
+    fn towards(
+        name: &str,
+        mut spec: LegSpec,
+        record: Option<&LegRecord>,
+        uses_sdp: bool,
+    ) -> Result<Option<Self>, Error> {
+        check_name(name)?;
+        spec.strip();
+        if !uses_sdp {
+            spec.omit_false_flags();
+        }
+        for (side, hop) in [Side::Peer, Side::Upstream]
+            .into_iter()
+            .zip(spec.hops_mut())
+        {
+            let earlier = record.and_then(|record| record.spec.hop(side)?.sdp.as_ref());
+            if let Some(sdp) = &mut hop.sdp {
+                *sdp = sdp
+                    .with_keys_of(earlier)
+                    .map_err(|cause| Error::invalid("sdp", cause).under([side.label()]))?;
+            }
+        }
+        if record.is_some_and(|record| record.requested() == spec) {
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            name: name.into(),
+            spec,
+            explicit: None,
+            earlier: record.cloned(),
+            resume: None,
+        }))
+    }
+
     /// Whether the leg is now another user's. Naming the user of a leg that keeps its key is not that.
     pub(crate) fn is_reassigned(&self) -> bool {
         self.earlier
@@ -190,6 +238,7 @@ impl LegEdit {
         Self {
             name,
             spec: record.spec.clone(),
+            explicit: record.negotiation.as_ref().map(|it| it.explicit.clone()),
             earlier: Some(record),
             resume: None,
         }
@@ -222,7 +271,7 @@ impl LegChanges {
         let mut changes = Self::default();
         for (name, edit) in edits {
             let spec = match (edit, call.legs.get(name.as_str())) {
-                (Edit::Merge(patch), Some(leg)) => patch.apply_to(&leg.record.spec),
+                (Edit::Merge(patch), Some(leg)) => patch.apply_to(&leg.record.patch_base()),
                 (Edit::Merge(patch), None) => patch.create(),
                 (Edit::Remove, Some(_)) => {
                     changes.removed.push(name.into());

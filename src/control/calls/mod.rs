@@ -10,7 +10,11 @@ mod stored;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Instant,
+};
 
 use entry::{CallEntry, CallSettings, LegEntry};
 use key_users::KeyUsers;
@@ -24,6 +28,8 @@ pub(super) struct CallTable {
     entries: BTreeMap<Name, CallEntry>,
     legs_by_worker: Vec<usize>,
     key_users: KeyUsers,
+    /// The Call-ID, call and leg of each leg that has a SIP dialog.
+    dialogs: BTreeSet<(Name, Name, Name)>,
     undo: Vec<Undo>,
 }
 
@@ -56,6 +62,7 @@ impl CallTable {
             entries: BTreeMap::new(),
             legs_by_worker: vec![0; workers],
             key_users: KeyUsers::default(),
+            dialogs: BTreeSet::new(),
             undo: Vec::new(),
         }
     }
@@ -126,6 +133,15 @@ impl CallTable {
         let mut users = self.key_users.of(key);
         let (call, _) = users.find(|(call, leg)| leg.is_none_or(|leg| is_present(call, leg)))?;
         Some(call)
+    }
+
+    /// The calls and legs whose SIP dialog has this Call-ID.
+    pub(super) fn with_call_id(&self, call_id: &str) -> impl Iterator<Item = (&Name, &Name)> {
+        let first = (call_id.into(), Name::default(), Name::default());
+        let from_first = self.dialogs.range(first..);
+        from_first
+            .take_while(move |(found, ..)| **found == *call_id)
+            .map(|(_, call, leg)| (call, leg))
     }
 
     pub(super) fn on_bearer(&self, bearer: &str) -> Vec<Name> {
@@ -245,6 +261,14 @@ impl CallTable {
             *legs = legs.saturating_add_signed(if is_present { 1 } else { -1 });
             for key in leg.record.key_names() {
                 self.key_users.set(key, call, Some(name), is_present);
+            }
+            if let Some(dialog) = &leg.record.spec.dialog {
+                let entry = (dialog.call_id.as_str().into(), call.clone(), name.clone());
+                if is_present {
+                    self.dialogs.insert(entry);
+                } else {
+                    self.dialogs.remove(&entry);
+                }
             }
             for binding in &leg.bindings {
                 ports.set_bound(binding, is_present);

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::stored;
 use crate::{
     control::{
+        negotiation::{CallCodec, Negotiation},
         settings::Network,
-        spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal},
+        spec::{CallSpec, HopSpec, LegSpec, Local, MbmsLocal, Sdp},
     },
     keys::KeySerial,
     media::{Assignment, Channel, Name, Port, Side},
@@ -21,18 +22,23 @@ pub(crate) struct CallRecord {
     pub spec: CallSpec,
     pub worker: usize,
     pub mbms: Option<MbmsLocal>,
+    /// Present once any hop has had an SDP.
+    pub codec: Option<Box<CallCodec>>,
 }
 
 /// A leg, and where its hops are placed.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(from = "stored::LegRow", into = "stored::LegRow")]
 pub(crate) struct LegRecord {
+    /// With what its SDPs say filled in.
     pub spec: LegSpec,
     /// In the order of [`LegSpec::hops`].
     pub placements: Box<[Placement]>,
     /// In a controlling call, the leg's own `audio_ssrc` or the one allotted to it.
     pub audio_ssrc: Option<u32>,
     pub assignment: Option<Assignment>,
+    /// Present in a call that uses SDP.
+    pub negotiation: Option<Box<Negotiation>>,
 }
 
 /// A hop's ports and SSRCs, and what it has had before.
@@ -109,7 +115,13 @@ impl Placement {
             || (earlier.receive_ssrc.is_some() && self.receive_ssrc != earlier.receive_ssrc)
     }
 
-    fn local(&self, hop: &HopSpec, network: &Network, audio_ssrc: Option<u32>) -> Option<Local> {
+    /// The gateway's end of the hop, so far without its SDP.
+    pub(crate) fn local(
+        &self,
+        hop: &HopSpec,
+        network: &Network,
+        audio_ssrc: Option<u32>,
+    ) -> Option<Local> {
         let interface = network.interface_or_default(hop.interface.as_deref());
         let advertised = |channel, port: Port| {
             let ip = interface.advertise_to(far_host(hop, channel, self.ipv6))?;
@@ -122,6 +134,7 @@ impl Placement {
             ssrc: self.ssrc,
             receive_ssrc: self.receive_ssrc.unwrap_or_default(),
             audio_ssrc,
+            sdp: None,
         })
     }
 }
@@ -155,13 +168,45 @@ impl LegRecord {
         present_key_names(&self.spec).chain(former)
     }
 
-    pub(crate) fn view(&self, network: &Network) -> LegSpec {
+    /// The leg as it was put, without what its SDPs have filled in.
+    pub(crate) fn requested(&self) -> LegSpec {
         let mut spec = self.spec.clone();
+        if let Some(negotiation) = &self.negotiation {
+            negotiation.explicit.restore(&mut spec);
+        }
+        spec
+    }
+
+    /// What a patch applies to. The keys of its SDPs are hidden, so that a patch which brings none
+    /// learns none.
+    pub(crate) fn patch_base(&self) -> LegSpec {
+        let mut spec = self.requested();
+        spec.hide_sdp_keys();
+        spec
+    }
+
+    /// The gateway's SDP for a hop, with its keys.
+    pub(crate) fn local_sdp(&self, side: Side) -> Option<&Sdp> {
+        let description = self.negotiation.as_ref()?.local.get(side as usize)?;
+        description.sdp.as_ref()
+    }
+
+    pub(crate) fn view(&self, network: &Network) -> LegSpec {
+        let mut spec = self.patch_base();
         spec.sdes
             .iter_mut()
             .for_each(|sdes| (sdes.receive, sdes.send) = (None, None));
-        for (hop, placement) in spec.hops_mut().zip(&self.placements) {
-            hop.local = placement.local(hop, network, self.audio_ssrc);
+        // Sent back beside an SDP, a false would overrule it.
+        if self.negotiation.is_none() {
+            spec.queueing.get_or_insert(false);
+        }
+        let placed = self.spec.hops().zip(&self.placements);
+        for (shown, ((side, hop), placement)) in spec.hops_mut().zip(placed) {
+            let local = placement.local(hop, network, self.audio_ssrc);
+            shown.local = local.map(|local| Local {
+                sdp: self.local_sdp(side).map(Sdp::without_keys),
+                ..local
+            });
         }
         spec
     }

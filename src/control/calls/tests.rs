@@ -41,6 +41,7 @@ impl Fixture {
                 spec,
                 worker: 0,
                 mbms: None,
+                codec: None,
             },
             binding: None,
         };
@@ -66,6 +67,7 @@ impl Fixture {
                 spec: leg_spec(key),
                 placements: Box::default(),
                 audio_ssrc: None,
+                negotiation: None,
                 assignment: None,
             },
             bindings: Box::default(),

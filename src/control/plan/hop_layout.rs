@@ -199,11 +199,12 @@ impl<'a> HopLayout<'a> {
         if channel == Channel::Media && !self.has_floor_port {
             claims.extend(self.claims(Channel::Floor, known));
         }
+        let is_named_by_key = channel == Channel::Floor && !known.floor_keys.is_empty();
         Ok(PortRequest {
             class: self.class(worker, channel)?,
             claims,
             // The far end may turn out to be a neighbour's, and then the hop would have to move.
-            alone: self.hop.exclusive || (self.awaits_far_end && channel != Channel::Floor),
+            alone: self.hop.exclusive || (self.awaits_far_end && !is_named_by_key),
             earlier: self.earlier.and_then(|earlier| earlier.port(channel)),
             beside,
         })

@@ -4,6 +4,7 @@ mod audio_ssrcs;
 mod bridge;
 mod call;
 pub(super) mod contexts;
+mod descriptions;
 mod hop;
 mod hop_keys;
 mod hop_layout;
@@ -29,9 +30,10 @@ use super::{
         record::{CallRecord, LegRecord},
     },
     keys::KeyTable,
+    negotiation::CallCodec,
     ports::{PortAllocator, PortClass, PortRequest, Traffic, destinations::bind_for},
     settings::Network,
-    spec::{MbmsLocal, RoleSpec},
+    spec::{LegSpec, MbmsLocal, RoleSpec},
     transaction::Transaction,
 };
 use crate::{
@@ -55,7 +57,32 @@ pub(super) struct Planner<'a> {
 
 impl Planner<'_> {
     /// Carries out an edit that has been checked. After an error, the caller rolls back.
-    pub(super) fn place(&mut self, mut edit: CallEdit) -> Result<(), Error> {
+    pub(super) fn place(&mut self, edit: CallEdit) -> Result<(), Error> {
+        // No hop may get a port that a far end of the same edit is at, which would make a loop.
+        let targets: Vec<_> = edit
+            .legs
+            .iter()
+            .flat_map(|leg| self.targets(&leg.spec))
+            .collect();
+        for &port in &targets {
+            self.ports.set_targeted(port, true);
+        }
+        let placed = self.place_edit(edit);
+        for &port in &targets {
+            self.ports.set_targeted(port, false);
+        }
+        placed
+    }
+
+    /// The ports of the gateway's range that a leg's hops point at.
+    fn targets(&self, leg: &LegSpec) -> Box<[Port]> {
+        let addresses = leg.hops().flat_map(|(_, hop)| hop.far_ends());
+        addresses
+            .filter_map(|(_, address)| self.ports.would_be_ours(address))
+            .collect()
+    }
+
+    fn place_edit(&mut self, mut edit: CallEdit) -> Result<(), Error> {
         let name = edit.name.clone();
         let worker = edit.record.worker;
         for leg in &edit.removed {
@@ -97,9 +124,10 @@ impl Planner<'_> {
             RoleSpec::Participating => Vec::new(),
         }
         .into_iter();
+        let codec = edit.record.codec.as_deref();
         let place = |leg: LegEdit| {
             let leg_name = leg.name.clone();
-            self.place_leg(&name, &call, leg, audio_ssrcs.next())
+            self.place_leg(&name, &call, codec, leg, audio_ssrcs.next())
                 .map_err(|error| error.under(["legs", &leg_name]))
         };
         let legs = edit.legs.into_iter().map(place).collect::<Result<_, _>>()?;
@@ -254,6 +282,7 @@ impl Planner<'_> {
         &mut self,
         name: &Name,
         call: &ResolvedCall,
+        codec: Option<&CallCodec>,
         leg: LegEdit,
         audio_ssrc: Option<u32>,
     ) -> Result<LegPlan, Error> {
@@ -299,19 +328,20 @@ impl Planner<'_> {
         if has_new_ssrc {
             self.save_new_ssrcs();
         }
-        let addresses = leg.spec.hops().flat_map(|(_, hop)| hop.far_ends());
-        let targets = addresses
-            .filter_map(|(_, address)| self.ports.would_be_ours(address))
-            .collect();
-        let mut member = leg.spec.member(audio_ssrc);
+        let targets = self.targets(&leg.spec);
+        let mut member = leg.spec.member(call.spec.service, audio_ssrc);
         member.compat = member.compat.or(call.spec.relay_compat());
         let listening = leg.spec.listening;
         let assignment = match &leg.earlier {
             Some(earlier) => earlier.assignment,
             None => Some(Assignment::random()),
         };
+        let negotiation = codec.map(|codec| {
+            descriptions::describe(self.network, call, codec, &leg, &placements, audio_ssrc)
+        });
         let record = LegRecord {
             assignment,
+            negotiation: negotiation.map(Box::new),
             spec: leg.spec,
             placements: placements.into(),
             audio_ssrc,

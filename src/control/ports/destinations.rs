@@ -34,7 +34,12 @@ impl Destinations<'_> {
             if earlier.is_some_and(|it| it.far_ends().any(|(_, known)| known == address)) {
                 continue;
             }
-            self.check_unicast(interface, field, address)?;
+            // An SDP names ports that its author need not have opened, such as the one for RTCP.
+            let is_ours = match hop.sdp {
+                Some(_) => self.ports.is_open(address),
+                None => self.ports.is_ours(address),
+            };
+            self.check_unicast(interface, field, address, is_ours)?;
             // Behind NAT the signalled address is only a first guess.
             if !hop.nat {
                 check_return_path(interface, field, address)?;
@@ -47,7 +52,9 @@ impl Destinations<'_> {
     pub(crate) fn check_bearer(&self, spec: &BearerSpec) -> Result<(), Error> {
         let subchannels = spec.subchannels()?;
         if let Some(bm_sc) = spec.mb2u {
-            return self.check_unicast(self.network.default_interface(), "mb2u", bm_sc.get());
+            let interface = self.network.default_interface();
+            let is_ours = self.ports.is_ours(bm_sc.get());
+            return self.check_unicast(interface, "mb2u", bm_sc.get(), is_ours);
         }
         self.check_reachable("control", spec.control.get().ip())?;
         for subchannel in &subchannels {
@@ -66,6 +73,7 @@ impl Destinations<'_> {
         interface: Interface,
         field: &str,
         address: SocketAddr,
+        is_ours: bool,
     ) -> Result<(), Error> {
         let ip = address.ip();
         let not_a_host = || Error::invalid(field, format!("{ip} is not the address of a host"));
@@ -77,7 +85,7 @@ impl Destinations<'_> {
         if self.ports.is_broadcast(address) {
             return Err(not_a_host());
         }
-        if self.ports.is_ours(address) {
+        if is_ours {
             return Err(Error::invalid(
                 field,
                 format!("{address} is one of the gateway's own ports, which would make a loop"),

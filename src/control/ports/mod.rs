@@ -353,6 +353,12 @@ impl PortAllocator {
         bind.is_loopback() && !far_end.is_loopback() && !is_local()
     }
 
+    /// Whether the gateway has a socket at `address`.
+    pub(super) fn is_open(&self, address: SocketAddr) -> bool {
+        self.would_be_ours(address)
+            .is_some_and(|port| self.open.contains_key(&port))
+    }
+
     /// A port in our range is ours unless another program on this host has it.
     pub(super) fn is_ours(&self, address: SocketAddr) -> bool {
         let held_by_another = || {

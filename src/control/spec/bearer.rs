@@ -56,6 +56,11 @@ pub struct BearerSpec {
     /// Default 3.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub c17: Option<u8>,
+    /// The SDP for the bearer's announcement. It lacks the MSCCK's `a=key-mgmt`, which differs for
+    /// each recipient.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub sdp: Option<String>,
 }
 
 impl BearerSpec {

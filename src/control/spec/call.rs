@@ -5,12 +5,13 @@ use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Uri, floor::FloorSpec, value::FarAddress};
+use super::{Address, Dialog, Sdp, Uri, floor::FloorSpec, value::FarAddress};
 use crate::{
     control::{Error, stored::is_default},
     floor::server::{Compat, Member, Policy, Urgency},
     keys::{MkiForm, Service},
     media::{Channel, Direction, Side},
+    sdp::{Flag, Stream},
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -47,6 +48,9 @@ pub struct CallSpec {
     /// The call is deleted after this long with no packet and no keep-alive. 0 means never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_timeout_s: Option<u32>,
+    /// The call is deleted when its last leg is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ends_with_last_leg: bool,
     /// The gateway holds a key to this call's voice.
     #[serde(default)]
     #[schema(read_only)]
@@ -56,6 +60,26 @@ pub struct CallSpec {
 }
 
 impl CallSpec {
+    /// A call with no legs, and every other field at its default.
+    pub fn new(role: RoleSpec) -> Self {
+        Self {
+            name: None,
+            node: None,
+            role,
+            group: None,
+            service: Service::default(),
+            media: MediaSpec::default(),
+            mbms: None,
+            floor_control: None,
+            floor: None,
+            urgency: Urgency::default(),
+            idle_timeout_s: None,
+            ends_with_last_leg: false,
+            decryptable: false,
+            legs: BTreeMap::new(),
+        }
+    }
+
     pub fn policy(&self) -> Result<Policy, Error> {
         self.floor
             .clone()
@@ -65,10 +89,12 @@ impl CallSpec {
     }
 
     pub fn has_floor_control<'a>(&self, mut legs: impl Iterator<Item = &'a LegSpec>) -> bool {
+        let has_floor_address =
+            |hop: &HopSpec| hop.floor.is_some() && !hop.declines_floor_control(self.service);
         let by_default = || {
             self.group.is_some()
                 || self.floor.is_some()
-                || legs.any(|leg| leg.hops().any(|(_, hop)| hop.floor.is_some()))
+                || legs.any(|leg| leg.hops().any(|(_, hop)| has_floor_address(hop)))
         };
         self.floor_control.unwrap_or_else(by_default)
     }
@@ -171,7 +197,7 @@ pub struct MbmsLocal {
     pub ssrc: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a leg's fields")]
 pub struct LegSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -189,8 +215,9 @@ pub struct LegSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub priority: Option<u8>,
     /// Its requests may be queued (`mc_queueing`).
-    #[serde(default)]
-    pub queueing: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = bool, required = false)]
+    pub queueing: Option<bool>,
     #[serde(default)]
     pub receive_only: bool,
     /// Its identity is withheld from Floor Taken.
@@ -203,11 +230,13 @@ pub struct LegSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub emergency_allowed: Option<bool>,
     /// Joining is a floor request (`mc_implicit_request`).
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub implicit_request: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = bool, required = false)]
+    pub implicit_request: Option<bool>,
     /// The SDP answer carries the grant of that request (`mc_granted`).
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub granted_in_answer: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = bool, required = false)]
+    pub granted_in_answer: Option<bool>,
     /// The SSRC of its voice (`a=ssrc`), for Floor Granted and Floor Taken. Without it, the gateway
     /// allots one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -229,6 +258,9 @@ pub struct LegSpec {
     /// The peer is a plain RTP endpoint: the group's voice is decrypted for it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub clear: bool,
+    /// The SIP dialog, if the leg was set up through the ng protocol.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dialog: Option<Box<Dialog>>,
     pub peer: HopSpec,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<Box<HopSpec>>,
@@ -244,6 +276,24 @@ impl LegSpec {
         std::iter::once(&mut self.peer).chain(self.upstream.as_deref_mut())
     }
 
+    pub fn hop(&self, side: Side) -> Option<&HopSpec> {
+        match side {
+            Side::Peer => Some(&self.peer),
+            Side::Upstream => self.upstream.as_deref(),
+        }
+    }
+
+    pub fn hop_mut(&mut self, side: Side) -> Option<&mut HopSpec> {
+        match side {
+            Side::Peer => Some(&mut self.peer),
+            Side::Upstream => self.upstream.as_deref_mut(),
+        }
+    }
+
+    pub fn has_sdp(&self) -> bool {
+        self.hops().any(|(_, hop)| hop.sdp.is_some())
+    }
+
     pub fn is_interworking(&self) -> bool {
         self.sdes.is_some() || self.clear
     }
@@ -257,11 +307,11 @@ impl LegSpec {
         self.audio_ssrc.filter(|&ssrc| ssrc != 0)
     }
 
-    pub fn member(&self, allotted_ssrc: Option<u32>) -> Member {
+    pub fn member(&self, service: Service, allotted_ssrc: Option<u32>) -> Member {
         Member {
             user: self.user.as_ref().map(|user| user.0.clone()),
             priority: self.priority,
-            queueing: self.queueing,
+            queueing: self.queueing == Some(true),
             receive_only: self.receive_only,
             privacy: self.privacy,
             originator: self.initiator,
@@ -270,9 +320,10 @@ impl LegSpec {
             audio_ssrc: self.signalled_ssrc().map(crate::floor::frame::Ssrc),
             allotted_ssrc: allotted_ssrc.map(crate::floor::frame::Ssrc),
             compat: self.compat,
-            implicit_request: self.implicit_request,
-            granted_in_answer: self.granted_in_answer,
-            passive: self.is_interworking(),
+            implicit_request: self.implicit_request == Some(true),
+            granted_in_answer: self.granted_in_answer == Some(true),
+            interworks: self.is_interworking(),
+            passive: self.is_interworking() || self.peer.declines_floor_control(service),
         }
     }
 
@@ -281,11 +332,33 @@ impl LegSpec {
         self.name = None;
         self.hops_mut().for_each(|hop| hop.local = None);
     }
+
+    /// Leaves out the flags that are false. Only beside an SDP does that differ from saying so.
+    pub fn omit_false_flags(&mut self) {
+        for flag in [
+            &mut self.queueing,
+            &mut self.implicit_request,
+            &mut self.granted_in_answer,
+        ] {
+            flag.take_if(|is_set| !*is_set);
+        }
+    }
+
+    /// Takes the keys out of the far ends' SDPs.
+    pub fn hide_sdp_keys(&mut self) {
+        for hop in self.hops_mut() {
+            hop.sdp = hop.sdp.as_ref().map(Sdp::without_keys);
+        }
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a hop's fields")]
 pub struct HopSpec {
+    /// The far end's offer or answer. It gives the hop's addresses, direction and `send_ssrc`, and
+    /// the leg's `mc_` values, `audio_ssrc` and `sdes`. A field that is given too wins.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sdp: Option<Sdp>,
     /// The far end's RTP address. Absent, `0.0.0.0`, `::` or port 0 when there is no far end yet,
     /// and on hold: the hop has its ports, and no media is sent.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -347,6 +420,17 @@ impl HopSpec {
         self.given(channel)?.get()
     }
 
+    /// Whether the far end's SDP has no control line, or one with `mc_no_floor_ctrl`.
+    pub fn declines_floor_control(&self, service: Service) -> bool {
+        let Some(sdp) = &self.sdp else {
+            return false;
+        };
+        match sdp.read().open(Stream::Control(service)) {
+            Some(control) => control.floor_parameters().has(Flag::NoFloorControl),
+            None => self.far_end(Channel::Floor).is_none(),
+        }
+    }
+
     /// Every host and port that was given, with the name of its field.
     pub fn far_ends(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         let named = |channel: Channel| Some((channel.label(), self.far_end(channel)?));
@@ -355,7 +439,7 @@ impl HopSpec {
 }
 
 /// The gateway's end of a hop: what goes into the SDP.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Local {
     pub media: Address,
     pub floor: Address,
@@ -370,4 +454,12 @@ pub struct Local {
     /// In a controlling call, the SSRC for the leg's voice: `mc_ssrc` in an answer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audio_ssrc: Option<u32>,
+    /// The gateway's SDP for the far end: the answer to its offer, or an offer while it has given
+    /// none. Present once any hop of the call has `sdp`.
+    #[serde(
+        default,
+        deserialize_with = "super::own_sdp",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub sdp: Option<Sdp>,
 }

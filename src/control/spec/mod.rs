@@ -2,10 +2,12 @@
 
 mod bearer;
 mod call;
+mod dialog;
 mod floor;
 mod key;
 mod patch;
 mod sdes;
+mod sdp;
 mod value;
 
 use std::collections::BTreeMap;
@@ -14,6 +16,7 @@ pub use bearer::{BearerSpec, SplitSubchannel, SubchannelSpec, TmgiText};
 pub use call::{
     CallSpec, HopSpec, LegSpec, Local, MbmsLocal, MbmsSpec, MediaMode, MediaSpec, RoleSpec,
 };
+pub use dialog::{Dialog, Fork};
 pub use floor::FloorSpec;
 pub use key::{
     EncryptedSeed, KeyPatch, KeyPolicy, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec,
@@ -21,6 +24,8 @@ pub use key::{
 };
 pub use patch::{Edit, MergePatch};
 pub use sdes::{InlineKey, SdesSpec};
+pub use sdp::Sdp;
+pub(crate) use sdp::own_sdp;
 use serde::de::DeserializeOwned;
 pub use value::{
     Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within,

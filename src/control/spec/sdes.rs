@@ -2,7 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
-use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, STANDARD_NO_PAD},
+};
 use serde::{Deserialize, Serialize, Serializer};
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
@@ -53,6 +56,23 @@ impl SdesSpec {
 
 #[derive(Clone, PartialEq)]
 pub struct InlineKey(Zeroizing<Vec<u8>>);
+
+impl InlineKey {
+    pub(crate) fn generate(suite: Suite) -> Self {
+        let mut octets = Zeroizing::new(vec![0; suite.key_and_salt_len()]);
+        rand::fill(&mut octets[..]);
+        Self(octets)
+    }
+
+    pub(crate) fn fits(&self, suite: Suite) -> bool {
+        self.0.len() == suite.key_and_salt_len()
+    }
+
+    /// As it follows `inline:`.
+    pub(crate) fn to_base64(&self) -> Zeroizing<String> {
+        Zeroizing::new(STANDARD.encode(&*self.0))
+    }
+}
 
 impl FromStr for InlineKey {
     type Err = &'static str;

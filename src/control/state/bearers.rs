@@ -14,14 +14,17 @@ use crate::{
 
 impl State {
     pub fn bearer(&self, name: &str) -> Result<BearerSpec, Error> {
-        Ok(self.bearers.require(name)?.view(name))
+        Ok(self
+            .bearers
+            .require(name)?
+            .view(name, &self.settings.network))
     }
 
     pub fn bearers(&self, query: &PageQuery) -> Result<Page<BearerSpec>, Error> {
         query.of(
             self.bearers.entries(),
             |entry| entry.spec.subchannels.len(),
-            |name, entry| entry.view(name),
+            |name, entry| entry.view(name, &self.settings.network),
         )
     }
 
@@ -32,6 +35,7 @@ impl State {
     ) -> Result<Put<BearerSpec>, Error> {
         check_name(name)?;
         spec.name = None;
+        spec.sdp = None;
         if spec.mscck.is_empty() {
             spec.mscck = own_mscck(name);
         }

@@ -9,6 +9,7 @@ use crate::{
             entry::CallEntry,
             record::LegRecord,
         },
+        negotiation::Disclosure,
         settings::within_limit,
         spec::{CallSpec, LegSpec, MergePatch, RoleSpec, check_name},
         views::hop_list,
@@ -52,6 +53,20 @@ impl State {
         hop_list::find_legs(self.call_entry(call)?, &self.settings.network, query)
     }
 
+    /// The legs whose SIP dialog has this Call-ID, each with its call's name.
+    pub(crate) fn legs_with_call_id(&self, call_id: &str) -> Vec<(Name, Name, LegSpec)> {
+        let legs = self.calls.with_call_id(call_id).filter_map(|(call, leg)| {
+            let spec = self.leg_record(call, leg).ok()?.patch_base();
+            Some((call.clone(), leg.clone(), spec))
+        });
+        legs.collect()
+    }
+
+    /// A call's own fields, without its legs.
+    pub(crate) fn call_settings(&self, name: &str) -> Option<&CallSpec> {
+        Some(&self.calls.get(name)?.settings.record.spec)
+    }
+
     pub fn call_count(&self) -> usize {
         self.calls.entries().len()
     }
@@ -81,12 +96,9 @@ impl State {
             within_limit(self.call_count() + 1, limits.max_calls, "max_calls")?;
         }
         let legs = LegChanges::replacing(self.calls.get(name), legs);
-        if self.edit_call(name, spec, legs)? {
-            self.emit_call_put(name)?;
-        }
         Ok(Put {
             created,
-            resource: self.call(name)?,
+            resource: self.change_call(name, spec, legs)?,
         })
     }
 
@@ -99,10 +111,12 @@ impl State {
         let mut spec = patch.apply_to(&call.settings.record.spec)?;
         spec.strip();
         self.check_node(name, &spec)?;
-        if self.edit_call(name, spec, legs)? {
-            self.emit_call_put(name)?;
+        let had_legs = !call.legs.is_empty();
+        let reply = self.change_call(name, spec, legs)?;
+        if had_legs {
+            self.end_if_empty(name)?;
         }
-        self.call(name)
+        Ok(reply)
     }
 
     pub fn patch_leg(
@@ -111,7 +125,7 @@ impl State {
         name: &str,
         patch: MergePatch,
     ) -> Result<LegSpec, Error> {
-        let spec = patch.apply_to(&self.leg_record(call, name)?.spec)?;
+        let spec = patch.apply_to(&self.leg_record(call, name)?.patch_base())?;
         Ok(self.put_leg(call, name, spec)?.resource)
     }
 
@@ -129,15 +143,15 @@ impl State {
             removed: Vec::new(),
         };
         legs.check_count(entry, &self.settings.limits)?;
+        let disclosure = Disclosure::to_request(&legs.put);
         let edited = self.edit_call(call, entry.settings.record.spec.clone(), legs);
         if edited.map_err(|error| error.within(&["legs", name]))? {
             self.transaction
                 .emit_about(call, Some(name), Event::LegPut { user });
         }
-        Ok(Put {
-            created,
-            resource: self.leg(call, name)?,
-        })
+        let mut resource = self.leg(call, name)?;
+        disclosure.apply_to_leg(name, self.leg_record(call, name)?, &mut resource);
+        Ok(Put { created, resource })
     }
 
     pub fn delete_leg(&mut self, call: &str, name: &str) -> Result<(), Error> {
@@ -150,7 +164,7 @@ impl State {
         self.edit_call(call, spec, legs)?;
         self.transaction
             .emit_about(call, Some(name), Event::LegDeleted);
-        Ok(())
+        self.end_if_empty(call)
     }
 
     pub fn delete_call(&mut self, name: &str) -> Result<(), Error> {
@@ -241,6 +255,34 @@ impl State {
             self.rules().check(&edit)?;
         }
         self.planner().place(edit)
+    }
+
+    /// Carries out a `PUT` or `PATCH` of a call, and returns its reply.
+    fn change_call(
+        &mut self,
+        name: &str,
+        spec: CallSpec,
+        legs: LegChanges,
+    ) -> Result<CallSpec, Error> {
+        let disclosure = Disclosure::to_request(&legs.put);
+        if self.edit_call(name, spec, legs)? {
+            self.emit_call_put(name)?;
+        }
+        let mut reply = self.call(name)?;
+        disclosure.apply_to_call(self.call_entry(name)?, &mut reply);
+        Ok(reply)
+    }
+
+    /// Ends a call that was only to last as long as its legs.
+    fn end_if_empty(&mut self, name: &str) -> Result<(), Error> {
+        let call = self.call_entry(name)?;
+        if call.legs.is_empty()
+            && call.settings.record.spec.ends_with_last_leg
+            && !self.declarations.contains(Kind::Call, name)
+        {
+            return self.delete_call(name);
+        }
+        Ok(())
     }
 
     /// Checks and places a change to a call. Returns whether anything differed.

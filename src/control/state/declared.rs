@@ -70,7 +70,7 @@ pub(super) fn apply(state: &mut State, declared: Declared) -> Result<(), Error> 
     let Declared {
         keys,
         bearers,
-        calls,
+        mut calls,
         is_missing,
     } = declared;
     if is_missing {
@@ -82,6 +82,12 @@ pub(super) fn apply(state: &mut State, declared: Declared) -> Result<(), Error> 
             );
         }
         return Ok(());
+    }
+    // The digests of the first release were made from legs with these flags so.
+    let legs = calls.values_mut().flat_map(|call| call.legs.values_mut());
+    for leg in legs.filter(|leg| !leg.has_sdp()) {
+        leg.omit_false_flags();
+        leg.queueing.get_or_insert(false);
     }
     let now: Digests = digests(Kind::Key, &keys)
         .chain(digests(Kind::Bearer, &bearers))

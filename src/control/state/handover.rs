@@ -280,7 +280,7 @@ fn lacks_key(state: &State, leg: &LegSpec) -> bool {
 fn emit_arrival(state: &mut State, name: &Name) {
     let locals = |leg: &LegSpec| -> BTreeMap<_, _> {
         let hops = leg.hops();
-        hops.map(|(side, hop)| (side.label().to_owned(), hop.local))
+        hops.map(|(side, hop)| (side.label().to_owned(), hop.local.clone()))
             .collect()
     };
     let legs = state.call(name).into_iter().flat_map(|call| call.legs);

@@ -41,7 +41,7 @@ impl HopSummary {
                 user: leg.user.clone(),
                 listening: leg.listening && side == Side::Peer,
                 floor_key: hop.floor_key.clone(),
-                local: hop.local,
+                local: hop.local.clone(),
                 status,
             })
             .collect()

@@ -100,8 +100,8 @@ impl Server {
             return false;
         };
         participant.rtp_ssrc = Some(ssrc);
-        // A passive member's voice goes out in a stream of the gateway's, which the grant has named.
-        !(participant.member.passive && is_first_packet)
+        // The grant has already named the gateway's own stream.
+        !(participant.member.interworks && is_first_packet)
     }
 
     /// 6.3.4.4.2. The caller has checked that there is room.

@@ -59,6 +59,8 @@ pub struct Member {
     pub granted_in_answer: bool,
     /// It has no floor control of its own, so it neither reads a message nor answers one.
     pub passive: bool,
+    /// Its voice goes out in a stream of the gateway's own.
+    pub interworks: bool,
 }
 
 /// What a Floor Request says of its sender, for the Floor Taken that follows (6.3.4.4.2).

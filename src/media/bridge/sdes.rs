@@ -37,6 +37,22 @@ pub enum Suite {
 }
 
 impl Suite {
+    pub(crate) const ALL: [Self; 4] = [Self::Cm80, Self::Cm32, Self::Gcm128, Self::Gcm256];
+
+    /// As in an `a=crypto` line.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Cm80 => "AES_CM_128_HMAC_SHA1_80",
+            Self::Cm32 => "AES_CM_128_HMAC_SHA1_32",
+            Self::Gcm128 => "AEAD_AES_128_GCM",
+            Self::Gcm256 => "AEAD_AES_256_GCM",
+        }
+    }
+
+    pub(crate) fn key_and_salt_len(self) -> usize {
+        self.profile().key_len() + self.profile().salt_len()
+    }
+
     fn profile(self) -> ProtectionProfile {
         match self {
             Self::Cm80 => ProtectionProfile::Aes128CmHmacSha1_80,

@@ -36,7 +36,7 @@ impl Fanout<'_, '_> {
 
 impl Sink for Fanout<'_, '_> {
     fn send(&mut self, to: MemberId, message: &[u8]) {
-        let Some(leg) = self.legs.get_mut(to.0 as usize) else {
+        let Some(leg) = self.legs.get_mut(to.0 as usize).filter(|leg| !leg.passive) else {
             return;
         };
         if let Some(bridge) = &mut self.bridge

@@ -23,6 +23,8 @@ pub(crate) struct Leg {
     pub listening: bool,
     /// What a relay rewrites floor messages to. A floor control server keeps its own note of it.
     pub compat: Compat,
+    /// It takes no part in floor control, and a floor control server sends it nothing.
+    pub passive: bool,
     pub peer: Hop,
     /// Boxed, so that the legs of a controlling call lie close together for the fan-out.
     pub upstream: Option<Box<Hop>>,
@@ -45,6 +47,7 @@ impl Leg {
                 .map(|hop| Box::new(Hop::new(plan.name.clone(), Side::Upstream, hop, upstream))),
             name: plan.name,
             compat: plan.member.compat.unwrap_or_default(),
+            passive: plan.member.passive,
             user: plan.member.user,
             assignment: plan.assignment,
             listening: plan.listening,
@@ -56,6 +59,7 @@ impl Leg {
 
     pub(crate) fn replan(&mut self, plan: LegPlan) {
         self.compat = plan.member.compat.unwrap_or_default();
+        self.passive = plan.member.passive;
         self.user = plan.member.user;
         self.listening = plan.listening;
         self.peer.replan(plan.peer);

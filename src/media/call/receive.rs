@@ -44,16 +44,14 @@ impl Call {
         {
             bridge.receive_report(leg.domain, datagram, &mut leg.peer, context)?;
             leg.peer.counters.floor_received += 1;
-            leg.peer
-                .diagnosis
-                .accept(datagram.bytes.len(), datagram.arrived);
+            leg.peer.diagnosis.accept_rtcp(datagram);
             return Ok(());
         }
         let hop = self.hop_mut(leg, side)?;
         let mut plain = PacketBuffer::new();
         let compound = hop.open_control(datagram, channel, &mut plain, context)?;
         hop.counters.floor_received += 1;
-        hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
+        hop.diagnosis.accept_rtcp(datagram);
         self.active = true;
         if self.controlling {
             self.handle_rtcp(leg, compound, context)

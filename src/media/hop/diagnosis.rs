@@ -27,6 +27,7 @@ const REASONS_KEPT: usize = 6;
 pub(crate) struct Diagnosis {
     pub bytes_sent: u64,
     bytes_received: u64,
+    rtcp_bytes_received: u32,
     last_packet_ms: u64,
     lost: u32,
     jitter_us: f32,
@@ -63,6 +64,8 @@ enum Clock {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct DiagnosisView {
     bytes_received: u64,
+    /// The part of `bytes_received` that was control messages and reports.
+    rtcp_bytes_received: u32,
     bytes_sent: u64,
     /// Gaps in the incoming voice's sequence numbers.
     lost: u32,
@@ -79,10 +82,23 @@ pub struct DiagnosisView {
     last_wrong_source: Option<SocketAddr>,
 }
 
+impl DiagnosisView {
+    /// Of all packets, and of RTCP alone.
+    pub(crate) fn bytes_received(&self) -> (u64, u64) {
+        (self.bytes_received, self.rtcp_bytes_received.into())
+    }
+}
+
 impl Diagnosis {
     pub(crate) fn accept(&mut self, len: usize, arrived: Duration) {
         self.bytes_received += len as u64;
         self.last_packet_ms = arrived.as_millis() as u64;
+    }
+
+    pub(crate) fn accept_rtcp(&mut self, datagram: &Datagram) {
+        let len = datagram.bytes.len();
+        self.accept(len, datagram.arrived);
+        self.rtcp_bytes_received = self.rtcp_bytes_received.saturating_add(len as u32);
     }
 
     pub(crate) fn accept_voice(&mut self, header: Header, datagram: &Datagram, service: Service) {
@@ -152,6 +168,7 @@ impl Diagnosis {
         let (ip, port) = self.wrong_source;
         DiagnosisView {
             bytes_received: self.bytes_received,
+            rtcp_bytes_received: self.rtcp_bytes_received,
             bytes_sent: self.bytes_sent,
             lost: self.lost,
             jitter_ms: (self.jitter_us / 10.0).round() / 100.0,

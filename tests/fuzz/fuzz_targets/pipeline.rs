@@ -270,7 +270,7 @@ impl World {
         }) else {
             return;
         };
-        let local = hop.local.unwrap();
+        let local = hop.local.clone().unwrap();
         let (to, mut source) = if is_control {
             (local.floor.get(), hop.floor.unwrap().0)
         } else {

@@ -13,6 +13,7 @@ mod key_history;
 mod key_transport;
 mod mikey_peers;
 mod network;
+mod ng;
 mod operation;
 mod partial_changes;
 mod status;

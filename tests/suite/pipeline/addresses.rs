@@ -96,7 +96,7 @@ fn addresses_stay_within_the_allowed_destinations() {
     let mut relay = behind_nat(Relay::with(settings));
     relay.handset.floor = elsewhere(5002);
     assert_eq!(relay.request(), Err(WrongSource));
-    let own = relay.handset.local.unwrap().floor;
+    let own = relay.handset.local.clone().unwrap().floor;
     for (address, cause) in [
         (json!(elsewhere(1)), "allowed_destinations"),
         (json!(own), "own ports"),

@@ -38,7 +38,7 @@ pub(super) fn call(patch: Value) -> (Rig, [NamedKey; 2], Vec<FarEnd>) {
     assert!(call.decryptable && !json!(call).to_string().contains("receive\""));
     ends.iter_mut()
         .zip(call.legs.values())
-        .for_each(|(end, leg)| end.local = leg.peer.local);
+        .for_each(|(end, leg)| end.local = leg.peer.local.clone());
     (rig, keys, ends)
 }
 
@@ -129,7 +129,10 @@ fn no_nonce_repeats_whatever_a_sender_does_with_its_numbers() {
             }
         }
         rig.change(|state| state.delete_call("c")).unwrap();
-        ends[1].local = rig.put_call("c", &document).unwrap().legs["b"].peer.local;
+        ends[1].local = rig.put_call("c", &document).unwrap().legs["b"]
+            .peer
+            .local
+            .clone();
     }
     // After a pause every packet gets a number. Without one, five are taken for repeats.
     assert_eq!(nonces.len(), 15 + 10 + 15);
@@ -162,7 +165,7 @@ fn a_relayed_leg_is_bridged_once_for_all_its_copies() {
     let (spoken, second) = (
         bob.speak(b"voice").unwrap(),
         FarEnd {
-            local: call.legs["twin"].upstream.as_ref().unwrap().local,
+            local: call.legs["twin"].upstream.as_ref().unwrap().local.clone(),
             ..relay.server.clone()
         },
     );
@@ -346,7 +349,7 @@ fn voice_bridged_upstream_comes_back_for_the_other_legs_only() {
     let bob = json!({"user": BOB, "peer": FarEnd::new(5010, &relay.handset.key).hop(), "upstream": relay.server.hop()});
     let call = relay.update(json!({"legs": {"alice": {"media_key": "theirs"}, "bob": bob}}));
     let for_bob = FarEnd {
-        local: call.legs["bob"].upstream.as_ref().unwrap().local,
+        local: call.legs["bob"].upstream.as_ref().unwrap().local.clone(),
         ..relay.server.clone()
     };
     let ours =
@@ -414,7 +417,7 @@ fn bridging_allocates_nothing() {
             &ends[talker],
         );
         let packet = voices[talker].speak(b"voice").unwrap();
-        let port = Port(end.local.unwrap().media.get().port());
+        let port = Port(end.local.clone().unwrap().media.get().port());
         let datagram = Datagram {
             port,
             source: end.media,

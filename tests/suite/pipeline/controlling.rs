@@ -175,7 +175,7 @@ fn a_first_to_answer_call_loses_no_packet_of_the_winner() {
             ["loser", "winner"].map(|name| add_key(&mut group.rig, name, Purpose::Pck));
         let answering = group.document["legs"]["2"].clone();
         group.update(json!({"group": null, "floor_control": floor_control, "media": {"keys": ["loser"]}, "legs": {"0": {"initiator": true}, "2": null}}));
-        let caller = group.members[0].local;
+        let caller = group.members[0].local.clone();
         group.voices = vec![
             Voice::in_private(&loser.key, true),
             Voice::in_private(&loser.key, false),
@@ -188,7 +188,7 @@ fn a_first_to_answer_call_loses_no_packet_of_the_winner() {
         assert_eq!(group.talk(2), Ok(vec![0, 1]));
         group.update(json!({"media": {"keys": ["winner"]}, "legs": {"1": null}}));
         assert_eq!(
-            (group.talk(2), group.members[0].local),
+            (group.talk(2), group.members[0].local.clone()),
             (Ok(vec![0]), caller)
         );
         group.voices[0] = Voice::in_private(&winner.key, true);

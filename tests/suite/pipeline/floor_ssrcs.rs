@@ -17,7 +17,7 @@ const ASKED: u32 = 3_000_000_001;
 fn release_18() -> Relay {
     let mut relay = Relay::new();
     relay.update_peer(json!({"send_ssrc": ASKED}));
-    relay.handset.control.ssrc = Ssrc(relay.handset.local.unwrap().receive_ssrc);
+    relay.handset.control.ssrc = Ssrc(relay.handset.local.clone().unwrap().receive_ssrc);
     relay
 }
 
@@ -26,7 +26,7 @@ fn report_at(relay: &mut Relay, index: u32) -> Outcome {
     let mut reporter = relay.handset.clone();
     reporter.control.ssrc = Ssrc(ASKED);
     reporter.control.next_index = index;
-    let to = reporter.local.unwrap().media;
+    let to = reporter.local.clone().unwrap().media;
     reporter.report(&mut relay.rig, at(5000), to)
 }
 
@@ -40,7 +40,7 @@ fn next_nonce(relay: &mut Relay) -> (Ssrc, u32) {
 #[test]
 fn each_direction_bears_the_ssrc_that_its_receiver_named() {
     let mut relay = release_18();
-    let local = relay.handset.local.unwrap();
+    let local = relay.handset.local.clone().unwrap();
     assert_eq!(local.ssrc, ASKED);
     assert_eq!(relay.request(), Ok(()));
     assert_eq!(next_nonce(&mut relay).0, Ssrc(ASKED));
@@ -49,7 +49,7 @@ fn each_direction_bears_the_ssrc_that_its_receiver_named() {
     relay.update_peer(json!({"ssrc": 7}));
     assert_eq!(relay.request(), Ok(()));
     relay.update_peer(json!({"send_ssrc": local.receive_ssrc}));
-    let changed = relay.handset.local.unwrap();
+    let changed = relay.handset.local.clone().unwrap();
     assert_eq!(changed.ssrc, local.receive_ssrc);
     assert_ne!(changed.receive_ssrc, changed.ssrc);
     let mut control_events = relay.rig.control_events.iter();
@@ -65,13 +65,13 @@ fn the_same_send_ssrc_in_every_call_repeats_no_nonce_and_admits_no_reflection() 
     for _ in 0..100 {
         relay.rig.change(|it| it.delete_call("fire")).unwrap();
         relay.update(json!({}));
-        assert!(asked_of_the_handset.insert(relay.handset.local.unwrap().receive_ssrc));
+        assert!(asked_of_the_handset.insert(relay.handset.local.clone().unwrap().receive_ssrc));
         assert!(nonces.insert(next_nonce(&mut relay)));
         let reflected = relay.handset.send_rtcp(&mut relay.rig, &first);
         assert_eq!(reflected, Err(Reflected));
     }
     relay.update_peer(json!({"send_ssrc": null}));
-    assert_ne!(relay.handset.local.unwrap().ssrc, ASKED);
+    assert_ne!(relay.handset.local.clone().unwrap().ssrc, ASKED);
     let reflected = relay.handset.send_rtcp(&mut relay.rig, &first);
     assert_eq!(reflected, Err(Reflected));
 }
@@ -84,7 +84,7 @@ fn a_handset_may_report_under_the_ssrc_that_it_asked_for() {
     assert!(next_nonce(&mut relay).1 >= SrtcpIndex::FIRST_OF_GATEWAY);
 
     // A report that we pass on to it comes back as a reflection, and stops nothing.
-    let to = relay.server.local.unwrap().media;
+    let to = relay.server.local.clone().unwrap().media;
     let ours = only(relay.server.report(&mut relay.rig, at(6000), to));
     assert_eq!(relay.uplink(&ours.bytes), Err(Reflected));
     assert!(report_at(&mut relay, 1).is_ok());
@@ -142,7 +142,15 @@ fn hops_to_one_server_share_a_floor_port_by_the_ssrc_that_each_asked_for() {
     let call = relay.update(json!({"legs": {
         "alice": {"upstream": {"send_ssrc": 1}}, "bob": {"peer": bob, "upstream": server},
     }}));
-    let local = |leg: &str| call.legs[leg].upstream.as_ref().unwrap().local.unwrap();
+    let local = |leg: &str| {
+        call.legs[leg]
+            .upstream
+            .as_ref()
+            .unwrap()
+            .local
+            .clone()
+            .unwrap()
+    };
     assert_eq!(local("alice").floor, local("bob").floor);
     for (leg, handset) in [("alice", at(5002)), ("bob", at(5012))] {
         relay.server.control.ssrc = Ssrc(local(leg).receive_ssrc);
@@ -166,7 +174,7 @@ fn hops_to_one_server_share_a_floor_port_by_the_ssrc_that_each_asked_for() {
 fn each_member_of_a_controlling_call_has_an_audio_ssrc_of_its_own() {
     let mut group = TalkGroup::new(json!({"legs": {"2": {"audio_ssrc": 77}}}));
     let ssrcs = |group: &TalkGroup| {
-        let locals = group.members.each_ref().map(|it| it.local.unwrap());
+        let locals = group.members.each_ref().map(|it| it.local.clone().unwrap());
         locals.map(|local| local.audio_ssrc.unwrap())
     };
     let [first, second, signalled] = ssrcs(&group);
@@ -177,7 +185,7 @@ fn each_member_of_a_controlling_call_has_an_audio_ssrc_of_its_own() {
         .try_update(json!({"legs": {"2": {"audio_ssrc": first}}}))
         .unwrap_err();
     assert_eq!(error.field().unwrap(), "legs.2.audio_ssrc");
-    assert_eq!(Relay::new().handset.local.unwrap().audio_ssrc, None);
+    assert_eq!(Relay::new().handset.local.clone().unwrap().audio_ssrc, None);
 }
 
 #[test]
@@ -196,6 +204,7 @@ fn offers_with_a_provisional_send_ssrc_share_a_floor_port_before_and_after_the_a
                 .as_ref()
                 .unwrap()
                 .local
+                .clone()
                 .unwrap()
                 .floor
         })

@@ -15,7 +15,7 @@ use crate::support::*;
 fn a_held_hop_keeps_its_ports_and_gets_no_voice() {
     for floor in [json!(at(5012)), json!(null)] {
         let mut group = TalkGroup::new(json!({"legs": {"1": {"peer": {"floor": floor}}}}));
-        let local = group.members[1].local;
+        let local = group.members[1].local.clone();
         group.say(0, Request).unwrap();
         for media in [
             json!("0.0.0.0:5010"),
@@ -75,7 +75,7 @@ fn a_grant_that_overtakes_the_answer_is_relayed_and_can_be_acknowledged() {
     let mut relay = Relay::new();
     relay.rig.change(|it| it.delete_call("fire")).unwrap();
     relay.update(json!({"legs": {"alice": {"upstream": {"media": null, "floor": null}}}}));
-    let offered = relay.server.local.unwrap();
+    let offered = relay.server.local.clone().unwrap();
     assert_eq!(
         offered.rtcp.unwrap().get().port(),
         offered.media.get().port() + 1
@@ -110,7 +110,7 @@ fn offers_that_one_server_answers_alike_keep_what_was_offered() {
     let answer = json!({"upstream": relay.server.hop()});
     let answers = relay.update(json!({"legs": {"bob": answer, "carol": answer}}));
     for (name, leg) in answers.legs {
-        let offered = offers.legs[&name].upstream.as_ref().unwrap().local;
+        let offered = offers.legs[&name].upstream.as_ref().unwrap().local.clone();
         assert_eq!(leg.upstream.unwrap().local, offered, "{name}");
     }
 }
@@ -128,7 +128,8 @@ fn each_hop_is_on_the_interface_that_it_names() {
     let mut relay = Relay::with(settings);
     let hops = json!({"peer": {"interface": "access"}, "upstream": {"interface": "core"}});
     relay.update(json!({"legs": {"alice": hops}}));
-    let [access, core] = [&relay.handset, &relay.server].map(|end| end.local.unwrap().media.get());
+    let [access, core] =
+        [&relay.handset, &relay.server].map(|end| end.local.clone().unwrap().media.get());
     assert_eq!(access.ip().to_string(), "203.0.113.10");
     assert_eq!(core.ip().to_string(), "127.0.0.3");
     assert_ne!(access.port(), core.port());
@@ -200,7 +201,7 @@ fn a_hold_of_the_whole_session_keeps_floor_control_and_the_place_on_shared_ports
             json!({"peer": {"media": at(port), "clear": true}, "upstream": server})
         };
         relay.update(json!({"legs": {"bob": leg(5010, 6010, 6012)}}));
-        let local = relay.server.local;
+        let local = relay.server.local.clone();
         let hold = json!({"media": "0.0.0.0:6000", "floor": floor});
         relay.update(json!({"legs": {"alice": {"upstream": hold}}}));
         relay.update(json!({"legs": {"carol": leg(5020, 6000, 6002)}}));

@@ -117,7 +117,7 @@ fn a_hop_that_trusts_the_first_packet_moves_once_and_only_on_its_signalled_host(
     let console = json!({"floor_control": false, "legs": {"1": {"clear": true, "peer": hop}}});
     let mut group = TalkGroup::new(console);
     let voice = [&[0x80, 0][..], &[1; 10], &[7; 160]].concat();
-    let to = group.members[1].local.unwrap().media.get();
+    let to = group.members[1].local.clone().unwrap().media.get();
     let mut send_from = |source| deliver(&mut group.rig, to, source, &voice).map(drop);
     assert_eq!(send_from(public(9000)), Err(WrongSource));
     assert_eq!(send_from(at(9000)), Ok(()));

@@ -48,7 +48,7 @@ fn a_former_key_is_accepted_until_the_peer_uses_the_new_one() {
     for name in ["csk", "next"] {
         let mut relay = Relay::new();
         let (local, next) = (
-            relay.handset.local,
+            relay.handset.local.clone(),
             add_key(&mut relay.rig, name, Purpose::Csk),
         );
         relay.update_peer(json!({"floor_key": name}));
@@ -214,7 +214,10 @@ fn handsets_behind_nat_keep_their_ports_when_their_calls_come_to_share_a_key() {
     let mut put = |name: &str, keys: &[&str]| {
         let peer = json!({"media": at(5000), "floor": at(5002), "floor_key": format!("csk-{name}"), "nat": true});
         let call = json!({"role": "controlling", "media": {"mode": "verify", "keys": keys}, "legs": {"x": {"user": ALICE, "peer": peer}}});
-        rig.put_call(name, &call).unwrap().legs["x"].peer.local
+        rig.put_call(name, &call).unwrap().legs["x"]
+            .peer
+            .local
+            .clone()
     };
     assert_eq!(
         [put("a", &["a"]), put("b", &["b"])],

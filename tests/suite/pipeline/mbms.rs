@@ -38,7 +38,7 @@ impl OnBearer {
         let call =
             relay.update(json!({"mbms": {"bearer": "city", "floor_key": "mkfc"}, "legs": legs}));
         let server = |leg: &mcx_gateway::internal::control::spec::LegSpec| FarEnd {
-            local: leg.upstream.as_ref().unwrap().local,
+            local: leg.upstream.as_ref().unwrap().local.clone(),
             ..FarEnd::new(6000, &relay.server.key)
         };
         Self {
@@ -219,6 +219,7 @@ fn with_no_free_subchannel_the_call_stays_on_unicast() {
     let port = rig.put_call("rival", &rival).unwrap().legs["a"]
         .peer
         .local
+        .clone()
         .unwrap()
         .media
         .get();

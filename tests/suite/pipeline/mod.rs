@@ -20,4 +20,5 @@ mod resources;
 mod revocation;
 mod rollover;
 mod rtcp_ports;
+mod sdp;
 mod stream_ssrcs;

@@ -19,7 +19,7 @@ fn nothing_of_the_former_user_survives_when_a_leg_changes_hands() {
     for member in 0..3 {
         group.say(member, Request).unwrap();
     }
-    let ports = group.members[0].local.unwrap().media;
+    let ports = group.members[0].local.clone().unwrap().media;
     add_key(&mut group.rig, "dave", Purpose::Csk);
     add_key(&mut group.rig, "erin", Purpose::Csk);
     group.update(
@@ -37,7 +37,7 @@ fn nothing_of_the_former_user_survives_when_a_leg_changes_hands() {
             .is_empty()
     );
     assert_eq!(group.status(0).floor, Some(at(5002)));
-    assert_eq!(group.members[0].local.unwrap().media, ports);
+    assert_eq!(group.members[0].local.clone().unwrap().media, ports);
     for member in 0..2 {
         assert_eq!(group.say(member, Request), Err(UnknownKey));
     }
@@ -83,7 +83,7 @@ fn a_relay_that_knows_the_user_checks_the_talkers_guk_id() {
 #[test]
 fn one_handset_cannot_spend_the_shared_spk_faster_than_the_floor_rate() {
     let mut relay = Relay::new();
-    let to = relay.handset.local.unwrap().media;
+    let to = relay.handset.local.clone().unwrap().media;
     let mut relayed = 0;
     for _ in 0..2000 {
         relayed += usize::from(relay.request().is_ok());

@@ -48,8 +48,8 @@ fn no_packet_crosses_into_another_call() {
             json!({"mode": if random.random() { "verify" } else { "opaque" }, "keys": ["gmk"]});
         let call = rig.put_call(&number.to_string(), &json!({"role": "participating", "group": GROUP, "media": media, "legs": {"a": leg}})).unwrap();
         (handset.local, server.local) = (
-            call.legs["a"].peer.local,
-            call.legs["a"].upstream.as_ref().unwrap().local,
+            call.legs["a"].peer.local.clone(),
+            call.legs["a"].upstream.as_ref().unwrap().local.clone(),
         );
         calls.insert(number, (handset, server));
     }
@@ -57,12 +57,12 @@ fn no_packet_crosses_into_another_call() {
         let sent = only(handset.say(&mut rig, MessageType::Request, &[]));
         assert_eq!(
             server.control.trailer(&sent.bytes).unwrap().ssrc.0,
-            server.local.unwrap().ssrc
+            server.local.clone().unwrap().ssrc
         );
         let sent = only(server.say(&mut rig, MessageType::Release, &[]));
         assert_eq!(
             handset.control.trailer(&sent.bytes).unwrap().ssrc.0,
-            handset.local.unwrap().ssrc
+            handset.local.clone().unwrap().ssrc
         );
         let voice = Voice::in_group(&gmk.key, ALICE).speak(b"voice").unwrap();
         only(handset.send_media(&mut rig, &voice));
@@ -103,7 +103,7 @@ fn hops_that_can_be_told_apart_share_ports() {
     assert_eq!(
         call.legs
             .values()
-            .map(|leg| leg.peer.local.unwrap().media.get())
+            .map(|leg| leg.peer.local.clone().unwrap().media.get())
             .collect::<HashSet<_>>()
             .len(),
         4
@@ -124,7 +124,7 @@ fn a_put_keeps_what_stays_and_a_reply_can_be_sent_back() {
     let locals = |call: &mcx_gateway::internal::control::spec::CallSpec| {
         call.legs["alice"]
             .hops()
-            .map(|(_, hop)| hop.local)
+            .map(|(_, hop)| hop.local.clone())
             .collect::<Vec<_>>()
     };
     assert_eq!(locals(&changed), locals(&first));

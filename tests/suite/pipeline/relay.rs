@@ -14,7 +14,7 @@ use crate::support::*;
 #[test]
 fn control_messages_pass_intact_under_the_gateways_ssrc() {
     let mut relay = Relay::new();
-    let ssrc = relay.server.local.unwrap().ssrc.to_be_bytes();
+    let ssrc = relay.server.local.clone().unwrap().ssrc.to_be_bytes();
     for name in [b"MCPT", b"MCPC", b"MCV0", b"MCV1", b"MCV2"] {
         // An unassigned subtype with an unassigned field, twice in one datagram.
         let message = |ssrc: &[u8]| [&[0x8d, 204, 0, 3], ssrc, name, &[99, 2, 0xab, 0xcd]].concat();
@@ -44,7 +44,7 @@ fn a_report_keeps_its_ssrc_behind_an_empty_one_of_ours() {
     let sent = only(relay.uplink(&packet));
     let expected = [
         &[0x80, 201, 0, 1][..],
-        &relay.server.local.unwrap().ssrc.to_be_bytes(),
+        &relay.server.local.clone().unwrap().ssrc.to_be_bytes(),
         &report,
     ]
     .concat();
@@ -89,7 +89,7 @@ fn each_bad_packet_has_its_reason_and_harms_nothing() {
     assert_eq!(
         deliver(
             &mut relay.rig,
-            relay.handset.local.unwrap().floor.get(),
+            relay.handset.local.clone().unwrap().floor.get(),
             at(9),
             &good
         ),
@@ -301,7 +301,7 @@ fn opaque_media_is_trusted_by_its_source_alone() {
     assert_eq!(
         deliver(
             &mut relay.rig,
-            relay.handset.local.unwrap().media.get(),
+            relay.handset.local.clone().unwrap().media.get(),
             at(9),
             &packet
         ),
@@ -315,14 +315,14 @@ fn floor_control_can_share_the_media_port_and_a_hop_can_be_clear() {
     relay.update(json!({"legs": {"alice": {"peer": {"floor": null}, "upstream": {"floor_key": null, "clear": true}}}}));
     relay.handset.floor = relay.handset.media;
     assert_eq!(
-        relay.handset.local.map(|local| local.floor),
-        relay.handset.local.map(|local| local.media)
+        relay.handset.local.as_ref().map(|local| local.floor),
+        relay.handset.local.as_ref().map(|local| local.media)
     );
     relay.talk().unwrap();
     let plain = only(relay.handset.say(&mut relay.rig, MessageType::Request, &[])).bytes;
     assert_eq!(
         mcx_gateway::internal::srtp::rtcp::sender(&plain),
-        Some(Ssrc(relay.server.local.unwrap().ssrc))
+        Some(Ssrc(relay.server.local.clone().unwrap().ssrc))
     );
     let sent = relay
         .server

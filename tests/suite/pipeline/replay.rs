@@ -28,7 +28,7 @@ fn accepted_request(relay: &mut Relay) -> Vec<u8> {
 }
 
 fn from_elsewhere(relay: &mut Relay, packet: &[u8]) -> Outcome {
-    let to = relay.handset.local.unwrap().floor.get();
+    let to = relay.handset.local.clone().unwrap().floor.get();
     deliver(&mut relay.rig, to, at(9002), packet)
 }
 
@@ -73,7 +73,7 @@ fn an_old_request_is_refused_for_the_keys_life_and_moves_nothing_beyond_the_boun
 
     // The call goes on from the signalled address, and moves under the SSRC that was asked for.
     assert_eq!(relay.request(), Ok(()));
-    relay.handset.control.ssrc = Ssrc(relay.handset.local.unwrap().receive_ssrc);
+    relay.handset.control.ssrc = Ssrc(relay.handset.local.clone().unwrap().receive_ssrc);
     relay.handset.floor = at(9002);
     assert_eq!(relay.request(), Ok(()));
     assert_eq!(only(relay.notify()).to, at(9002));

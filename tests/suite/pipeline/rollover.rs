@@ -96,7 +96,7 @@ fn a_refused_packet_moves_nothing() {
     assert_eq!(
         deliver(
             &mut relay.rig,
-            relay.handset.local.unwrap().media.get(),
+            relay.handset.local.clone().unwrap().media.get(),
             at(5555),
             &forged
         ),

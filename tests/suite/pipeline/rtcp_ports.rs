@@ -24,7 +24,7 @@ fn group_with_nat() -> TalkGroup {
 }
 
 fn report_to_media_port(group: &mut TalkGroup, source: SocketAddr) {
-    let to = group.members[1].local.unwrap().media;
+    let to = group.members[1].local.clone().unwrap().media;
     group.members[1].report(&mut group.rig, source, to).unwrap();
 }
 
@@ -33,14 +33,14 @@ fn reports_are_relayed_between_an_rtcp_port_and_a_shared_one() {
     let mut relay = Relay::new();
     relay.rig.change(|it| it.delete_call("fire")).unwrap();
     relay.update_peer(json!({"rtcp": at(5001)}));
-    let local = relay.handset.local.unwrap();
+    let local = relay.handset.local.clone().unwrap();
     let rtcp = local.rtcp.unwrap();
     assert_eq!(local.media.get().port() % 2, 0);
     assert_eq!(rtcp.get().port(), local.media.get().port() + 1);
 
     let up = only(relay.handset.report(&mut relay.rig, at(5001), rtcp));
     assert_eq!(up.to, relay.server.media);
-    let to = relay.server.local.unwrap().media;
+    let to = relay.server.local.clone().unwrap().media;
     let down = only(relay.server.report(&mut relay.rig, at(6000), to));
     assert_eq!((down.from.0, down.to), (rtcp.get().port(), at(5001)));
     relay.handset.control.open(&down.bytes).unwrap();
@@ -52,11 +52,11 @@ fn reports_are_relayed_between_an_rtcp_port_and_a_shared_one() {
 fn hops_share_pairs_of_ports_and_one_that_gains_rtcp_keeps_its_media_port() {
     let rtcp = |port: u16| json!({"peer": {"rtcp": at(port)}});
     let mut group = TalkGroup::new(json!({"legs": {"0": rtcp(5001), "1": rtcp(5011)}}));
-    let [first, second, third] = group.members.each_ref().map(|it| it.local.unwrap());
+    let [first, second, third] = group.members.each_ref().map(|it| it.local.clone().unwrap());
     assert_eq!((first.media, first.rtcp), (second.media, second.rtcp));
     assert_eq!(third.rtcp, None);
     group.update(json!({"legs": {"2": rtcp(5021)}}));
-    assert_eq!(group.members[2].local.unwrap().media, third.media);
+    assert_eq!(group.members[2].local.clone().unwrap().media, third.media);
 
     // The talker's reports go to everyone, each at its RTCP socket.
     group.say(0, Request).unwrap();
@@ -117,7 +117,7 @@ fn a_report_never_moves_the_floor_address() {
         }
         group.say(1, Request).unwrap();
         let member = &mut group.members[1];
-        let to = member.local.unwrap().floor;
+        let to = member.local.clone().unwrap().floor;
         member.report(&mut group.rig, public(9000), to).unwrap();
         assert_eq!(group.status(1).floor, Some(group.members[1].floor));
     }
@@ -162,7 +162,7 @@ fn a_report_at_the_rtcp_port_moves_only_the_rtcp_address() {
     let mut group = group_with_nat();
     group.update_peer(1, json!({"rtcp": at(5011)}));
     let member = &mut group.members[1];
-    let to = member.local.unwrap().rtcp.unwrap();
+    let to = member.local.clone().unwrap().rtcp.unwrap();
     member.report(&mut group.rig, public(9001), to).unwrap();
     let status = group.status(1);
     assert_eq!(

@@ -69,7 +69,10 @@ impl Site {
 impl Run<'_> {
     fn send(&mut self, leg: &str, voice: &mut Voice) -> Outcome {
         let hop = self.rig.state.leg("c", leg).unwrap().peer;
-        let (to, packet) = (hop.local.unwrap().media, voice.speak(b"voice").unwrap());
+        let (to, packet) = (
+            hop.local.clone().unwrap().media,
+            voice.speak(b"voice").unwrap(),
+        );
         deliver(&mut self.rig, to.get(), hop.media.unwrap().0, &packet)
     }
 

@@ -80,11 +80,21 @@ impl FarEnd {
     }
 
     pub(crate) fn send_media(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
-        deliver(rig, self.local.unwrap().media.get(), self.media, packet)
+        deliver(
+            rig,
+            self.local.clone().unwrap().media.get(),
+            self.media,
+            packet,
+        )
     }
 
     pub(crate) fn send_rtcp(&self, rig: &mut Rig, packet: &[u8]) -> Outcome {
-        deliver(rig, self.local.unwrap().floor.get(), self.floor, packet)
+        deliver(
+            rig,
+            self.local.clone().unwrap().floor.get(),
+            self.floor,
+            packet,
+        )
     }
 
     pub(crate) fn seal(&mut self, kind: MessageType, fields: &[Field]) -> Vec<u8> {
@@ -176,8 +186,10 @@ impl Relay {
         let call = self.rig.put_call("fire", &document)?;
         self.document = document;
         let leg = &call.legs["alice"];
-        (self.handset.local, self.server.local) =
-            (leg.peer.local, leg.upstream.as_ref().unwrap().local);
+        (self.handset.local, self.server.local) = (
+            leg.peer.local.clone(),
+            leg.upstream.as_ref().unwrap().local.clone(),
+        );
         Ok(call)
     }
 

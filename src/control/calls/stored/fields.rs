@@ -40,7 +40,7 @@ record! {
         #[serde(default)]
         legs: NoLegs,
     }
-    omit { name, node }
+    omit { name, node, ends_with_last_leg }
 }
 
 record! {
@@ -97,7 +97,7 @@ record! {
         listening: bool,
         #[serde(skip_serializing_if = "Option::is_none")]
         priority: Option<u8>,
-        queueing: bool,
+        queueing: Flag,
         receive_only: bool,
         #[serde(default, skip_serializing_if = "is_default")]
         privacy: bool,
@@ -106,9 +106,9 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         emergency_allowed: Option<bool>,
         #[serde(default, skip_serializing_if = "is_default")]
-        implicit_request: bool,
+        implicit_request: Flag,
         #[serde(default, skip_serializing_if = "is_default")]
-        granted_in_answer: bool,
+        granted_in_answer: Flag,
         #[serde(skip_serializing_if = "Option::is_none")]
         audio_ssrc: Option<u32>,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -123,7 +123,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         upstream: Option<Box<HopFields>> as boxed,
     }
-    omit { name, compat }
+    omit { name, compat, dialog }
 }
 
 record! {
@@ -153,7 +153,7 @@ record! {
         #[serde(default, skip_serializing_if = "is_default")]
         allow_unencrypted: bool,
     }
-    omit { rtcp, direction, interface, trust_first_packet, send_ssrc, local }
+    omit { sdp, rtcp, direction, interface, trust_first_packet, send_ssrc, local }
 }
 
 /// An empty object. Each leg has a row of its own.
@@ -169,5 +169,22 @@ impl From<BTreeMap<String, LegSpec>> for NoLegs {
 impl From<NoLegs> for BTreeMap<String, LegSpec> {
     fn from(_: NoLegs) -> Self {
         Self::new()
+    }
+}
+
+/// A flag that is false unless given.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+struct Flag(bool);
+
+impl From<Option<bool>> for Flag {
+    fn from(given: Option<bool>) -> Self {
+        Self(given == Some(true))
+    }
+}
+
+impl From<Flag> for Option<bool> {
+    fn from(flag: Flag) -> Self {
+        flag.0.then_some(true)
     }
 }

@@ -17,7 +17,8 @@ use serde::{Deserialize, Serialize};
 use super::record::{CallRecord, LegRecord, Placement, far_host};
 use crate::{
     control::{
-        spec::{CallSpec, FarAddress, HopSpec, LegSpec, MbmsLocal},
+        negotiation::{CallCodec, Negotiation},
+        spec::{CallSpec, Dialog, FarAddress, HopSpec, LegSpec, MbmsLocal, Sdp},
         stored::{is_default, optional, record},
     },
     floor::server::Compat,
@@ -35,6 +36,10 @@ pub(crate) struct CallRow {
     mbms: Option<BroadcastFields>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     compat: Option<Compat>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    ends_with_last_leg: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    codec: Option<Box<CallCodec>>,
 }
 
 record! {
@@ -48,6 +53,8 @@ impl From<CallRecord> for CallRow {
     fn from(record: CallRecord) -> Self {
         Self {
             compat: record.spec.floor.as_ref().and_then(|floor| floor.compat),
+            ends_with_last_leg: record.spec.ends_with_last_leg,
+            codec: record.codec,
             spec: record.spec.into(),
             worker: record.worker,
             mbms: optional(record.mbms),
@@ -61,8 +68,10 @@ impl From<CallRow> for CallRecord {
         if let Some(floor) = &mut spec.floor {
             floor.compat = row.compat;
         }
+        spec.ends_with_last_leg = row.ends_with_last_leg;
         Self {
             spec,
+            codec: row.codec,
             worker: row.worker,
             mbms: optional(row.mbms),
         }
@@ -83,6 +92,10 @@ pub(crate) struct LegRow {
     /// In the order of `placements`.
     #[serde(default, skip_serializing_if = "all_empty")]
     hops: Vec<HopAdditions>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    negotiation: Option<Box<Negotiation>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dialog: Option<Box<Dialog>>,
 }
 
 fn all_empty(hops: &[HopAdditions]) -> bool {
@@ -96,6 +109,8 @@ impl From<LegRecord> for LegRow {
         Self {
             hops: hops.collect(),
             compat: record.spec.compat,
+            dialog: record.spec.dialog.take(),
+            negotiation: record.negotiation,
             spec: record.spec.into(),
             placements: record.placements,
             audio_ssrc: record.audio_ssrc,
@@ -108,6 +123,7 @@ impl From<LegRow> for LegRecord {
     fn from(row: LegRow) -> Self {
         let mut spec = LegSpec::from(row.spec);
         spec.compat = row.compat;
+        spec.dialog = row.dialog;
         for (hop, additions) in spec.hops_mut().zip(row.hops) {
             additions.put_into(hop);
         }
@@ -116,6 +132,7 @@ impl From<LegRow> for LegRecord {
             placements: row.placements,
             audio_ssrc: row.audio_ssrc,
             assignment: row.assignment,
+            negotiation: row.negotiation,
         }
     }
 }
@@ -137,6 +154,8 @@ struct HopAdditions {
     trust_first_packet: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     send_ssrc: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sdp: Option<Sdp>,
     /// `ssrc` was not given. It holds `receive_ssrc`, by which the hop may share its port.
     #[serde(skip_serializing_if = "is_default")]
     ssrc_is_implied: bool,
@@ -170,6 +189,7 @@ impl HopAdditions {
             interface: hop.interface.take(),
             trust_first_packet: take(&mut hop.trust_first_packet),
             send_ssrc: hop.send_ssrc.take(),
+            sdp: hop.sdp.take(),
             ssrc_is_implied,
         }
     }
@@ -187,6 +207,7 @@ impl HopAdditions {
         hop.interface = self.interface;
         hop.trust_first_packet = self.trust_first_packet;
         hop.send_ssrc = self.send_ssrc;
+        hop.sdp = self.sdp;
     }
 }
 

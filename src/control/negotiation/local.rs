@@ -1,0 +1,144 @@
+//! The gateway's SDP for one hop: what both roles write alike, and the version in its origin.
+
+use serde::{Deserialize, Serialize};
+
+use super::{CallCodec, Explicit, member, relay};
+use crate::{
+    control::spec::{CallSpec, HopSpec, LegSpec, Local, RoleSpec, Sdp},
+    floor::server::Compat,
+    media::{Channel, Direction, Side},
+    sdp::{self, Description, FloorParameters, Number, Origin, Section, Stream, connection},
+};
+
+/// The SDP that the gateway has for a hop. It is stored, so no field may be renamed.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LocalDescription {
+    session_id: u32,
+    version: u32,
+    /// `None` if the interface has no address to advertise to the far end.
+    #[serde(default, deserialize_with = "crate::control::spec::own_sdp")]
+    pub sdp: Option<Sdp>,
+}
+
+/// All that the SDP for one hop follows from.
+pub(crate) struct LocalSession<'a> {
+    pub call: &'a CallSpec,
+    pub codec: &'a CallCodec,
+    pub has_floor_control: bool,
+    /// With its SDPs read into it.
+    pub leg: &'a LegSpec,
+    pub explicit: &'a Explicit,
+    pub side: Side,
+    pub hop: &'a HopSpec,
+    pub local: &'a Local,
+}
+
+/// An SDP without its origin.
+pub(super) struct Body {
+    pub session: Section,
+    pub media: Vec<Section>,
+}
+
+impl LocalSession<'_> {
+    /// The version rises only if anything else differs from `earlier` (RFC 3264 8).
+    pub(crate) fn describe(&self, earlier: Option<&LocalDescription>) -> LocalDescription {
+        let body = match self.call.role {
+            RoleSpec::Participating if self.leg.has_sdp() => relay::body(self),
+            _ => member::body(self),
+        };
+        let description = |session_id, version| {
+            let origin = Origin {
+                session_id,
+                version,
+                address: self.local.media.get().ip(),
+            };
+            let text = sdp::write(origin, &body.session, &body.media);
+            LocalDescription {
+                session_id,
+                version,
+                sdp: Some(Sdp::written(text)),
+            }
+        };
+        let Some(earlier) = earlier else {
+            // Some readers keep the ID in a signed 32-bit number.
+            return description(rand::random_range(1..1 << 31), 1);
+        };
+        let unchanged = description(earlier.session_id, earlier.version);
+        if unchanged == *earlier {
+            return unchanged;
+        }
+        description(earlier.session_id, earlier.version.saturating_add(1))
+    }
+
+    /// The far end's own SDP.
+    pub(super) fn far(&self) -> Option<Description<'_>> {
+        self.hop.sdp.as_ref().map(Sdp::read)
+    }
+
+    pub(super) fn control_stream(&self) -> Stream {
+        Stream::Control(self.call.service)
+    }
+
+    pub(super) fn is_release13(&self) -> bool {
+        let of_call = self.call.floor.as_ref().and_then(|floor| floor.compat);
+        self.side == Side::Peer && self.leg.compat.or(of_call) == Some(Compat::Release13)
+    }
+
+    /// Adds the direction and the RTCP attributes to the audio stream. `proposes_mux` counts only
+    /// while the far end is unknown.
+    pub(super) fn finish_audio(
+        &self,
+        audio: &mut Section,
+        direction: Direction,
+        proposes_mux: bool,
+    ) {
+        let allowed = self.explicit.direction(self.side as usize).reversed();
+        audio.push(format_args!("a={}", direction.within(allowed).attribute()));
+        let is_known = self.hop.sdp.is_some() || self.hop.far_end(Channel::Media).is_some();
+        let has_agreed_mux = is_known && self.hop.media.is_some() && self.hop.rtcp.is_none();
+        if has_agreed_mux || (!is_known && proposes_mux) {
+            audio.push("a=rtcp-mux");
+        }
+        if has_agreed_mux {
+            return;
+        }
+        let media = self.local.media.get();
+        let rtcp = self.local.rtcp.map_or(media, |address| address.get());
+        if rtcp.ip() == media.ip() {
+            audio.push(format_args!("a=rtcp:{}", rtcp.port()));
+        } else {
+            let address = connection(rtcp.ip());
+            audio.push(format_args!("a=rtcp:{} {address}", rtcp.port()));
+        }
+    }
+
+    /// The control line, with the SSRC that the gateway wants to receive unless the far end is known to
+    /// lack that parameter (TS 24.380 14.2.7, 14.3.8).
+    pub(super) fn control(&self, mut parameters: FloorParameters) -> Section {
+        let service = self.call.service;
+        let far = self.far();
+        let is_understood = match far.as_ref().and_then(|it| it.open(self.control_stream())) {
+            Some(line) => {
+                let theirs = line.floor_parameters().get(Number::ControlSsrc(service));
+                theirs.is_some()
+            }
+            None => !self.is_release13(),
+        };
+        let ssrc = is_understood.then_some(self.local.receive_ssrc);
+        parameters.set(Number::ControlSsrc(service), ssrc);
+        let floor = self.local.floor.get();
+        let mut section = Section::control(service, floor.port(), &parameters);
+        if floor.ip() != self.local.media.get().ip() {
+            section.push(format_args!("c={}", connection(floor.ip())));
+        }
+        section
+    }
+}
+
+/// Which way a hop's voice flows, as its far end sees it. One without an address cannot receive.
+pub(super) fn flow_of(hop: &HopSpec) -> Direction {
+    if hop.sdp.is_some() && hop.far_end(Channel::Media).is_none() {
+        return hop.direction.within(Direction::SendOnly);
+    }
+    hop.direction
+}
