@@ -110,6 +110,7 @@ fn pipeline(criterion: &mut Criterion) {
     let local: Address = rig.put_call("call", &call).unwrap().legs["a"]
         .peer
         .local
+        .clone()
         .unwrap()
         .media;
     let (mut voice, mut control) = (
@@ -202,7 +203,7 @@ fn downlink(criterion: &mut Criterion) {
         let relay = |packets: &mut Vec<Vec<u8>>| {
             for (hop, bytes) in hops.iter().zip(packets.iter().cycle()) {
                 let datagram = Datagram {
-                    port: Port(hop.local.unwrap().media.get().port()),
+                    port: Port(hop.local.clone().unwrap().media.get().port()),
                     source: hop.media.unwrap().0,
                     arrived: rig.now.wall,
                     bytes,
