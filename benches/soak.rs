@@ -191,7 +191,7 @@ impl Soak {
             let leg = &call.legs[&user.to_string()];
             let upstream = leg.upstream.as_ref().unwrap();
             let mut handset = ControlEnd::new(&key.key);
-            server.ssrc.0 = upstream.local.unwrap().receive_ssrc;
+            server.ssrc.0 = upstream.local.as_ref().unwrap().receive_ssrc;
 
             let packet = self.pass(&mut handset, &leg.peer, address(user, 5002), &server);
             let index = server.trailer(&packet).unwrap().index.get();
@@ -237,7 +237,7 @@ impl Soak {
             .unwrap();
 
         let packet = Voice::in_group(&ours.key, talker).speak(b"voice").unwrap();
-        let to = call.legs["a"].peer.local.unwrap().media.get();
+        let to = call.legs["a"].peer.local.as_ref().unwrap().media.get();
         let sent = self.rig.receive(to, address(0, 7000), &packet);
         let mut voice = sent
             .into_iter()
@@ -286,7 +286,7 @@ impl Soak {
             .unwrap();
         let mut sent = self
             .rig
-            .receive(hop.local.unwrap().floor.get(), source, &packet);
+            .receive(hop.local.as_ref().unwrap().floor.get(), source, &packet);
         let packet = sent.pop().expect("the message is passed on").bytes;
         receiver.open(&packet).unwrap();
         self.packets += 1;
