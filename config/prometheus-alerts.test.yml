@@ -53,6 +53,15 @@ tests:
       - expr: *firing
         eval_time: 10m
         exp_samples: [{labels: '{alertname="McxCheckpointsPaused", instance="bad"}', value: 1}]
+  - name: McxCallsWaiting
+    interval: 15s
+    input_series:
+      - {series: 'mcx_calls_waiting{instance="bad"}', values: 2+0x40}
+      - {series: 'mcx_calls_waiting{instance="good"}', values: 0+0x39 2}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="McxCallsWaiting", instance="bad"}', value: 1}]
   - name: McxLosingPackets
     interval: 15s
     input_series:

@@ -27,6 +27,11 @@ groups:
         for: 10s
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} stores no checkpoints, because etcd is nearly full"}
+      - alert: McxCallsWaiting
+        expr: mcx_calls_waiting > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} holds {{ $value }} calls that it cannot serve"}
       - alert: McxLosingPackets
         expr: rate(mcx_kernel_drops_total[1m]) > 1
         for: 1m

@@ -43,7 +43,7 @@ with Gateway() as gateway, tempfile.TemporaryDirectory() as folder:
     subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
     subprocess.run(["promtool", "check", "rules", RULES], check=True)
     # Those are exported only with a [cluster] or a [mikey] table.
-    optional = ["mcx_etcd_used_bytes", "mcx_etcd_quota_bytes", "mcx_checkpoints_paused", "mcx_mikey_provisioned"]
+    optional = ["mcx_etcd_used_bytes", "mcx_etcd_quota_bytes", "mcx_checkpoints_paused", "mcx_calls_waiting", "mcx_mikey_provisioned"]
     check("the rules use only exported metrics", [name for name in re.findall(r"mcx_\w+", RULES.read_text()) if name not in metrics], optional)
     subprocess.run(["promtool", "test", "rules", RULE_TESTS], check=True)
     manual, remedies = (pathlib.Path(f"docs/{page}.md").read_text() for page in ("monitoring", "troubleshooting"))

@@ -471,12 +471,20 @@ def adopt_in_slices(network, etcd, air):
     ports = {legs["a"]["peer"]["local"]["media"] for legs in roamers.values()}
     check("hops that shared a port still do", (len(ports), {name: heir.request("GET", f"/v1/calls/{name}")["legs"] for name in roamers}), (1, roamers))
     await_writable(heir)
-    check("calls that the heir cannot read or serve are lost, and no others", (len(named("call.lost")), len(etcd.rows("slices/shared/owners/"))), (2101, 5))
+    counts = len(named("call.lost")), len(named("call.waiting")), heir.metrics()["mcx_calls_waiting"], len(etcd.rows("slices/shared/owners/"))
+    check("a call that the heir cannot read is lost, and those that it cannot serve wait", counts, (1, 2100, 2100, 2105))
+    check("a waiting call says so, and can be deleted", [heir.status(method, "/v1/calls/v6-0") for method in ("GET", "DELETE", "GET")], [503, 200, 404])
+    able = Node.on_loopback(network, "dual", SLICES.replace("30000-30399", "31000-31399") + bind).start()
+    wait_for("the waiting calls to run", lambda: able.metrics().get("mcx_calls") == 2099, 90)
+    check("they go to a node that can serve them, and no others do", [heir.metrics()[name] for name in ("mcx_calls", "mcx_calls_waiting")], [5, 0])
+    able.drain(60)
+    wait_for("the calls to wait again", lambda: heir.metrics().get("mcx_calls_waiting") == 2099, 90)
     return heir, probe
 
 
 def fill_etcd(network, etcd, node, probe):
     heir = Node.on_loopback(network, "spare", SLICES).start()
+    wait_for("the next node to try the waiting calls", lambda: heir.metrics().get("mcx_calls_waiting") == 2099, 90)
 
     def fill(until) -> None:
         # Much larger values would leave pages that count as in use for a while.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{
     ClusterSettings,
     store::{Cluster, ClusterWriter, Options, Pruner},
+    takeover::WaitingSchedule,
     vrrp::{Claim, PriorityFile},
 };
 use crate::{
@@ -15,7 +16,7 @@ use crate::{
         spec::Declared,
         state::{
             handover::{self, Arrival},
-            maintenance, remote,
+            maintenance, remote, waiting,
         },
         thread::Control,
     },
@@ -31,6 +32,7 @@ pub(crate) struct Node {
     priority: Option<PriorityFile>,
     pub(super) writer: ClusterWriter,
     pruner: Pruner,
+    pub(super) waiting: WaitingSchedule,
     has_warned: bool,
 }
 
@@ -64,6 +66,7 @@ impl Node {
             priority: is_floating.then(|| PriorityFile::new(folder.clone())),
             pruner: Pruner::new(writer.cluster().clone()),
             writer,
+            waiting: WaitingSchedule::default(),
             has_warned: false,
         })
     }
@@ -164,6 +167,7 @@ impl Node {
             self.adopt(control, Some(&node))?;
         }
         self.rewrite_rows_in_doubt(&control.state)?;
+        self.review_waiting_calls(control)?;
         self.writer.drop_empty_shards()?;
         self.writer.claim_floating_address()
     }
@@ -210,7 +214,8 @@ impl Backend for Node {
     fn begin(&mut self, control: &mut Control, declared: Declared) -> Result<(), StartError> {
         self.recover(control)?;
         let calls = self.writer.load_new_shards()?;
-        let resumed = handover::adopt(&mut control.state, calls, Arrival::Restart);
+        let created = &self.writer.created_here(&calls);
+        let resumed = handover::adopt(&mut control.state, calls, Arrival::Restart { created });
         resumed.map_err(StartError::Resume)?;
         self.force_apply(control);
         let mut outcome = Ok(());
@@ -256,9 +261,15 @@ impl Backend for Node {
 
     fn poll(&mut self, control: &mut Control) {
         self.follow(control);
-        let (calls, legs) = (control.state.call_count(), control.state.leg_count());
-        let is_draining = control.state.is_draining();
-        self.writer.cluster().report(calls, legs, is_draining);
+        let state = &control.state;
+        let is_draining = state.is_draining();
+        let cluster = self.writer.cluster();
+        cluster.report(
+            state.call_count(),
+            waiting::count(state),
+            state.leg_count(),
+            is_draining,
+        );
         match self.reconcile(control) {
             Err(store::Error::Contended) => {}
             Err(error) if !self.has_warned => {

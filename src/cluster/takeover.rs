@@ -12,7 +12,10 @@ use super::{node::Node, store::Holding};
 use crate::{
     control::{
         State,
-        state::handover::{self, StoppedCalls},
+        state::{
+            handover::{self, StoppedCalls},
+            waiting,
+        },
         thread::Control,
     },
     store::{self, StoredCalls, Table},
@@ -25,6 +28,16 @@ const LEGS_PER_SLICE: usize = 512;
 /// How long a node that has handed its calls over stays ready to run them again.
 const RESUME_TIMEOUT: Duration = Duration::from_secs(5);
 const RESUME_POLL: Duration = Duration::from_millis(20);
+/// How often waiting calls are looked at, unless a takeover has brought more.
+const WAITING_INTERVAL: Duration = Duration::from_secs(1);
+
+/// When a node next sees to its waiting calls.
+#[derive(Default)]
+pub(super) struct WaitingSchedule {
+    reviewed_at: Option<Instant>,
+    /// The most legs that have run since the waiting calls were last tried. Fewer leave ports free.
+    most_legs: usize,
+}
 
 impl Node {
     /// Runs the calls that this node holds and does not yet run. `from` is the node that had them.
@@ -44,6 +57,7 @@ impl Node {
         let (busy, busy_ms) = (resumed.len(), started.elapsed().as_millis());
         let calls = self.writer.load_new_shards()?;
         self.resume(control, calls, &mut resumed)?;
+        self.waiting.reviewed_at = None;
         let (calls, ms) = (resumed.len(), started.elapsed().as_millis());
         if calls > 0 {
             tracing::info!(calls, ms, busy, busy_ms, "taken over");
@@ -73,6 +87,7 @@ impl Node {
         match &outcome {
             Ok(()) => {
                 self.writer.end_handover();
+                handover::give_up_calls(&mut control.state);
             }
             Err(error) => {
                 tracing::warn!(calls, %error, "etcd has failed in the handover, so the calls go on here");
@@ -82,6 +97,50 @@ impl Node {
         }
         self.force_apply(control);
         outcome
+    }
+
+    /// Expires the waiting calls, tries them again if legs have ended, and offers them to others.
+    pub(super) fn review_waiting_calls(
+        &mut self,
+        control: &mut Control,
+    ) -> Result<(), store::Error> {
+        if waiting::count(&control.state) == 0 {
+            self.waiting = WaitingSchedule::default();
+            return Ok(());
+        }
+        let legs = control.state.leg_count();
+        self.waiting.most_legs = self.waiting.most_legs.max(legs);
+        let clock = self.writer.cluster().clock();
+        if self
+            .waiting
+            .reviewed_at
+            .is_some_and(|at| clock.since(at) < WAITING_INTERVAL)
+        {
+            return Ok(());
+        }
+        self.waiting.reviewed_at = Some(clock.now());
+        waiting::expire(&mut control.state);
+        if legs < self.waiting.most_legs {
+            handover::retry_waiting_calls(&mut control.state);
+            self.waiting.most_legs = control.state.leg_count();
+        }
+        self.force_apply(control);
+        self.rewrite_rows_in_doubt(&control.state)?;
+
+        let calls = waiting::movable(&control.state);
+        let Some(offer) = self.writer.plan_offer(&calls) else {
+            return Ok(());
+        };
+        let shards = self.writer.set_apart(&offer)?;
+        tracing::info!(
+            calls = calls.len(),
+            "offering waiting calls to another node"
+        );
+        for call in &calls {
+            waiting::forget(&mut control.state, call);
+        }
+        self.force_apply(control);
+        self.writer.make_offer(offer, shards)
     }
 
     pub(crate) fn note_busy_calls(&mut self, state: &mut State) {
@@ -106,7 +165,7 @@ impl Node {
         }
         self.note_busy_calls(&mut control.state);
         control.state.save_replay_marks();
-        handover::give_up_calls(&mut control.state);
+        handover::stop_calls(&mut control.state);
         self.force_apply(control);
     }
 

@@ -139,6 +139,11 @@ fn record_cluster(cluster: &Cluster) {
         "1 while checkpoints are held back because etcd is nearly full.",
         space_use.pauses_checkpoints.into(),
     );
+    set_gauge(
+        "mcx_calls_waiting",
+        "Calls that this node holds and cannot serve.",
+        cluster.waiting_call_count() as f64,
+    );
 }
 
 fn record_workers(gateway: &Gateway) {

@@ -1,6 +1,6 @@
 //! Reads the calls of shards that this node holds and does not yet run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     ClusterWriter,
@@ -57,12 +57,28 @@ impl ClusterWriter {
     /// Reads all their calls. From now on they count as running.
     pub(crate) fn load_new_shards(&mut self) -> Result<StoredCalls, Error> {
         self.finish_new_shards()?;
-        let (new, mut contents) = (self.new_shards(), Contents::default());
-        for shard in &new {
+        let new = self.new_shards();
+        let calls = self.read_shards(&new)?;
+        self.loaded.extend(new);
+        Ok(calls)
+    }
+
+    /// Those of `calls` that were created on this node, and not taken over.
+    pub(crate) fn created_here(&self, calls: &StoredCalls) -> BTreeSet<String> {
+        let view = self.cluster.view();
+        let own = self.assignment.shards.first();
+        let names = calls.iter().map(|(name, _)| name);
+        let is_own =
+            |name: &&String| view.owner(&row_name::of_call(name)).map(|it| &it.shard) == own;
+        names.filter(is_own).cloned().collect()
+    }
+
+    pub(super) fn read_shards(&mut self, shards: &[Shard]) -> Result<StoredCalls, Error> {
+        let mut contents = Contents::default();
+        for shard in shards {
             let (rows, _) = self.checked(self.cluster.etcd.get_all(&shard.prefix()))?;
             self.unpack(&shard.prefix(), rows, &mut contents);
         }
-        self.loaded.extend(new);
         let mut calls = BTreeMap::<String, Contents>::new();
         for (table, rows) in contents.0 {
             for row in rows {

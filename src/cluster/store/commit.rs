@@ -5,20 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     ClusterWriter, View,
     key_uses::KeyUses,
-    layout::{self, Owner},
+    layout::{self, Owner, Shard},
     lock,
     view::Change,
 };
 use crate::{
     cluster::etcd::{Compare, MAX_COMPARES, MAX_OPS, Op, portions},
     store::{
-        Error, Table, Write,
+        Contents, Error, Table, Write,
         row::{Scope, Value},
     },
 };
 
 /// Each call may take two shared rows, and those must fit one transaction.
-const CALLS_PER_COMMIT: usize = 500;
+pub(super) const CALLS_PER_COMMIT: usize = 500;
 /// The fence, and the least that [`KeyUses`] may need.
 const RESERVED_COMPARES: usize = 3;
 /// The head, the mark of a staged change, and the least that [`KeyUses`] may need.
@@ -113,6 +113,32 @@ impl ClusterWriter {
             *lock(&self.cluster.fault) = None;
         }
         Ok(())
+    }
+
+    /// Moves whole calls from one of this node's shards to another, all or none.
+    pub(super) fn move_calls(
+        &mut self,
+        calls: &[(String, Contents)],
+        from: Shard,
+        to: Shard,
+    ) -> Result<(), Error> {
+        let view = self.cluster.view();
+        let mut plan = Plan::default();
+        for (&table, rows) in calls.iter().flat_map(|(_, contents)| &contents.0) {
+            for (name, value) in rows {
+                let moved = Some((value.clone(), table.is_sealed()));
+                plan.own
+                    .insert(layout::row_key(&from.prefix(), table, name), None);
+                plan.own
+                    .insert(layout::row_key(&to.prefix(), table, name), moved);
+                if table == Table::Calls {
+                    let bearer = view.owner(name).and_then(|owner| owner.bearer.clone());
+                    plan.set_owner(name, Some(Owner { shard: to, bearer }), &view);
+                }
+            }
+        }
+        drop(view);
+        self.execute(plan)
     }
 
     fn mark_in_doubt(&mut self, writes: Vec<Write>) {

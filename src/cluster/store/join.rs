@@ -74,6 +74,7 @@ impl ClusterWriter {
             run: rand::random(),
             token: PeerToken::from(random_name()),
             site: options.site,
+            keeps_calls: true,
             version: env!("CARGO_PKG_VERSION").into(),
             format: FORMAT_VERSION,
             ..Node::default()

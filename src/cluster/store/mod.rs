@@ -11,6 +11,7 @@ mod import;
 mod join;
 mod key_uses;
 mod layout;
+mod offers;
 mod orphans;
 mod presence;
 mod pruned;

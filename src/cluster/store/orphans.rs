@@ -36,8 +36,13 @@ impl Orphans {
             let since = earlier.get(holder).copied();
             let since = since.unwrap_or_else(|| cluster.clock.now());
             self.0.insert(holder.clone(), since);
+            let delay = if assignment.declined_by.is_empty() {
+                view.takeover_delay(holder, &assignment.site)
+            } else {
+                view.offer_delay(&assignment.declined_by)
+            };
             if due.is_none()
-                && let Some(delay) = view.takeover_delay(holder, &assignment.site)
+                && let Some(delay) = delay
                 && cluster.clock.since(since) >= delay
             {
                 due = Some(Orphan {

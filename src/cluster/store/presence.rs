@@ -25,6 +25,7 @@ const REPUBLISH: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub(super) struct Presence {
     pub wanted: Node,
+    pub waiting_calls: usize,
     pub lease: Option<LeaseId>,
     /// When etcd last answered, and since when it has done so without a break.
     pub contact: Option<(Instant, Instant)>,
@@ -78,9 +79,16 @@ impl Cluster {
         let _ = self.publish();
     }
 
-    pub(crate) fn report(&self, calls: usize, legs: usize, draining: bool) {
-        let wanted = &mut lock(&self.presence).wanted;
-        (wanted.calls, wanted.legs, wanted.draining) = (calls, legs, draining);
+    /// `calls` run here, and `waiting` more are held.
+    pub(crate) fn report(&self, calls: usize, waiting: usize, legs: usize, draining: bool) {
+        let mut presence = lock(&self.presence);
+        presence.waiting_calls = waiting;
+        let wanted = &mut presence.wanted;
+        (wanted.calls, wanted.legs, wanted.draining) = (calls + waiting, legs, draining);
+    }
+
+    pub(crate) fn waiting_call_count(&self) -> usize {
+        lock(&self.presence).waiting_calls
     }
 
     pub(super) fn contact(&self) -> Option<(Instant, Instant)> {

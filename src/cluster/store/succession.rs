@@ -33,6 +33,9 @@ impl ClusterWriter {
             Compare::At(format!("{}{name}", layout::NODES), 0),
         ];
         let at = self.rewrite(assignment, compares, vec![(key, None)])?;
+        for &shard in &left.shards {
+            self.declined_by.insert(shard, left.declined_by.clone());
+        }
         let (watcher, timeout) = (&self.cluster.watcher, self.cluster.etcd.timeout());
         self.checked(watcher.await_revision(at, timeout))?;
         Ok(Some(name.split('/').take(1).collect()))
@@ -101,8 +104,7 @@ impl ClusterWriter {
             is_active: false,
             ..self.assignment.clone()
         };
-        // No node's name has a slash, so this assignment has no living holder.
-        let key = format!("{}/{:016x}", self.assignment_key(), rest.shards[0].0);
+        let key = self.offer_key();
         let outcome = self
             .flush()
             .and_then(|()| self.rewrite(rest, Vec::new(), vec![(key, Some(offered))]));

@@ -1,7 +1,7 @@
 //! A node's shard assignment, and the fence on which every write is conditional.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fs::File,
     sync::{Arc, atomic::Ordering},
     time::Instant,
@@ -30,6 +30,8 @@ pub(crate) struct ClusterWriter {
     failed_at: Option<Instant>,
     /// The shards whose calls this node is running.
     pub(super) loaded: BTreeSet<Shard>,
+    /// For each shard that came in an offer of waiting calls, the runs that could not serve them.
+    pub(super) declined_by: BTreeMap<Shard, BTreeSet<u64>>,
     /// Rows of calls that etcd may have otherwise than this node does.
     pub(super) in_doubt: BTreeSet<(Table, String)>,
     pub(super) backlog: Backlog,
@@ -51,6 +53,7 @@ impl ClusterWriter {
             fence: None,
             failed_at: None,
             loaded: BTreeSet::new(),
+            declined_by: BTreeMap::new(),
             in_doubt: BTreeSet::new(),
             backlog: Backlog::default(),
             orphans: Orphans::default(),
@@ -308,6 +311,8 @@ impl ClusterWriter {
         }
         self.loaded
             .retain(|shard| assignment.shards.contains(shard));
+        self.declined_by
+            .retain(|shard, _| assignment.shards.contains(shard));
         (self.assignment, self.fence) = (assignment, Some(revision));
         Ok(revision)
     }

@@ -1,7 +1,8 @@
 //! Real gateways on loopback, with an etcd in memory and a clock that can skip ahead.
 
 use std::{
-    net::Ipv4Addr,
+    net::{Ipv4Addr, UdpSocket},
+    ops::RangeInclusive,
     sync::{Arc, Mutex},
     thread,
     time::{Duration, Instant},
@@ -19,7 +20,7 @@ use crate::{
         node::Node,
         store::Cluster,
     },
-    control::{Error, Gateway, Launch, Settings, StartError, State},
+    control::{Error, Gateway, Launch, Settings, StartError, State, state::waiting},
     floor::mcpt::MessageType,
     keys::Purpose,
     lab::{NamedKey, Station},
@@ -81,6 +82,7 @@ impl TestCluster {
             ),
             folder: Arc::new(tempfile::tempdir().unwrap()),
             configure: |_| (),
+            _occupied: Arc::default(),
         }
     }
 
@@ -145,9 +147,19 @@ pub(super) struct Host {
     address: Ipv4Addr,
     folder: Arc<TempDir>,
     configure: fn(&mut Settings),
+    _occupied: Arc<[UdpSocket]>,
 }
 
 impl Host {
+    /// Binds ports of the host's address, as another program might.
+    pub(super) fn occupying(self, ports: RangeInclusive<u16>) -> Self {
+        let bind = |port| UdpSocket::bind((self.address, port)).unwrap();
+        Self {
+            _occupied: ports.map(bind).collect(),
+            ..self
+        }
+    }
+
     pub(super) fn with(self, configure: fn(&mut Settings)) -> Self {
         Self { configure, ..self }
     }
@@ -234,6 +246,10 @@ impl TestNode {
         self.read(|state| Ok(state.call_count())).unwrap()
     }
 
+    pub(super) fn waiting_count(&self) -> usize {
+        self.read(|state| Ok(waiting::count(state))).unwrap()
+    }
+
     pub(super) fn is_store_failing(&self) -> bool {
         let counts = self.runtime.block_on(self.gateway.resource_counts());
         counts.unwrap().store_is_failing
@@ -305,6 +321,17 @@ impl TestCall {
 
     pub(super) fn start(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
         let mut call = Self::prepare(node, name, spk);
+        call.put(node).unwrap();
+        call.connect(node);
+        call
+    }
+
+    /// Like [`Self::start`], with hops that share no port, so that the call takes four.
+    pub(super) fn start_exclusive(node: &TestNode, name: &'static str, spk: &NamedKey) -> Self {
+        let mut call = Self::prepare(node, name, spk);
+        for side in ["peer", "upstream"] {
+            call.document["legs"]["alice"][side]["exclusive"] = true.into();
+        }
         call.put(node).unwrap();
         call.connect(node);
         call

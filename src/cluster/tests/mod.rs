@@ -9,3 +9,4 @@ mod pruning;
 mod races;
 mod restores;
 mod takeovers;
+mod waiting;

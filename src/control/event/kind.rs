@@ -160,6 +160,10 @@ events! {
         #[schema(value_type = Option<BTreeMap<String, BTreeMap<String, Local>>>)]
         legs: Option<BTreeMap<String, BTreeMap<String, Option<Local>>>>,
     },
+    /// This node holds a call that it cannot serve. The call stays stored until some node can.
+    "call.waiting" => CallWaiting {
+        cause: String,
+    },
     /// A stored call cannot be run, and is deleted.
     "call.lost" => CallLost {
         #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,6 +1,6 @@
 //! Changes to MBMS bearers, and their consequences for keys and calls.
 
-use super::{Put, State, declared::Kind};
+use super::{Put, State, declared::Kind, waiting};
 use crate::{
     control::{
         Error, ErrorKind, Event, Page, PageQuery,
@@ -73,7 +73,11 @@ impl State {
     pub fn delete_bearer(&mut self, name: &str) -> Result<(), Error> {
         self.bearers.require(name)?;
         self.declarations.refuse_deletion(Kind::Bearer, name)?;
-        if let Some(call) = self.calls.on_bearer(name).first() {
+        let running = self.calls.on_bearer(name);
+        if let Some(call) = running
+            .first()
+            .or_else(|| waiting::user_of_bearer(self, name))
+        {
             return Err(Error::new(
                 ErrorKind::Conflict,
                 format!("the call {call:?} uses this bearer; change that first"),

@@ -1,6 +1,6 @@
 //! Changes to calls and legs.
 
-use super::{Put, State, declared::Kind};
+use super::{Put, State, declared::Kind, waiting};
 use crate::{
     control::{
         Error, ErrorKind, Event, OverviewQuery, Page, PageQuery,
@@ -87,17 +87,22 @@ impl State {
             .map_err(|error| error.under(["legs"]))?;
         spec.strip();
         self.check_node(name, &spec)?;
+        let replaces_waiting = waiting::delete(self, name);
         let created = !self.calls.contains(name);
         if created {
             if self.draining {
                 let cause = "the gateway is draining and takes no new calls";
                 return Err(Error::new(ErrorKind::Draining, cause));
             }
-            within_limit(self.call_count() + 1, limits.max_calls, "max_calls")?;
+            within_limit(
+                self.call_count() + 1,
+                self.settings.limits.max_calls,
+                "max_calls",
+            )?;
         }
         let legs = LegChanges::replacing(self.calls.get(name), legs);
         Ok(Put {
-            created,
+            created: created && !replaces_waiting,
             resource: self.change_call(name, spec, legs)?,
         })
     }
@@ -169,6 +174,10 @@ impl State {
 
     pub fn delete_call(&mut self, name: &str) -> Result<(), Error> {
         self.declarations.refuse_deletion(Kind::Call, name)?;
+        if waiting::delete(self, name) {
+            self.transaction.emit_about(name, None, Event::CallDeleted);
+            return Ok(());
+        }
         self.call_entry(name)?;
         self.planner().remove_call(&name.into(), Event::CallDeleted);
         Ok(())
@@ -299,7 +308,7 @@ impl State {
 
     /// Refuses a call that this node of a cluster may not have.
     fn check_node(&self, name: &str, spec: &CallSpec) -> Result<(), Error> {
-        let is_new = !self.calls.contains(name);
+        let is_new = !self.calls.contains(name) && !self.waiting.entries().contains_key(name);
         if is_new && self.ownership.has_call(name) {
             return Err(self.missing_call(name));
         }
@@ -327,6 +336,9 @@ impl State {
 
     /// The error for a call that is not here. It may be on its way, or have just left.
     fn missing_call(&self, name: &str) -> Error {
+        if let Some(call) = self.waiting.entries().get(name) {
+            return call.refusal();
+        }
         if self.ownership.has_call(name) {
             return Error::new(
                 ErrorKind::Contended,

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{State, restore::damaged};
+use super::{State, restore::damaged, waiting};
 use crate::{
     control::{
         Error, Event,
         calls::{
             edit::{CallEdit, LegEdit},
-            record::{CallRecord, present_key_names},
+            record::{CallRecord, LegRecord, present_key_names},
         },
         plan,
         spec::LegSpec,
@@ -20,12 +20,13 @@ use crate::{
 /// A call stays busy through the pauses of a conversation.
 const BUSY_CHECKPOINTS: u32 = 5;
 
-/// Why a node runs stored calls.
+/// Why a node runs stored calls. One that it cannot serve waits.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Arrival {
-    /// The node's own calls. One that its settings cannot serve stops the start.
-    Restart,
-    /// One that cannot be served here is lost.
+pub(crate) enum Arrival<'a> {
+    /// The node has started. If it cannot serve one of the calls that it has `created` itself, its
+    /// settings are at fault, and the start fails.
+    Restart { created: &'a BTreeSet<String> },
+    /// The calls have run on another node.
     Takeover,
     /// The calls were stopped here for a handover that has failed.
     Return,
@@ -70,8 +71,7 @@ impl StoppedCalls {
 
     /// Runs the calls again, on the index blocks that they had. It needs nothing from the store.
     pub(crate) fn resume(self, state: &mut State) {
-        // Only a restart fails.
-        let _ = place_all(state, self.0.into_values().collect(), Arrival::Return);
+        place_all(state, self.0.into_values().collect(), Arrival::Return);
     }
 }
 
@@ -84,17 +84,17 @@ pub(crate) fn expect_arrivals(state: &mut State) {
 /// Runs some of another node's calls. More may follow.
 pub(crate) fn take_over(state: &mut State, calls: StoredCalls) {
     state.ports.awaits_neighbours = true;
-    // It loses what it cannot run, so it does not fail.
+    // Only a restart fails.
     let _ = adopt(state, calls, Arrival::Takeover);
     state.ports.awaits_neighbours = false;
 }
 
 /// Runs stored calls, on the same ports where they can be had, and on the same SSRCs unless
-/// index marks have been lost. Those that run already are left alone.
+/// index marks have been lost. Those that run or wait already are left alone.
 pub(crate) fn adopt(state: &mut State, calls: StoredCalls, arrival: Arrival) -> Result<(), Error> {
     let mut edits = Vec::new();
     for (name, mut contents) in calls {
-        if state.calls.contains(&name) {
+        if state.calls.contains(&name) || state.waiting.entries().contains_key(name.as_str()) {
             continue;
         }
         let rows = contents.names(Table::Legs);
@@ -106,45 +106,35 @@ pub(crate) fn adopt(state: &mut State, calls: StoredCalls, arrival: Arrival) -> 
             Err(error) => return Err(error),
         }
     }
-    for edit in &mut edits {
-        if state.ledger.is_renewing() {
+    if state.ledger.is_renewing() {
+        for edit in &mut edits {
             plan::renew_ssrcs(edit, &mut state.transaction);
         }
     }
-    place_all(state, edits, arrival)
+    place_all(state, edits, arrival).map_or(Ok(()), Err)
 }
 
-/// Places calls that do not run.
-fn place_all(state: &mut State, mut edits: Vec<CallEdit>, arrival: Arrival) -> Result<(), Error> {
-    for edit in &mut edits {
-        // Placing the call meets the same fault.
-        let _ = plan::reopen_ports(&mut state.planner(), edit);
-    }
-    for mut edit in edits {
-        let name = edit.name.clone();
-        let is_broken = lacks_something(state, &edit.record);
-        let legs: Vec<_> = edit.legs.iter().map(|leg| leg.name.clone()).collect();
-        let outcome = state.attempt("cluster", |state| {
-            leave_out_broken_legs(state, &mut edit);
-            state.planner().place(edit)
-        });
-        match outcome {
-            Ok(()) if arrival == Arrival::Takeover => emit_arrival(state, &name),
-            Ok(()) => {}
-            Err(error) if arrival != Arrival::Restart || is_broken => {
-                lose(state, &name, &legs, error)
-            }
-            Err(error) => return Err(error.under(["calls", &name])),
-        }
-    }
-    Ok(())
+/// Runs those of the waiting calls that this node can serve by now.
+pub(crate) fn retry_waiting_calls(state: &mut State) {
+    let calls = state.waiting.entries().values();
+    let edits = calls.map(|call| copy_of(&call.edit)).collect();
+    place_all(state, edits, Arrival::Takeover);
 }
 
 /// Stops running every call, without a word to the store or to the peers.
-pub(crate) fn give_up_calls(state: &mut State) {
+pub(crate) fn stop_calls(state: &mut State) {
     let names: Vec<_> = state.calls.entries().keys().cloned().collect();
     for name in &names {
         state.planner().give_up_call(name);
+    }
+}
+
+/// Like [`stop_calls`], and also lets go of the calls that wait.
+pub(crate) fn give_up_calls(state: &mut State) {
+    stop_calls(state);
+    let names: Vec<_> = state.waiting.entries().keys().cloned().collect();
+    for name in &names {
+        waiting::forget(state, name);
     }
 }
 
@@ -164,15 +154,15 @@ pub(crate) fn keys_named_by(state: &State, writes: &[Write]) -> BTreeSet<String>
     let mut keys = BTreeSet::new();
     for write in writes.iter().filter(|write| !write.is_deletion()) {
         let name = write.name();
-        let call = || state.calls.get(&row_name::call(name));
         match write.table() {
-            Table::Calls => keys.extend(call().into_iter().flat_map(|it| it.settings.key_names())),
+            Table::Calls => keys.extend(
+                call_record(state, name)
+                    .into_iter()
+                    .flat_map(settings_key_names),
+            ),
             Table::Legs => {
-                let leg = row_name::leg(name).and_then(|leg| call()?.legs.get(leg.as_str()));
-                keys.extend(
-                    leg.into_iter()
-                        .flat_map(|leg| present_key_names(&leg.record.spec)),
-                );
+                let leg = leg_record(state, name).into_iter();
+                keys.extend(leg.flat_map(|leg| present_key_names(&leg.spec)));
             }
             Table::Bearers => keys.extend(state.bearers.get(name).map(|it| it.spec.mscck.as_str())),
             _ => {}
@@ -183,25 +173,45 @@ pub(crate) fn keys_named_by(state: &State, writes: &[Write]) -> BTreeSet<String>
 
 /// The rows that make the store agree with the state about one call or leg.
 pub(crate) fn current_row(state: &State, table: Table, name: &str) -> Vec<Write> {
-    let call = state.calls.get(row_name::call(name).as_str());
-    let (row, checkpoints) = match row_name::leg(name) {
-        Some(leg) => {
-            let leg = call.and_then(|call| call.legs.get(leg.as_str()));
-            (
-                Write::new(table, name, leg.map(|leg| &leg.record)),
-                Table::LegCheckpoints,
-            )
-        }
-        None => {
-            let row = call.map(|call| &call.settings.record);
-            (Write::new(table, name, row), Table::CallCheckpoints)
-        }
+    let (row, checkpoints) = if table == Table::Legs {
+        (
+            Write::new(table, name, leg_record(state, name)),
+            Table::LegCheckpoints,
+        )
+    } else {
+        (
+            Write::new(table, name, call_record(state, name)),
+            Table::CallCheckpoints,
+        )
     };
     let checkpoint = row.is_deletion().then(|| Write::delete(checkpoints, name));
     std::iter::once(row).chain(checkpoint).collect()
 }
 
-/// Removes the calls and legs whose key or bearer another node deleted just as they took it up.
+/// The keys that a call's own settings name.
+pub(super) fn settings_key_names(call: &CallRecord) -> impl Iterator<Item = &str> {
+    let floor_key = call.spec.mbms.iter().map(|mbms| &mbms.floor_key);
+    call.spec
+        .media
+        .keys
+        .iter()
+        .chain(floor_key)
+        .map(String::as_str)
+}
+
+/// Deletes the rows of a call that does not run.
+pub(super) fn delete_rows<'a>(state: &mut State, call: &str, legs: impl Iterator<Item = &'a Name>) {
+    let rows = &mut state.transaction.rows;
+    for leg in legs {
+        let tables = [Table::Legs, Table::LegCheckpoints];
+        rows.extend(tables.map(|table| Write::delete(table, row_name::of_leg(call, leg))));
+    }
+    let tables = [Table::Calls, Table::CallCheckpoints];
+    rows.extend(tables.map(|table| Write::delete(table, row_name::of_call(call))));
+}
+
+/// Removes the calls and legs whose key or bearer another node has deleted. Only a node of an
+/// earlier release, a configuration file or a restore can bring that about.
 pub(super) fn drop_broken_calls(state: &mut State) {
     let mut broken = Vec::<(Name, Option<Name>)>::new();
     for (name, call) in state.calls.entries() {
@@ -234,21 +244,87 @@ pub(super) fn drop_broken_calls(state: &mut State) {
     }
 }
 
-/// Deletes a stored call that cannot be run.
+/// Places calls that do not run. Returns the error that stops a start, if there is one.
+fn place_all(state: &mut State, mut edits: Vec<CallEdit>, arrival: Arrival) -> Option<Error> {
+    for edit in &mut edits {
+        // Placing the call meets the same fault.
+        let _ = plan::reopen_ports(&mut state.planner(), edit);
+    }
+    for edit in edits {
+        let name = edit.name.clone();
+        let outcome = state.attempt("cluster", |state| {
+            let mut edit = copy_of(&edit);
+            waiting::forget(state, &name);
+            leave_out_broken_legs(state, &mut edit);
+            state.planner().place(edit)
+        });
+        match (outcome, arrival) {
+            (Ok(()), Arrival::Takeover) => emit_arrival(state, &name),
+            (Ok(()), _) => {}
+            (Err(error), _) if lacks_something(state, &edit.record) => {
+                let legs: Vec<_> = edit.legs.into_iter().map(|leg| leg.name).collect();
+                lose(state, &name, &legs, error);
+            }
+            (Err(error), Arrival::Restart { created }) if created.contains(&*name) => {
+                return Some(error.under(["calls", &name]));
+            }
+            (Err(error), _) => waiting::keep(state, edit, &error),
+        }
+    }
+    None
+}
+
+/// Placing a call uses its edit up, and one that fails must be kept.
+fn copy_of(edit: &CallEdit) -> CallEdit {
+    let copy_leg = |leg: &LegEdit| LegEdit {
+        name: leg.name.clone(),
+        spec: leg.spec.clone(),
+        explicit: leg.explicit.clone(),
+        earlier: leg.earlier.clone(),
+        resume: leg.resume.clone(),
+    };
+    CallEdit {
+        earlier: edit.earlier.clone(),
+        legs: edit.legs.iter().map(copy_leg).collect(),
+        resume: edit.resume.clone(),
+        ..CallEdit::of(
+            edit.name.clone(),
+            edit.record.clone(),
+            edit.has_floor_control,
+        )
+    }
+}
+
+/// Deletes a stored call that no node could run.
 fn lose(state: &mut State, call: &Name, legs: &[Name], error: Error) {
     tracing::error!(?call, %error, "cannot run a stored call");
-    // It cannot fail, and names who acts.
-    let _ = state.attempt("cluster", |state| {
-        legs.iter()
-            .for_each(|leg| state.planner().remove_leg(call, leg));
-        let row = Write::delete(Table::Calls, row_name::of_call(call));
-        state.transaction.rows.push(row);
-        let cause = Some(error.to_string());
-        state
-            .transaction
-            .emit_about(call, None, Event::CallLost { cause });
-        Ok(())
-    });
+    waiting::forget(state, call);
+    delete_rows(state, call, legs.iter());
+    "cluster".clone_into(&mut state.transaction.actor);
+    let cause = Some(error.to_string());
+    state
+        .transaction
+        .emit_about(call, None, Event::CallLost { cause });
+}
+
+/// The record of the running or waiting call that has this row.
+fn call_record<'a>(state: &'a State, row: &str) -> Option<&'a CallRecord> {
+    let name = row_name::call(row);
+    match state.calls.get(&name) {
+        Some(call) => Some(&call.settings.record),
+        None => Some(&state.waiting.entries().get(name.as_str())?.edit.record),
+    }
+}
+
+/// The record of the leg that has this row, in a running or waiting call.
+fn leg_record<'a>(state: &'a State, row: &str) -> Option<&'a LegRecord> {
+    let call = row_name::call(row);
+    let name = row_name::leg(row)?;
+    if let Some(call) = state.calls.get(&call) {
+        return Some(&call.legs.get(name.as_str())?.record);
+    }
+    let legs = &state.waiting.entries().get(call.as_str())?.edit.legs;
+    legs.iter().find(|leg| *leg.name == name)?.earlier.as_ref()
 }
 
 fn leave_out_broken_legs(state: &mut State, edit: &mut CallEdit) {
@@ -264,11 +340,11 @@ fn leave_out_broken_legs(state: &mut State, edit: &mut CallEdit) {
 
 /// Whether a key or bearer that a call's own settings name has been deleted.
 fn lacks_something(state: &State, call: &CallRecord) -> bool {
-    let lacks = |key: &String| !state.keys.contains(key);
-    call.spec.media.keys.iter().any(lacks)
+    let lacks = |key: &str| !state.keys.contains(key);
+    settings_key_names(call).any(lacks)
         || call.spec.mbms.as_ref().is_some_and(|mbms| {
             let bearer = state.bearers.get(mbms.bearer.as_str());
-            lacks(&mbms.floor_key) || bearer.is_none_or(|bearer| lacks(&bearer.spec.mscck))
+            bearer.is_none_or(|bearer| lacks(&bearer.spec.mscck))
         })
 }
 

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Put, State, declared::Kind, maintenance, replans::Place};
+use super::{Put, State, declared::Kind, maintenance, replans::Place, waiting};
 use crate::{
     control::{
         Error, ErrorKind, Event, Page, PageQuery,
@@ -64,7 +64,7 @@ impl State {
     /// What uses a key on this node, in words.
     pub fn key_user(&self, name: &str) -> Result<Option<String>, Error> {
         self.keys.require(name)?;
-        if self.ownership.own_call_count() > self.call_count() {
+        if self.ownership.own_call_count() > self.call_count() + waiting::count(self) {
             let cause = "this node has yet to read some of its calls; try again";
             return Err(Error::new(ErrorKind::Contended, cause));
         }
@@ -303,7 +303,8 @@ impl State {
         if let Some(bearer) = self.bearers.users_of(key).next() {
             return Some(format!("the bearer {bearer:?}"));
         }
-        let call = self.calls.present_user_of(key)?;
+        let running = self.calls.present_user_of(key);
+        let call = running.or_else(|| waiting::user_of_key(self, key))?;
         Some(format!("the call {call:?}"))
     }
 

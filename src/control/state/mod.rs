@@ -15,12 +15,14 @@ pub(super) mod replans;
 mod restore;
 #[cfg(test)]
 mod tests;
+pub(crate) mod waiting;
 
 use std::{sync::Arc, time::Duration};
 
 use declared::Declarations;
 use maintenance::Schedule;
 use replans::Replans;
+use waiting::WaitingCalls;
 
 use super::{
     Error, ErrorKind, Event, EventEnvelope, Overview, OverviewQuery, ResourceCounts, Settings,
@@ -48,6 +50,7 @@ pub struct State {
     keys: KeyTable,
     bearers: BearerTable,
     calls: CallTable,
+    waiting: WaitingCalls,
     ports: PortAllocator,
     ledger: Ledger,
     replay: ReplayTables,
@@ -72,6 +75,7 @@ struct Savepoint {
     bearers: usize,
     calls: usize,
     replans: usize,
+    waiting: usize,
     transaction: transaction::Savepoint,
 }
 
@@ -117,6 +121,7 @@ impl State {
             keys: KeyTable::default(),
             bearers: BearerTable::default(),
             calls: CallTable::new(settings.network.workers),
+            waiting: WaitingCalls::default(),
             ports: PortAllocator::new(settings.network.clone(), binds),
             ledger: Ledger::default(),
             replay: ReplayTables::new(settings.replay_window()),
@@ -151,6 +156,7 @@ impl State {
             bearers: self.bearers.savepoint(),
             calls: self.calls.savepoint(),
             replans: self.replans.savepoint(),
+            waiting: self.waiting.savepoint(),
             transaction: self.transaction.savepoint(),
         };
         change(self).inspect_err(|_| self.roll_back(savepoint))
@@ -180,6 +186,7 @@ impl State {
     pub fn confirm(&mut self) -> Outcome {
         self.keys.confirm();
         self.bearers.confirm();
+        self.waiting.confirm();
         let placements = self.calls.confirm();
         let is_reconfigured = !Arc::ptr_eq(&self.settings, &self.confirmed.settings)
             || !Arc::ptr_eq(&self.declarations, &self.confirmed.declarations);
@@ -383,6 +390,7 @@ impl State {
         self.declarations = savepoint.declarations;
         self.keys.roll_back(savepoint.keys);
         self.bearers.roll_back(savepoint.bearers);
+        self.waiting.roll_back(savepoint.waiting);
         self.calls.roll_back(
             savepoint.calls,
             &mut self.ports,
@@ -422,6 +430,7 @@ impl Savepoint {
             bearers: 0,
             calls: 0,
             replans: 0,
+            waiting: 0,
             transaction: Default::default(),
         }
     }

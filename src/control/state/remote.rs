@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{State, handover, restore::damaged};
+use super::{State, handover, restore::damaged, waiting};
 use crate::{
     control::{
         Error,
@@ -20,7 +20,9 @@ use crate::{
 /// Takes on the shared rows that another node has stored, and lets go of `disowned` calls.
 pub(crate) fn apply(state: &mut State, rows: &[Write], disowned: &[String]) {
     for call in disowned {
-        state.planner().give_up_call(&call.as_str().into());
+        let name = call.as_str().into();
+        state.planner().give_up_call(&name);
+        waiting::forget(state, &name);
     }
     let latest: BTreeMap<_, _> = rows
         .iter()

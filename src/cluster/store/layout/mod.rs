@@ -1,6 +1,6 @@
 //! Where each row lies in etcd, and which rows are sealed.
 
-use std::{fmt, net::IpAddr};
+use std::{collections::BTreeSet, fmt, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +34,7 @@ pub(super) const KEY_CHECK: &str = "key_check";
 
 /// The calls that one node created in one run. They change hands together, and their rows stay put.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Shard(pub u64);
+pub(crate) struct Shard(pub u64);
 
 impl Shard {
     pub(super) fn prefix(self) -> String {
@@ -79,6 +79,9 @@ pub(super) struct ShardAssignment {
     pub is_active: bool,
     /// Left behind on purpose, so nobody need wait for its node to come back.
     pub offered: bool,
+    /// In an offer of waiting calls, the runs of the nodes that could not serve them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub declined_by: BTreeSet<u64>,
 }
 
 /// What a living node says of itself. It goes when the node's lease does.
@@ -93,7 +96,11 @@ pub(crate) struct Node {
     pub token: PeerToken,
     pub site: Site,
     pub draining: bool,
+    /// Those that run and those that wait.
     pub calls: usize,
+    /// It keeps the calls that it cannot serve. The first release deletes them.
+    #[serde(default)]
+    pub keeps_calls: bool,
     pub legs: usize,
     pub version: String,
     /// The newest stored format that it knows. The first release does not say.

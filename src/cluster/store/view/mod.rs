@@ -1,6 +1,9 @@
 //! One node's copy of who is alive, and who holds which call.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
@@ -156,6 +159,26 @@ impl View {
             0 => Duration::ZERO,
             _ if is_unfit(&self.name) && !is_unfit(successors[0]) => UNFIT_SUCCESSOR_TIMEOUT,
             _ => SUCCESSOR_TIMEOUT,
+        })
+    }
+
+    /// The nodes that may try waiting calls which the runs in `declined_by` could not serve, best first.
+    pub(super) fn candidates(&self, declined_by: &BTreeSet<u64>) -> Vec<&str> {
+        let mut candidates = self.successors("", &Site::default());
+        candidates.retain(|name| !declined_by.contains(&self.nodes[*name].run));
+        candidates
+    }
+
+    /// How long this node leaves an offer of waiting calls to others. One that has tried them takes
+    /// them back in the end, so that some node answers for them. `None` if it is no successor.
+    pub(super) fn offer_delay(&self, declined_by: &BTreeSet<u64>) -> Option<Duration> {
+        let delay = self.takeover_delay("", &Site::default())?;
+        let candidates = self.candidates(declined_by);
+        Some(match candidates.iter().position(|it| *it == self.name) {
+            Some(0) => Duration::ZERO,
+            Some(_) => SUCCESSOR_TIMEOUT,
+            None if candidates.is_empty() => delay,
+            None => UNFIT_SUCCESSOR_TIMEOUT,
         })
     }
 
