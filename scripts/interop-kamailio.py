@@ -175,6 +175,12 @@ def relay(folder):
         stranger, _ = agents("stranger")
         stranger.dial("sip:mcptt@example.org")
         check("a user without a key is refused", stranger.invite(handset.sdp()).status, 488)
+        stranger, core = agents("stranger")
+        stranger.dial("sip:mcptt@example.org")
+        with core.expecting("answer", server.sdp()) as received:
+            reply = stranger.invite("", ack=handset.sdp())
+        ports = re.findall(r"m=\w+ (\d+)", reply.body + received[-1].body)
+        check("and gets no media by leaving the offer to the server", ports, ["0"] * 4)
 
 
 class Console:

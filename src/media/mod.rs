@@ -18,7 +18,7 @@ mod stats;
 mod status;
 mod verify;
 
-pub(crate) use bridge::{BridgePlan, Protection, SdesKey, Suite};
+pub(crate) use bridge::{BridgePlan, PayloadTypes, Protection, SdesKey, Suite};
 pub use call::controlling::{CommandError, FloorCommand};
 pub(crate) use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Output};

@@ -129,9 +129,11 @@ pub(super) fn end(dialog: &mut Dialog, command: &Command) -> Ending {
             ..
         }
     );
-    // Only a BYE comes from the callee, or is a request with both tags.
-    let is_bye = by_tag.is_some() && (is_for_request || *fork_tag == command.from_tag);
-    if (is_current && is_bye && was_live) || !dialog.forks.iter().any(is_live) {
+    // Only a BYE comes from the callee, or is a request with both tags. A caller also sends one to a
+    // fork that has answered too late.
+    let is_callees = *fork_tag == command.from_tag;
+    let is_last_bye = by_tag.is_some() && (is_callees || (is_for_request && is_current));
+    if (is_last_bye && was_live) || !dialog.forks.iter().any(is_live) {
         return Ending::Dialog;
     }
     Ending::Fork {

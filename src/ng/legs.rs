@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     control::{
-        Error, ErrorKind, State,
+        Error, ErrorKind, Resource, State,
         spec::{CallSpec, Dialog, FarAddress, HopSpec, LegSpec, MediaMode, RoleSpec, Sdp},
     },
     keys::{Purpose, Service},
@@ -59,7 +59,7 @@ fn create(state: &mut State, command: &Command, offer: &Exchange) -> Result<Repl
         Some(_) => (RoleSpec::Controlling, member(state, call, offer)?),
         None => (RoleSpec::Participating, relayed(state, command, offer)?),
     };
-    let dialog = leg.dialog.get_or_insert_with(|| Box::new(dialog(false)));
+    let dialog = leg.dialog.get_or_insert_default();
     dialog.call_id = command.call_id.clone();
     dialog.offerer_tag = tag.clone();
     leg.user = setup.user.clone();
@@ -84,7 +84,7 @@ fn create(state: &mut State, command: &Command, offer: &Exchange) -> Result<Repl
                 name = to_name(format!("{};{tag}", command.call_id).as_bytes());
             }
             leg.initiator = false;
-            state.require_absent(crate::control::Resource::Leg { call, leg: &name })?;
+            state.require_absent(Resource::Leg { call, leg: &name })?;
             state.put_leg(call, &name, leg)?.resource
         }
         None => {
@@ -96,15 +96,6 @@ fn create(state: &mut State, command: &Command, offer: &Exchange) -> Result<Repl
         }
     };
     sdp_for(&reply, addressee, command, offer)
-}
-
-fn dialog(offerer_is_upstream: bool) -> Dialog {
-    Dialog {
-        call_id: String::new(),
-        offerer_tag: String::new(),
-        offerer_is_upstream,
-        forks: Vec::new(),
-    }
 }
 
 fn new_call(role: RoleSpec, offer: &Exchange) -> CallSpec {
@@ -124,6 +115,8 @@ fn new_call(role: RoleSpec, offer: &Exchange) -> CallSpec {
 
 /// Refuses flags that a call which is there already would not follow.
 fn check_fits(call: &CallSpec, role: RoleSpec, setup: &Setup) -> Result<(), Error> {
+    let verifies_under =
+        |key| call.media.mode == MediaMode::Verify && call.media.keys.contains(key);
     let (flag, cause) = if call.role != role {
         match role {
             RoleSpec::Controlling => ("mcx-call", "this call is not a controlling call"),
@@ -134,10 +127,14 @@ fn check_fits(call: &CallSpec, role: RoleSpec, setup: &Setup) -> Result<(), Erro
             "mcx-group",
             "the call is there already, and is not this group's",
         )
-    } else if setup.media_key.is_some() && call.media.mode != MediaMode::Verify {
+    } else if setup
+        .media_key
+        .as_ref()
+        .is_some_and(|key| !verifies_under(key))
+    {
         (
             "mcx-media-key",
-            "the call is there already, and does not verify media",
+            "the call is there already, and does not verify media under this key",
         )
     } else {
         return Ok(());
@@ -165,7 +162,10 @@ fn relayed(state: &State, command: &Command, offer: &Exchange) -> Result<LegSpec
     let caller_is_peer = offerer_is_upstream != command.is_initial_offer();
     Ok(LegSpec {
         initiator: caller_is_peer && setup.group.is_none(),
-        dialog: Some(Box::new(dialog(offerer_is_upstream))),
+        dialog: Some(Box::new(Dialog {
+            offerer_is_upstream,
+            ..Dialog::default()
+        })),
         peer,
         upstream: Some(Box::new(upstream)),
         ..LegSpec::default()
@@ -241,6 +241,7 @@ fn update(
     let mut side = Side::Peer;
     if let Some(dialog) = &mut leg.dialog {
         forks::record(dialog, command, author);
+        dialog.awaits_answer = is_relayed && command.is_offer();
         side = side_of(dialog, author);
     }
     let Some(hop) = leg.hop_mut(side) else {

@@ -454,3 +454,74 @@ fn a_phone_joins_as_a_console_and_hears_plain_voice_only_where_that_is_allowed()
         assert!(reply.contains("5:error") && proxy.calls() == 0, "{reply}");
     }
 }
+
+#[test]
+fn a_hold_stops_voice_only_once_it_is_answered() {
+    let mut proxy = Proxy::new();
+    let for_callee = proxy.exchange("offer", "alice", 5000);
+    proxy.exchange("answer", "alice bob", 6000);
+    let relayed = |proxy: &mut Proxy| {
+        let at = |port| ([127, 0, 0, 1], port).into();
+        let voice = [0x80, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 1];
+        proxy.rig.receive(at(for_callee[0]), at(6000), &voice).len()
+    };
+    let with = |port, direction| json!({"sdp": sdp(port).replace("AVP 0", &format!("AVP 0\na={direction}"))});
+    assert!(text(&proxy.send("offer", "alice bob", with(5000, "sendonly"))).contains("a=sendonly"));
+    assert_eq!(relayed(&mut proxy), 1);
+    proxy.send("answer", "alice bob", with(6000, "recvonly"));
+    assert_eq!(relayed(&mut proxy), 0);
+}
+
+#[test]
+fn a_side_that_gives_up_rtcp_mux_takes_no_port_of_the_other() {
+    let mut proxy = Proxy::new();
+    let muxing = |port| json!({"sdp": phone(port, "RTP/AVP", "a=rtcp-mux")});
+    proxy.send("offer", "alice", muxing(5000));
+    proxy.send("answer", "alice bob", muxing(6000));
+    let upstream_rtcp = |proxy: &Proxy| {
+        json!(proxy.rig.state.leg("1@a", "alice").unwrap())["upstream"]["local"]["rtcp"].clone()
+    };
+    let offered = upstream_rtcp(&proxy);
+    proxy.send(
+        "offer",
+        "alice bob",
+        json!({"sdp": phone(5000, "RTP/AVP", "")}),
+    );
+    assert!(offered.is_string() && upstream_rtcp(&proxy) == offered);
+}
+
+#[test]
+fn the_bye_of_a_callee_ends_the_call_whichever_fork_spoke_last() {
+    let mut proxy = Proxy::new();
+    proxy.exchange("offer", "alice", 5000);
+    proxy.exchange("answer", "alice bob", 6000);
+    proxy.exchange("answer", "alice carol", 7000);
+    proxy.send("delete", "bob", json!({}));
+    assert_eq!(proxy.calls(), 0);
+}
+
+#[test]
+fn a_members_flags_must_fit_the_call_and_its_priority_is_only_a_cap() {
+    let mut proxy = Proxy::new();
+    proxy
+        .rig
+        .add_key(&NamedKey::generate("other", Purpose::Gmk))
+        .unwrap();
+    let join = |id, key| {
+        json!({"call-id": id, "sdp": sdp(5000), "mcx-call": "fire", "mcx-media-key": key,
+        "mcx-user": "sip:a@example.org", "mcx-priority": 250})
+    };
+    ports(&proxy.send("offer", "a", join("1", "gmk")));
+    assert!(
+        text(&proxy.send("offer", "a", join("2", "other")))
+            .contains("mcx-media-key: the call is there")
+    );
+    let mut second = join("2", "gmk");
+    second["sdp"] = format!("{}\na=fmtp:MCPTT mc_implicit_request", sdp(6000)).into();
+    ports(&proxy.send("offer", "a", second));
+    let floor = proxy.rig.pipeline.floor_status("fire").unwrap();
+    assert_eq!(
+        (&*floor.talkers[0].leg, floor.talkers[0].priority),
+        ("2", 0)
+    );
+}

@@ -38,6 +38,10 @@ pub(crate) fn has_keys(text: &str) -> bool {
     split_lines(text).any(|line| without_key(line).is_some() && !line.contains(HIDDEN))
 }
 
+pub(crate) fn has_hidden_keys(text: &str) -> bool {
+    split_lines(text).any(is_hidden)
+}
+
 /// An SDP with a placeholder for each of its keys.
 pub(crate) fn hide_keys(text: &str) -> String {
     let lines = split_lines(text).map(|line| without_key(line).unwrap_or_else(|| line.to_owned()));
@@ -49,8 +53,7 @@ pub(crate) fn restore_keys(
     text: &str,
     earlier: &str,
 ) -> Result<Option<Zeroizing<String>>, SdpError> {
-    let is_hidden = |line: &str| line.contains(HIDDEN) && without_key(line).is_some();
-    if !split_lines(text).any(is_hidden) {
+    if !has_hidden_keys(text) {
         return Ok(None);
     }
     if hide_keys(earlier) == text {
@@ -74,6 +77,10 @@ pub(crate) fn restore_keys(
         restored.push_str("\r\n");
     }
     Ok(Some(restored))
+}
+
+fn is_hidden(line: &str) -> bool {
+    line.contains(HIDDEN) && without_key(line).is_some()
 }
 
 /// A line with a placeholder for its key. `None` if it is of a kind that holds none.

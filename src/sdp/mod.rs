@@ -16,7 +16,7 @@ mod writer;
 
 pub(crate) use announcement::announcement;
 pub(crate) use codec::Codec;
-pub(crate) use crypto::{Crypto, has_keys, hide_keys, restore_keys};
+pub(crate) use crypto::{Crypto, has_hidden_keys, has_keys, hide_keys, restore_keys};
 pub(crate) use description::Line;
 pub use description::{Description, SdpError};
 pub(crate) use direction::Direction;

@@ -109,15 +109,15 @@ impl CallEdit {
                 .under(["legs", &leg.name]));
         }
 
+        if uses_sdp {
+            read_legs(&spec, &mut edited, present.is_empty())?;
+        }
         let codec = CallCodec::choose(
             &spec,
             earlier_codec,
             staying().any(LegSpec::has_sdp),
             edited.iter().map(|leg| (&leg.name, &leg.spec)),
         )?;
-        if uses_sdp {
-            read_legs(&spec, &mut edited, present.is_empty())?;
-        }
         let has_floor_control =
             spec.has_floor_control(staying().chain(edited.iter().map(|leg| &leg.spec)));
         let concerns_hops = settings.is_some_and(|it| {

@@ -7,7 +7,7 @@ use crate::{
         Error,
         spec::{CallSpec, LegSpec, RoleSpec},
     },
-    media::Name,
+    media::{Name, PayloadTypes},
     sdp::{Codec, Description, Media, Stream},
 };
 
@@ -31,6 +31,8 @@ struct Offer<'a> {
     leg: &'a Name,
     far: Description<'a>,
     codecs: Vec<Codec>,
+    /// The gateway protects its voice anew, and so can give it any payload type.
+    is_console: bool,
 }
 
 impl CallCodec {
@@ -43,7 +45,7 @@ impl CallCodec {
         legs: impl Iterator<Item = (&'a Name, &'a LegSpec)>,
     ) -> Result<Option<Self>, Error> {
         let mut legs: Vec<_> = legs.collect();
-        legs.sort_by_key(|(_, leg)| !leg.initiator);
+        legs.sort_by_key(|(_, leg)| (leg.is_interworking(), !leg.initiator));
         let mut offers = legs.into_iter().filter_map(Offer::of).peekable();
         if offers.peek().is_none() {
             return Ok(earlier.cloned());
@@ -68,6 +70,21 @@ impl CallCodec {
         Ok(Some(chosen))
     }
 
+    /// `None` unless the leg is a console that has the codec under another number.
+    pub(crate) fn payload_types(&self, leg: &LegSpec) -> Option<PayloadTypes> {
+        if !leg.is_interworking() {
+            return None;
+        }
+        let mut codecs = leg.peer.sdp.as_ref()?.read().open(Stream::Audio)?.codecs();
+        codecs.retain(|own| own.is_like(&self.codec));
+        let call = self.codec.payload_type;
+        if codecs.iter().any(|own| own.payload_type == call) {
+            return None;
+        }
+        let own = codecs.first()?.payload_type;
+        Some(PayloadTypes { call, own })
+    }
+
     /// The first of the first offer's codecs that all have. Failing that, its first.
     fn common_to(offers: &[Offer]) -> Self {
         let mut with_voice = offers.iter().filter(|offer| !offer.codecs.is_empty());
@@ -86,8 +103,13 @@ impl CallCodec {
         let lines = audio.lines.iter();
         let kept =
             lines.filter(|line| line.kind == 'b' || line.is_any_attribute(&["ptime", "maxptime"]));
+        let mut codec = codec.clone();
+        // Handsets cannot have their number changed, and most use this one.
+        if offer.is_console && codec.is_like(&Codec::amr_wb()) {
+            codec.payload_type = Codec::amr_wb().payload_type;
+        }
         Self {
-            codec: codec.clone(),
+            codec,
             is_secure: audio.is_secure(),
             lines: kept.map(ToString::to_string).collect(),
             key_management: None,
@@ -109,7 +131,17 @@ impl<'a> Offer<'a> {
         let far = spec.hops().find_map(|(_, hop)| hop.sdp.as_ref())?.read();
         let mut codecs = far.open(Stream::Audio).map_or_else(Vec::new, Media::codecs);
         codecs.retain(|codec| !codec.is_auxiliary());
-        Some(Self { leg, far, codecs })
+        let is_console = spec.is_interworking();
+        // The handsets that join later have this codec, and may have no other.
+        if is_console {
+            codecs.sort_by_key(|codec| !codec.is_like(&Codec::amr_wb()));
+        }
+        Some(Self {
+            leg,
+            far,
+            codecs,
+            is_console,
+        })
     }
 
     fn check(&self, codec: &Codec) -> Result<(), Error> {
@@ -117,7 +149,7 @@ impl<'a> Offer<'a> {
             return Err(Error::invalid("sdp", cause).under(["legs", self.leg, "peer"]));
         }
         let has_same_number = |own: &Codec| own.payload_type == codec.payload_type;
-        if !self.codecs.is_empty() && !self.codecs.iter().any(has_same_number) {
+        if !self.is_console && !self.codecs.is_empty() && !self.codecs.iter().any(has_same_number) {
             tracing::warn!(leg = ?self.leg, payload_type = codec.payload_type, "the leg has the call's codec under another payload type; it must take voice under the one in the answer");
         }
         Ok(())
@@ -139,6 +171,9 @@ impl<'a> Offer<'a> {
             };
             let cause = format!("no common codec: the call uses {codec}, and this stream {has}");
             return Some(audio.line.error(cause).to_string());
+        }
+        if self.is_console {
+            return None;
         }
         // SRTP authenticates the payload type, so the gateway cannot change it for one listener.
         let number = codec.payload_type;

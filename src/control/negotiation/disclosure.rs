@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     control::{
         calls::{entry::CallEntry, record::LegRecord},
-        spec::{CallSpec, LegSpec},
+        spec::{CallSpec, LegSpec, Sdp},
     },
     media::{Channel, Side},
 };
@@ -41,7 +41,7 @@ impl Disclosure {
 fn negotiated_sides(leg: &LegSpec) -> Vec<Side> {
     let mut bringing_keys = leg
         .hops()
-        .filter(|(_, hop)| hop.sdp.as_ref().is_some_and(|sdp| sdp.has_keys()));
+        .filter(|(_, hop)| hop.sdp.as_ref().is_some_and(Sdp::shows_all_keys));
     // A relay passes keys on, so the request learns only those that it has brought.
     if leg.upstream.is_some() {
         return bringing_keys.map(|(side, _)| side.opposite()).collect();

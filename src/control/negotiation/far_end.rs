@@ -42,11 +42,13 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
         read_member(call, leg, earlier);
     }
     let has_control = !leg.is_interworking();
+    // An offer may yet be refused, and a proxy does not say so.
+    let is_agreed = leg.dialog.as_ref().is_none_or(|it| !it.awaits_answer);
     let mut any_control_line = false;
     for hop in leg.hops_mut() {
         if let Some(sdp) = hop.sdp.clone() {
             let far = sdp.read();
-            read_audio(hop, &far);
+            read_audio(hop, &far, is_agreed);
             any_control_line |= has_control && read_control(hop, &far, call.service);
         }
     }
@@ -60,13 +62,13 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
     Ok(())
 }
 
-fn read_audio(hop: &mut HopSpec, far: &Description) {
+fn read_audio(hop: &mut HopSpec, far: &Description, is_agreed: bool) {
     let Some(audio) = far.open(Stream::Audio) else {
         return;
     };
     hop.media.get_or_insert(FarAddress(audio.address));
     hop.rtcp = hop.rtcp.or(audio.rtcp().map(FarAddress));
-    if hop.direction == Direction::default() {
+    if is_agreed && hop.direction == Direction::default() {
         hop.direction = audio.direction;
     }
 }
@@ -92,6 +94,9 @@ fn read_member(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) {
     let offered = offered_parameters(call, leg);
     if let Some(priority) = offered.priority() {
         leg.priority = Some(leg.priority.map_or(priority, |cap| cap.min(priority)));
+    } else if leg.dialog.is_some() {
+        // A proxy gives the same cap to all, and so does not mean it as this user's priority.
+        leg.priority = None;
     }
     leg.queueing.get_or_insert(offered.has(Flag::Queueing));
     let (requests, is_granted) = match earlier {

@@ -137,8 +137,17 @@ impl LocalSession<'_> {
 
 /// Which way a hop's voice flows, as its far end sees it. One without an address cannot receive.
 pub(super) fn flow_of(hop: &HopSpec) -> Direction {
-    if hop.sdp.is_some() && hop.far_end(Channel::Media).is_none() {
-        return hop.direction.within(Direction::SendOnly);
+    let Some(sdp) = &hop.sdp else {
+        return hop.direction;
+    };
+    let mut direction = hop.direction;
+    if direction == Direction::default()
+        && let Some(audio) = sdp.read().open(Stream::Audio)
+    {
+        direction = audio.direction;
     }
-    hop.direction
+    if hop.far_end(Channel::Media).is_none() {
+        return direction.within(Direction::SendOnly);
+    }
+    direction
 }

@@ -60,7 +60,10 @@ fn audio(session: &LocalSession, offered: Option<&Media>) -> Section {
         None if leg.sdes.is_some() || (has_keys && !leg.clear) => "RTP/SAVP",
         None => "RTP/AVP",
     };
-    let codec = &session.codec.codec;
+    let mut codec = session.codec.codec.clone();
+    if let Some(types) = session.codec.payload_types(leg) {
+        codec.payload_type = types.own;
+    }
     let port = session.local.media.get().port();
     let mut audio = Section::media("audio", port, protocol, codec.payload_type);
     audio.push("i=speech");

@@ -24,10 +24,16 @@ pub(super) fn read(
     leg: &mut LegSpec,
     earlier: Option<&LegSpec>,
 ) -> Result<(), Error> {
+    let earlier_address = earlier.and_then(|leg| leg.peer.far_end(Channel::Media));
     let earlier = earlier.and_then(|leg| leg.sdes.as_deref());
     let wanted = leg.sdes.as_ref().map(|sdes| sdes.suite);
     let far = leg.peer.sdp.as_ref().map(|sdp| sdp.read());
-    let (suite, far_key) = match far.as_ref().and_then(|far| far.open(Stream::Audio)) {
+    let audio = far.as_ref().and_then(|far| far.open(Stream::Audio));
+    let (suite, far_key) = match audio {
+        Some(audio) if leg.clear && audio.is_secure() => {
+            let cause = "the leg is clear, and so takes plain RTP and not SRTP";
+            return Err(Error::invalid("sdp", audio.line.error(cause)).under(["peer"]));
+        }
         Some(audio) if wanted.is_some() || offers_sdes(call, leg, audio) => {
             match accept(audio, wanted) {
                 Ok(accepted) => (accepted.suite, Some(accepted.key)),
@@ -46,7 +52,13 @@ pub(super) fn read(
         }
         _ => return Ok(()),
     };
-    let earlier = earlier.filter(|earlier| earlier.suite == suite);
+    // Another key at another address is another device, which must not read what was sent before.
+    let is_other_device = |earlier: &SdesSpec| {
+        wanted.is_none()
+            && audio.is_some_and(|audio| Some(audio.address) != earlier_address)
+            && earlier.receive.as_ref().map(|key| &key.0) != far_key.as_ref()
+    };
+    let earlier = earlier.filter(|earlier| earlier.suite == suite && !is_other_device(earlier));
     let generate = || Hex(InlineKey::generate(suite));
     let sdes = leg.sdes.get_or_insert_with(|| {
         Box::new(SdesSpec {

@@ -5,6 +5,7 @@ use crate::{
     control::{
         Error,
         keys::KeyTable,
+        negotiation::CallCodec,
         spec::{LegSpec, MediaMode},
     },
     keys::Fingerprint,
@@ -16,6 +17,7 @@ pub(super) fn bridge_plan(
     keys: &KeyTable,
     contexts: &mut CryptoContexts,
     call: &ResolvedCall,
+    codec: Option<&CallCodec>,
     leg: &LegSpec,
 ) -> Result<Option<(ResolvedCall, BridgePlan)>, Error> {
     if leg.media_key.is_none() && !leg.is_interworking() {
@@ -44,6 +46,7 @@ pub(super) fn bridge_plan(
     let plan = BridgePlan {
         native: group_protection(contexts, call),
         own,
+        payload_types: codec.and_then(|codec| codec.payload_types(leg)),
         group: leg
             .media_key
             .as_deref()

@@ -38,7 +38,7 @@ use super::{
 };
 use crate::{
     keys::Purpose,
-    media::{Assignment, CallChange, LegCheckpoint, LegPlan, Name, Port, Side},
+    media::{Assignment, CallChange, Channel, LegCheckpoint, LegPlan, Name, Port, Side},
     store::{Table, Write, row_name},
 };
 
@@ -58,19 +58,20 @@ pub(super) struct Planner<'a> {
 impl Planner<'_> {
     /// Carries out an edit that has been checked. After an error, the caller rolls back.
     pub(super) fn place(&mut self, edit: CallEdit) -> Result<(), Error> {
-        // No hop may get a port that a far end of the same edit is at, which would make a loop.
-        let targets: Vec<_> = edit
-            .legs
-            .iter()
-            .flat_map(|leg| self.targets(&leg.spec))
-            .collect();
-        for &port in &targets {
-            self.ports.set_targeted(port, true);
-        }
+        // A hop that needs a new port must not take a neighbour's, or one that would make a loop.
+        let targets = edit.legs.iter().flat_map(|leg| self.targets(&leg.spec));
+        let earlier = edit.legs.iter().filter_map(|leg| leg.earlier.as_ref());
+        let held = earlier
+            .flat_map(|record| &record.placements)
+            .flat_map(|placement| {
+                Channel::ALL
+                    .into_iter()
+                    .filter_map(|channel| placement.port(channel))
+            });
+        let reserved = targets.chain(held).collect();
+        self.ports.reserve(reserved);
         let placed = self.place_edit(edit);
-        for &port in &targets {
-            self.ports.set_targeted(port, false);
-        }
+        self.ports.reserve(Default::default());
         placed
     }
 
@@ -287,7 +288,7 @@ impl Planner<'_> {
         audio_ssrc: Option<u32>,
     ) -> Result<LegPlan, Error> {
         let (seen_by_peer, bridge) =
-            bridge::bridge_plan(self.keys, &mut self.contexts, call, &leg.spec)?.unzip();
+            bridge::bridge_plan(self.keys, &mut self.contexts, call, codec, &leg.spec)?.unzip();
         let mut hops = HopPlanner {
             network: self.network,
             keys: self.keys,

@@ -115,6 +115,8 @@ pub(crate) struct PortAllocator {
     changed: BTreeSet<Port>,
     /// Ports of our range that another program had when a hop was pointed at them.
     targeted: UseCounts<Port>,
+    /// While an edit is placed, the ports that its hops have had or point at. No hop gets one anew.
+    reserved: foldhash::HashSet<Port>,
     /// Ports are opened in turn, so that late packets of an ended call find nobody.
     last_opened: u16,
     kernel_drops: u64,
@@ -133,6 +135,7 @@ impl PortAllocator {
             vacancies: HashMap::default(),
             changed: BTreeSet::new(),
             targeted: UseCounts::default(),
+            reserved: Default::default(),
             kernel_drops: 0,
             granted_buffers: (0, 0),
             awaits_neighbours: false,
@@ -181,7 +184,7 @@ impl PortAllocator {
     fn any_port(&mut self, request: &PortRequest) -> Result<Port, Error> {
         let vacancy = |ports: &mut Self, probes| {
             ports.vacancy(request.class, probes, |ports, port| {
-                ports.suits(port, request, 0)
+                ports.suits_newcomer(port, request)
             })
         };
         if let Some(port) = vacancy(self, ROVING_PROBES) {
@@ -228,7 +231,7 @@ impl PortAllocator {
             return Ok(port);
         }
         let next = Port(media.0.wrapping_add(1));
-        if self.suits(next, request, 0)
+        if self.suits_newcomer(next, request)
             || (self.is_free(next) && self.open(next, request.class).is_ok())
         {
             return Ok(next);
@@ -247,8 +250,8 @@ impl PortAllocator {
             let even = Port(port.0 & !1);
             even != port
                 && has_room(even)
-                && ports.suits(even, media, 0)
-                && ports.suits(port, rtcp, 0)
+                && ports.suits_newcomer(even, media)
+                && ports.suits_newcomer(port, rtcp)
         })?;
         Some([Port(odd.0 & !1), odd])
     }
@@ -261,6 +264,17 @@ impl PortAllocator {
         self.network.ports.0.0.contains(&port.0)
             && !self.open.contains_key(&port)
             && !self.targeted.contains(&port)
+            && !self.reserved.contains(&port)
+    }
+
+    fn suits_newcomer(&self, port: Port, request: &PortRequest) -> bool {
+        let is_empty = || self.open.get(&port).is_none_or(|open| open.bindings == 0);
+        !(self.reserved.contains(&port) && is_empty()) && self.suits(port, request, 0)
+    }
+
+    /// Replaces the reserved ports.
+    pub(super) fn reserve(&mut self, ports: foldhash::HashSet<Port>) {
+        self.reserved = ports;
     }
 
     fn must_be_alone(&self, request: &PortRequest) -> bool {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 /// What later ng commands find a leg by. It is stored as it is, so no field may be renamed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Dialog {
     /// The SIP Call-ID. Here and in the tags, text that could not be a name ends in a digest.
     pub call_id: String,
@@ -13,6 +13,9 @@ pub struct Dialog {
     /// That side is the leg's `upstream` hop, and not its `peer`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub offerer_is_upstream: bool,
+    /// The last offer has had no answer. Until it has, voice flows both ways.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_answer: bool,
     /// Where the first offer has been sent. The fork that gave the last SDP comes last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub forks: Vec<Fork>,

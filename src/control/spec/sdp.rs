@@ -34,12 +34,13 @@ impl Sdp {
         Description::parse(&self.0).unwrap_or_default()
     }
 
-    pub(crate) fn has_keys(&self) -> bool {
-        sdp::has_keys(&self.0)
+    /// Whether it has keys, and none of them is hidden.
+    pub(crate) fn shows_all_keys(&self) -> bool {
+        sdp::has_keys(&self.0) && !sdp::has_hidden_keys(&self.0)
     }
 
     pub(crate) fn without_keys(&self) -> Self {
-        if !self.has_keys() {
+        if !sdp::has_keys(&self.0) {
             return self.clone();
         }
         Self::written(sdp::hide_keys(&self.0).into())

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use arrayvec::ArrayVec;
 
 use super::{
-    Opened, Protection, User,
+    Opened, PayloadTypes, Protection, User,
     numbering::{MAX_LAG, Numbering, Source, Timing},
+    renumber,
     sdes::Cipher,
 };
 use crate::{
@@ -58,6 +59,7 @@ struct Stream {
 #[derive(Debug)]
 pub(super) struct Egress {
     pub protection: Protection,
+    pub payload_types: Option<PayloadTypes>,
     streams: Vec<Stream>,
     /// The latest that the crypto domain's own members have sent with, under what may be our master keys.
     foreign_ssrcs: ArrayVec<Ssrc, MAX_STREAMS>,
@@ -74,6 +76,7 @@ impl Egress {
         };
         Self {
             protection,
+            payload_types: None,
             streams: Vec::with_capacity(MAX_STREAMS),
             foreign_ssrcs: ArrayVec::new(),
             copies: vec![Default::default(); kept],
@@ -209,6 +212,9 @@ impl Egress {
         *label = None;
         packet.clear();
         let marker = if numbers.is_discontinuous { MARKER } else { 0 };
+        let second = self
+            .payload_types
+            .map_or(second, |types| renumber(second, types.call, types.own));
         let fields: [&[u8]; 5] = [
             &[0x80 | first & PADDING, second | marker],
             &(numbers.index.0 as u16).to_be_bytes(),

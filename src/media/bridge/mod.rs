@@ -43,8 +43,24 @@ type GroupKey = (Arc<LiveKey>, Arc<SendIndex>);
 pub struct BridgePlan {
     pub native: Protection,
     pub own: Protection,
+    pub payload_types: Option<PayloadTypes>,
     /// Verifies what a bridged group sends, and names its crypto domain.
     pub group: Option<(Name, MediaPlan)>,
+}
+
+/// The numbers of the call's codec, where an interworking leg has one of its own for it.
+#[derive(Clone, Copy, Debug)]
+pub struct PayloadTypes {
+    pub call: u8,
+    pub own: u8,
+}
+
+/// The second octet of an RTP header, with the payload type `to` in the place of `from`.
+fn renumber(octet: u8, from: u8, to: u8) -> u8 {
+    if octet & 0x7f == from {
+        return octet & 0x80 | to;
+    }
+    octet
 }
 
 #[derive(Debug)]
@@ -129,7 +145,9 @@ impl Bridge {
         verifier
             .iter_mut()
             .for_each(|verifier| verifier.reserve(usize::MAX / 2));
-        self.set_domain(position, name, verifier, plan.own)
+        let position = self.set_domain(position, name, verifier, plan.own);
+        self.domains[position].egress.payload_types = plan.payload_types;
+        position
     }
 
     /// Drops the crypto domains that no leg is in. False if only the call's own is left.
@@ -201,6 +219,7 @@ impl Bridge {
             }
             _ => None,
         };
+        let payload_types = egress.payload_types;
         self.hold(
             leg,
             domain,
@@ -208,6 +227,9 @@ impl Bridge {
             user,
             decrypted.as_deref().unwrap_or(datagram.bytes),
         );
+        if let Some((types, octet)) = payload_types.zip(self.opened.rtp.get_mut(1)) {
+            *octet = renumber(*octet, types.own, types.call);
+        }
         Ok(self.opened.rtp.len() > header.len)
     }
 

@@ -471,6 +471,10 @@ fn a_consoles_key_goes_only_to_the_request_that_negotiates_it() {
             .starts_with("peer.sdp: line 7: its key has been hidden")
     );
 
+    let other_device = phone(5200, &lines.replace(KEY, &KEY.to_lowercase()));
+    let renewed = ours(&call.patch("desk", json!({"peer": {"sdp": other_device}}))["peer"]);
+    assert!(!renewed.contains(own_key) && !renewed.contains("hidden"));
+
     let invited = json!({"user": ALICE, "sdes": {"suite": "AES_CM_128_HMAC_SHA1_32"}, "peer": {}});
     let offer = ours(&call.put("invited", invited)["peer"]);
     let offered_key = after(&offer, "a=crypto:1 AES_CM_128_HMAC_SHA1_32 inline:");
@@ -502,6 +506,13 @@ fn a_relay_shows_a_key_only_to_the_request_that_brings_it() {
     let other_key = KEY.to_lowercase();
     let answered = call.patch("a", json!({"upstream": {"sdp": secure(6000, &other_key)}}));
     assert!(ours(&answered["peer"]).contains(&other_key) && !answered.to_string().contains(KEY));
+    let with_another = format!("{}k=x", call.get("a")["peer"]["sdp"].as_str().unwrap());
+    assert!(
+        !call
+            .patch("a", json!({"peer": {"sdp": with_another}}))
+            .to_string()
+            .contains(KEY)
+    );
     let shown = format!("{:?}", call.0.state.call("fire"));
     assert!(!shown.contains(KEY) && !shown.contains(&other_key));
 }
@@ -538,4 +549,41 @@ fn a_far_end_on_this_host_may_name_a_port_of_our_range_that_is_not_open() {
     assert!(own.iter().all(|&port| port > 20002), "{own:?}");
     let error = call.try_put("b", &json!({"peer": clear(handset(own[0], ""))}));
     assert!(error.unwrap_err().detail.contains("loop"));
+}
+
+#[test]
+fn a_console_keeps_its_payload_type_and_leaves_room_for_handsets() {
+    let mut call =
+        Call::new(json!({"media": {"mode": "verify", "keys": ["gmk"]}, "floor_control": false}));
+    let console = |port, audio: &str| json!({"user": ALICE, "clear": true, "peer": {"sdp": phone(port, audio)}});
+    let first = console(
+        5000,
+        "RTP/AVP 0 96 97\na=rtpmap:96 opus/48000/2\na=rtpmap:97 AMR-WB/16000",
+    );
+    let second = console(6000, "RTP/AVP 110\na=rtpmap:110 AMR-WB/16000");
+    let talker = call.put("a", first)["peer"].clone();
+    assert_eq!(after(&ours(&talker), "a=rtpmap:"), "97 AMR-WB/16000");
+    call.put("b", second);
+    let joined = call.put(
+        "c",
+        json!({"user": ALICE, "peer": clear(handset(7000, ""))}),
+    );
+    assert_eq!(
+        after(&ours(&joined["peer"]), "a=rtpmap:"),
+        "96 AMR-WB/16000"
+    );
+
+    let voice = [0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 1, 2];
+    let sent = call.0.receive(
+        at(port(&talker, "media").parse().unwrap()),
+        at(5000),
+        &voice,
+    );
+    let types: Vec<_> = sent
+        .iter()
+        .map(|sent| (sent.to.port(), sent.bytes[1] & 0x7f))
+        .collect();
+    assert_eq!(types, [(6000, 110), (7000, 96)]);
+    let error = call.try_put("a", &console(5000, AMR)).unwrap_err();
+    assert!(error.detail.contains("the leg is clear"));
 }
