@@ -65,6 +65,8 @@ impl LegCheckpoint {
 pub(super) struct HopCheckpoint {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latch: Option<Latch>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_latch: Option<Box<Latch>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retired_keys: Vec<KeySerial>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

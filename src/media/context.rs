@@ -94,7 +94,15 @@ pub struct Limits {
     pub multicast_ttl: u8,
 }
 
+/// Video takes about ten times the packets of voice.
+const VIDEO_ALLOWANCE: u32 = 10;
+
 impl Limits {
+    /// How many packets a second a member of a controlling call may send on a stream with video.
+    pub(crate) fn video_packets_per_s(&self) -> u32 {
+        self.talker_packets_per_s.saturating_mul(VIDEO_ALLOWANCE)
+    }
+
     pub fn allows(&self, ip: IpAddr) -> bool {
         self.allowed_destinations.is_empty()
             || self

@@ -41,6 +41,12 @@ pub enum CallEvent {
         channel: Channel,
         address: SocketAddr,
     },
+    /// As `Latched`, for an address of the hop's video stream.
+    VideoLatched {
+        side: Side,
+        channel: Channel,
+        address: SocketAddr,
+    },
     /// The far end has used the hop's new key, so the former ones are no longer accepted.
     KeyAdopted {
         side: Side,

@@ -31,7 +31,7 @@ pub(crate) use pipeline::Pipeline;
 pub use plan::Port;
 pub(crate) use plan::{
     Assignment, BearerPlan, CallChange, CallPlan, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
-    MediaPlan, MediaSource, Name, Path, Role, Side,
+    MediaKind, MediaPlan, MediaSource, Name, Path, Role, Side, VideoPlan,
 };
 pub(crate) use stats::{Counter, SendFailure};
 pub use stats::{DropReason, PacketKind, Stats};

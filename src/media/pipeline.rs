@@ -340,7 +340,7 @@ impl Pipeline {
         candidates.retain(|(at, _)| {
             let leg = self.calls[at.call()].legs.get(at.leg());
             leg.and_then(|leg| leg.hop(at.side()))
-                .is_some_and(|hop| !hop.multiplexes_rtcp())
+                .is_some_and(|hop| !hop.multiplexes_rtcp(datagram.port))
         });
         (!candidates.is_empty()).then_some(candidates)
     }

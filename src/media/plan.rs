@@ -173,7 +173,29 @@ pub struct HopPlan {
     pub keys: Vec<SrtcpKey>,
     pub allow_unencrypted: bool,
     pub sender: MediaSource,
+    /// Those of the video stream too.
     pub selectors: Box<[(Port, Selector)]>,
+    pub video: Option<Box<VideoPlan>>,
+}
+
+/// The second stream of a hop in an MCVideo call. Its ports carry nothing else.
+#[derive(Debug)]
+pub struct VideoPlan {
+    pub media: Path,
+    /// Equal to `media` when reports share the video port.
+    pub rtcp: Path,
+    pub direction: Direction,
+    pub on_hold: bool,
+    /// In a controlling call, the SSRC that the leg is offered for its video.
+    pub media_ssrc: Option<Ssrc>,
+}
+
+/// Which of a hop's two RTP streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum MediaKind {
+    /// The one on the media port.
+    Audio,
+    Video,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

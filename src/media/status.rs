@@ -78,6 +78,34 @@ pub struct HopStatus {
     pub last_send_failure: Option<&'static str>,
     #[serde(flatten)]
     pub diagnosis: super::hop::diagnosis::DiagnosisView,
+    /// Present if the hop has a video stream. Its packets are counted only here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video: Option<Box<VideoStatus>>,
+}
+
+/// A hop's video stream. The fields mean what those of the hop do.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct VideoStatus {
+    #[schema(value_type = Option<String>)]
+    pub media: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    pub rtcp: Option<SocketAddr>,
+    pub packets: VideoCounters,
+    pub last_send_failure: Option<&'static str>,
+    #[serde(flatten)]
+    pub diagnosis: super::hop::diagnosis::DiagnosisView,
+}
+
+/// The packets of a video stream, since it was created or the gateway started.
+#[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+pub struct VideoCounters {
+    pub media_received: u64,
+    pub media_sent: u64,
+    pub rtcp_received: u64,
+    pub rtcp_sent: u64,
+    pub keepalives: u64,
+    pub dropped: u64,
+    pub send_failed: u64,
 }
 
 /// Since the hop was created or the gateway started.

@@ -238,6 +238,7 @@ fn update(
     author: Party,
 ) -> Result<Side, Error> {
     let is_relayed = leg.upstream.is_some();
+    let may_have_video = leg.may_have_video(Service::Mcvideo);
     let mut side = Side::Peer;
     if let Some(dialog) = &mut leg.dialog {
         forks::record(dialog, command, author);
@@ -260,6 +261,15 @@ fn update(
     hop.media = audio.and_then(|audio| at_source(audio.address));
     hop.rtcp = audio.and_then(Media::rtcp).and_then(at_source);
     hop.floor = control.and_then(|control| at_source(control.address));
+    let is_mcvideo = may_have_video && far.find(Stream::Control(Service::Mcvideo)).is_some();
+    if is_mcvideo {
+        let video = far.open(Stream::Video);
+        hop.video = video.and_then(|it| at_source(it.address)).map(Box::new);
+        hop.video_rtcp = video
+            .and_then(Media::rtcp)
+            .and_then(at_source)
+            .map(Box::new);
+    }
     hop.sdp = Some(exchange.sdp.clone());
     // The NAT that has changed the address has most likely changed the ports too.
     if hop.floor_key.is_none() && exchange.source.is_some() && !exchange.setup.is_asymmetric {
@@ -286,9 +296,7 @@ fn delete(
             let side = side_of(dialog, Party::Answerer);
             if was_current && let Some(hop) = leg.hop_mut(side) {
                 hop.sdp = None;
-                hop.media = None;
-                hop.rtcp = None;
-                hop.floor = None;
+                hop.clear_addresses();
             }
             state.put_leg(call, name, leg)?;
         }

@@ -109,6 +109,14 @@ impl Totals {
             self.rtp.errors += hop.packets.dropped;
             self.rtcp.packets += hop.packets.floor_received;
             self.rtcp.bytes += rtcp_bytes;
+            if let Some(video) = &hop.video {
+                let (all_bytes, rtcp_bytes) = video.diagnosis.bytes_received();
+                self.rtp.packets += video.packets.media_received;
+                self.rtp.bytes += all_bytes.saturating_sub(rtcp_bytes);
+                self.rtp.errors += video.packets.dropped;
+                self.rtcp.packets += video.packets.rtcp_received;
+                self.rtcp.bytes += rtcp_bytes;
+            }
         }
     }
 

@@ -56,6 +56,15 @@ impl Codec {
         }
     }
 
+    /// H.264 in its Constrained Baseline profile at level 3.1, with fragmented units (RFC 6184 8.1).
+    pub(crate) fn h264() -> Self {
+        Self {
+            payload_type: 98,
+            encoding: "H264/90000".into(),
+            parameters: Some("profile-level-id=42e01f;packetization-mode=1".into()),
+        }
+    }
+
     pub(crate) fn is_auxiliary(&self) -> bool {
         let name = self.encoding.split('/').next().unwrap_or_default();
         let mut names = AUXILIARY_FORMATS.iter();

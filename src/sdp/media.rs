@@ -16,6 +16,7 @@ const MAX_FORMATS: usize = 128;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stream {
     Audio,
+    Video,
     /// Floor control, or MCVideo's transmission control.
     Control(Service),
 }
@@ -68,7 +69,7 @@ impl<'a> Media<'a> {
             None => Ipv4Addr::UNSPECIFIED.into(),
         };
         let mut signalled_rtcp = None;
-        if is_carried && stream == Some(Stream::Audio) {
+        if is_carried && matches!(stream, Some(Stream::Audio | Stream::Video)) {
             let is_payload_type = |format: &&str| matches!(format.parse::<u8>(), Ok(..=127));
             if formats.is_empty() || !formats.iter().all(is_payload_type) {
                 return Err(line.error("expected payload types from 0 to 127 after the protocol"));
@@ -161,8 +162,13 @@ pub(crate) fn control_format(service: Service) -> &'static str {
 
 fn stream_of(kind: &str, protocol: &str, formats: &[&str]) -> Option<Stream> {
     let is = |word: &str, name: &str| word.eq_ignore_ascii_case(name);
-    if is(kind, "audio") && RTP_PROFILES.iter().any(|profile| is(protocol, profile)) {
-        return Some(Stream::Audio);
+    if RTP_PROFILES.iter().any(|profile| is(protocol, profile)) {
+        if is(kind, "audio") {
+            return Some(Stream::Audio);
+        }
+        if is(kind, "video") {
+            return Some(Stream::Video);
+        }
     }
     // Beside `udp MCPTT`, peers write `UDP/MCPTT 100`.
     let first_format = formats.first().copied().unwrap_or_default();

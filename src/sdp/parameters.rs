@@ -25,6 +25,9 @@ pub(crate) enum Number {
     ControlSsrc(Service),
     /// The SSRC that the answerer allots to the offerer's voice.
     AudioSsrc(Service),
+    /// The same for its video.
+    VideoSsrc,
+    ReceptionPriority,
 }
 
 impl Flag {
@@ -46,12 +49,14 @@ impl Flag {
 }
 
 impl Number {
-    const ALL: [Self; 5] = [
+    const ALL: [Self; 7] = [
         Self::Priority,
         Self::ControlSsrc(Service::Mcptt),
         Self::ControlSsrc(Service::Mcvideo),
         Self::AudioSsrc(Service::Mcptt),
         Self::AudioSsrc(Service::Mcvideo),
+        Self::VideoSsrc,
+        Self::ReceptionPriority,
     ];
 
     fn name(self) -> &'static str {
@@ -61,13 +66,17 @@ impl Number {
             Self::ControlSsrc(Service::Mcvideo) => "mc_transmission_ssrc",
             Self::AudioSsrc(Service::Mcptt) => "mc_ssrc",
             Self::AudioSsrc(Service::Mcvideo) => "mc_audio_ssrc",
+            Self::VideoSsrc => "mc_video_ssrc",
+            Self::ReceptionPriority => "mc_reception_priority",
         }
     }
 
     fn takes(self, value: &str) -> bool {
         match self {
-            Self::Priority => value.parse::<u8>().is_ok(),
-            Self::ControlSsrc(_) | Self::AudioSsrc(_) => value.parse::<u32>().is_ok(),
+            Self::Priority | Self::ReceptionPriority => value.parse::<u8>().is_ok(),
+            Self::ControlSsrc(_) | Self::AudioSsrc(_) | Self::VideoSsrc => {
+                value.parse::<u32>().is_ok()
+            }
         }
     }
 }
@@ -119,6 +128,13 @@ impl FloorParameters {
 
     pub(crate) fn priority(&self) -> Option<u8> {
         self.get(Number::Priority)?.try_into().ok()
+    }
+
+    /// Lowers a number to `cap`, if there are both.
+    pub(crate) fn cap(&mut self, number: Number, cap: Option<u8>) {
+        if let Some((value, cap)) = self.get(number).zip(cap) {
+            self.set(number, Some(value.min(cap.into())));
+        }
     }
 
     pub(crate) fn set_flag(&mut self, flag: Flag, is_set: bool) {

@@ -69,6 +69,26 @@ pub(crate) struct Placement {
     /// The keys that the hop had before its present one, newest first.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub former_keys: Box<[(Name, KeySerial)]>,
+    /// Present if the hop has ever needed a video stream in this call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub video: Option<Box<VideoPlacement>>,
+}
+
+/// The ports of a hop's video stream. The fields mean what those of [`Placement`] do.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct VideoPlacement {
+    pub media: Port,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp: Option<Port>,
+    /// In a controlling call, the leg's own `video_ssrc` or the one allotted to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub media_ssrc: Option<u32>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_far_end: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held: Option<Box<FarEnds>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ipv6: bool,
 }
 
 /// A hop's far end for each kind of packet.
@@ -105,11 +125,44 @@ impl Placement {
         }
     }
 
+    /// All the ports of the hop. One may come twice.
+    pub(crate) fn ports(&self) -> impl Iterator<Item = Port> {
+        let video = self.video.iter().flat_map(|it| [Some(it.media), it.rtcp]);
+        let audio = [Some(self.media), Some(self.floor), self.rtcp];
+        audio.into_iter().chain(video).flatten()
+    }
+
+    /// The placement that goes with [`HopSpec::video_stream`].
+    pub(crate) fn video_stream(&self) -> Option<Self> {
+        let video = self.video.as_deref()?;
+        Some(Self {
+            media: video.media,
+            floor: video.media,
+            rtcp: video.rtcp,
+            by_receive_ssrc: false,
+            awaits_far_end: video.awaits_far_end,
+            held: video.held.clone(),
+            ipv6: video.ipv6,
+            video: None,
+            ..self.clone()
+        })
+    }
+
+    /// Drops the addresses that the hop had before it was put on hold.
+    pub(crate) fn forget_held(&mut self) {
+        self.held = None;
+        if let Some(video) = &mut self.video {
+            video.held = None;
+        }
+    }
+
     /// Whether a far end that was given `earlier` would need new signalling.
     pub(crate) fn has_moved_from(&self, earlier: &Self) -> bool {
         // An answer with no control line gives the offered port up, and that is no move.
         let declined_floor = earlier.awaits_far_end && self.floor == self.media;
+        let video = self.video_stream().zip(earlier.video_stream());
         self.media != earlier.media
+            || video.is_some_and(|(video, earlier)| video.has_moved_from(&earlier))
             || (self.floor != earlier.floor && !declined_floor)
             || (earlier.rtcp.is_some() && self.rtcp != earlier.rtcp)
             || (earlier.receive_ssrc.is_some() && self.receive_ssrc != earlier.receive_ssrc)
@@ -127,7 +180,12 @@ impl Placement {
             let ip = interface.advertise_to(far_host(hop, channel, self.ipv6))?;
             Some(SocketAddr::new(ip, port.0).into())
         };
+        let video = self.video_stream();
+        let video = video.and_then(|it| it.local(&hop.video_stream(), network, None));
         Some(Local {
+            video: video.as_ref().map(|video| Box::new(video.media)),
+            video_rtcp: video.and_then(|video| video.rtcp).map(Box::new),
+            video_ssrc: self.video.as_ref().and_then(|video| video.media_ssrc),
             media: advertised(Channel::Media, self.media)?,
             floor: advertised(Channel::Floor, self.floor)?,
             rtcp: self.rtcp.and_then(|port| advertised(Channel::Report, port)),

@@ -9,7 +9,7 @@ use crate::{
         ports::destinations::Destinations,
         spec::{CallSpec, HopSpec, LegSpec, MediaMode, RoleSpec},
     },
-    keys::Purpose,
+    keys::{Purpose, Service},
 };
 
 const MAX_MEDIA_KEYS: usize = 16;
@@ -92,6 +92,7 @@ impl Rules<'_> {
             _ => {}
         }
         self.check_bridge(call, leg)?;
+        check_video(call, leg)?;
         for (side, hop) in leg.hops() {
             let earlier = earlier
                 .and_then(|record| record.hop(side))
@@ -270,6 +271,44 @@ pub(crate) fn verifies_one_talker(keys: &KeyTable, call: &CallSpec, leg: &LegSpe
     call.media.mode == MediaMode::Verify
         && media_purpose(keys, call) == Some(Purpose::Gmk)
         && keys.purpose_of(leg.peer.floor_key.as_deref()) != Some(Purpose::Spk)
+}
+
+fn check_video(call: &CallSpec, leg: &LegSpec) -> Result<(), Error> {
+    let check_allowed = |fields: &[(&str, bool)]| {
+        let Some((field, _)) = fields.iter().find(|(_, is_given)| *is_given) else {
+            return Ok(());
+        };
+        if leg.may_have_video(call.service) {
+            return Ok(());
+        }
+        let cause = match call.service {
+            Service::Mcptt => "needs a call with \"service\": \"mcvideo\"",
+            Service::Mcvideo => "a leg with media_key, sdes or clear carries only voice",
+        };
+        Err(Error::invalid(field, cause))
+    };
+    check_allowed(&[
+        ("video_ssrc", leg.video_ssrc.is_some()),
+        ("reception_priority", leg.reception_priority.is_some()),
+    ])?;
+    // Both streams are under one master key, so only their SSRCs keep the nonces apart.
+    if leg.signalled_ssrc().is_some() && leg.video_ssrc == leg.audio_ssrc {
+        return Err(Error::invalid("video_ssrc", "must differ from audio_ssrc"));
+    }
+    let check_hop = |hop: &HopSpec| {
+        check_allowed(&[
+            ("video", hop.video.is_some()),
+            ("video_rtcp", hop.video_rtcp.is_some()),
+            ("video_direction", hop.video_direction.is_some()),
+        ])?;
+        if hop.video.is_none() && hop.video_rtcp.is_some() {
+            return Err(Error::invalid("video_rtcp", "needs the hop's video"));
+        }
+        Ok(())
+    };
+    leg.hops().try_for_each(|(side, hop)| {
+        check_hop(hop).map_err(|error: Error| error.under([side.label()]))
+    })
 }
 
 fn check_group(field: &str, name: &str, key: &KeyEntry, call: &CallSpec) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use std::{io, sync::Arc, time::Duration};
 use crate::{
     control::{Event, EventEnvelope, EventPublisher},
     floor::server,
-    media::{self, CallEvent},
+    media::{self, CallEvent, Channel},
     net,
 };
 
@@ -78,6 +78,18 @@ fn describe(event: CallEvent) -> Event {
         } => Event::HopLatched {
             hop: side,
             stream: channel.label(),
+            address,
+        },
+        CallEvent::VideoLatched {
+            side,
+            channel,
+            address,
+        } => Event::HopLatched {
+            hop: side,
+            stream: match channel {
+                Channel::Media => "video",
+                Channel::Report | Channel::Floor => "video_rtcp",
+            },
             address,
         },
         CallEvent::KeyAdopted { side } => Event::HopKeyAdopted { hop: side },

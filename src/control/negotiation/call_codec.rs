@@ -7,6 +7,7 @@ use crate::{
         Error,
         spec::{CallSpec, LegSpec, RoleSpec},
     },
+    keys::Service,
     media::{Name, PayloadTypes},
     sdp::{Codec, Description, Media, Stream},
 };
@@ -24,12 +25,17 @@ pub(crate) struct CallCodec {
     /// In a private call, the `a=key-mgmt` line that brings the PCK to the callee.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) key_management: Option<String>,
+    /// The same for video, once a member of a controlling MCVideo call has offered some.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    video: Option<Box<CallCodec>>,
 }
 
 /// The SDP of a leg that is being put.
 struct Offer<'a> {
     leg: &'a Name,
     far: Description<'a>,
+    /// The stream that `codecs` are for.
+    stream: Stream,
     codecs: Vec<Codec>,
     /// The gateway protects its voice anew, and so can give it any payload type.
     is_console: bool,
@@ -46,7 +52,8 @@ impl CallCodec {
     ) -> Result<Option<Self>, Error> {
         let mut legs: Vec<_> = legs.collect();
         legs.sort_by_key(|(_, leg)| (leg.is_interworking(), !leg.initiator));
-        let mut offers = legs.into_iter().filter_map(Offer::of).peekable();
+        let offers_of = |stream| legs.iter().filter_map(move |&leg| Offer::of(leg, stream));
+        let mut offers = offers_of(Stream::Audio).peekable();
         if offers.peek().is_none() {
             return Ok(earlier.cloned());
         }
@@ -67,7 +74,27 @@ impl CallCodec {
             let given = offers.iter().find_map(Offer::key_management);
             chosen.key_management = given.or(chosen.key_management);
         }
+        if call.service == Service::Mcvideo {
+            let offers = offers_of(Stream::Video);
+            let offers: Vec<_> = offers.filter(Offer::has_video).collect();
+            if chosen.video.is_none() && offers.iter().any(|it| !it.codecs.is_empty()) {
+                chosen.video = Some(Box::new(Self::common_to(&offers)));
+            }
+            let video = chosen.video_or_default();
+            offers.iter().try_for_each(|it| it.check(&video.codec))?;
+        }
         Ok(Some(chosen))
+    }
+
+    /// The call's video codec, or H.264 while no member has named one.
+    pub(super) fn video_or_default(&self) -> Self {
+        match &self.video {
+            Some(video) => (**video).clone(),
+            None => Self {
+                codec: Codec::h264(),
+                ..Self::by_default()
+            },
+        }
     }
 
     /// `None` unless the leg is a console that has the codec under another number.
@@ -97,10 +124,10 @@ impl CallCodec {
     }
 
     fn of(offer: &Offer, codec: Option<&Codec>) -> Self {
-        let (Some(audio), Some(codec)) = (offer.far.find(Stream::Audio), codec) else {
+        let (Some(media), Some(codec)) = (offer.far.find(offer.stream), codec) else {
             return Self::by_default();
         };
-        let lines = audio.lines.iter();
+        let lines = media.lines.iter();
         let kept =
             lines.filter(|line| line.kind == 'b' || line.is_any_attribute(&["ptime", "maxptime"]));
         let mut codec = codec.clone();
@@ -110,9 +137,10 @@ impl CallCodec {
         }
         Self {
             codec,
-            is_secure: audio.is_secure(),
+            is_secure: media.is_secure(),
             lines: kept.map(ToString::to_string).collect(),
             key_management: None,
+            video: None,
         }
     }
 
@@ -122,14 +150,18 @@ impl CallCodec {
             is_secure: false,
             lines: Vec::new(),
             key_management: None,
+            video: None,
         }
     }
 }
 
 impl<'a> Offer<'a> {
-    fn of((leg, spec): (&'a Name, &'a LegSpec)) -> Option<Self> {
+    fn of((leg, spec): (&'a Name, &'a LegSpec), stream: Stream) -> Option<Self> {
+        if stream == Stream::Video && !spec.may_have_video(Service::Mcvideo) {
+            return None;
+        }
         let far = spec.hops().find_map(|(_, hop)| hop.sdp.as_ref())?.read();
-        let mut codecs = far.open(Stream::Audio).map_or_else(Vec::new, Media::codecs);
+        let mut codecs = far.open(stream).map_or_else(Vec::new, Media::codecs);
         codecs.retain(|codec| !codec.is_auxiliary());
         let is_console = spec.is_interworking();
         // The handsets that join later have this codec, and may have no other.
@@ -139,9 +171,14 @@ impl<'a> Offer<'a> {
         Some(Self {
             leg,
             far,
+            stream,
             codecs,
             is_console,
         })
+    }
+
+    fn has_video(&self) -> bool {
+        self.far.open(Stream::Video).is_some()
     }
 
     fn check(&self, codec: &Codec) -> Result<(), Error> {
@@ -150,17 +187,17 @@ impl<'a> Offer<'a> {
         }
         let has_same_number = |own: &Codec| own.payload_type == codec.payload_type;
         if !self.is_console && !self.codecs.is_empty() && !self.codecs.iter().any(has_same_number) {
-            tracing::warn!(leg = ?self.leg, payload_type = codec.payload_type, "the leg has the call's codec under another payload type; it must take voice under the one in the answer");
+            tracing::warn!(leg = ?self.leg, payload_type = codec.payload_type, "the leg has the call's codec under another payload type; it must take its packets under the one in the answer");
         }
         Ok(())
     }
 
     /// Why the leg cannot be in a call that has `codec`.
     fn fault(&self, codec: &Codec) -> Option<String> {
-        let Some(audio) = self.far.find(Stream::Audio) else {
+        let Some(media) = self.far.find(self.stream) else {
             return Some("no common codec: the SDP has no m=audio line with RTP over UDP".into());
         };
-        if !audio.is_open() {
+        if !media.is_open() {
             return None;
         }
         if !self.codecs.iter().any(|own| own.is_like(codec)) {
@@ -170,19 +207,19 @@ impl<'a> Offer<'a> {
                 names => format!("has {}", names.join(", ")),
             };
             let cause = format!("no common codec: the call uses {codec}, and this stream {has}");
-            return Some(audio.line.error(cause).to_string());
+            return Some(media.line.error(cause).to_string());
         }
         if self.is_console {
             return None;
         }
         // SRTP authenticates the payload type, so the gateway cannot change it for one listener.
         let number = codec.payload_type;
-        let mut all = audio.codecs().into_iter();
+        let mut all = media.codecs().into_iter();
         let other = all.find(|own| own.payload_type == number && !own.is_like(codec))?;
         let cause = format!(
             "no common codec: the call has {codec} under payload type {number}, which here means {other}"
         );
-        Some(audio.line.error(cause).to_string())
+        Some(media.line.error(cause).to_string())
     }
 
     fn key_management(&self) -> Option<String> {

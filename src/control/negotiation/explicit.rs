@@ -25,6 +25,8 @@ pub(crate) struct Explicit {
     #[serde(skip_serializing_if = "Option::is_none")]
     audio_ssrc: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    video_ssrc: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     sdes: Option<ExplicitKeys>,
     /// In the order of the leg's hops.
     hops: Vec<ExplicitHop>,
@@ -50,6 +52,12 @@ struct ExplicitHop {
     direction: Direction,
     #[serde(skip_serializing_if = "Option::is_none")]
     send_ssrc: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video: Option<Box<FarAddress>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video_rtcp: Option<Box<FarAddress>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video_direction: Option<Direction>,
 }
 
 impl Explicit {
@@ -61,6 +69,7 @@ impl Explicit {
             implicit_request: leg.implicit_request,
             granted_in_answer: leg.granted_in_answer,
             audio_ssrc: leg.audio_ssrc,
+            video_ssrc: leg.video_ssrc,
             sdes: leg.sdes.as_ref().map(|sdes| ExplicitKeys {
                 receive: sdes.receive.is_some(),
                 send: sdes.send.is_some(),
@@ -76,6 +85,7 @@ impl Explicit {
         leg.implicit_request = self.implicit_request;
         leg.granted_in_answer = self.granted_in_answer;
         leg.audio_ssrc = self.audio_ssrc;
+        leg.video_ssrc = self.video_ssrc;
         match (&mut leg.sdes, self.sdes) {
             (Some(sdes), Some(given)) => {
                 if !given.receive {
@@ -93,6 +103,9 @@ impl Explicit {
             hop.rtcp = given.rtcp;
             hop.direction = given.direction;
             hop.send_ssrc = given.send_ssrc;
+            hop.video = given.video.clone();
+            hop.video_rtcp = given.video_rtcp.clone();
+            hop.video_direction = given.video_direction;
         }
     }
 
@@ -100,6 +113,12 @@ impl Explicit {
     pub(super) fn direction(&self, position: usize) -> Direction {
         let hop = self.hops.get(position);
         hop.map(|hop| hop.direction).unwrap_or_default()
+    }
+
+    /// The same for that hop's video.
+    pub(super) fn video_direction(&self, position: usize) -> Direction {
+        let own = self.hops.get(position).and_then(|hop| hop.video_direction);
+        own.unwrap_or(self.direction(position))
     }
 }
 
@@ -111,6 +130,9 @@ impl ExplicitHop {
             rtcp: hop.rtcp,
             direction: hop.direction,
             send_ssrc: hop.send_ssrc,
+            video: hop.video.clone(),
+            video_rtcp: hop.video_rtcp.clone(),
+            video_direction: hop.video_direction,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Fills in the fields of a leg from the SDPs of its far ends.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::{Explicit, sdes};
 use crate::{
@@ -13,6 +13,9 @@ use crate::{
     media::Direction,
     sdp::{Description, Flag, FloorParameters, Number, Stream},
 };
+
+/// Asks for a port before the far end has given its own.
+const NO_FAR_END: FarAddress = FarAddress(SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0));
 
 /// Reads the SDPs of the legs that are being put in a call that uses SDP. `is_first` says that the
 /// call has had no leg until now.
@@ -44,6 +47,9 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
     let has_control = !leg.is_interworking();
     // An offer may yet be refused, and a proxy does not say so.
     let is_agreed = leg.dialog.as_ref().is_none_or(|it| !it.awaits_answer);
+    if leg.may_have_video(call.service) {
+        read_video(leg, is_agreed);
+    }
     let mut any_control_line = false;
     for hop in leg.hops_mut() {
         if let Some(sdp) = hop.sdp.clone() {
@@ -54,9 +60,8 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
     }
     // One side may offer a control line that the other has not had. Its port must be there already.
     if any_control_line {
-        let no_far_end = FarAddress(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)));
         for hop in leg.hops_mut().filter(|hop| hop.sdp.is_some()) {
-            hop.floor.get_or_insert(no_far_end);
+            hop.floor.get_or_insert(NO_FAR_END);
         }
     }
     Ok(())
@@ -70,6 +75,31 @@ fn read_audio(hop: &mut HopSpec, far: &Description, is_agreed: bool) {
     hop.rtcp = hop.rtcp.or(audio.rtcp().map(FarAddress));
     if is_agreed && hop.direction == Direction::default() {
         hop.direction = audio.direction;
+    }
+}
+
+/// Goes before [`read_audio`], so that a `direction` which the request gave covers both streams.
+fn read_video(leg: &mut LegSpec, is_agreed: bool) {
+    for hop in leg.hops_mut() {
+        let Some(sdp) = hop.sdp.clone() else {
+            continue;
+        };
+        let far = sdp.read();
+        let Some(video) = far.open(Stream::Video) else {
+            continue;
+        };
+        let boxed = |address| Box::new(FarAddress(address));
+        hop.video.get_or_insert_with(|| boxed(video.address));
+        hop.video_rtcp = hop.video_rtcp.take().or(video.rtcp().map(boxed));
+        if is_agreed && hop.direction == Direction::default() {
+            hop.video_direction.get_or_insert(video.direction);
+        }
+    }
+    // As with a control line, one side may offer video that the other has not had.
+    if leg.hops().any(|(_, hop)| hop.video.is_some()) {
+        for hop in leg.hops_mut().filter(|hop| hop.sdp.is_some()) {
+            hop.video.get_or_insert_with(|| Box::new(NO_FAR_END));
+        }
     }
 }
 
@@ -91,6 +121,10 @@ fn read_member(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) {
     };
     let audio_ssrc = sdp.read().open(Stream::Audio).and_then(|it| it.ssrc());
     leg.audio_ssrc = leg.audio_ssrc.or(audio_ssrc);
+    if leg.may_have_video(call.service) && leg.video_ssrc.is_none() {
+        let video_ssrc = sdp.read().open(Stream::Video).and_then(|it| it.ssrc());
+        leg.video_ssrc = video_ssrc.filter(|&ssrc| Some(ssrc) != leg.audio_ssrc);
+    }
     let offered = offered_parameters(call, leg);
     if let Some(priority) = offered.priority() {
         leg.priority = Some(leg.priority.map_or(priority, |cap| cap.min(priority)));

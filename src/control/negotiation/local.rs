@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{CallCodec, Explicit, member, relay};
 use crate::{
-    control::spec::{CallSpec, HopSpec, LegSpec, Local, RoleSpec, Sdp},
+    control::spec::{Address, CallSpec, HopSpec, LegSpec, Local, RoleSpec, Sdp},
     floor::server::Compat,
     media::{Channel, Direction, Side},
     sdp::{self, Description, FloorParameters, Number, Origin, Section, Stream, connection},
@@ -95,21 +95,32 @@ impl LocalSession<'_> {
         let allowed = self.explicit.direction(self.side as usize).reversed();
         audio.push(format_args!("a={}", direction.within(allowed).attribute()));
         let is_known = self.hop.sdp.is_some() || self.hop.far_end(Channel::Media).is_some();
-        let has_agreed_mux = is_known && self.hop.media.is_some() && self.hop.rtcp.is_none();
-        if has_agreed_mux || (!is_known && proposes_mux) {
-            audio.push("a=rtcp-mux");
-        }
-        if has_agreed_mux {
+        let rtcp = Rtcp::of(self.hop, is_known, proposes_mux);
+        rtcp.describe(audio, self.local.media, self.local.rtcp);
+    }
+
+    /// The same for the video stream, which may also need an address of its own.
+    pub(super) fn finish_video(
+        &self,
+        video: &mut Section,
+        direction: Direction,
+        proposes_mux: bool,
+    ) {
+        let Some(&local) = self.local.video.as_deref() else {
             return;
+        };
+        if local.get().ip() != self.local.media.get().ip() {
+            video.push(format_args!("c={}", connection(local.get().ip())));
         }
-        let media = self.local.media.get();
-        let rtcp = self.local.rtcp.map_or(media, |address| address.get());
-        if rtcp.ip() == media.ip() {
-            audio.push(format_args!("a=rtcp:{}", rtcp.port()));
-        } else {
-            let address = connection(rtcp.ip());
-            audio.push(format_args!("a=rtcp:{} {address}", rtcp.port()));
-        }
+        let allowed = self.explicit.video_direction(self.side as usize).reversed();
+        video.push(format_args!("a={}", direction.within(allowed).attribute()));
+        let stream = self.hop.video_stream();
+        let is_known = stream.far_end(Channel::Media).is_some()
+            || self
+                .far()
+                .is_some_and(|it| it.open(Stream::Video).is_some());
+        let rtcp = Rtcp::of(&stream, is_known, proposes_mux);
+        rtcp.describe(video, local, self.local.video_rtcp.as_deref().copied());
     }
 
     /// The control line, with the SSRC that the gateway wants to receive unless the far end is known to
@@ -135,16 +146,61 @@ impl LocalSession<'_> {
     }
 }
 
+/// What the gateway's SDP says of a stream's RTCP.
+#[derive(Clone, Copy, PartialEq)]
+enum Rtcp {
+    OwnPort,
+    MuxProposed,
+    MuxAgreed,
+}
+
+impl Rtcp {
+    fn of(stream: &HopSpec, is_known: bool, proposes_mux: bool) -> Self {
+        if is_known && stream.media.is_some() && stream.rtcp.is_none() {
+            Self::MuxAgreed
+        } else if !is_known && proposes_mux {
+            Self::MuxProposed
+        } else {
+            Self::OwnPort
+        }
+    }
+
+    fn describe(self, section: &mut Section, media: Address, rtcp: Option<Address>) {
+        if self != Self::OwnPort {
+            section.push("a=rtcp-mux");
+        }
+        if self == Self::MuxAgreed {
+            return;
+        }
+        let rtcp = rtcp.unwrap_or(media).get();
+        if rtcp.ip() == media.get().ip() {
+            section.push(format_args!("a=rtcp:{}", rtcp.port()));
+        } else {
+            let address = connection(rtcp.ip());
+            section.push(format_args!("a=rtcp:{} {address}", rtcp.port()));
+        }
+    }
+}
+
 /// Which way a hop's voice flows, as its far end sees it. One without an address cannot receive.
 pub(super) fn flow_of(hop: &HopSpec) -> Direction {
+    stream_flow(hop, Stream::Audio)
+}
+
+/// The same for its video.
+pub(super) fn video_flow_of(hop: &HopSpec) -> Direction {
+    stream_flow(&hop.video_stream(), Stream::Video)
+}
+
+fn stream_flow(hop: &HopSpec, stream: Stream) -> Direction {
     let Some(sdp) = &hop.sdp else {
         return hop.direction;
     };
     let mut direction = hop.direction;
     if direction == Direction::default()
-        && let Some(audio) = sdp.read().open(Stream::Audio)
+        && let Some(media) = sdp.read().open(stream)
     {
-        direction = audio.direction;
+        direction = media.direction;
     }
     if hop.far_end(Channel::Media).is_none() {
         return direction.within(Direction::SendOnly);

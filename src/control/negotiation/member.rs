@@ -2,10 +2,11 @@
 
 use super::{
     LocalSession,
-    local::{Body, flow_of},
+    local::{Body, flow_of, video_flow_of},
     sdes,
 };
 use crate::{
+    keys::Service,
     media::Direction,
     sdp::{Flag, FloorParameters, Media, Number, Section, Stream},
 };
@@ -14,6 +15,8 @@ use crate::{
 const MAX_OFFERED_PRIORITY: u8 = 99;
 /// Release 13 clients have been seen to read only the first.
 const MAX_RELEASE13_PRIORITY: u8 = 9;
+/// The requests for a key frame, which reach a stream's sender (RFC 4585 4.2, RFC 5104 7.1).
+const KEY_FRAME_FEEDBACK: [&str; 2] = ["nack pli", "ccm fir"];
 
 pub(super) fn body(session: &LocalSession) -> Body {
     let takes_part = session.has_floor_control && !session.leg.is_interworking();
@@ -21,6 +24,7 @@ pub(super) fn body(session: &LocalSession) -> Body {
     let Some(far) = session.far() else {
         lines.extend(&session.codec.key_management);
         let mut media = vec![audio(session, None)];
+        media.extend(video(session, None));
         if takes_part {
             media.push(session.control(offer_parameters(session)));
         }
@@ -38,6 +42,11 @@ pub(super) fn body(session: &LocalSession) -> Body {
     };
     if let Some(offered) = far.open(Stream::Audio) {
         accept(Stream::Audio, audio(session, Some(offered)));
+    }
+    if let Some(offered) = far.open(Stream::Video)
+        && let Some(section) = video(session, Some(offered))
+    {
+        accept(Stream::Video, section);
     }
     if let Some(control) = far.open(session.control_stream()) {
         let offered = control.floor_parameters();
@@ -66,7 +75,10 @@ fn audio(session: &LocalSession, offered: Option<&Media>) -> Section {
     }
     let port = session.local.media.get().port();
     let mut audio = Section::media("audio", port, protocol, codec.payload_type);
-    audio.push("i=speech");
+    audio.push(match session.call.service {
+        Service::Mcptt => "i=speech",
+        Service::Mcvideo => "i=audio component of MCVideo",
+    });
     audio.extend(codec.lines());
     audio.extend(&session.codec.lines);
     let own = offered.into_iter().flat_map(|offered| &offered.lines);
@@ -85,6 +97,33 @@ fn audio(session: &LocalSession, offered: Option<&Media>) -> Section {
     audio
 }
 
+/// `None` if the hop has no video ports.
+fn video(session: &LocalSession, offered: Option<&Media>) -> Option<Section> {
+    let port = session.local.video.as_ref()?.get().port();
+    let video_codec = session.codec.video_or_default();
+    let has_keys = video_codec.is_secure || !session.call.media.keys.is_empty();
+    let protocol = match offered {
+        Some(offered) => offered.protocol,
+        None if has_keys || session.codec.is_secure => "RTP/SAVP",
+        None => "RTP/AVP",
+    };
+    let payload_type = video_codec.codec.payload_type;
+    let mut video = Section::media("video", port, protocol, payload_type);
+    video.push("i=video component of MCVideo");
+    video.extend(video_codec.codec.lines());
+    video.extend(&video_codec.lines);
+    let own = || offered.into_iter().flat_map(|offered| &offered.lines);
+    video.extend(own().filter(|line| line.attribute("mid").is_some()));
+    for feedback in KEY_FRAME_FEEDBACK {
+        let mut values = own().filter_map(|line| line.attribute("rtcp-fb")?.split_once(' '));
+        if offered.is_none() || values.any(|(_, value)| value.trim() == feedback) {
+            video.push(format_args!("a=rtcp-fb:{payload_type} {feedback}"));
+        }
+    }
+    session.finish_video(&mut video, video_flow_of(session.hop).reversed(), false);
+    Some(video)
+}
+
 /// TS 24.380 14.2.
 fn offer_parameters(session: &LocalSession) -> FloorParameters {
     let mut parameters = FloorParameters::default();
@@ -98,6 +137,8 @@ fn offer_parameters(session: &LocalSession) -> FloorParameters {
         let priority = session.leg.priority.map(|it| it.min(highest).into());
         parameters.set(Number::Priority, priority);
     }
+    let reception_priority = session.leg.reception_priority.map(u32::from);
+    parameters.set(Number::ReceptionPriority, reception_priority);
     parameters
 }
 
@@ -120,6 +161,12 @@ fn answer_parameters(session: &LocalSession, offered: &FloorParameters) -> Floor
         answer.set_flag(Flag::ImplicitRequest, true);
         let audio_ssrc = Number::AudioSsrc(session.call.service);
         answer.set(audio_ssrc, session.local.audio_ssrc);
+        answer.set(Number::VideoSsrc, session.local.video_ssrc);
+    }
+    if session.call.service == Service::Mcvideo {
+        let number = Number::ReceptionPriority;
+        answer.set(number, offered.get(number));
+        answer.cap(number, leg.reception_priority);
     }
     answer
 }

@@ -3,10 +3,10 @@
 
 use super::{
     LocalSession,
-    local::{Body, flow_of},
+    local::{Body, flow_of, video_flow_of},
 };
 use crate::{
-    media::Direction,
+    media::{Channel, Direction},
     sdp::{Description, Flag, FloorParameters, Line, Media, Number, Section, Stream},
 };
 
@@ -102,6 +102,11 @@ impl Rewrite<'_> {
                 .finish_audio(&mut audio, direction, media.has_rtcp_mux());
             return audio;
         }
+        if is_carried(Stream::Video)
+            && let Some(video) = self.video(media)
+        {
+            return video;
+        }
         if is_carried(self.session.control_stream()) {
             let mut control = self.session.control(self.parameters(media));
             let lines = self.passing(&media.lines);
@@ -111,13 +116,31 @@ impl Rewrite<'_> {
         Section::refusal(media)
     }
 
+    /// `None` unless both hops have video ports.
+    fn video(&self, media: &Media) -> Option<Section> {
+        let session = self.session;
+        let port = session.local.video.as_ref()?.get().port();
+        let other = session.leg.hop(session.side.opposite());
+        if other.is_some_and(|hop| hop.video.is_none() && hop.far_end(Channel::Media).is_some()) {
+            return None;
+        }
+        let mut direction = other.map(video_flow_of).unwrap_or_default();
+        if self.is_own_offer {
+            direction = direction.within(video_flow_of(session.hop).reversed());
+        }
+        let mut video = Section::media("video", port, media.protocol, media.formats.join(" "));
+        video.extend(self.passing(&media.lines));
+        session.finish_video(&mut video, direction, media.has_rtcp_mux());
+        Some(video)
+    }
+
     /// The two far ends negotiate these with each other, within what the leg allows.
     fn parameters(&self, control: &Media) -> FloorParameters {
         let explicit = self.session.explicit;
         let mut parameters = control.floor_parameters();
-        if let Some((priority, cap)) = parameters.priority().zip(explicit.priority) {
-            parameters.set(Number::Priority, Some(priority.min(cap).into()));
-        }
+        parameters.cap(Number::Priority, explicit.priority);
+        let reception_priority = self.session.leg.reception_priority;
+        parameters.cap(Number::ReceptionPriority, reception_priority);
         let refuses_request = self.is_own_offer || explicit.implicit_request == Some(false);
         for (flag, is_refused) in [
             (Flag::Queueing, explicit.queueing == Some(false)),

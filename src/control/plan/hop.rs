@@ -5,6 +5,7 @@ use super::{
     hop_keys::{HopKey, former_keys, hop_keys},
     hop_layout::{HopLayout, Identifiers},
     resolved::ResolvedCall,
+    video::{self, VideoPlanner},
 };
 use crate::{
     control::{
@@ -53,6 +54,21 @@ impl HopPlanner<'_, '_> {
         let layout = HopLayout::new(hop, earlier, self.network);
         let ports = layout.choose_ports(call.worker, &known, self.ports, &mut self.bindings)?;
 
+        let mut selectors = ports.selectors.clone();
+        let mut video_placement = None;
+        let mut video_plan = None;
+        if video::is_needed(call, leg, hop, earlier, &layout) {
+            let video = VideoPlanner {
+                network: self.network,
+                ports: self.ports,
+                bindings: &mut self.bindings,
+                selectors: &mut selectors,
+            };
+            let (placement, plan) = video.place(call, leg, hop, earlier, &known)?;
+            video_placement = Some(Box::new(placement));
+            video_plan = Some(Box::new(plan));
+        }
+
         let sender = call.media_source(self.keys, leg, side, hop);
         let latching = layout.latching(&known);
         let warning = if hop.nat && latching == Latching::Off {
@@ -94,7 +110,8 @@ impl HopPlanner<'_, '_> {
             keys: keys.iter().map(srtcp_key).collect(),
             allow_unencrypted: hop.allow_unencrypted,
             sender,
-            selectors: ports.selectors[..].into(),
+            selectors: selectors.into(),
+            video: video_plan,
         };
         let placement = Placement {
             media: ports.media,
@@ -107,6 +124,7 @@ impl HopPlanner<'_, '_> {
             held: layout.held(),
             ipv6: layout.ipv6,
             former_keys,
+            video: video_placement,
         };
         Ok((placement, plan))
     }

@@ -15,13 +15,14 @@ use crate::{
         spec::HopSpec,
     },
     keys::Purpose,
-    media::{Channel, Latching, Path, Port, Selector},
+    media::{Channel, Latching, MediaKind, Path, Port, Selector},
     srtp::Ssrc,
 };
 
 /// The shape of a hop, from what is given now and what it has had.
 pub(crate) struct HopLayout<'a> {
     hop: &'a HopSpec,
+    kind: MediaKind,
     earlier: Option<&'a Placement>,
     interface: Interface<'a>,
     far_ends: FarEnds,
@@ -70,6 +71,7 @@ impl<'a> HopLayout<'a> {
         };
         Self {
             hop,
+            kind: MediaKind::Audio,
             earlier: placement,
             interface,
             far_ends,
@@ -80,6 +82,20 @@ impl<'a> HopLayout<'a> {
                 || placement.is_some_and(|it| it.rtcp.is_some()),
             awaits_far_end,
             ipv6: !is_given && wants_ipv6(hop, earlier, interface),
+        }
+    }
+
+    /// Of a hop's video stream, which has no floor control. The arguments are those of
+    /// [`HopSpec::video_stream`] and [`Placement::video_stream`].
+    pub(super) fn of_video(
+        stream: &'a HopSpec,
+        earlier: Option<(&'a HopSpec, &'a Placement)>,
+        network: &'a Network,
+    ) -> Self {
+        Self {
+            kind: MediaKind::Video,
+            has_floor_port: false,
+            ..Self::new(stream, earlier, network)
         }
     }
 
@@ -95,15 +111,18 @@ impl<'a> HopLayout<'a> {
     /// The class of the port that serves one kind of packet.
     pub(super) fn class(&self, worker: usize, channel: Channel) -> Result<PortClass, Error> {
         let host = far_host(self.hop, channel, self.ipv6);
+        let (traffic, field) = match (self.kind, channel) {
+            (_, Channel::Floor) => (Traffic::Floor, "floor"),
+            (MediaKind::Audio, Channel::Media) => (Traffic::Media, "media"),
+            (MediaKind::Audio, Channel::Report) => (Traffic::Rtcp, "rtcp"),
+            (MediaKind::Video, Channel::Media) => (Traffic::Video, "video"),
+            (MediaKind::Video, Channel::Report) => (Traffic::VideoRtcp, "video_rtcp"),
+        };
         Ok(PortClass {
             worker,
             interface: self.interface.id,
-            ip: bind_for(self.interface, channel.label(), host)?,
-            traffic: match channel {
-                Channel::Media => Traffic::Media,
-                Channel::Floor => Traffic::Floor,
-                Channel::Report => Traffic::Rtcp,
-            },
+            ip: bind_for(self.interface, field, host)?,
+            traffic,
         })
     }
 
@@ -196,7 +215,7 @@ impl<'a> HopLayout<'a> {
         beside: &'b [PortBinding],
     ) -> Result<PortRequest<'b>, Error> {
         let mut claims = self.claims(channel, known);
-        if channel == Channel::Media && !self.has_floor_port {
+        if channel == Channel::Media && self.multiplexes_floor() {
             claims.extend(self.claims(Channel::Floor, known));
         }
         let is_named_by_key = channel == Channel::Floor && !known.floor_keys.is_empty();
@@ -226,7 +245,7 @@ impl<'a> HopLayout<'a> {
         // Beside a port for RTCP, only a key that voice is never under tells a report from RTP.
         let is_hop_key =
             |key: &&KeyVersion| matches!(key.key().purpose, Purpose::Csk | Purpose::Spk);
-        let at_media_port = self.has_floor_port
+        let at_media_port = !self.multiplexes_floor()
             && (!self.uses_rtcp_port() || known.floor_keys.first().is_some_and(is_hop_key));
         let mut selectors = Vec::new();
         if at_media_port {
@@ -320,6 +339,11 @@ impl<'a> HopLayout<'a> {
             Channel::Report if self.uses_rtcp_port() => self.far_ends.rtcp,
             _ => self.far_ends.media,
         }
+    }
+
+    /// Whether floor control shares the media port.
+    fn multiplexes_floor(&self) -> bool {
+        self.kind == MediaKind::Audio && !self.has_floor_port
     }
 
     fn lacks(&self, channel: Channel) -> bool {

@@ -12,6 +12,7 @@ mod resolved;
 mod resume;
 #[cfg(test)]
 mod tests;
+mod video;
 
 use std::sync::Arc;
 
@@ -27,7 +28,7 @@ use super::{
         CallTable,
         edit::{CallEdit, LegEdit},
         entry::{CallSettings, LegEntry},
-        record::{CallRecord, LegRecord},
+        record::{CallRecord, LegRecord, Placement},
     },
     keys::KeyTable,
     negotiation::CallCodec,
@@ -38,7 +39,7 @@ use super::{
 };
 use crate::{
     keys::Purpose,
-    media::{Assignment, CallChange, Channel, LegCheckpoint, LegPlan, Name, Port, Side},
+    media::{Assignment, CallChange, LegCheckpoint, LegPlan, Name, Port, Side},
     store::{Table, Write, row_name},
 };
 
@@ -63,11 +64,7 @@ impl Planner<'_> {
         let earlier = edit.legs.iter().filter_map(|leg| leg.earlier.as_ref());
         let held = earlier
             .flat_map(|record| &record.placements)
-            .flat_map(|placement| {
-                Channel::ALL
-                    .into_iter()
-                    .filter_map(|channel| placement.port(channel))
-            });
+            .flat_map(Placement::ports);
         let reserved = targets.chain(held).collect();
         self.ports.reserve(reserved);
         let placed = self.place_edit(edit);
@@ -227,12 +224,10 @@ impl Planner<'_> {
                 tracing::warn!(?call, leg = ?leg.name, key = ?name, "the leg has another user but the same CSK; whoever holds that key acts as the new user");
             }
             hop.floor_key = None;
-            hop.media = None;
-            hop.floor = None;
-            hop.rtcp = None;
+            hop.clear_addresses();
             if let Some(peer) = earlier.placements.first_mut() {
                 peer.former_keys = Box::default();
-                peer.held = None;
+                peer.forget_held();
             }
         }
         // What the key's name stood for until just now may be the former user's too.

@@ -8,8 +8,9 @@ use crate::{
         Error,
         calls::{
             edit::{CallEdit, LegEdit},
-            record::{CallRecord, LegRecord},
+            record::{CallRecord, LegRecord, Placement},
         },
+        ports::PortAllocator,
         transaction::Transaction,
     },
     media::{CallCheckpoint, Channel, LegCheckpoint, Port},
@@ -90,13 +91,26 @@ pub(crate) fn reopen_ports(planner: &mut Planner, edit: &mut CallEdit) -> Result
             if network.interface(hop.interface.as_deref()).is_none() {
                 tracing::error!(call = ?edit.name, interface = ?hop.interface, "network.interfaces lacks a stored hop's interface; it is served on network.bind, and needs new signalling");
             }
-            for channel in Channel::ALL {
-                if let Some(port) = placement.port(channel) {
-                    planner
-                        .ports
-                        .reopen(port, layout.class(edit.record.worker, channel)?);
-                }
+            reopen_stream(planner.ports, edit.record.worker, &layout, placement)?;
+            if let Some(video) = placement.video_stream() {
+                let stream = hop.video_stream();
+                let layout = HopLayout::of_video(&stream, Some((&stream, &video)), network);
+                reopen_stream(planner.ports, edit.record.worker, &layout, &video)?;
             }
+        }
+    }
+    Ok(())
+}
+
+fn reopen_stream(
+    ports: &mut PortAllocator,
+    worker: usize,
+    layout: &HopLayout,
+    placement: &Placement,
+) -> Result<(), Error> {
+    for channel in Channel::ALL {
+        if let Some(port) = placement.port(channel) {
+            ports.reopen(port, layout.class(worker, channel)?);
         }
     }
     Ok(())

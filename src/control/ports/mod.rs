@@ -36,6 +36,9 @@ const TOLERATED_ID_CLASHES: usize = 3;
 pub(crate) enum Traffic {
     Media,
     Rtcp,
+    /// Video has ports of its own, so that a burst of it cannot fill the buffer that voice needs.
+    Video,
+    VideoRtcp,
     Floor,
     Broadcast,
 }
@@ -626,7 +629,7 @@ impl PortAllocator {
     /// Floor control is read without a break, so a read must stay small.
     fn options_for(&self, class: PortClass) -> SocketOptions {
         let mut options = self.network.socket_options();
-        options.coalescing &= class.traffic == Traffic::Media;
+        options.coalescing &= matches!(class.traffic, Traffic::Media | Traffic::Video);
         options
     }
 

@@ -241,6 +241,12 @@ pub struct LegSpec {
     /// allots one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audio_ssrc: Option<u32>,
+    /// In an MCVideo call, the SSRC of its video (`a=ssrc`). Without it, the gateway allots one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_ssrc: Option<u32>,
+    /// In an MCVideo call, the highest `mc_reception_priority` that the leg may negotiate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reception_priority: Option<u8>,
     /// `release13` sends it only what a Release 13 client can read. By default, the call's
     /// `floor.compat`, or else `current`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -296,6 +302,11 @@ impl LegSpec {
 
     pub fn is_interworking(&self) -> bool {
         self.sdes.is_some() || self.clear
+    }
+
+    /// Whether the leg's hops can have a video stream. A bridge protects only voice anew.
+    pub fn may_have_video(&self, service: Service) -> bool {
+        service == Service::Mcvideo && self.media_key.is_none() && !self.is_interworking()
     }
 
     pub fn user(&self) -> Option<&str> {
@@ -372,6 +383,16 @@ pub struct HopSpec {
     /// As in the far end's SDP. Floor control and RTCP go on whatever it is.
     #[serde(default, skip_serializing_if = "is_default")]
     pub direction: Direction,
+    /// In an MCVideo call, the far end's RTP address for video. `0.0.0.0`, `::` or port 0 gives the
+    /// hop its video ports, and no video is sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video: Option<Box<FarAddress>>,
+    /// The far end's RTCP address for video. When absent, those reports share the video port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_rtcp: Option<Box<FarAddress>>,
+    /// The direction of video, where it differs from `direction`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_direction: Option<Direction>,
     /// A name from `[network.interfaces]`. By default, `network.bind`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
@@ -434,7 +455,35 @@ impl HopSpec {
     /// Every host and port that was given, with the name of its field.
     pub fn far_ends(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         let named = |channel: Channel| Some((channel.label(), self.far_end(channel)?));
-        Channel::ALL.into_iter().filter_map(named)
+        let video = [("video", &self.video), ("video_rtcp", &self.video_rtcp)]
+            .into_iter()
+            .filter_map(|(field, given)| Some((field, given.as_ref()?.get()?)));
+        Channel::ALL.into_iter().filter_map(named).chain(video)
+    }
+
+    /// The video stream, as a hop that has only media and reports. Both streams are placed and
+    /// described by the same rules.
+    pub fn video_stream(&self) -> Self {
+        Self {
+            sdp: self.sdp.clone(),
+            media: self.video.as_deref().copied(),
+            rtcp: self.video_rtcp.as_deref().copied(),
+            direction: self.video_direction.unwrap_or(self.direction),
+            interface: self.interface.clone(),
+            nat: self.nat,
+            trust_first_packet: self.trust_first_packet,
+            exclusive: self.exclusive,
+            ..Self::default()
+        }
+    }
+
+    /// Takes out every address of the far end.
+    pub fn clear_addresses(&mut self) {
+        self.media = None;
+        self.floor = None;
+        self.rtcp = None;
+        self.video = None;
+        self.video_rtcp = None;
     }
 }
 
@@ -446,6 +495,12 @@ pub struct Local {
     /// Present if the hop has an RTCP port of its own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtcp: Option<Address>,
+    /// Present if the hop has a video stream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video: Option<Box<Address>>,
+    /// Present if the video stream has an RTCP port of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_rtcp: Option<Box<Address>>,
     /// What the gateway sends control messages with: the hop's `send_ssrc`, if it has one.
     pub ssrc: u32,
     /// The gateway's `mc_floor_ssrc`: what it asks the far end to send control messages with.
@@ -454,6 +509,9 @@ pub struct Local {
     /// In a controlling call, the SSRC for the leg's voice: `mc_ssrc` in an answer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audio_ssrc: Option<u32>,
+    /// In a controlling call, the SSRC for the leg's video: `mc_video_ssrc` in an answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_ssrc: Option<u32>,
     /// The gateway's SDP for the far end: the answer to its offer, or an offer while it has given
     /// none. Present once any hop of the call has `sdp`.
     #[serde(

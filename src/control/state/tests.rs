@@ -65,23 +65,58 @@ fn after_a_crash_the_floor_goes_back_only_to_the_user_who_had_it() {
         let reports = rig.pipeline.take_all_reports();
         put(&mut rig, user, reports);
 
-        let latest: BTreeMap<_, _> = rows
-            .into_iter()
-            .map(|row| ((row.table, row.name), row.value))
-            .collect();
-        let mut contents = Contents::default();
-        for ((table, name), value) in latest {
-            contents
-                .0
-                .entry(table)
-                .or_default()
-                .extend(value.map(|value| (name, value)));
-        }
-        let mut restarted = Rig::default();
-        restarted
-            .change(|state| state.restore(contents, Downtime::default(), false))
-            .unwrap();
+        let restarted = restarted_from(rows);
         let floor = restarted.pipeline.floor_status("fire").unwrap();
         assert_eq!(floor.talkers.len(), talkers, "{user}");
     }
+}
+
+/// A gateway that starts from what `rows` leave in the store.
+fn restarted_from(rows: Vec<Write>) -> Rig {
+    let latest: BTreeMap<_, _> = rows
+        .into_iter()
+        .map(|row| ((row.table, row.name), row.value))
+        .collect();
+    let mut contents = Contents::default();
+    for ((table, name), value) in latest {
+        contents
+            .0
+            .entry(table)
+            .or_default()
+            .extend(value.map(|value| (name, value)));
+    }
+    let mut restarted = Rig::default();
+    restarted
+        .change(|state| state.restore(contents, Downtime::default(), false))
+        .unwrap();
+    restarted
+}
+
+#[test]
+fn a_video_stream_keeps_its_ports_and_learnt_address_through_a_restart() {
+    let peer = json!({"media": "127.0.0.1:5000", "video": "127.0.0.1:5004", "video_rtcp": "127.0.0.1:5005", "clear": true, "trust_first_packet": true});
+    let legs = json!({"a": {"video_ssrc": 7, "reception_priority": 3, "peer": peer}});
+    let call = json!({"role": "controlling", "service": "mcvideo", "legs": legs});
+    let mut rig = Rig::default();
+    let put = |state: &mut State| {
+        let put = state.put_call("fire", document(call.clone()))?;
+        Ok((put.resource, state.take_writes()))
+    };
+    let (before, mut rows) = rig.change(put).unwrap();
+    let local = before.legs["a"].peer.local.clone().unwrap();
+    let public = "127.0.0.1:7004".parse().unwrap();
+    rig.receive(local.video.unwrap().get(), public, &[]);
+    let reports = rig.pipeline.take_all_reports();
+    let checkpoints = rig.change(|state| {
+        state.record(reports);
+        Ok(state.take_writes())
+    });
+    rows.extend(checkpoints.unwrap());
+
+    let mut restarted = restarted_from(rows);
+    let status = restarted.pipeline.leg_status("fire", "a").unwrap();
+    assert_eq!(status.peer.video.unwrap().media, Some(public));
+    let (after, rows) = restarted.change(put).unwrap();
+    assert_eq!(after, before);
+    assert!(rows.is_empty());
 }

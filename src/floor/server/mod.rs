@@ -34,7 +34,7 @@ mod roster;
 mod route;
 #[cfg(test)]
 mod tests;
-mod timer;
+pub(super) mod timer;
 
 use std::collections::VecDeque;
 use std::time::Instant;

@@ -14,10 +14,8 @@ use crate::{
     srtp::rtp::Header,
 };
 
-/// Video takes about ten times the packets of voice.
-const VIDEO_ALLOWANCE: u32 = 10;
 /// A floor message counts once more for each this many members, since all may get an answer.
-const MEMBERS_PER_COST: usize = 250;
+pub(super) const MEMBERS_PER_COST: usize = 250;
 /// However many servers hear of each, a leg may cause this many floor changes a second.
 const LEAST_CHANGES_PER_S: u32 = 4;
 
@@ -106,12 +104,10 @@ impl Call {
     ) -> Result<(), DropReason> {
         let now = context.now;
         let talker = &mut self.legs[from];
-        let factor = if self.service == Service::Mcvideo {
-            VIDEO_ALLOWANCE
-        } else {
-            1
-        };
-        let rate = Rate::per_second(context.limits.talker_packets_per_s.saturating_mul(factor));
+        let rate = Rate::per_second(match self.service {
+            Service::Mcptt => context.limits.talker_packets_per_s,
+            Service::Mcvideo => context.limits.video_packets_per_s(),
+        });
         if !talker.peer.media_allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
@@ -211,7 +207,7 @@ impl Call {
     }
 
     /// Makes a leg pay for the SPK indexes that its message has spent, beyond the first.
-    fn charge_for_fanout(&mut self, from: usize, context: &mut Context) {
+    pub(super) fn charge_for_fanout(&mut self, from: usize, context: &mut Context) {
         let per_second = context.limits.floor_messages_per_s;
         let spent = std::mem::take(&mut context.sent_to_servers);
         let cost = spent

@@ -105,7 +105,7 @@ impl Leg {
     pub(crate) fn take_checkpoint(&mut self) -> Option<LegCheckpoint> {
         let dirty = self
             .hops_mut()
-            .fold(false, |dirty, hop| dirty | std::mem::take(&mut hop.dirty));
+            .fold(false, |dirty, hop| dirty | hop.take_dirty());
         if dirty {
             self.hops_mut().for_each(|hop| hop.streams.make_headroom());
         }

@@ -9,6 +9,7 @@ pub(super) mod participating;
 pub(super) mod read_ahead;
 mod receive;
 mod report;
+mod video;
 
 use std::time::Instant;
 

@@ -2,8 +2,9 @@
 
 use super::Call;
 use crate::{
+    keys::Service,
     media::{
-        Channel, Datagram, DropReason, Side,
+        Channel, Datagram, DropReason, MediaKind, Side,
         bridge::{NATIVE, user_or_nobody},
         context::Context,
         hop::{Hop, keepalive, latching::Evidence},
@@ -22,7 +23,9 @@ impl Call {
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        if channel == Channel::Media {
+        if self.service == Service::Mcvideo && self.is_video_port(leg, side, datagram.port) {
+            self.receive_on_video_port(leg, side, channel, datagram, context)
+        } else if channel == Channel::Media {
             self.receive_media(leg, side, datagram, context)
         } else {
             self.receive_rtcp(leg, side, channel, datagram, context)
@@ -74,6 +77,9 @@ impl Call {
         if hop.is_cut_off() {
             return Err(DropReason::KeyInactive);
         }
+        if let Some(video) = hop.video_at(datagram.port) {
+            return video.receive_keepalive(datagram, verifies, context);
+        }
         if !hop.addresses.is_far_host(source.ip()) {
             // Before any proof, a far end behind NAT cannot be told from a stranger.
             if !hop.addresses.may_move() {
@@ -109,7 +115,7 @@ impl Call {
         }
     }
 
-    fn hop_mut(&mut self, leg: usize, side: Side) -> Result<&mut Hop, DropReason> {
+    pub(super) fn hop_mut(&mut self, leg: usize, side: Side) -> Result<&mut Hop, DropReason> {
         let hop = self.legs.get_mut(leg).and_then(|leg| leg.hop_mut(side));
         hop.ok_or(DropReason::WrongSource)
     }
@@ -148,7 +154,13 @@ impl Call {
         let hop = self.hop_mut(leg, side)?;
         if is_voice {
             hop.counters.media_received += 1;
-            hop.diagnosis.accept_voice(header, datagram, service);
+            // Without a second stream, an MCVideo hop has its video on the media port.
+            let kind = if service == Service::Mcvideo && hop.video.is_none() {
+                MediaKind::Video
+            } else {
+                MediaKind::Audio
+            };
+            hop.diagnosis.accept_media(header, datagram, kind);
         } else {
             hop.count_keepalive(datagram, context);
         }
@@ -240,7 +252,7 @@ impl Call {
         Ok(has_payload)
     }
 
-    fn verify(
+    pub(super) fn verify(
         &mut self,
         leg: usize,
         side: Side,

@@ -12,7 +12,10 @@ use smallvec::SmallVec;
 
 use super::{
     Channel, Datagram, DropReason, Port, Selector,
-    hop::{Hop, latching::UNKNOWN},
+    hop::{
+        Hop,
+        latching::{Addresses, UNKNOWN},
+    },
 };
 use crate::{
     keys::{KeyId, MkiForm},
@@ -180,15 +183,25 @@ impl Demux {
     }
 }
 
-/// Each of a hop's ports with its signalled far end, and the media port with [`UNKNOWN`] if the
-/// far end may move.
-fn far_ends_of(hop: &Hop) -> impl Iterator<Item = (Port, SocketAddr)> {
-    let signalled = |channel| Some((hop.port(channel), hop.addresses.signalled(channel)?));
-    let anywhere = (hop.port(Channel::Media), UNKNOWN);
-    Channel::ALL
-        .into_iter()
-        .filter_map(signalled)
-        .chain(hop.addresses.may_move().then_some(anywhere))
+/// Each of a hop's ports with its signalled far end, and its RTP ports with [`UNKNOWN`] if the far
+/// end may move.
+fn far_ends_of(hop: &Hop) -> Vec<(Port, SocketAddr)> {
+    let mut far_ends = Vec::new();
+    let mut add = |addresses: &Addresses, channel, port| {
+        far_ends.extend(addresses.signalled(channel).map(|address| (port, address)));
+        if channel == Channel::Media && addresses.may_move() {
+            far_ends.push((port, UNKNOWN));
+        }
+    };
+    for channel in Channel::ALL {
+        add(&hop.addresses, channel, hop.port(channel));
+    }
+    if let Some(video) = &hop.video {
+        for channel in [Channel::Media, Channel::Report] {
+            add(&video.addresses, channel, video.port(channel));
+        }
+    }
+    far_ends
 }
 
 /// The selectors of these shapes that the packet matches.

@@ -10,8 +10,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::{
-    keys::{Mki, Service},
-    media::{Datagram, DropReason},
+    keys::Mki,
+    media::{Datagram, DropReason, MediaKind},
     srtp::{Ssrc, rtp::Header},
 };
 
@@ -69,7 +69,7 @@ pub struct DiagnosisView {
     bytes_sent: u64,
     /// Gaps in the incoming voice's sequence numbers.
     lost: u32,
-    /// RFC 3550's, with a clock of 8 kHz for G.711, 90 kHz for MCVideo and otherwise 16 kHz.
+    /// RFC 3550's, with a clock of 8 kHz for G.711, 90 kHz for video and otherwise 16 kHz.
     jitter_ms: f32,
     /// Of the last packet accepted, in milliseconds since 1970.
     last_packet_at_ms: Option<u64>,
@@ -101,7 +101,7 @@ impl Diagnosis {
         self.rtcp_bytes_received = self.rtcp_bytes_received.saturating_add(len as u32);
     }
 
-    pub(crate) fn accept_voice(&mut self, header: Header, datagram: &Datagram, service: Service) {
+    pub(crate) fn accept_media(&mut self, header: Header, datagram: &Datagram, kind: MediaKind) {
         self.accept(datagram.bytes.len(), datagram.arrived);
         let Some(&[_, payload_type, _, _, a, b, c, d]) = datagram.bytes.first_chunk() else {
             return;
@@ -111,8 +111,8 @@ impl Diagnosis {
             sequence: header.sequence,
             timestamp: u32::from_be_bytes([a, b, c, d]),
             arrived_us: datagram.arrived.as_micros() as u32,
-            clock: match (service, payload_type & 0x7f) {
-                (Service::Mcvideo, _) => Clock::Video,
+            clock: match (kind, payload_type & 0x7f) {
+                (MediaKind::Video, _) => Clock::Video,
                 // PCMU and PCMA (RFC 3551 table 4).
                 (_, 0 | 8) => Clock::Narrowband,
                 _ => Clock::Wideband,

@@ -101,12 +101,47 @@ pub(crate) enum Evidence {
     OwnVoice,
 }
 
+/// What a plan says about the addresses of one of its hop's streams.
+#[derive(Clone, Copy)]
+pub(crate) struct AddressPlan<'a> {
+    pub hop: &'a HopPlan,
+    pub media: Path,
+    pub rtcp: Path,
+}
+
+impl<'a> AddressPlan<'a> {
+    pub(crate) fn of_audio(hop: &'a HopPlan) -> Self {
+        Self {
+            hop,
+            media: hop.media,
+            rtcp: hop.rtcp,
+        }
+    }
+}
+
+impl Latch {
+    /// What floor control has proved, for a stream that is added to the hop later.
+    pub(crate) fn for_new_stream(self) -> Self {
+        let unknown = Remote {
+            signalled: UNKNOWN,
+            current: UNKNOWN,
+            unconfirmed: true,
+        };
+        Self {
+            media: unknown,
+            rtcp: None,
+            media_lags: false,
+            ..self
+        }
+    }
+}
+
 impl Addresses {
-    pub(crate) fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
-        let latches = plan.latching != Latching::Off;
+    pub(crate) fn new(plan: AddressPlan, earlier: Option<Latch>) -> Self {
+        let latches = plan.hop.latching != Latching::Off;
         let mut addresses = Self {
             media: plan.media.remote.unwrap_or(UNKNOWN),
-            floor: plan.floor.remote.unwrap_or(UNKNOWN),
+            floor: plan.hop.floor.remote.unwrap_or(UNKNOWN),
             rtcp: plan.rtcp.remote.unwrap_or(UNKNOWN),
             has_second_media: false,
             roaming: latches.then(|| Box::new(Roaming::new(plan, earlier))),
@@ -115,7 +150,7 @@ impl Addresses {
         addresses
     }
 
-    pub(crate) fn replan(&mut self, plan: &HopPlan) {
+    pub(crate) fn replan(&mut self, plan: AddressPlan) {
         let earlier = std::mem::replace(self, Self::new(plan, self.latch()));
         if let (Some(new), Some(old)) = (&mut self.roaming, earlier.roaming) {
             new.proved_at = old.proved_at;
@@ -218,6 +253,40 @@ impl Addresses {
         self.roam(|roaming| roaming.hear_report_at_media_port(source, now));
     }
 
+    /// Runs a step that may move addresses, and tells `report` of each that it has moved. Returns
+    /// whether there is anything new to store.
+    #[inline]
+    pub(crate) fn follow(
+        &mut self,
+        step: impl FnOnce(&mut Self),
+        mut report: impl FnMut(Channel, SocketAddr),
+    ) -> bool {
+        let Some(before) = self.latch() else {
+            return false;
+        };
+        let [media, floor, rtcp] = Channel::ALL.map(|channel| self.current(channel));
+        step(self);
+        if self.latch() == Some(before) {
+            return false;
+        }
+        let mut announced = None;
+        for (channel, earlier) in [
+            (Channel::Floor, floor),
+            (Channel::Media, media),
+            (Channel::Report, rtcp),
+        ] {
+            // Addresses that are one and the same make one report.
+            if let Some(address) = self.current(channel)
+                && Some(address) != earlier
+                && Some(address) != announced
+            {
+                announced = Some(address);
+                report(channel, address);
+            }
+        }
+        true
+    }
+
     fn roam(&mut self, step: impl FnOnce(&mut Roaming)) {
         if let Some(roaming) = &mut self.roaming {
             step(roaming);
@@ -238,10 +307,10 @@ fn known(address: SocketAddr) -> Option<SocketAddr> {
 }
 
 impl Roaming {
-    fn new(plan: &HopPlan, earlier: Option<Latch>) -> Self {
-        let floor = Remote::new(plan.floor, earlier.map(|latch| latch.floor));
+    fn new(plan: AddressPlan, earlier: Option<Latch>) -> Self {
+        let floor = Remote::new(plan.hop.floor, earlier.map(|latch| latch.floor));
         let same_floor = earlier.filter(|latch| latch.floor == floor);
-        let multiplexed = plan.floor.port == plan.media.port;
+        let multiplexed = plan.hop.floor.port == plan.media.port;
         let media = Remote::new(plan.media, earlier.map(|latch| latch.media));
         let has_rtcp_port = plan.rtcp.port != plan.media.port;
         let earlier_rtcp = earlier.and_then(|latch| latch.rtcp);
@@ -251,7 +320,7 @@ impl Roaming {
             earlier_rtcp.filter(|rtcp| rtcp.signalled == media.signalled)
         };
         // Clear floor control can prove nothing, so media keeps to its signalled IP address.
-        let given = plan.keys.is_empty().then_some(floor.signalled.ip());
+        let given = plan.hop.keys.is_empty().then_some(floor.signalled.ip());
         Self {
             latch: Latch {
                 media,
@@ -260,10 +329,10 @@ impl Roaming {
                 proved: given.or(same_floor.and_then(|latch| latch.proved)),
                 media_lags: same_floor.is_some_and(|latch| latch.media_lags),
             },
-            trusts_first_packet: plan.latching == Latching::FirstPacket,
+            trusts_first_packet: plan.hop.latching == Latching::FirstPacket,
             multiplexed,
             has_rtcp_port,
-            has_floor_control: plan.has_floor_control,
+            has_floor_control: plan.hop.has_floor_control,
             proved_at: Moment::default(),
             media_heard: Moment::default(),
         }

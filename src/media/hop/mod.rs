@@ -6,6 +6,7 @@ pub(super) mod keepalive;
 pub(super) mod latching;
 pub(super) mod srtcp;
 pub(super) mod streams;
+pub(super) mod video;
 
 use std::net::SocketAddr;
 
@@ -23,9 +24,10 @@ use crate::{
     srtp::{PacketBuffer, Ssrc, rtcp},
 };
 use diagnosis::Diagnosis;
-use latching::{Addresses, Evidence};
+use latching::{AddressPlan, Addresses, Evidence, Latch};
 use srtcp::{Admission, SrtcpKeys};
 use streams::MediaStreams;
+use video::VideoStream;
 
 #[derive(Debug)]
 pub(super) struct Hop {
@@ -39,7 +41,9 @@ pub(super) struct Hop {
     pub addresses: Addresses,
     pub sender: MediaSource,
     pub selectors: Box<[(Port, Selector)]>,
+    /// Those of its video too, so that no packet is taken once on each port.
     pub streams: MediaStreams,
+    pub video: Option<Box<VideoStream>>,
     pub failure_budget: Bucket,
     pub media_allowance: Bucket,
     pub control_allowance: Bucket,
@@ -93,13 +97,17 @@ impl Settings {
 impl Hop {
     pub(super) fn new(leg: Name, side: Side, plan: HopPlan, resume: Option<HopCheckpoint>) -> Self {
         let resume = resume.unwrap_or_default();
+        let addresses = Addresses::new(AddressPlan::of_audio(&plan), resume.latch);
+        let video_latch = resume.video_latch.map(|latch| *latch);
+        let video_latch = video_latch.or(addresses.latch().map(Latch::for_new_stream));
         Self {
+            video: VideoStream::new(&leg, side, &plan, video_latch),
             leg,
             side,
             place: HopRef::default(),
             ssrc: plan.ssrc,
             settings: Settings::of(&plan),
-            addresses: Addresses::new(&plan, resume.latch),
+            addresses,
             keys: SrtcpKeys::new(plan.keys, &resume.retired_keys),
             sender: plan.sender,
             selectors: plan.selectors,
@@ -119,7 +127,14 @@ impl Hop {
 
     /// Takes on a new plan and keeps all that packets have taught the hop.
     pub(super) fn replan(&mut self, plan: HopPlan) {
-        self.addresses.replan(&plan);
+        self.addresses.replan(AddressPlan::of_audio(&plan));
+        match (&mut self.video, &plan.video) {
+            (Some(video), Some(stream)) => video.replan(&plan, stream),
+            _ => {
+                let proved = self.addresses.latch().map(Latch::for_new_stream);
+                self.video = VideoStream::new(&self.leg, self.side, &plan, proved);
+            }
+        }
         self.settings = Settings::of(&plan);
         self.keys.replan(plan.keys);
         self.has_ssrc_conflict &= self.ssrc == plan.ssrc;
@@ -137,10 +152,16 @@ impl Hop {
         }
     }
 
-    /// Whether RTCP shares the media port, where only the payload type tells it from RTP.
-    pub(super) fn multiplexes_rtcp(&self) -> bool {
-        let media = self.port(Channel::Media);
-        media == self.port(Channel::Report) || media == self.port(Channel::Floor)
+    /// The video stream, if `port` is one of its own.
+    pub(super) fn video_at(&mut self, port: Port) -> Option<&mut VideoStream> {
+        self.video.as_deref_mut().filter(|it| it.has_port(port))
+    }
+
+    /// Whether RTCP shares the RTP port `port`, where only the payload type tells it from RTP.
+    pub(super) fn multiplexes_rtcp(&self, port: Port) -> bool {
+        let video_rtcp = self.video.as_ref().map(|it| it.port(Channel::Report));
+        [self.port(Channel::Report), self.port(Channel::Floor)].contains(&port)
+            || video_rtcp == Some(port)
     }
 
     /// Whether the far end wants voice now.
@@ -184,8 +205,17 @@ impl Hop {
         datagram: &Datagram,
         voice_mki: impl FnOnce() -> Option<Mki>,
     ) {
-        self.counters.dropped += 1;
-        self.diagnosis.refuse(reason, datagram.source, || {
+        let diagnosis = match &mut self.video {
+            Some(video) if video.has_port(datagram.port) => {
+                video.counters.dropped += 1;
+                &mut video.diagnosis
+            }
+            _ => {
+                self.counters.dropped += 1;
+                &mut self.diagnosis
+            }
+        };
+        diagnosis.refuse(reason, datagram.source, || {
             if rtcp::is_rtcp(datagram.bytes) {
                 self.keys.mki_in(datagram.bytes)
             } else {
@@ -197,6 +227,9 @@ impl Hop {
     /// Counts as failed a packet that was counted as sent. False if it is not this hop's, as when
     /// the hop has taken the place of the one that sent it.
     pub(super) fn count_unsent(&mut self, unsent: &Unsent) -> bool {
+        if let Some(video) = self.video_at(unsent.port) {
+            return video.count_unsent(unsent);
+        }
         let is_own = |channel| {
             self.port(channel) == unsent.port && self.addresses.current(channel) == Some(unsent.to)
         };
@@ -285,13 +318,44 @@ impl Hop {
             self.open_clear(datagram.bytes, plain)?;
             false
         } else {
-            self.open_protected(datagram, plain, context)?
+            let is_far_end = self.addresses.is_far_end(datagram.source);
+            self.open_protected(datagram, is_far_end, plain, context)?
         };
         let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
         if missed_by_ssrc && !compound.control_messages().all(|it| self.expects(it)) {
             return Err(DropReason::WrongSsrc);
         }
         self.hear_rtcp(datagram, compound.has_control(), is_proof, context);
+        Ok(compound)
+    }
+
+    /// Accepts RTCP that came to a port of the video stream, and leaves its clear form in `plain`.
+    pub(super) fn open_video_report<'a>(
+        &mut self,
+        datagram: &Datagram,
+        plain: &'a mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<Compound<'a>, DropReason> {
+        let is_clear = self.keys.is_clear();
+        let video = self.video.as_ref().ok_or(DropReason::Unexpected)?;
+        let is_far_end = video.is_far_end(datagram.source);
+        if !is_far_end && !video.admits_report_from_elsewhere(datagram.source, is_clear, context) {
+            return Err(DropReason::WrongSource);
+        }
+        let is_proof = if is_clear {
+            self.open_clear(datagram.bytes, plain)?;
+            false
+        } else {
+            self.open_protected(datagram, is_far_end, plain, context)?
+        };
+        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        // Control messages belong on the control channel, and prove nothing about this stream.
+        if compound.has_control() {
+            return Err(DropReason::Unexpected);
+        }
+        if let Some(video) = &mut self.video {
+            video.accept_report(datagram, is_proof, context);
+        }
         Ok(compound)
     }
 
@@ -310,6 +374,9 @@ impl Hop {
         if has_control && is_at(Channel::Floor) {
             if counts(Channel::Floor) {
                 self.latch(context, |it| it.hear_floor(source, now));
+                if let Some(video) = &mut self.video {
+                    video.hear_floor(source, context);
+                }
             }
         } else if is_at(Channel::Media) && counts(Channel::Report) {
             self.latch(context, |it| it.hear_report_at_media_port(source, now));
@@ -364,17 +431,38 @@ impl Hop {
         if self.addresses.current(channel).is_none() {
             return Err(DropReason::NoAddress);
         }
-        if !self.keys.is_clear() {
-            let sealed = self.keys.seal(&mut buffer, context);
-            let conflicts = sealed == Err(DropReason::SsrcConflict);
-            if conflicts && !self.has_ssrc_conflict {
-                context.event(Some(&self.leg), CallEvent::SsrcConflict { side: self.side });
-            }
-            self.has_ssrc_conflict = conflicts;
-            sealed?;
-            context.sent_to_servers += u32::from(self.sender.is_server);
-        }
+        self.protect(&mut buffer, context)?;
         self.transmit_control(&buffer, channel, context);
+        Ok(())
+    }
+
+    /// Sends a packet of the video stream.
+    #[inline]
+    pub(super) fn send_video(&mut self, packet: &[u8], context: &mut Context) {
+        match &mut self.video {
+            Some(video) if video.sends_media() && self.cut_off => {
+                context.stats.unsent(DropReason::KeyInactive).add(1);
+            }
+            Some(video) if video.sends_media() => video.transmit_media(self.place, packet, context),
+            _ => {}
+        }
+    }
+
+    /// Sends RTCP packets about the video stream as one datagram, under the hop's own SSRC and key.
+    pub(super) fn send_video_report<'a>(
+        &mut self,
+        packets: impl IntoIterator<Item = &'a [u8]>,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if !self.video.as_ref().is_some_and(|it| it.sends_reports()) {
+            return Ok(());
+        }
+        let mut buffer = PacketBuffer::new();
+        header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
+        self.protect(&mut buffer, context)?;
+        if let Some(video) = &mut self.video {
+            video.transmit_report(self.place, &buffer, context);
+        }
         Ok(())
     }
 
@@ -402,9 +490,17 @@ impl Hop {
         }
     }
 
+    /// Whether something worth a checkpoint has changed since the last call.
+    pub(super) fn take_dirty(&mut self) -> bool {
+        let video = self.video.as_mut().is_some_and(|it| it.take_dirty());
+        std::mem::take(&mut self.dirty) || video
+    }
+
     pub(super) fn checkpoint(&self) -> HopCheckpoint {
+        let video_latch = self.video.as_ref().and_then(|it| it.addresses.latch());
         HopCheckpoint {
             latch: self.addresses.latch(),
+            video_latch: video_latch.map(Box::new),
             retired_keys: self.keys.retired().collect(),
             streams: self.streams.marks(),
         }
@@ -432,7 +528,28 @@ impl Hop {
             packets: self.counters,
             last_send_failure: self.last_send_failure.map(SendFailure::label),
             diagnosis: self.diagnosis.view(),
+            video: self.video.as_ref().map(|video| Box::new(video.status())),
         }
+    }
+
+    /// Protects RTCP that starts with the hop's SSRC, unless the hop is clear.
+    fn protect(
+        &mut self,
+        buffer: &mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if self.keys.is_clear() {
+            return Ok(());
+        }
+        let sealed = self.keys.seal(buffer, context);
+        let conflicts = sealed == Err(DropReason::SsrcConflict);
+        if conflicts && !self.has_ssrc_conflict {
+            context.event(Some(&self.leg), CallEvent::SsrcConflict { side: self.side });
+        }
+        self.has_ssrc_conflict = conflicts;
+        sealed?;
+        context.sent_to_servers += u32::from(self.sender.is_server);
+        Ok(())
     }
 
     fn open_clear(&self, packet: &[u8], plain: &mut PacketBuffer) -> Result<(), DropReason> {
@@ -450,13 +567,13 @@ impl Hop {
     fn open_protected(
         &mut self,
         datagram: &Datagram,
+        is_far_end: bool,
         plain: &mut PacketBuffer,
         context: &mut Context,
     ) -> Result<bool, DropReason> {
         let admission = Admission {
             unencrypted: self.settings.allow_unencrypted,
-            maybe_forgotten: self.addresses.is_far_end(datagram.source)
-                || self.addresses.current(Channel::Floor).is_none(),
+            maybe_forgotten: is_far_end || self.addresses.current(Channel::Floor).is_none(),
         };
         let failure_budget = &mut self.failure_budget;
         let opened = self
@@ -480,35 +597,14 @@ impl Hop {
     /// Runs a step that may move addresses, and reports those that it moved.
     #[inline]
     fn latch(&mut self, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
-        let Some(before) = self.addresses.latch() else {
-            return;
-        };
-        let [media, floor, report] = Channel::ALL.map(|channel| self.addresses.current(channel));
-        step(&mut self.addresses);
-        if self.addresses.latch() == Some(before) {
-            return;
-        }
-        self.dirty = true;
-        let mut announced = None;
-        for (channel, earlier) in [
-            (Channel::Floor, floor),
-            (Channel::Media, media),
-            (Channel::Report, report),
-        ] {
-            // Addresses that are one and the same make one event.
-            if let Some(address) = self.addresses.current(channel)
-                && Some(address) != earlier
-                && Some(address) != announced
-            {
-                announced = Some(address);
-                let side = self.side;
-                let event = CallEvent::Latched {
-                    side,
-                    channel,
-                    address,
-                };
-                context.event(Some(&self.leg), event);
-            }
-        }
+        let side = self.side;
+        self.dirty |= self.addresses.follow(step, |channel, address| {
+            let event = CallEvent::Latched {
+                side,
+                channel,
+                address,
+            };
+            context.event(Some(&self.leg), event);
+        });
     }
 }

@@ -22,3 +22,4 @@ mod rollover;
 mod rtcp_ports;
 mod sdp;
 mod stream_ssrcs;
+mod video_streams;

@@ -123,7 +123,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         upstream: Option<Box<HopFields>> as boxed,
     }
-    omit { name, compat, dialog }
+    omit { name, compat, dialog, video_ssrc, reception_priority }
 }
 
 record! {
@@ -153,7 +153,10 @@ record! {
         #[serde(default, skip_serializing_if = "is_default")]
         allow_unencrypted: bool,
     }
-    omit { sdp, rtcp, direction, interface, trust_first_packet, send_ssrc, local }
+    omit {
+        sdp, rtcp, direction, interface, trust_first_packet, send_ssrc, local, video, video_rtcp,
+        video_direction
+    }
 }
 
 /// An empty object. Each leg has a row of its own.

@@ -96,6 +96,10 @@ pub(crate) struct LegRow {
     negotiation: Option<Box<Negotiation>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     dialog: Option<Box<Dialog>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    video_ssrc: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    reception_priority: Option<u8>,
 }
 
 fn all_empty(hops: &[HopAdditions]) -> bool {
@@ -110,6 +114,8 @@ impl From<LegRecord> for LegRow {
             hops: hops.collect(),
             compat: record.spec.compat,
             dialog: record.spec.dialog.take(),
+            video_ssrc: record.spec.video_ssrc,
+            reception_priority: record.spec.reception_priority,
             negotiation: record.negotiation,
             spec: record.spec.into(),
             placements: record.placements,
@@ -124,6 +130,8 @@ impl From<LegRow> for LegRecord {
         let mut spec = LegSpec::from(row.spec);
         spec.compat = row.compat;
         spec.dialog = row.dialog;
+        spec.video_ssrc = row.video_ssrc;
+        spec.reception_priority = row.reception_priority;
         for (hop, additions) in spec.hops_mut().zip(row.hops) {
             additions.put_into(hop);
         }
@@ -148,6 +156,12 @@ struct HopAdditions {
     rtcp: Option<FarAddress>,
     #[serde(skip_serializing_if = "is_default")]
     direction: Direction,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video: Option<Box<FarAddress>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video_rtcp: Option<Box<FarAddress>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    video_direction: Option<Direction>,
     #[serde(skip_serializing_if = "Option::is_none")]
     interface: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
@@ -186,6 +200,9 @@ impl HopAdditions {
             addresses: (lacks_media || lacks_floor).then_some(given),
             rtcp: hop.rtcp.take(),
             direction: take(&mut hop.direction),
+            video: hop.video.take(),
+            video_rtcp: hop.video_rtcp.take(),
+            video_direction: hop.video_direction.take(),
             interface: hop.interface.take(),
             trust_first_packet: take(&mut hop.trust_first_packet),
             send_ssrc: hop.send_ssrc.take(),
@@ -204,6 +221,9 @@ impl HopAdditions {
         }
         hop.rtcp = self.rtcp;
         hop.direction = self.direction;
+        hop.video = self.video;
+        hop.video_rtcp = self.video_rtcp;
+        hop.video_direction = self.video_direction;
         hop.interface = self.interface;
         hop.trust_first_packet = self.trust_first_packet;
         hop.send_ssrc = self.send_ssrc;

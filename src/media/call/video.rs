@@ -1,0 +1,212 @@
+//! Admits a packet on the video stream of a hop, and relays it or hands it to the call's server.
+
+use super::Call;
+use crate::{
+    floor::frame::Compound,
+    media::{
+        Channel, Datagram, DropReason, Port, Side,
+        bridge::NATIVE,
+        context::Context,
+        hop::{keepalive, latching::Evidence, video::VideoStream},
+        rate_limit::Rate,
+    },
+    srtp::{Freshness, PacketBuffer, rtp::Header},
+};
+
+impl Call {
+    pub(super) fn is_video_port(&mut self, leg: usize, side: Side, port: Port) -> bool {
+        let hop = self.hop_mut(leg, side);
+        hop.is_ok_and(|hop| hop.video_at(port).is_some())
+    }
+
+    // Kept out of line, so that voice does not pay for it.
+    #[inline(never)]
+    pub(super) fn receive_on_video_port(
+        &mut self,
+        leg: usize,
+        side: Side,
+        channel: Channel,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if channel == Channel::Media {
+            return self.receive_video(leg, side, datagram, context);
+        }
+        let mut plain = PacketBuffer::new();
+        let hop = self.hop_mut(leg, side)?;
+        let compound = hop.open_video_report(datagram, &mut plain, context)?;
+        let rate = Rate::per_second(if hop.sender.is_server && side == Side::Upstream {
+            context.limits.relay_packets_per_s
+        } else {
+            context.limits.floor_messages_per_s
+        });
+        // Feedback has an allowance of its own, so that it cannot crowd control messages out.
+        let allowance = &mut self.video_mut(leg, side)?.report_allowance;
+        if !allowance.take(rate, 1, context.moment) {
+            return Err(DropReason::RateLimited);
+        }
+        self.active = true;
+        self.pass_video_report(leg, side, compound, context)
+    }
+
+    fn video_mut(&mut self, leg: usize, side: Side) -> Result<&mut VideoStream, DropReason> {
+        let video = self.hop_mut(leg, side)?.video.as_deref_mut();
+        video.ok_or(DropReason::Unexpected)
+    }
+
+    fn receive_video(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let packet = datagram.bytes;
+        let header = Header::parse(packet)?;
+        if self.hop_mut(leg, side)?.is_cut_off() {
+            return Err(DropReason::KeyInactive);
+        }
+        let has_payload = if self.verifier.is_none() {
+            self.admit_opaque_video(leg, side, datagram, context)?;
+            !keepalive::is_empty_rtp(header, packet)
+                && !keepalive::looks_like_empty_srtp(header, packet)
+        } else if packet.len() == Header::FIXED_LEN {
+            return self.receive_keepalive(leg, side, datagram, context);
+        } else {
+            self.admit_verified_video(leg, side, header, datagram, context)?
+        };
+        self.active = true;
+        let rate = Rate::per_second(if self.controlling {
+            context.limits.video_packets_per_s()
+        } else {
+            context.limits.relay_packets_per_s
+        });
+        let video = self.video_mut(leg, side)?;
+        if has_payload {
+            video.accept_media(header, datagram);
+        } else {
+            video.count_keepalive(datagram, context);
+        }
+        if !video.takes_media() {
+            return if has_payload {
+                Err(DropReason::WrongDirection)
+            } else {
+                Ok(())
+            };
+        }
+        if !video.allowance.take(rate, 1, context.moment) {
+            return Err(DropReason::RateLimited);
+        }
+        if self.controlling {
+            return self.distribute_video(leg, has_payload, packet, context);
+        }
+        let next = self.hop_mut(leg, side.opposite())?;
+        if next.video.is_none() {
+            return Err(DropReason::NoAddress);
+        }
+        next.send_video(packet, context);
+        Ok(())
+    }
+
+    fn admit_opaque_video(
+        &mut self,
+        leg: usize,
+        side: Side,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let is_forbidden = self.opaque_keys.forbid(datagram.bytes, context.now);
+        let video = self.video_mut(leg, side)?;
+        if !video.admits_media(datagram.source, Evidence::None, context) {
+            return Err(DropReason::WrongSource);
+        }
+        if is_forbidden {
+            return Err(DropReason::KeyInactive);
+        }
+        video.hear_media(datagram.source, context);
+        Ok(())
+    }
+
+    /// Returns whether the packet has a payload.
+    fn admit_verified_video(
+        &mut self,
+        leg: usize,
+        side: Side,
+        header: Header,
+        datagram: &Datagram,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        let source = datagram.source;
+        let video = self.video_mut(leg, side)?;
+        if !video.admits_media(source, Evidence::OwnVoice, context) {
+            return Err(DropReason::WrongSource);
+        }
+        let verified = self.verify(leg, side, NATIVE, datagram.bytes, context)?;
+
+        let hop = self.hop_mut(leg, side)?;
+        let video = hop.video.as_deref_mut().ok_or(DropReason::Unexpected)?;
+        if !video.admits_media(source, hop.sender.evidence_of(verified.talker), context) {
+            return Err(DropReason::WrongSource);
+        }
+        hop.streams.commit(
+            verified.talker,
+            header.ssrc,
+            verified.index,
+            context.moment,
+            context.spare_streams,
+        )?;
+        hop.dirty = true;
+        if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
+            video.hear_media(source, context);
+        }
+        Ok(verified.sealed.payload_len() > 0)
+    }
+
+    fn distribute_video(
+        &mut self,
+        from: usize,
+        has_payload: bool,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let server = self.floor.as_ref();
+        if server.is_some_and(|it| !it.is_talker(super::controlling::member(from))) {
+            return if has_payload {
+                Err(DropReason::NoFloor)
+            } else {
+                Ok(())
+            };
+        }
+        for (_, leg) in self.legs.iter_mut().filter(|&(to, _)| to != from) {
+            leg.peer.send_video(packet, context);
+        }
+        Ok(())
+    }
+
+    fn pass_video_report(
+        &mut self,
+        from: usize,
+        side: Side,
+        compound: Compound,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if !self.controlling {
+            let next = self.hop_mut(from, side.opposite())?;
+            if next.video.is_none() {
+                return Err(DropReason::NoAddress);
+            }
+            return next.send_video_report(compound.packets(), context);
+        }
+        let talks = |leg| {
+            let server = self.floor.as_ref();
+            server.is_none_or(|server| server.is_talker(super::controlling::member(leg)))
+        };
+        let legs = self.legs.iter_mut();
+        for (_, leg) in legs.filter(|&(to, _)| to != from && (talks(from) || talks(to))) {
+            if let Err(reason) = leg.peer.send_video_report(compound.packets(), context) {
+                context.stats.unsent(reason).add(1);
+            }
+        }
+        Ok(())
+    }
+}
