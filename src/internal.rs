@@ -136,6 +136,10 @@ pub mod store {
     pub use crate::store::{Contents, Downtime, Error, Store, Table, Write};
 }
 
+pub mod stun {
+    pub use crate::stun::*;
+}
+
 pub mod text {
     pub use crate::text::decode;
 }

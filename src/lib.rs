@@ -107,7 +107,13 @@ mod prefetch;
 mod sdp;
 #[cfg(feature = "daemon")]
 #[allow(missing_docs)]
+mod session;
+#[cfg(feature = "daemon")]
+#[allow(missing_docs)]
 mod store;
+#[cfg(feature = "daemon")]
+#[allow(missing_docs)]
+mod stun;
 #[cfg(feature = "daemon")]
 #[allow(missing_docs)]
 mod telemetry;

@@ -22,6 +22,7 @@ pub mod frame;
 #[cfg(feature = "daemon")]
 pub(crate) mod mcmc;
 #[cfg(feature = "daemon")]
+#[allow(missing_docs)]
 pub(crate) mod mcpc;
 pub mod mcpt;
 #[cfg(feature = "daemon")]

@@ -7,6 +7,7 @@ use super::report::{Path, Record, RtcpHeader, RtpHeader, Status};
 use crate::floor::frame::{App, Compound};
 use crate::mbms::mb2u::InnerPacket;
 use crate::srtp::{rtcp, rtp};
+use crate::stun;
 
 /// `None` if `ports` has entries and the frame matches none.
 pub(super) fn frame(frame: &Frame, ports: &[u16], decryptor: &mut Decryptor) -> Option<Record> {
@@ -63,6 +64,7 @@ pub(super) fn frame(frame: &Frame, ports: &[u16], decryptor: &mut Decryptor) -> 
     match stream {
         _ if missing > 0 => incomplete(frame, "the UDP length exceeds the packet", &mut record),
         Some((id, packet)) => read_content(id, packet, decryptor, &mut record),
+        None if stun::is_stun(payload) => read_stun(payload, &mut record),
         None if matches!(payload, [0x80..=0xbf, ..]) => {
             record.conclude(Status::Malformed, "too short for its RTP or RTCP header");
         }
@@ -149,5 +151,15 @@ fn read_messages(datagram: &[u8], record: &mut Record) {
             Status::Malformed,
             "the RTCP lengths do not add up to the datagram",
         ),
+    }
+}
+
+fn read_stun(datagram: &[u8], record: &mut Record) {
+    match stun::Message::parse(datagram) {
+        Ok(parsed) => {
+            record.status = Status::Stun;
+            record.messages = vec![message::stun::decode(&parsed)];
+        }
+        Err(cause) => record.conclude(Status::Malformed, cause),
     }
 }

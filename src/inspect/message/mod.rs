@@ -1,6 +1,7 @@
 //! Turns one RTCP packet into named values.
 
 mod floor;
+pub(super) mod stun;
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use crate::floor::{mcmc, mcpc};
 
 #[derive(Debug, Default, Serialize)]
 pub(super) struct Message {
-    /// The name of an APP packet, such as `MCPT`, or else `RTCP`.
+    /// The name of an APP packet, such as `MCPT`, or else `RTCP` or `STUN`.
     pub protocol: String,
     pub name: String,
     pub ack_required: bool,
@@ -47,6 +48,10 @@ pub(super) fn decode(packet: &[u8]) -> Message {
         AppName::SESSION => {
             message.set_name(mcpc::message_name(app.subtype), app);
             message.add_fields(app.fields(), session_values);
+            let required = mcpc::required_field(app.subtype);
+            if !app.fields().flatten().any(|field| field.id == required) {
+                message.complain(format!("{} lacks field {required}", message.name));
+            }
         }
         AppName::MBMS | AppName::OLD_MBMS => {
             message.set_name(mcmc::message_name(app.subtype), app);

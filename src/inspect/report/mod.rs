@@ -41,7 +41,7 @@ impl<'a> Report<'a> {
         self.summary.count(record);
         let shown = match self.show {
             Show::All => true,
-            Show::Control => record.rtcp.is_some(),
+            Show::Control => record.rtcp.is_some() || record.status == Status::Stun,
             Show::Problems => record.is_problem(),
             Show::Summary => false,
         };

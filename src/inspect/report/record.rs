@@ -89,6 +89,7 @@ pub(in crate::inspect) enum Status {
     Clear,
     /// RTP that is either clear or protected without an MKI.
     NoMki,
+    Stun,
     Malformed,
     Snapped,
     Fragment,
@@ -106,6 +107,7 @@ impl From<Status> for &'static str {
             Status::NoKey => "no_key",
             Status::Clear => "clear",
             Status::NoMki => "no_mki",
+            Status::Stun => "stun",
             Status::Malformed => "malformed",
             Status::Snapped => "snapped",
             Status::Fragment => "fragment",
@@ -139,8 +141,9 @@ impl Record {
     }
 
     pub(crate) fn is_problem(&self) -> bool {
-        use Status::{Clear, Decrypted, NoMki, Other};
-        !matches!(self.status, Decrypted | Clear | NoMki | Other) || self.has_faulty_message()
+        use Status::{Clear, Decrypted, NoMki, Other, Stun};
+        !matches!(self.status, Decrypted | Clear | NoMki | Stun | Other)
+            || self.has_faulty_message()
     }
 }
 

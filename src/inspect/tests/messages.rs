@@ -75,6 +75,44 @@ fn pre_established_session_control() {
         "82cc0003112233444d43504306020000",
         "MCPC Acknowledge reason_code=\"accepted\"",
     );
+    assert_shown(
+        &format!("80cc000d0badcafe4d435043{SESSION_FIELD}02026e6f08057369703a6200c000020102000000"),
+        "MCPC Connect session_type=\"prearranged\" session=\"sip:s42@example.org\" \
+         warning=\"no\" invited_user=\"sip:b\" pck_i_message=\"0102\"",
+    );
+    assert_shown(
+        "82cc0002112233444d435043",
+        "MCPC Acknowledge\n! Acknowledge lacks field 6",
+    );
+}
+
+/// The request and the address are from the samples of RFC 5769.
+#[test]
+fn connectivity_checks() {
+    let request = "000100582112a442b7e7a701bc34d686fa87dfae802200105354554e207465737420636c69656e74\
+                   002400046e0001ff80290008932ff9b151263b36000600096576746a3a68367659202020\
+                   000800149aeaa70cbfd8cb56781ef2b5b2d3f249c1b571a280280004e57a3bcf";
+    assert_shown(
+        request,
+        "STUN Binding Request transaction=\"b7e7a701bc34d686fa87dfae\" software=\"STUN test client\" \
+         priority=1845494271 ice_controlled=\"932ff9b151263b36\" username=\"evtj:h6vY\" \
+         message_integrity=\"9aeaa70cbfd8cb56781ef2b5b2d3f249c1b571a2\" fingerprint=\"e57a3bcf\"",
+    );
+    let damaged = request.replace("e57a3bcf", "e57a3bce");
+    assert_eq!(
+        record(args(&["--hex", &damaged]), &[])["status"],
+        "malformed"
+    );
+    assert_shown(
+        "0101000c2112a442b7e7a701bc34d686fa87dfae002000080001a147e112a643",
+        "STUN Binding Success Response transaction=\"b7e7a701bc34d686fa87dfae\" \
+         xor_mapped_address=\"192.0.2.1:32853\"",
+    );
+    assert_shown(
+        "0111000c2112a442b7e7a701bc34d686fa87dfae0009000400000457c0570000",
+        "STUN Binding Error Response transaction=\"b7e7a701bc34d686fa87dfae\" \
+         error_code=\"487\" attribute_c057=\"\"",
+    );
 }
 
 #[test]
