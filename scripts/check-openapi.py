@@ -170,6 +170,20 @@ def calls(api):
     api("DELETE", "/v1/calls/fire/emergency")
 
 
+def sessions(api):
+    client = FarEnd()
+    legs = {"dave": {"pre_established": True, "peer": {**client.hop(), "ice": {"ufrag": "them"}}}}
+    api("PUT", "/v1/calls/dave", {"role": "participating", "legs": legs})
+    connect = {"session": "sip:s@example.org", "type": "chat", "media_streams": {"audio": 1, "control": 2}}
+    api("POST", "/v1/calls/dave/legs/dave/connect", connect)
+    api("POST", "/v1/calls/dave/legs/dave/leave")
+    api("POST", "/v1/calls/dave/legs/dave/disconnect", {}, status=[409])
+    api("POST", "/v1/calls/dave/legs/dave/connect", connect)
+    api("POST", "/v1/calls/dave/legs/dave/disconnect", {"cause": "inactivity"})
+    for part in ("status", "hops"):
+        api("GET", f"/v1/calls/dave/{part}")
+
+
 def signalling(api):
     plain = f"<info><caller>{ALICE}</caller></info>"
     xml = api("POST", "/v1/xml/encrypt", {"key": "csk", "select": {"elements": ["caller"]}, "xml": plain})["xml"]
@@ -228,7 +242,7 @@ with tempfile.TemporaryDirectory() as work, Gateway(mikey_settings(f"{work}/kms"
     narrow = [it for it in integers(api.document) if it.get("format") != "int64" and it.get("maximum", 1 << 31) >= 1 << 31]
     check("every integer has a format that holds it", narrow, [])
     with keys_and_bearers(api):
-        for part in (calls, signalling, mikey, refusals_and_the_end, events):
+        for part in (calls, sessions, signalling, mikey, refusals_and_the_end, events):
             part(api)
     check("every operation has been tried", sorted(api.untried), [])
     check("all agree with the document", sorted(api.faults), [])

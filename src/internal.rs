@@ -26,6 +26,12 @@ pub mod daemon {
 pub mod floor {
     pub use crate::floor::{frame, mcpt};
 
+    pub mod mcpc {
+        pub use crate::floor::mcpc::{
+            AnswerState, Code, ReasonCause, ReasonCode, SessionIdentity, SessionType,
+        };
+    }
+
     pub mod server {
         pub use crate::floor::server::Urgency;
     }
@@ -59,7 +65,7 @@ pub mod mbms {
 pub mod media {
     pub use crate::media::{
         CallEvent, Channel, CommandError, Datagram, DropReason, Event, FloorCommand, HopStatus,
-        Output, PacketKind, Port, Selector, Stats,
+        Output, PacketKind, Port, Selector, SessionError, SessionStatus, Stats,
     };
 }
 
@@ -113,6 +119,10 @@ pub mod sdp {
     pub use crate::sdp::{Description, SdpError};
 }
 
+pub mod session {
+    pub use crate::session::{Command, CommandError, Connect, Disconnect, Event, Repeats, State};
+}
+
 pub mod srtp {
     pub use crate::srtp::{
         index::SendIndex,
@@ -133,7 +143,7 @@ pub mod srtp {
 }
 
 pub mod store {
-    pub use crate::store::{Contents, Downtime, Error, Store, Table, Write};
+    pub use crate::store::{Contents, Downtime, Error, Rows, Store, Table, Write};
 }
 
 pub mod stun {

@@ -2,7 +2,10 @@
 
 use std::fmt;
 
-use crate::media::CommandError;
+use crate::{
+    media::{CommandError, SessionError},
+    session,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
@@ -154,6 +157,18 @@ impl From<CommandError> for Error {
         match error {
             CommandError::NoCall => Self::new(ErrorKind::NotFound, error),
             CommandError::NoLeg(_) => Self::invalid("leg", error),
+            _ => Self::new(ErrorKind::Conflict, error),
+        }
+    }
+}
+
+impl From<SessionError> for Error {
+    fn from(error: SessionError) -> Self {
+        match error {
+            SessionError::NoCall | SessionError::NoLeg(_) => Self::new(ErrorKind::NotFound, error),
+            SessionError::Refused(session::CommandError::NoIdentity) => {
+                Self::invalid("session", error)
+            }
             _ => Self::new(ErrorKind::Conflict, error),
         }
     }

@@ -17,8 +17,9 @@ use super::{
     thread::{Control, Job},
 };
 use crate::{
-    media::{FloorCommand, Now, Output, Pipeline, Stats},
+    media::{FloorCommand, Now, Output, Pipeline, SessionStatus, Stats},
     net::{self, Command, Heartbeat},
+    session,
 };
 
 /// A request that has waited this long is given up, though it may still take effect.
@@ -127,18 +128,69 @@ impl Gateway {
         let envelope = EventEnvelope::new(event, net::now())
             .about(call, leg.cloned())
             .by(actor);
+        let execute = move |pipeline: &mut Pipeline, now, out: &mut dyn Output| {
+            Ok(pipeline.execute(&name, &command, now, out)?)
+        };
+        self.run_recorded(call, envelope, execute).await
+    }
+
+    /// Carries out a command to a leg's pre-established session, and records it.
+    pub async fn command_session(
+        &self,
+        actor: String,
+        call: &str,
+        leg: String,
+        command: session::Command,
+    ) -> Result<SessionStatus, Error> {
+        let event = match &command {
+            session::Command::Connect(connect) => Event::ConnectCommand {
+                session: connect.identity.uri.to_string(),
+            },
+            session::Command::Disconnect(_) => Event::DisconnectCommand,
+            session::Command::Leave => Event::LeaveCommand,
+        };
+        let envelope = EventEnvelope::new(event, net::now())
+            .about(call, Some(leg.as_str().into()))
+            .by(actor);
+        let name = call.to_owned();
+        let execute = move |pipeline: &mut Pipeline, now, out: &mut dyn Output| {
+            Ok(pipeline.command_session(&name, &leg, command, now, out)?)
+        };
+        self.run_recorded(call, envelope, execute).await
+    }
+
+    /// Stores a call's checkpoint ahead of its turn, and waits until it is durable.
+    pub async fn checkpoint_call(&self, call: &str) -> Result<(), Error> {
+        let call = call.to_owned();
+        // The control thread fetches it, so that it cannot overwrite a later one.
+        let fetch = move |control: &mut Control| {
+            let worker = &control.workers[control.state.worker_of(&call)?];
+            let report = worker.run(move |pipeline, _, _| pipeline.take_report(&call));
+            let report = report.map_err(Error::unavailable)?;
+            control.state.record(report.into_iter().collect());
+            Ok(())
+        };
+        self.run_between_batches(fetch).await?;
+        self.change("checkpoint", |_| Ok(())).await
+    }
+
+    /// Runs `job` on the worker that has `call`, and publishes `envelope` if it succeeds.
+    async fn run_recorded<T: Send + 'static>(
+        &self,
+        call: &str,
+        envelope: EventEnvelope,
+        job: impl FnOnce(&mut Pipeline, Now, &mut dyn Output) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
         let gateway = self.clone();
-        let call = name.clone();
+        let call = call.to_owned();
         // A task of its own, so that a client which hangs up cannot leave the command unrecorded.
         let task = tokio::spawn(async move {
-            let execute = move |pipeline: &mut Pipeline, now, out: &mut dyn Output| {
-                Ok(pipeline.execute(&name, &command, now, out)?)
-            };
-            gateway.run_on_worker(&call, execute).await?;
+            let result = gateway.run_on_worker(&call, job).await?;
             // The audit file may be on a slow disk.
             let events = gateway.0.events.clone();
             let published = tokio::task::spawn_blocking(move || events.publish(vec![envelope]));
-            published.await.map_err(Error::unavailable)
+            published.await.map_err(Error::unavailable)?;
+            Ok(result)
         });
         task.await.map_err(Error::unavailable)?
     }

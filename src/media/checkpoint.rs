@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Assignment, Name,
-    hop::{latching::Latch, streams::MediaMark},
+    Assignment, Name, Port,
+    call::session::SessionCheckpoint,
+    hop::{ice::IceCheckpoint, latching::Latch, streams::MediaMark},
 };
 use crate::{floor::server::Urgency, keys::KeySerial};
 
@@ -45,6 +46,8 @@ pub struct LegCheckpoint {
     pub(super) peer: HopCheckpoint,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) upstream: Option<HopCheckpoint>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) session: Option<Box<SessionCheckpoint>>,
 }
 
 impl LegCheckpoint {
@@ -56,7 +59,15 @@ impl LegCheckpoint {
                 ..HopCheckpoint::default()
             },
             upstream: None,
+            session: None,
         }
+    }
+
+    /// The addresses that ICE has nominated, each with the gateway's port.
+    pub(crate) fn nominations(&self) -> impl Iterator<Item = (Port, SocketAddr)> {
+        let hops = std::iter::once(&self.peer).chain(&self.upstream);
+        let nominations = hops.flat_map(|hop| &hop.ice).flat_map(|it| &it.nominations);
+        nominations.map(|nomination| (nomination.port, nomination.address))
     }
 }
 
@@ -67,6 +78,8 @@ pub(super) struct HopCheckpoint {
     pub latch: Option<Latch>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub video_latch: Option<Box<Latch>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ice: Option<Box<IceCheckpoint>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retired_keys: Vec<KeySerial>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

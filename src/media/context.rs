@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
+    ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
@@ -83,6 +84,9 @@ pub struct Limits {
     pub replay_window: WindowSize,
     /// Where an address may move to. Empty allows everywhere.
     pub allowed_destinations: Vec<IpNet>,
+    /// The addresses that the gateway binds or advertises, and its range of ports.
+    pub own_hosts: Vec<IpAddr>,
+    pub own_ports: RangeInclusive<u16>,
     pub talker_packets_per_s: u32,
     pub floor_messages_per_s: u32,
     pub relay_packets_per_s: u32,
@@ -101,6 +105,11 @@ impl Limits {
     /// How many packets a second a member of a controlling call may send on a stream with video.
     pub(crate) fn video_packets_per_s(&self) -> u32 {
         self.talker_packets_per_s.saturating_mul(VIDEO_ALLOWANCE)
+    }
+
+    /// Whether `address` could be one of the gateway's own ports.
+    pub(crate) fn is_own(&self, address: SocketAddr) -> bool {
+        self.own_ports.contains(&address.port()) && self.own_hosts.contains(&address.ip())
     }
 
     pub fn allows(&self, ip: IpAddr) -> bool {

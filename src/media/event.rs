@@ -3,7 +3,10 @@
 use std::{net::SocketAddr, time::Duration};
 
 use super::{Channel, DropReason, Name, Port, Side, Unsent};
-use crate::floor::{mcmc::Subchannel, server};
+use crate::{
+    floor::{mcmc::Subchannel, server},
+    session,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -47,6 +50,19 @@ pub enum CallEvent {
         channel: Channel,
         address: SocketAddr,
     },
+    /// An ICE check has nominated the address that the field `stream` stands for.
+    Nominated {
+        side: Side,
+        stream: &'static str,
+        address: SocketAddr,
+    },
+    /// An ICE check has nominated an address that another hop on the same port has.
+    IceConflict {
+        side: Side,
+        stream: &'static str,
+        address: SocketAddr,
+    },
+    Session(session::Event),
     /// The far end has used the hop's new key, so the former ones are no longer accepted.
     KeyAdopted {
         side: Side,

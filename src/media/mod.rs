@@ -7,6 +7,7 @@ mod bridge;
 mod broadcast;
 mod call;
 mod checkpoint;
+mod checks;
 mod context;
 mod demux;
 mod event;
@@ -20,22 +21,24 @@ mod verify;
 
 pub(crate) use bridge::{BridgePlan, PayloadTypes, Protection, SdesKey, Suite};
 pub use call::controlling::{CommandError, FloorCommand};
+pub use call::session::SessionError;
 pub(crate) use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};
 pub use context::{Datagram, Output};
 pub(crate) use context::{Limits, Now, Unsent};
 pub(crate) use demux::hop_index::HopRef;
 pub use demux::selector::{Channel, Selector};
 pub use event::{CallEvent, Event};
+pub(crate) use hop::own_packets::OwnPackets;
 pub(crate) use hop::srtcp::{KeyPhase, SrtcpKey, SrtcpReceiver, SrtcpSender};
 pub(crate) use pipeline::Pipeline;
 pub use plan::Port;
 pub(crate) use plan::{
-    Assignment, BearerPlan, CallChange, CallPlan, HopPlan, Latching, LegPlan, MbmsPlan, MediaKey,
-    MediaKind, MediaPlan, MediaSource, Name, Path, Role, Side, VideoPlan,
+    Assignment, BearerPlan, CallChange, CallPlan, HopPlan, IcePlan, Latching, LegPlan, MbmsPlan,
+    MediaKey, MediaKind, MediaPlan, MediaSource, Name, Path, Role, SessionPlan, Side, VideoPlan,
 };
 pub(crate) use stats::{Counter, SendFailure};
 pub use stats::{DropReason, PacketKind, Stats};
-pub use status::HopStatus;
 pub(crate) use status::{CallStatus, FloorStatus, HopWarning, LegStatus};
+pub use status::{HopStatus, SessionStatus};
 
 pub(crate) use crate::sdp::Direction;

@@ -11,8 +11,10 @@ use slab::Slab;
 
 use super::{
     CallChange, CallReport, CallStatus, CommandError, Datagram, DropReason, Event, FloorCommand,
-    FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, SendFailure, Stats, Unsent,
+    FloorStatus, LegStatus, Limits, Name, Now, Output, PacketKind, SendFailure, SessionError,
+    SessionStatus, Stats, Unsent,
     call::{Call, read_ahead::Step},
+    checks,
     context::{Context, Silence},
     demux::{Candidates, Demux, hop_index::HopRef},
     hop::{keepalive, streams::SpareStreams},
@@ -21,7 +23,9 @@ use super::{
 };
 use crate::{
     floor::frame::Compound,
+    session,
     srtp::{self, MAX_PACKET_LEN, rtcp, rtp::Header},
+    stun,
 };
 
 /// Timers that fall this close together fire in one pass over the calls.
@@ -248,6 +252,27 @@ impl Pipeline {
         })
     }
 
+    /// Gives a command to a leg's pre-established session, and returns its state afterwards.
+    pub fn command_session(
+        &mut self,
+        call: &str,
+        leg: &str,
+        command: session::Command,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Result<SessionStatus, SessionError> {
+        let place = *self.names.get(call).ok_or(SessionError::NoCall)?;
+        self.with_call(place, now, None, out, |call, _, context| {
+            call.command_session(leg, command, context)
+        })
+    }
+
+    /// The report of one call, ahead of its turn.
+    pub fn take_report(&mut self, name: &str) -> Option<CallReport> {
+        let place = *self.names.get(name)?;
+        self.calls[place].take_report(&self.call_names[place])
+    }
+
     pub(crate) fn has_call(&self, name: &str) -> bool {
         self.names.contains_key(name)
     }
@@ -345,6 +370,27 @@ impl Pipeline {
         (!candidates.is_empty()).then_some(candidates)
     }
 
+    /// `None` unless the datagram is an ICE check that names a hop. Other STUN is a keep-alive.
+    #[inline(never)]
+    fn deliver_check(
+        &mut self,
+        datagram: &Datagram,
+        now: Now,
+        out: &mut dyn Output,
+    ) -> Option<Result<(), (DropReason, Option<HopRef>)>> {
+        let message = stun::Message::parse(datagram.bytes).ok()?;
+        let (recipient, _) = message.ufrags()?;
+        let at = self.demux.by_ufrag(recipient)?;
+        let arrived = Some(datagram.arrived);
+        let outcome = self.with_call(at.call(), now, arrived, out, |call, demux, context| {
+            let leg = call.legs.get_mut(at.leg());
+            let hop = leg.and_then(|leg| leg.hop_mut(at.side()));
+            let hop = hop.ok_or(DropReason::Unexpected)?;
+            checks::receive(hop, demux, &message, datagram, context)
+        });
+        Some(outcome.map_err(|reason| (reason, Some(at))))
+    }
+
     /// A keep-alive that no hop can be found for is still no error: behind NAT, nothing in it says
     /// whose it is.
     fn deliver_keepalive(
@@ -353,6 +399,9 @@ impl Pipeline {
         now: Now,
         out: &mut dyn Output,
     ) -> Result<(), (DropReason, Option<HopRef>)> {
+        if let Some(outcome) = self.deliver_check(datagram, now, out) {
+            return outcome;
+        }
         let Some(hop) = self.demux.by_source(datagram) else {
             self.stats.keepalives.add(1);
             return Ok(());

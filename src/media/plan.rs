@@ -23,6 +23,7 @@ use crate::{
     mbms,
     sdp::Direction,
     srtp::{Roc, Ssrc, rtp::Layout},
+    stun::{Credentials, Ufrag},
 };
 
 /// The name of a key, bearer, call or leg. Cloning one allocates nothing.
@@ -148,7 +149,24 @@ pub struct LegPlan {
     pub peer: HopPlan,
     pub upstream: Option<HopPlan>,
     pub bridge: Option<Box<super::BridgePlan>>,
+    pub session: Option<SessionPlan>,
     pub resume: Option<LegCheckpoint>,
+}
+
+/// Of a leg that is a pre-established session.
+#[derive(Clone, Copy, Debug)]
+pub struct SessionPlan {
+    /// The `receive_ssrc` of its upstream hop, which tells that hop from those before it.
+    pub upstream: Option<u32>,
+}
+
+/// Of a hop that uses ICE.
+#[derive(Debug)]
+pub struct IcePlan {
+    pub credentials: Credentials,
+    /// The far end's username fragments, of which each stream may have its own. Empty until it has
+    /// answered.
+    pub far_ufrags: Box<[Ufrag]>,
 }
 
 #[derive(Debug)]
@@ -176,6 +194,7 @@ pub struct HopPlan {
     /// Those of the video stream too.
     pub selectors: Box<[(Port, Selector)]>,
     pub video: Option<Box<VideoPlan>>,
+    pub ice: Option<Box<IcePlan>>,
 }
 
 /// The second stream of a hop in an MCVideo call. Its ports carry nothing else.

@@ -6,7 +6,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Name;
-use crate::floor::server::Urgency;
+use crate::{
+    floor::{mcpc::SessionType, server::Urgency},
+    session,
+};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct CallStatus {
@@ -52,6 +55,35 @@ pub struct LegStatus {
     pub peer: HopStatus,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<HopStatus>,
+    /// Present if the leg is a pre-established session.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<SessionStatus>,
+}
+
+/// A pre-established session.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SessionStatus {
+    /// `free`, `in_use` or `releasing`.
+    #[schema(value_type = String)]
+    pub state: session::State,
+    /// The session identity of its call, once a Connect or a Disconnect has named it.
+    #[schema(value_type = Option<String>)]
+    pub session: Option<Arc<str>>,
+    #[serde(rename = "type")]
+    #[schema(value_type = Option<String>)]
+    pub kind: Option<SessionType>,
+    /// T55 or T56 is running.
+    pub awaits_acknowledge: bool,
+}
+
+/// A hop's ICE agent. Components go by the names of their addresses, such as `media` and `rtcp`.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct IceStatus {
+    pub nominated: Vec<&'static str>,
+    /// The components that have not been nominated since the last ICE restart.
+    pub waiting: Vec<&'static str>,
+    /// Authentic checks.
+    pub checks: u64,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -81,6 +113,9 @@ pub struct HopStatus {
     /// Present if the hop has a video stream. Its packets are counted only here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub video: Option<Box<VideoStatus>>,
+    /// Present if the hop uses ICE.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ice: Option<IceStatus>,
 }
 
 /// A hop's video stream. The fields mean what those of the hop do.
@@ -130,12 +165,13 @@ pub enum HopWarning {
     SsrcConflict,
     TalkerUnchecked,
     StreamsForgotten,
+    IceConflict,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct WarningView {
-    /// `nat_without_proof`, `loopback_only`, `ssrc_conflict`, `talker_unchecked` or
-    /// `streams_forgotten`.
+    /// `nat_without_proof`, `loopback_only`, `ssrc_conflict`, `talker_unchecked`,
+    /// `streams_forgotten` or `ice_conflict`.
     pub code: &'static str,
     pub detail: &'static str,
 }
@@ -158,6 +194,10 @@ impl HopWarning {
             Self::TalkerUnchecked => (
                 "talker_unchecked",
                 "voice under any member's GUK-ID is relayed; give the leg its user",
+            ),
+            Self::IceConflict => (
+                "ice_conflict",
+                "the far end has nominated an address that another hop on the port has; remove that hop if it is stale, or make this one exclusive",
             ),
             Self::StreamsForgotten => (
                 "streams_forgotten",

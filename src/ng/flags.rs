@@ -55,8 +55,8 @@ const RESTRICTED: [(&str, &[&str]); 37] = [
         ],
     ),
     ("rtcp-mux", &["accept", "offer", "demux"]),
-    ("ice", &["remove", "default"]),
-    ("ice-lite", OFF),
+    ("ice", &["remove", "default", "force"]),
+    ("ice-lite", &["backward", "forward", "both"]),
     ("dtls", OFF),
     ("record-call", OFF),
     ("delete-delay", OFF),
@@ -95,7 +95,7 @@ const RESTRICTED: [(&str, &[&str]); 37] = [
 /// Each flag as a name in canonical form and a value, which may be empty.
 pub(super) struct Flags(Vec<(String, String)>);
 
-/// What the flags say about a leg and its call. All but `offers_mux` count in the first offer alone.
+/// What the flags say about a leg and its call. All but `offers_mux` and `ice` count in the first offer alone.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Setup {
     pub offerer: SideSetup,
@@ -110,8 +110,22 @@ pub(super) struct Setup {
     pub is_asymmetric: bool,
     /// Whether to propose `a=rtcp-mux` to the answerer, if not as the offerer has.
     pub offers_mux: Option<bool>,
+    #[serde(default)]
+    pub ice: IceChoice,
     /// The setting `ng.allow_clear` of the node that was asked.
     pub allow_clear: bool,
+}
+
+/// What a message's flags say about ICE.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) enum IceChoice {
+    /// A side that offers ICE is answered with it.
+    #[default]
+    AsOffered,
+    /// Neither side gets it.
+    Remove,
+    /// The side that the reply's SDP is for gets it, unless its own SDP has none.
+    Force,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -194,8 +208,25 @@ impl Flags {
             priority: self.parse("mcx-priority", |text| text.parse().map_err(not_a_priority))?,
             is_asymmetric: self.has("asymmetric"),
             offers_mux: self.values("rtcp-mux").find_map(offers_mux),
+            ice: self.ice()?,
             allow_clear,
         })
+    }
+
+    fn ice(&self) -> Result<IceChoice, String> {
+        let has = |name, values: &[&str]| {
+            let mut given = self.values(name);
+            given.any(|value| values.contains(&canonical(value).as_str()))
+        };
+        if has("ice", &["remove"]) {
+            Ok(IceChoice::Remove)
+        } else if has("ice", &["force"]) && has("ice-lite", OFF) {
+            Err("ICE=force with ICE-lite=off asks for full ICE, which is not supported".into())
+        } else if has("ice", &["force"]) || has("ice-lite", &["forward", "both"]) {
+            Ok(IceChoice::Force)
+        } else {
+            Ok(IceChoice::AsOffered)
+        }
     }
 
     fn add_word(&mut self, word: &str) {
@@ -257,6 +288,7 @@ fn is_supported(name: &str, value: &str, sdp: &Description) -> bool {
         }),
         // The interface decides, and so `direction` is the way to choose.
         "address-family" => audio.is_none_or(|it| it.address.is_ipv6() == (value == "ip6")),
+        "ice-lite" if OFF.contains(&value) => true,
         "sdes" if audio.is_some_and(|it| it.crypto_lines().next().is_some()) => false,
         _ => {
             let restriction = RESTRICTED.iter().find(|(flag, _)| *flag == name);

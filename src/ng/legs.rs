@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use super::{
     Command, Reply,
     command::{Action, Exchange, to_name},
-    flags::{Setup, SideSetup},
+    flags::{IceChoice, Setup, SideSetup},
     forks::{self, Ending, Party},
 };
 use crate::{
     control::{
         Error, ErrorKind, Resource, State,
-        spec::{CallSpec, Dialog, FarAddress, HopSpec, LegSpec, MediaMode, RoleSpec, Sdp},
+        spec::{CallSpec, Dialog, FarAddress, HopSpec, IceSpec, LegSpec, MediaMode, RoleSpec, Sdp},
     },
     keys::{Purpose, Service},
     media::Side,
@@ -275,7 +275,23 @@ fn update(
     if hop.floor_key.is_none() && exchange.source.is_some() && !exchange.setup.is_asymmetric {
         hop.trust_first_packet = true;
     }
-    Ok(if is_relayed { side.opposite() } else { side })
+    let addressee = if is_relayed { side.opposite() } else { side };
+    choose_ice(leg, addressee, exchange.setup.ice);
+    Ok(addressee)
+}
+
+fn choose_ice(leg: &mut LegSpec, addressee: Side, choice: IceChoice) {
+    let ice = |disabled| {
+        Some(Box::new(IceSpec {
+            ufrag: None,
+            disabled,
+        }))
+    };
+    match (choice, leg.hop_mut(addressee)) {
+        (IceChoice::Remove, _) => leg.hops_mut().for_each(|hop| hop.ice = ice(true)),
+        (IceChoice::Force, Some(hop)) => hop.ice = ice(false),
+        _ => {}
+    }
 }
 
 /// Returns whether the command was about this leg.

@@ -295,7 +295,7 @@ fn what_would_silently_not_happen_is_refused() {
             json!({"transport protocol": "UDP/TLS/RTP/SAVPF"}),
             "transport-protocol",
         ),
-        (json!({"ICE": "force"}), "ice=force"),
+        (json!({"ICE": "force-relay"}), "ice=force-relay"),
         (json!({"record call": "yes"}), "record-call"),
         (json!({"address family": "IP6"}), "address-family"),
         (json!({"delete delay": 30}), "delete-delay"),
@@ -524,4 +524,42 @@ fn a_members_flags_must_fit_the_call_and_its_priority_is_only_a_cap() {
         (&*floor.talkers[0].leg, floor.talkers[0].priority),
         ("2", 0)
     );
+}
+
+#[test]
+fn a_side_gets_ice_if_it_offers_it_or_the_script_forces_it() {
+    let with_ice = |port, ufrag| phone(port, "RTP/AVP", &format!("a=ice-ufrag:{ufrag}"));
+    let ufrag = |reply: &Reply| {
+        let text = text(reply);
+        let line = text.lines().find_map(|it| it.strip_prefix("a=ice-ufrag:"));
+        line.map(str::to_owned)
+    };
+    for (flags, expected) in [
+        (json!([]), [false, true]),
+        (json!(["ICE-lite=backward"]), [false, true]),
+        (json!(["ICE=remove"]), [false, false]),
+        (json!(["ICE=force"]), [true, true]),
+        (json!(["ICE-lite=both"]), [true, true]),
+    ] {
+        let mut proxy = Proxy::new();
+        let offer = json!({"sdp": with_ice(5000, "aaaa"), "flags": flags});
+        let offer = proxy.send("offer", "a", offer);
+        let answer = proxy.send("answer", "a b", json!({"sdp": phone(6000, "RTP/AVP", "")}));
+        let found = [&offer, &answer].map(|reply| ufrag(reply).is_some());
+        assert_eq!(found, expected, "{flags}");
+    }
+
+    // The answer of a second fork is no restart, but a new offer is.
+    let mut proxy = Proxy::new();
+    let forced = json!({"sdp": with_ice(5000, "aaaa"), "ICE": "force"});
+    let offered = ufrag(&proxy.send("offer", "a", forced.clone()));
+    proxy.send("answer", "a b", json!({"sdp": with_ice(6000, "bbbb")}));
+    let answered = ufrag(&proxy.send("answer", "a c", json!({"sdp": with_ice(7000, "cccc")})));
+    let restart = proxy.send("offer", "a c", json!({"sdp": with_ice(5000, "dddd")}));
+    assert_eq!(ufrag(&restart), offered);
+    let answer = proxy.send("answer", "a c", json!({"sdp": with_ice(7000, "cccc")}));
+    assert!(ufrag(&answer).is_some_and(|new| Some(new) != answered));
+
+    let full = json!({"sdp": sdp(5000), "ICE": "force", "ICE-lite": "off"});
+    assert!(text(&Proxy::new().send("offer", "a", full)).contains("full ICE"));
 }

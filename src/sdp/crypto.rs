@@ -8,7 +8,7 @@ use super::{
 };
 
 /// Stands in the place of a key.
-const HIDDEN: &str = "<hidden>";
+pub(super) const HIDDEN: &str = "<hidden>";
 
 /// An `a=crypto` line.
 #[derive(Clone, Copy)]

@@ -8,6 +8,7 @@ mod codec;
 mod crypto;
 mod description;
 mod direction;
+mod ice;
 mod media;
 mod parameters;
 #[cfg(test)]
@@ -20,6 +21,9 @@ pub(crate) use crypto::{Crypto, has_hidden_keys, has_keys, hide_keys, restore_ke
 pub(crate) use description::Line;
 pub use description::{Description, SdpError};
 pub(crate) use direction::Direction;
+pub(crate) use ice::{
+    Component, IceSupport, announce_ice_lite, hide_ice_passwords, host_candidate,
+};
 pub(crate) use media::{Media, Stream, control_format};
 pub(crate) use parameters::{Flag, FloorParameters, Number};
 pub(crate) use writer::{Origin, Section, connection, write};

@@ -18,4 +18,4 @@ pub use ledger::Downtime;
 pub(crate) use ledger::{IndexAlert, IndexesLeft, Ledger};
 pub(crate) use restore_signal::RestoreSignal;
 pub(crate) use row::StoredCalls;
-pub use row::{Contents, Table, Write};
+pub use row::{Contents, Rows, Table, Write};

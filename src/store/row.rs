@@ -180,14 +180,12 @@ impl Contents {
     }
 }
 
-/// A store in memory.
-#[cfg(test)]
+/// A store in memory, for tests.
 #[derive(Clone, Default)]
-pub(crate) struct Rows(BTreeMap<(Table, String), Value>);
+pub struct Rows(BTreeMap<(Table, String), Value>);
 
-#[cfg(test)]
 impl Rows {
-    pub(crate) fn apply(&mut self, writes: impl IntoIterator<Item = Write>) {
+    pub fn apply(&mut self, writes: impl IntoIterator<Item = Write>) {
         for Write { table, name, value } in writes {
             match value {
                 Some(value) => self.0.insert((table, name), value),
@@ -196,7 +194,7 @@ impl Rows {
         }
     }
 
-    pub(crate) fn contents(&self) -> Contents {
+    pub fn contents(&self) -> Contents {
         let mut contents = Contents::default();
         for ((table, name), value) in self.0.clone() {
             contents.0.entry(table).or_default().push((name, value));
@@ -204,6 +202,7 @@ impl Rows {
         contents
     }
 
+    #[cfg(test)]
     pub(crate) fn count(&self, table: Table) -> usize {
         self.0.keys().filter(|(found, _)| *found == table).count()
     }

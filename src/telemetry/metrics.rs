@@ -163,9 +163,7 @@ fn record_workers(gateway: &Gateway) {
         };
     }
     let inbound = [PacketKind::Media, PacketKind::Rtcp, PacketKind::Other];
-    let outbound = PacketKind::ALL
-        .into_iter()
-        .filter(|&stream| stream != PacketKind::Other);
+    let outbound = PacketKind::ALL;
     let unsent = [
         DropReason::KeyInactive,
         DropReason::NoIndex,

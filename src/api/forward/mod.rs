@@ -164,10 +164,12 @@ impl Exchange<'_> {
         }
     }
 
-    /// Whether the request is a floor command to a call that runs here. Such a request stores
+    /// Whether the request is a floor or session command to a call that runs here. Such a request stores
     /// nothing, and must not wait for etcd.
     fn is_local_floor_command(&self, segments: &[&str]) -> bool {
-        let (["calls", call, "floor", "grant" | "revoke"] | ["calls", call, "page"]) = segments
+        let (["calls", call, "floor", "grant" | "revoke"]
+        | ["calls", call, "page"]
+        | ["calls", call, "legs", _, "connect" | "disconnect" | "leave"]) = segments
         else {
             return false;
         };

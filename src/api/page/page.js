@@ -63,10 +63,22 @@ function participants(list = [], colour) {
   return [...list.slice(0, MAX_TAGS).map(one), list.length > MAX_TAGS ? faint(`and ${list.length - MAX_TAGS} more`) : ""];
 }
 
+function sessionTags(session) {
+  if (!session) return [];
+  const state = session.state === "in_use" && session.awaits_acknowledge ? "connecting" : session.state.replace("_", " ");
+  return [" ", Object.assign(tag(session.awaits_acknowledge ? "amber" : "green", `session: ${state}`), { title: session.session ?? "" })];
+}
+
+function iceTags(ice) {
+  if (!ice) return [];
+  const label = ice.waiting.length ? tag("amber", `ICE: awaits ${ice.waiting.join(", ")}`) : tag("green", "ICE");
+  return [" ", Object.assign(label, { title: count(ice.checks, "check") })];
+}
+
 const CALLS = {
   Call: call => Object.assign(element("button", "", call.name), { ariaCurrent: String(call.name === chosen) }),
-  Role: call => call.role,
-  Group: call => call.group ?? faint("private"),
+  Role: call => call.sessions ? `${call.role}, ${count(call.sessions, "session")}` : call.role,
+  Group: call => call.group ?? faint(call.sessions ? "none" : "private"),
   Legs: call => figure(call.legs),
   Media: call => call.media_mode,
   "Can decrypt": call => call.decryptable ? "yes" : "no",
@@ -75,7 +87,7 @@ const CALLS = {
 };
 const HOPS = {
   Leg: hop => Object.assign(element("b", "", hop.leg), { title: hop.user ?? "" }),
-  Hop: hop => hop.listening ? "peer, on MBMS" : hop.hop,
+  Hop: hop => [hop.listening ? "peer, on MBMS" : hop.hop, ...sessionTags(hop.session), ...iceTags(hop.ice)],
   Address: hop => Object.assign(element("span", "", hop.media ?? "none"), { title: `RTCP: ${hop.rtcp ?? "none"}\nFloor control: ${hop.floor ?? "none"}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
   Key: hop => hop.cut_off ? tag("red", `${hop.floor_key}: cut off`) : hop.floor_key ?? tag("amber", "clear"),
   "Voice in / out": ({ packets }) => `${figure(packets.media_received)} / ${figure(packets.media_sent)}`,

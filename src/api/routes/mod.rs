@@ -8,6 +8,7 @@ mod keys;
 mod mikey;
 mod nodes;
 mod service;
+mod sessions;
 mod status_page;
 mod xml;
 
@@ -77,6 +78,11 @@ fn guarded_routes() -> OpenApiRouter<Api> {
         routes!(floor::revoke),
         routes!(floor::raise, floor::cancel),
     ];
+    let sessions = [
+        routes!(sessions::connect),
+        routes!(sessions::disconnect),
+        routes!(sessions::leave),
+    ];
     let mikey = [
         routes!(mikey::receive),
         routes!(mikey::send),
@@ -97,6 +103,7 @@ fn guarded_routes() -> OpenApiRouter<Api> {
         .merge(tagged("bearers", bearers))
         .merge(tagged("calls", calls))
         .merge(tagged("floor", floor))
+        .merge(tagged("sessions", sessions))
         .merge(tagged("mikey", mikey))
         .merge(tagged("xml", xml))
         .merge(tagged("events", [routes!(events::stream)]))

@@ -206,7 +206,9 @@ impl LegEdit {
         {
             let earlier = record.and_then(|record| record.spec.hop(side)?.sdp.as_ref());
             if let Some(sdp) = &mut hop.sdp {
+                // A lite agent sends no checks, and so has no use for the far end's password.
                 *sdp = sdp
+                    .without_ice_passwords()
                     .with_keys_of(earlier)
                     .map_err(|cause| Error::invalid("sdp", cause).under([side.label()]))?;
             }

@@ -4,7 +4,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use super::record::{CallRecord, LegRecord};
 use crate::{
-    control::{ports::PortBinding, settings::Network, spec::CallSpec},
+    control::{
+        ports::PortBinding,
+        settings::Network,
+        spec::{CallSpec, RoleSpec},
+    },
     media::{Name, Port},
 };
 
@@ -12,6 +16,8 @@ use crate::{
 pub(crate) struct CallEntry {
     pub settings: Arc<CallSettings>,
     pub legs: BTreeMap<Name, Arc<LegEntry>>,
+    /// How many of them are pre-established sessions.
+    pub sessions: usize,
     /// When it last had a packet, a change or a keep-alive.
     pub active_at: Instant,
 }
@@ -30,6 +36,8 @@ pub(crate) struct LegEntry {
     pub bindings: Box<[PortBinding]>,
     /// Ports of the gateway's range that its hops point at.
     pub targets: Box<[Port]>,
+    /// That of its call when it was placed.
+    pub role: RoleSpec,
 }
 
 impl CallEntry {
@@ -37,6 +45,7 @@ impl CallEntry {
         Self {
             settings,
             legs: BTreeMap::new(),
+            sessions: 0,
             active_at: now,
         }
     }

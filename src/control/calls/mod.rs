@@ -20,7 +20,10 @@ use entry::{CallEntry, CallSettings, LegEntry};
 use key_users::KeyUsers;
 use record::present_key_names;
 
-use super::{ports::PortAllocator, undo::replace};
+use super::{
+    ports::{PortAllocator, links::LinkEnd},
+    undo::replace,
+};
 use crate::media::Name;
 
 /// Every call and leg. A change binds or releases their ports, and so does taking it back.
@@ -258,7 +261,11 @@ impl CallTable {
         let old = replace(&mut entry.legs, name, new.clone());
         let legs = &mut self.legs_by_worker[entry.settings.record.worker];
         for (leg, is_present) in old_then_new(&old, &new) {
-            *legs = legs.saturating_add_signed(if is_present { 1 } else { -1 });
+            let step = if is_present { 1 } else { -1 };
+            *legs = legs.saturating_add_signed(step);
+            if leg.record.spec.pre_established {
+                entry.sessions = entry.sessions.saturating_add_signed(step);
+            }
             for key in leg.record.key_names() {
                 self.key_users.set(key, call, Some(name), is_present);
             }
@@ -275,6 +282,11 @@ impl CallTable {
             }
             for &port in &leg.targets {
                 ports.set_targeted(port, is_present);
+            }
+            for ((side, _), placement) in leg.record.spec.hops().zip(&leg.record.placements) {
+                if let Some(end) = LinkEnd::of(leg.role, side) {
+                    ports.set_link_end(placement.ports(), end, is_present);
+                }
             }
         }
         old

@@ -13,6 +13,7 @@ use crate::{
     },
     keys::KeySerial,
     media::{Assignment, Channel, Name, Port, Side},
+    stun::Credentials,
 };
 
 /// A call without its legs, and its worker.
@@ -72,6 +73,20 @@ pub(crate) struct Placement {
     /// Present if the hop has ever needed a video stream in this call.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub video: Option<Box<VideoPlacement>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ice: Option<Box<IcePlacement>>,
+    /// The far end is another hop of this gateway.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_linked: bool,
+}
+
+/// What a hop that uses ICE has been given.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct IcePlacement {
+    pub credentials: Credentials,
+    /// The hop takes nothing from its signalled addresses, which its neighbours may have too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub needs_nomination: bool,
 }
 
 /// The ports of a hop's video stream. The fields mean what those of [`Placement`] do.
@@ -192,6 +207,10 @@ impl Placement {
             ssrc: self.ssrc,
             receive_ssrc: self.receive_ssrc.unwrap_or_default(),
             audio_ssrc,
+            ice: self
+                .ice
+                .as_ref()
+                .map(|ice| Box::new(ice.credentials.clone().into())),
             sdp: None,
         })
     }

@@ -3,13 +3,14 @@
 use super::{edit::CallEdit, record::LegRecord};
 use crate::{
     control::{
-        Error,
+        Error, ErrorKind,
         bearers::BearerTable,
         keys::{KeyTable, entry::KeyEntry},
-        ports::destinations::Destinations,
+        ports::{destinations::Destinations, links::LinkEnd},
         spec::{CallSpec, HopSpec, LegSpec, MediaMode, RoleSpec},
     },
     keys::{Purpose, Service},
+    media::Side,
 };
 
 const MAX_MEDIA_KEYS: usize = 16;
@@ -28,7 +29,16 @@ impl Rules<'_> {
         if edit.replans_settings {
             self.check_call(call)?;
         }
+        let has_new_role = edit
+            .earlier
+            .as_ref()
+            .is_some_and(|it| it.spec.role != call.role);
         for leg in &edit.legs {
+            let mut placements = leg.earlier.iter().flat_map(|record| &record.placements);
+            if has_new_role && placements.any(|it| self.destinations.is_part_of_link(it)) {
+                let cause = "the leg is linked to another call of this gateway, so a new role could make a loop";
+                return Err(Error::new(ErrorKind::Conflict, cause).under(["legs", &leg.name]));
+            }
             self.check_leg(call, &leg.spec, leg.earlier.as_ref())
                 .map_err(|error| error.under(["legs", &leg.name]))?;
         }
@@ -77,10 +87,10 @@ impl Rules<'_> {
         earlier: Option<&LegRecord>,
     ) -> Result<(), Error> {
         match (call.role, &leg.upstream) {
-            (RoleSpec::Participating, None) => {
+            (RoleSpec::Participating, None) if !leg.pre_established => {
                 return Err(Error::invalid(
                     "upstream",
-                    "a leg of a participating call needs an upstream hop",
+                    "a leg of a participating call needs an upstream hop, unless it is pre_established",
                 ));
             }
             (RoleSpec::Controlling, Some(_)) => {
@@ -91,13 +101,21 @@ impl Rules<'_> {
             }
             _ => {}
         }
+        if leg.pre_established
+            && (call.role, call.service) != (RoleSpec::Participating, Service::Mcptt)
+        {
+            return Err(Error::invalid(
+                "pre_established",
+                "needs a participating call of the service mcptt",
+            ));
+        }
         self.check_bridge(call, leg)?;
         check_video(call, leg)?;
         for (side, hop) in leg.hops() {
             let earlier = earlier
                 .and_then(|record| record.hop(side))
                 .map(|(hop, _)| hop);
-            self.check_hop(call, leg, hop, earlier)
+            self.check_hop(call, leg, side, hop, earlier)
                 .map_err(|error| error.under([side.label()]))?;
         }
         let sends_under_gmk = leg
@@ -209,6 +227,7 @@ impl Rules<'_> {
         &self,
         call: &CallSpec,
         leg: &LegSpec,
+        side: Side,
         hop: &HopSpec,
         earlier: Option<&HopSpec>,
     ) -> Result<(), Error> {
@@ -256,7 +275,15 @@ impl Rules<'_> {
                 "a hop with a floor_key can prove its address; set nat instead",
             ));
         }
-        self.destinations.check_hop(hop, earlier)
+        if hop
+            .ice
+            .as_ref()
+            .is_some_and(|it| it.disabled && it.ufrag.is_some())
+        {
+            return Err(Error::invalid("ice", "give either ufrag or disabled"));
+        }
+        let end = LinkEnd::of(call.role, side);
+        self.destinations.check_hop(hop, earlier, end)
     }
 }
 

@@ -10,7 +10,7 @@ use super::{
 use crate::control::{
     ErrorKind,
     settings::{Limits, Network},
-    spec::{CallSpec, LegSpec},
+    spec::{CallSpec, LegSpec, RoleSpec},
     test_support::document,
 };
 
@@ -72,6 +72,7 @@ impl Fixture {
             },
             bindings: Box::default(),
             targets: Box::default(),
+            role: RoleSpec::Controlling,
         });
         self.calls.set_leg(
             &"fire".into(),

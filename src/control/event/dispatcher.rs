@@ -7,7 +7,7 @@ use crate::{
     control::{Event, EventEnvelope, EventPublisher},
     floor::server,
     media::{self, CallEvent, Channel},
-    net,
+    net, session,
 };
 
 /// Hears how long each grant took, and whether its request had been queued.
@@ -79,6 +79,7 @@ fn describe(event: CallEvent) -> Event {
             hop: side,
             stream: channel.label(),
             address,
+            ice: None,
         },
         CallEvent::VideoLatched {
             side,
@@ -91,7 +92,28 @@ fn describe(event: CallEvent) -> Event {
                 Channel::Report | Channel::Floor => "video_rtcp",
             },
             address,
+            ice: None,
         },
+        CallEvent::Nominated {
+            side,
+            stream,
+            address,
+        } => Event::HopLatched {
+            hop: side,
+            stream,
+            address,
+            ice: Some(true),
+        },
+        CallEvent::IceConflict {
+            side,
+            stream,
+            address,
+        } => Event::HopIceConflict {
+            hop: side,
+            stream,
+            address,
+        },
+        CallEvent::Session(event) => describe_session(event),
         CallEvent::KeyAdopted { side } => Event::HopKeyAdopted { hop: side },
         CallEvent::CutOff { side } => Event::HopCutOff { hop: side },
         CallEvent::Restored { side } => Event::HopRestored { hop: side },
@@ -103,6 +125,19 @@ fn describe(event: CallEvent) -> Event {
             subchannel: subchannel.media,
         },
         CallEvent::NoSubchannel => Event::MbmsNoSubchannel,
+    }
+}
+
+fn describe_session(event: session::Event) -> Event {
+    match event {
+        session::Event::Accepted => Event::SessionAccepted,
+        session::Event::Refused(code) => Event::SessionRefused {
+            reason: code.label.unwrap_or("unknown"),
+            reason_code: code.number,
+        },
+        session::Event::ConnectUnanswered => Event::SessionConnectUnanswered,
+        session::Event::Released => Event::SessionReleased,
+        session::Event::DisconnectUnanswered => Event::SessionDisconnectUnanswered,
     }
 }
 

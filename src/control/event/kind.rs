@@ -59,6 +59,17 @@ events! {
         stream: &'static str,
         #[schema(value_type = String)]
         address: SocketAddr,
+        /// Present if that packet was a nominating ICE check.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        ice: Option<bool>,
+    },
+    /// An ICE check has been refused, because another hop on the port has the address that it nominates.
+    "hop.ice_conflict" => HopIceConflict {
+        #[schema(value_type = String)]
+        hop: Side,
+        stream: &'static str,
+        #[schema(value_type = String)]
+        address: SocketAddr,
     },
     /// The far end has used the hop's new key.
     "hop.key_adopted" => HopKeyAdopted {
@@ -85,6 +96,16 @@ events! {
         #[schema(value_type = String)]
         hop: Side,
     },
+    /// The client has accepted a Connect.
+    "session.accepted" => SessionAccepted,
+    /// The client has refused a Connect, and is being sent Disconnect. `reason` names `reason_code`.
+    "session.refused" => SessionRefused { reason: &'static str, reason_code: u16 },
+    /// No Connect has been acknowledged, and the session is free.
+    "session.connect_unanswered" => SessionConnectUnanswered,
+    /// The client has acknowledged a Disconnect, and the session is free.
+    "session.released" => SessionReleased,
+    /// No Disconnect has been acknowledged, and the session is free.
+    "session.disconnect_unanswered" => SessionDisconnectUnanswered,
     /// A call has taken a subchannel.
     "mbms.mapped" => MbmsMapped {
         #[schema(value_type = String)]
@@ -184,6 +205,12 @@ events! {
     "order.upgrade" => UpgradeCommand,
     /// Application Paging has been sent.
     "order.page" => PagingCommand,
+    /// A call has been connected to a pre-established session.
+    "order.connect" => ConnectCommand { session: String },
+    /// A call is being disconnected from a pre-established session.
+    "order.disconnect" => DisconnectCommand,
+    /// The client of a pre-established session has left its call.
+    "order.leave" => LeaveCommand,
     /// A node has joined the cluster.
     "node.joined" => NodeJoined { node: String },
     /// A node has left the cluster.

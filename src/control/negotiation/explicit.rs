@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     control::{
-        spec::{FarAddress, HopSpec, LegSpec},
+        spec::{FarAddress, HopSpec, IceSpec, LegSpec},
         stored::is_default,
     },
     media::Direction,
@@ -58,6 +58,8 @@ struct ExplicitHop {
     video_rtcp: Option<Box<FarAddress>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     video_direction: Option<Direction>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ice: Option<Box<IceSpec>>,
 }
 
 impl Explicit {
@@ -106,6 +108,7 @@ impl Explicit {
             hop.video = given.video.clone();
             hop.video_rtcp = given.video_rtcp.clone();
             hop.video_direction = given.video_direction;
+            hop.ice = given.ice.clone();
         }
     }
 
@@ -133,6 +136,7 @@ impl ExplicitHop {
             video: hop.video.clone(),
             video_rtcp: hop.video_rtcp.clone(),
             video_direction: hop.video_direction,
+            ice: hop.ice.clone(),
         }
     }
 }

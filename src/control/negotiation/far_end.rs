@@ -2,16 +2,16 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::{Explicit, sdes};
+use super::{Explicit, sdes, session};
 use crate::{
     control::{
         Error,
         calls::edit::LegEdit,
-        spec::{CallSpec, FarAddress, HopSpec, LegSpec, RoleSpec},
+        spec::{CallSpec, FarAddress, HopSpec, IceSpec, LegSpec, RoleSpec},
     },
     keys::Service,
-    media::Direction,
-    sdp::{Description, Flag, FloorParameters, Number, Stream},
+    media::{Direction, Side},
+    sdp::{Description, Flag, FloorParameters, IceSupport, Number, SdpError, Stream},
 };
 
 /// Asks for a port before the far end has given its own.
@@ -51,12 +51,17 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
         read_video(leg, is_agreed);
     }
     let mut any_control_line = false;
-    for hop in leg.hops_mut() {
+    for (side, hop) in [Side::Peer, Side::Upstream].into_iter().zip(leg.hops_mut()) {
         if let Some(sdp) = hop.sdp.clone() {
             let far = sdp.read();
+            read_ice(hop, &far)
+                .map_err(|cause| Error::invalid("sdp", cause).under([side.label()]))?;
             read_audio(hop, &far, is_agreed);
             any_control_line |= has_control && read_control(hop, &far, call.service);
         }
+    }
+    if leg.pre_established {
+        return session::check_codecs(leg);
     }
     // One side may offer a control line that the other has not had. Its port must be there already.
     if any_control_line {
@@ -64,6 +69,21 @@ fn read_leg(call: &CallSpec, leg: &mut LegSpec, earlier: Option<&LegSpec>) -> Re
             hop.floor.get_or_insert(NO_FAR_END);
         }
     }
+    Ok(())
+}
+
+fn read_ice(hop: &mut HopSpec, far: &Description) -> Result<(), SdpError> {
+    let is_decided = |ice: &IceSpec| ice.disabled || ice.ufrag.is_some();
+    if hop.ice.as_deref().is_some_and(is_decided) {
+        return Ok(());
+    }
+    hop.ice = match IceSupport::of(far)? {
+        IceSupport::Full(ufrags) => Some(Box::new(IceSpec {
+            ufrag: ufrags.into_iter().next(),
+            disabled: false,
+        })),
+        IceSupport::None | IceSupport::Mismatch => None,
+    };
     Ok(())
 }
 

@@ -7,7 +7,10 @@ use crate::{
     control::spec::{Address, CallSpec, HopSpec, LegSpec, Local, RoleSpec, Sdp},
     floor::server::Compat,
     media::{Channel, Direction, Side},
-    sdp::{self, Description, FloorParameters, Number, Origin, Section, Stream, connection},
+    sdp::{
+        self, Component, Description, FloorParameters, IceSupport, Number, Origin, Section, Stream,
+        connection,
+    },
 };
 
 /// The SDP that the gateway has for a hop. It is stored, so no field may be renamed.
@@ -42,10 +45,13 @@ pub(super) struct Body {
 impl LocalSession<'_> {
     /// The version rises only if anything else differs from `earlier` (RFC 3264 8).
     pub(crate) fn describe(&self, earlier: Option<&LocalDescription>) -> LocalDescription {
-        let body = match self.call.role {
+        let mut body = match self.call.role {
             RoleSpec::Participating if self.leg.has_sdp() => relay::body(self),
             _ => member::body(self),
         };
+        if let Some(ice) = &self.local.ice {
+            sdp::announce_ice_lite(&mut body.session, ice.ufrag.as_str(), ice.pwd.expose());
+        }
         let description = |session_id, version| {
             let origin = Origin {
                 session_id,
@@ -97,6 +103,7 @@ impl LocalSession<'_> {
         let is_known = self.hop.sdp.is_some() || self.hop.far_end(Channel::Media).is_some();
         let rtcp = Rtcp::of(self.hop, is_known, proposes_mux);
         rtcp.describe(audio, self.local.media, self.local.rtcp);
+        self.add_candidates(audio, self.local.media, rtcp.candidate(self.local.rtcp));
     }
 
     /// The same for the video stream, which may also need an address of its own.
@@ -120,7 +127,9 @@ impl LocalSession<'_> {
                 .far()
                 .is_some_and(|it| it.open(Stream::Video).is_some());
         let rtcp = Rtcp::of(&stream, is_known, proposes_mux);
-        rtcp.describe(video, local, self.local.video_rtcp.as_deref().copied());
+        let rtcp_address = self.local.video_rtcp.as_deref().copied();
+        rtcp.describe(video, local, rtcp_address);
+        self.add_candidates(video, local, rtcp.candidate(rtcp_address));
     }
 
     /// The control line, with the SSRC that the gateway wants to receive unless the far end is known to
@@ -142,7 +151,20 @@ impl LocalSession<'_> {
         if floor.ip() != self.local.media.get().ip() {
             section.push(format_args!("c={}", connection(floor.ip())));
         }
+        self.add_candidates(&mut section, self.local.floor, None);
         section
+    }
+
+    /// Adds a stream's ICE candidates, or says why the far end's ICE has been turned down.
+    fn add_candidates(&self, section: &mut Section, first: Address, rtcp: Option<Address>) {
+        if self.local.ice.is_some() {
+            section.push(sdp::host_candidate(Component::First, first.get()));
+            section.extend(rtcp.map(|it| sdp::host_candidate(Component::Rtcp, it.get())));
+        } else if self.hop.ice.is_none()
+            && self.far().map(|far| IceSupport::of(&far)) == Some(Ok(IceSupport::Mismatch))
+        {
+            section.push("a=ice-mismatch");
+        }
     }
 }
 
@@ -163,6 +185,14 @@ impl Rtcp {
         } else {
             Self::OwnPort
         }
+    }
+
+    /// The stream's RTCP port, if the far end may use it.
+    fn candidate(self, address: Option<Address>) -> Option<Address> {
+        if self == Self::MuxAgreed {
+            return None;
+        }
+        address
     }
 
     fn describe(self, section: &mut Section, media: Address, rtcp: Option<Address>) {

@@ -11,6 +11,7 @@ mod local;
 mod member;
 mod relay;
 mod sdes;
+mod session;
 
 pub(super) use call_codec::CallCodec;
 pub(super) use disclosure::Disclosure;

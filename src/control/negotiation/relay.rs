@@ -4,9 +4,10 @@
 use super::{
     LocalSession,
     local::{Body, flow_of, video_flow_of},
+    session,
 };
 use crate::{
-    media::{Channel, Direction},
+    media::{Channel, Direction, Side},
     sdp::{Description, Flag, FloorParameters, Line, Media, Number, Section, Stream},
 };
 
@@ -43,10 +44,17 @@ struct Rewrite<'a> {
     source: &'a Description<'a>,
     /// The other hop has no SDP, so the source is the far end's own offer.
     is_own_offer: bool,
+    /// The source is the offer of a pre-established session, and this is the SDP for one of its calls.
+    is_from_session: bool,
 }
 
 pub(super) fn body(session: &LocalSession) -> Body {
-    let other = session.leg.hop(session.side.opposite());
+    // A pre-established session has its own answer, whatever call is connected.
+    let other = if session.leg.is_session(session.side) {
+        None
+    } else {
+        session.leg.hop(session.side.opposite())
+    };
     let passed = other.and_then(|hop| Some(hop.sdp.as_ref()?.read()));
     let far = session.far();
     let empty = Description::default();
@@ -54,9 +62,10 @@ pub(super) fn body(session: &LocalSession) -> Body {
         session,
         source: passed.as_ref().or(far.as_ref()).unwrap_or(&empty),
         is_own_offer: passed.is_none(),
+        is_from_session: session.leg.pre_established && session.side == Side::Upstream,
     };
     let mut direction = other.map(flow_of).unwrap_or_default();
-    if rewrite.is_own_offer {
+    if rewrite.is_own_offer || (rewrite.is_from_session && far.is_some()) {
         direction = direction.within(flow_of(session.hop).reversed());
     }
     let mut lines = Section::default();
@@ -86,6 +95,9 @@ impl Rewrite<'_> {
                 None => Section::refusal(own),
             });
         }
+        if self.is_from_session && !far.media.is_empty() {
+            return sections;
+        }
         // Only an offer adds streams, and it adds them at the end.
         left.retain(|(position, _)| *position >= far.media.len());
         sections.extend(left.into_iter().map(|it| self.stream(it, direction)));
@@ -95,12 +107,7 @@ impl Rewrite<'_> {
     fn stream(&self, (position, media): (usize, &Media), direction: Direction) -> Section {
         let is_carried = |stream| media.is_open() && self.source.position(stream) == Some(position);
         if is_carried(Stream::Audio) {
-            let port = self.session.local.media.get().port();
-            let mut audio = Section::media("audio", port, media.protocol, media.formats.join(" "));
-            audio.extend(self.passing(&media.lines));
-            self.session
-                .finish_audio(&mut audio, direction, media.has_rtcp_mux());
-            return audio;
+            return self.audio(media, direction);
         }
         if is_carried(Stream::Video)
             && let Some(video) = self.video(media)
@@ -114,6 +121,28 @@ impl Rewrite<'_> {
             return control;
         }
         Section::refusal(media)
+    }
+
+    fn audio(&self, media: &Media, direction: Direction) -> Section {
+        let far = self.session.far();
+        let formats = match far.as_ref().and_then(|far| far.open(Stream::Audio)) {
+            Some(theirs) if self.is_from_session && !self.is_own_offer => {
+                session::common_formats(media, theirs)
+            }
+            _ => media.formats.iter().map(ToString::to_string).collect(),
+        };
+        let is_of_dropped_format = |line: &Line| {
+            let value = line.attribute("rtpmap").or(line.attribute("fmtp"));
+            let format = value.and_then(|value| value.split_ascii_whitespace().next());
+            format.is_some_and(|it| media.formats.contains(&it) && !formats.contains(&it.into()))
+        };
+        let port = self.session.local.media.get().port();
+        let mut audio = Section::media("audio", port, media.protocol, formats.join(" "));
+        let lines = self.passing(&media.lines);
+        audio.extend(lines.filter(|line| !is_of_dropped_format(line)));
+        self.session
+            .finish_audio(&mut audio, direction, media.has_rtcp_mux());
+        audio
     }
 
     /// `None` unless both hops have video ports.
@@ -154,13 +183,24 @@ impl Rewrite<'_> {
                 parameters.set_flag(flag, false);
             }
         }
+        if self.is_from_session {
+            let far = self.session.far();
+            let theirs = far
+                .as_ref()
+                .and_then(|it| it.open(self.session.control_stream()));
+            session::adapt_parameters(
+                &mut parameters,
+                explicit,
+                theirs.map(Media::floor_parameters),
+            );
+        }
         parameters
     }
 
     /// The lines that go into the gateway's SDP as they are.
     fn passing<'a>(&self, lines: &'a [Line<'a>]) -> impl Iterator<Item = &'a Line<'a>> {
         lines.iter().filter(|line| match line.as_attribute() {
-            None if line.kind == 'k' => !self.is_own_offer,
+            None if line.kind == 'k' => !self.is_own_offer && !self.is_from_session,
             None => !"voc".contains(line.kind) && !line.value.is_empty(),
             Some((name, value)) => {
                 // A bridge sends each stream on under an SSRC of its own.
@@ -169,6 +209,7 @@ impl Rewrite<'_> {
                     || Direction::from_attribute(name).is_some()
                     || (name == "group" && value.starts_with("BUNDLE"))
                     || (self.is_own_offer && line.is_any_attribute(&AUTHOR_ATTRIBUTES))
+                    || (self.is_from_session && line.is_any_attribute(&["key-mgmt", "crypto"]))
                     || (is_bridged && line.is_any_attribute(&["ssrc", "ssrc-group"]));
                 !is_left_out
             }

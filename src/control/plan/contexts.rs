@@ -82,6 +82,7 @@ impl CryptoContexts<'_> {
             },
             streams: StreamLease::new(self.replay.table(version, service), ssrcs.send, ssrcs.usage)
                 .asking_for(ssrcs.receive),
+            own_packets: None,
         };
         SrtcpKey {
             sender,

@@ -21,6 +21,11 @@ pub(super) fn describe(
     let earlier = leg.earlier.as_ref().and_then(|it| it.negotiation.as_ref());
     let mut local = Vec::new();
     for ((side, hop), placement) in leg.spec.hops().zip(placements) {
+        // An SDP that came and went with its calls would change the session's `local`.
+        if leg.spec.is_session(side) && hop.sdp.is_none() {
+            local.push(Default::default());
+            continue;
+        }
         let addresses = placement.local(hop, network, audio_ssrc);
         let describe = |local| {
             let session = LocalSession {

@@ -4,6 +4,7 @@ use super::{
     contexts::{CryptoContexts, HopSsrcs},
     hop_keys::{HopKey, former_keys, hop_keys},
     hop_layout::{HopLayout, Identifiers},
+    ice,
     resolved::ResolvedCall,
     video::{self, VideoPlanner},
 };
@@ -12,11 +13,11 @@ use crate::{
         Error,
         calls::{record::Placement, rules::verifies_one_talker},
         keys::KeyTable,
-        ports::{PortAllocator, PortBinding},
+        ports::{PortAllocator, PortBinding, links::LinkEnd},
         settings::Network,
         spec::{HopSpec, LegSpec},
     },
-    media::{Channel, HopPlan, HopWarning, Latching, Side},
+    media::{Channel, HopPlan, HopWarning, Latching, OwnPackets, Side},
     srtp::{Ssrc, SsrcUse},
 };
 
@@ -42,12 +43,18 @@ impl HopPlanner<'_, '_> {
         let former_keys = former_keys(self.keys, leg.user.as_ref(), hop, earlier);
         let keys = hop_keys(self.keys, call, hop, &former_keys)?;
         let (ssrc, receive_ssrc) = self.hop_ssrcs(call, hop, earlier, &keys);
+        let (ice_placement, ice_plan) = ice::place(leg, hop, earlier, self.ports).unzip();
+        let is_linked = LinkEnd::of(call.spec.role, side).is_some() && self.is_linked(hop, earlier);
+        // A session's place on its ports must not depend on the keys of the call that it carries.
+        let media_keys = if leg.is_session(side) {
+            &[]
+        } else {
+            call.verified_keys()
+        };
         let known = Identifiers {
-            media_keys: call
-                .verified_keys()
-                .iter()
-                .map(|key| &key.version)
-                .collect(),
+            is_linked,
+            needs_nomination: ice_placement.as_ref().is_some_and(|it| it.needs_nomination),
+            media_keys: media_keys.iter().map(|key| &key.version).collect(),
             floor_keys: keys.iter().map(|key| &key.version).collect(),
             receive_ssrc,
         };
@@ -71,7 +78,7 @@ impl HopPlanner<'_, '_> {
 
         let sender = call.media_source(self.keys, leg, side, hop);
         let latching = layout.latching(&known);
-        let warning = if hop.nat && latching == Latching::Off {
+        let warning = if layout.follows_proof() && latching == Latching::Off {
             Some(HopWarning::NatWithoutProof)
         } else if !hop.nat && layout.is_confined_to_loopback(self.ports) {
             Some(HopWarning::LoopbackOnly)
@@ -92,9 +99,17 @@ impl HopPlanner<'_, '_> {
             usage,
             receive: receive_ssrc,
         };
+        // A controlling call of this gateway can send before its answer has been put.
+        let may_be_linked = is_linked || (side == Side::Upstream && layout.awaits_far_end);
         let srtcp_key = |key| {
-            self.contexts
-                .srtcp_key(call, key, leg.user(), sender.is_initiator, ssrcs)
+            let mut key =
+                self.contexts
+                    .srtcp_key(call, key, leg.user(), sender.is_initiator, ssrcs);
+            if may_be_linked {
+                let own = OwnPackets::new(is_linked, ssrc, key.sender.index.next());
+                key.receiver.own_packets = Some(Box::new(own));
+            }
+            key
         };
         let plan = HopPlan {
             ssrc,
@@ -112,6 +127,7 @@ impl HopPlanner<'_, '_> {
             sender,
             selectors: selectors.into(),
             video: video_plan,
+            ice: ice_plan.map(Box::new),
         };
         let placement = Placement {
             media: ports.media,
@@ -125,8 +141,21 @@ impl HopPlanner<'_, '_> {
             ipv6: layout.ipv6,
             former_keys,
             video: video_placement,
+            ice: ice_placement.map(Box::new),
+            is_linked,
         };
         Ok((placement, plan))
+    }
+
+    /// Whether the hop points at another hop of the gateway. It stays so on hold, and when that hop
+    /// has gone or is yet to be resumed.
+    fn is_linked(&self, hop: &HopSpec, earlier: Option<(&HopSpec, &Placement)>) -> bool {
+        let mut addresses = hop.far_ends().map(|(_, address)| address);
+        if earlier.is_some_and(|(_, placement)| placement.is_linked) {
+            return hop.far_end(Channel::Media).is_none()
+                || addresses.any(|address| self.ports.would_be_ours(address).is_some());
+        }
+        addresses.any(|address| self.ports.is_open(address))
     }
 
     /// The SSRC that the gateway sends with on a hop, and the one that it asks to receive. They

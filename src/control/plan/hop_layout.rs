@@ -1,6 +1,6 @@
 //! Which ports a hop needs, and which packets it claims on each.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use crate::{
     control::{
@@ -18,6 +18,9 @@ use crate::{
     media::{Channel, Latching, MediaKind, Path, Port, Selector},
     srtp::Ssrc,
 };
+
+/// A source that no packet has, and that overlaps no other.
+const NOT_NOMINATED: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 /// The shape of a hop, from what is given now and what it has had.
 pub(crate) struct HopLayout<'a> {
@@ -40,6 +43,10 @@ pub(super) struct Identifiers<'a> {
     /// Empty on a clear hop.
     pub floor_keys: Vec<&'a KeyVersion>,
     pub receive_ssrc: Ssrc,
+    /// See [`Placement`].
+    pub is_linked: bool,
+    /// Its packets are recognised only once ICE has nominated their source.
+    pub needs_nomination: bool,
 }
 
 /// The ports that a hop has been given.
@@ -129,9 +136,11 @@ impl<'a> HopLayout<'a> {
     pub(super) fn latching(&self, known: &Identifiers) -> Latching {
         let has_floor_key = !known.floor_keys.is_empty();
         let can_prove = has_floor_key || !known.media_keys.is_empty();
-        if self.hop.trust_first_packet {
+        if self.trusts_first_packet() {
             Latching::FirstPacket
-        } else if (self.hop.nat && can_prove) || (has_floor_key && self.lacks(Channel::Floor)) {
+        } else if (self.follows_proof() && can_prove)
+            || (has_floor_key && self.lacks(Channel::Floor))
+        {
             Latching::OnProof
         } else {
             Latching::Off
@@ -223,7 +232,8 @@ impl<'a> HopLayout<'a> {
             class: self.class(worker, channel)?,
             claims,
             // The far end may turn out to be a neighbour's, and then the hop would have to move.
-            alone: self.hop.exclusive || (self.awaits_far_end && !is_named_by_key),
+            alone: self.hop.exclusive
+                || ((self.awaits_far_end || known.is_linked) && !is_named_by_key),
             earlier: self.earlier.and_then(|earlier| earlier.port(channel)),
             beside,
         })
@@ -301,10 +311,11 @@ impl<'a> HopLayout<'a> {
         let has_floor_key = !known.floor_keys.is_empty();
         let can_prove =
             has_floor_key || (channel == Channel::Media && !known.media_keys.is_empty());
-        if self.hop.trust_first_packet || (self.hop.nat && can_prove) {
+        if self.trusts_first_packet() || (self.follows_proof() && can_prove) {
             return Source::Anywhere;
         }
         match self.remote(channel) {
+            Some(_) if known.needs_nomination => Source::Only(NOT_NOMINATED),
             Some(address) => Source::Only(address),
             // A grant, and the voice that follows it, can come before the SDP answer does.
             None if has_floor_key && (channel == Channel::Floor || self.awaits_far_end) => {
@@ -344,6 +355,15 @@ impl<'a> HopLayout<'a> {
     /// Whether floor control shares the media port.
     fn multiplexes_floor(&self) -> bool {
         self.kind == MediaKind::Audio && !self.has_floor_port
+    }
+
+    /// Whether `nat` applies. With ICE, only a check moves an address.
+    pub(super) fn follows_proof(&self) -> bool {
+        self.hop.nat && self.hop.active_ice().is_none()
+    }
+
+    fn trusts_first_packet(&self) -> bool {
+        self.hop.trust_first_packet && self.hop.active_ice().is_none()
     }
 
     fn lacks(&self, channel: Channel) -> bool {

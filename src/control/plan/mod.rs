@@ -8,6 +8,7 @@ mod descriptions;
 mod hop;
 mod hop_keys;
 mod hop_layout;
+mod ice;
 mod resolved;
 mod resume;
 #[cfg(test)]
@@ -39,7 +40,7 @@ use super::{
 };
 use crate::{
     keys::Purpose,
-    media::{Assignment, CallChange, LegCheckpoint, LegPlan, Name, Port, Side},
+    media::{Assignment, CallChange, LegCheckpoint, LegPlan, Name, Port, SessionPlan, Side},
     store::{Table, Write, row_name},
 };
 
@@ -171,6 +172,7 @@ impl Planner<'_> {
         };
         for leg in &legs {
             self.calls.set_leg(name, leg, None, self.ports);
+            self.ports.nominations.set(name, leg, None);
         }
         self.set_settings(name, None);
         let name = name.clone();
@@ -181,6 +183,7 @@ impl Planner<'_> {
     /// Releases a leg's ports and deletes its rows. The caller tells the worker.
     pub(super) fn remove_leg(&mut self, call: &Name, leg: &Name) {
         self.calls.set_leg(call, leg, None, self.ports);
+        self.ports.nominations.set(call, leg, None);
         self.save_new_ssrcs();
         for table in [Table::Legs, Table::LegCheckpoints] {
             self.transaction
@@ -228,6 +231,7 @@ impl Planner<'_> {
             if let Some(peer) = earlier.placements.first_mut() {
                 peer.former_keys = Box::default();
                 peer.forget_held();
+                peer.ice = None;
             }
         }
         // What the key's name stood for until just now may be the former user's too.
@@ -328,6 +332,14 @@ impl Planner<'_> {
         let mut member = leg.spec.member(call.spec.service, audio_ssrc);
         member.compat = member.compat.or(call.spec.relay_compat());
         let listening = leg.spec.listening;
+        let session = leg.spec.pre_established.then(|| SessionPlan {
+            upstream: placements.get(1).and_then(|it| it.receive_ssrc),
+        });
+        if let Some(checkpoint) = &leg.resume {
+            self.ports
+                .nominations
+                .set(name, &leg.name, Some(checkpoint));
+        }
         let assignment = match &leg.earlier {
             Some(earlier) => earlier.assignment,
             None => Some(Assignment::random()),
@@ -352,6 +364,7 @@ impl Planner<'_> {
             record,
             bindings,
             targets,
+            role: call.spec.role,
         };
         self.calls
             .set_leg(name, &leg.name, Some(Arc::new(entry)), self.ports);
@@ -364,6 +377,7 @@ impl Planner<'_> {
             peer,
             upstream: plans.pop(),
             bridge: bridge.map(Box::new),
+            session,
             resume: leg.resume,
         })
     }

@@ -2,11 +2,15 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::PortAllocator;
-use crate::control::{
-    Error,
-    settings::{Interface, Network},
-    spec::{BearerSpec, HopSpec},
+use super::{PortAllocator, links::LinkEnd};
+use crate::{
+    control::{
+        Error,
+        calls::record::Placement,
+        settings::{Interface, Network},
+        spec::{BearerSpec, HopSpec},
+    },
+    media::{Channel, Port},
 };
 
 /// The checks on the addresses of far ends.
@@ -17,8 +21,14 @@ pub(crate) struct Destinations<'a> {
 }
 
 impl Destinations<'_> {
-    /// Refuses the addresses of a hop that would not work in both directions.
-    pub(crate) fn check_hop(&self, hop: &HopSpec, earlier: Option<&HopSpec>) -> Result<(), Error> {
+    /// Refuses the addresses of a hop that would not work in both directions. `end` says which end of
+    /// a local link the hop could be.
+    pub(crate) fn check_hop(
+        &self,
+        hop: &HopSpec,
+        earlier: Option<&HopSpec>,
+        end: Option<LinkEnd>,
+    ) -> Result<(), Error> {
         // What was accepted stays so, or a tighter setting would lock the call.
         let earlier = earlier.filter(|earlier| earlier.interface == hop.interface);
         let network = self.network;
@@ -31,6 +41,16 @@ impl Destinations<'_> {
             return Err(Error::invalid("interface", cause));
         }
         for (field, address) in hop.far_ends() {
+            if let Some(end) = end
+                && self.ports.is_open(address)
+            {
+                check_link_settings(hop, field, address)?;
+                if !earlier.is_some_and(|it| it.far_ends().any(|known| known == (field, address))) {
+                    self.check_link(hop, end, field, address)?;
+                    self.check_unicast(interface, field, address, false)?;
+                }
+                continue;
+            }
             if earlier.is_some_and(|it| it.far_ends().any(|(_, known)| known == address)) {
                 continue;
             }
@@ -41,11 +61,43 @@ impl Destinations<'_> {
             };
             self.check_unicast(interface, field, address, is_ours)?;
             // Behind NAT the signalled address is only a first guess.
-            if !hop.nat {
+            if !hop.nat && hop.active_ice().is_none() {
                 check_return_path(interface, field, address)?;
             }
         }
         Ok(())
+    }
+
+    /// Whether a hop points at another hop of the gateway, or is pointed at.
+    pub(crate) fn is_part_of_link(&self, placement: &Placement) -> bool {
+        let mut ports = placement.ports();
+        placement.is_linked
+            || ports.any(|port| self.ports.is_targeted(port) && self.ports.is_exclusive(port))
+    }
+
+    /// Refuses one of the gateway's own ports unless the rules in [`super::links`] allow it.
+    fn check_link(
+        &self,
+        hop: &HopSpec,
+        end: LinkEnd,
+        field: &str,
+        address: SocketAddr,
+    ) -> Result<(), Error> {
+        let port = Port(address.port());
+        let is_protected_floor = field == Channel::Floor.label()
+            && hop.floor_key.is_some()
+            && self.ports.is_floor_port(port);
+        let remedy = if !self.ports.has_link_end(port, end.opposite()) {
+            "only a participating leg's upstream and a controlling leg's peer may point at each other"
+        } else if !self.ports.is_exclusive(port) && !is_protected_floor {
+            "other hops may share it, so put the hop that has it with no far end, or as exclusive"
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(
+            field,
+            format!("{}; {remedy}", loop_cause(address)),
+        ))
     }
 
     /// Refuses a bearer whose BM-SC or multicast groups cannot be sent to.
@@ -86,10 +138,7 @@ impl Destinations<'_> {
             return Err(not_a_host());
         }
         if is_ours {
-            return Err(Error::invalid(
-                field,
-                format!("{address} is one of the gateway's own ports, which would make a loop"),
-            ));
+            return Err(Error::invalid(field, loop_cause(address)));
         }
         Ok(())
     }
@@ -101,6 +150,22 @@ impl Destinations<'_> {
         let cause = format!("{ip} is outside network.allowed_destinations");
         Err(Error::invalid(field, cause))
     }
+}
+
+fn loop_cause(address: SocketAddr) -> String {
+    format!("{address} is one of the gateway's own ports, which would make a loop")
+}
+
+/// Refuses what would let a hop that points at the gateway move elsewhere.
+fn check_link_settings(hop: &HopSpec, field: &str, address: SocketAddr) -> Result<(), Error> {
+    if hop.nat || hop.trust_first_packet || hop.active_ice().is_some() {
+        let cause = format!(
+            "{}; a local link has no nat, trust_first_packet or ice",
+            loop_cause(address)
+        );
+        return Err(Error::invalid(field, cause));
+    }
+    Ok(())
 }
 
 /// The address to bind on `interface` for traffic with `ip`.

@@ -4,6 +4,8 @@
 //! because each system call serves one socket.
 
 pub(super) mod destinations;
+pub(super) mod links;
+mod nominations;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +17,8 @@ use std::{
 };
 
 use foldhash::HashMap;
+use links::LinkEnd;
+use nominations::Nominations;
 
 use super::{
     Error, ErrorKind,
@@ -116,8 +120,11 @@ pub(crate) struct PortAllocator {
     vacancies: HashMap<PortClass, Vacancies>,
     /// Opened or emptied since the last [`Self::take_socket_changes`].
     changed: BTreeSet<Port>,
-    /// Ports of our range that another program had when a hop was pointed at them.
+    /// Ports of our range that a hop points at: another program's, or the other end of a local link.
     targeted: UseCounts<Port>,
+    /// The ports of the hops that could be an end of a local link.
+    link_ends: UseCounts<(Port, LinkEnd)>,
+    pub nominations: Nominations,
     /// While an edit is placed, the ports that its hops have had or point at. No hop gets one anew.
     reserved: foldhash::HashSet<Port>,
     /// Ports are opened in turn, so that late packets of an ended call find nobody.
@@ -138,6 +145,8 @@ impl PortAllocator {
             vacancies: HashMap::default(),
             changed: BTreeSet::new(),
             targeted: UseCounts::default(),
+            link_ends: UseCounts::default(),
+            nominations: Nominations::default(),
             reserved: Default::default(),
             kernel_drops: 0,
             granted_buffers: (0, 0),
@@ -272,12 +281,22 @@ impl PortAllocator {
 
     fn suits_newcomer(&self, port: Port, request: &PortRequest) -> bool {
         let is_empty = || self.open.get(&port).is_none_or(|open| open.bindings == 0);
-        !(self.reserved.contains(&port) && is_empty()) && self.suits(port, request, 0)
+        let is_linked_to = self.targeted.contains(&port) && request.class.traffic != Traffic::Floor;
+        let is_nominated = |claim: &Claim| self.nominations.has(port, claim.selector);
+        !(self.reserved.contains(&port) && is_empty())
+            && !is_linked_to
+            && self.suits(port, request, 0)
+            && !request.claims.iter().any(is_nominated)
     }
 
     /// Replaces the reserved ports.
     pub(super) fn reserve(&mut self, ports: foldhash::HashSet<Port>) {
         self.reserved = ports;
+    }
+
+    /// Whether less than a quarter of the range is in use.
+    pub(super) fn has_ports_to_spare(&self) -> bool {
+        4 * (self.open.len() + 1) <= self.network.ports.0.0.len()
     }
 
     fn must_be_alone(&self, request: &PortRequest) -> bool {
@@ -292,8 +311,7 @@ impl PortAllocator {
                 .earlier
                 .and_then(|port| self.open.get(&port))
                 .is_none_or(|open| open.bindings == 0);
-        let can_spare_one =
-            has_no_neighbour && 4 * (self.open.len() + 1) <= self.network.ports.0.0.len();
+        let can_spare_one = has_no_neighbour && self.has_ports_to_spare();
         request
             .claims
             .iter()
@@ -338,6 +356,34 @@ impl PortAllocator {
 
     pub(super) fn set_targeted(&mut self, port: Port, targeted: bool) {
         self.targeted.count(port, targeted);
+    }
+
+    pub(super) fn is_targeted(&self, port: Port) -> bool {
+        self.targeted.contains(&port)
+    }
+
+    pub(super) fn set_link_end(
+        &mut self,
+        ports: impl Iterator<Item = Port>,
+        end: LinkEnd,
+        is_bound: bool,
+    ) {
+        ports.for_each(|port| self.link_ends.count((port, end), is_bound));
+    }
+
+    /// Whether a hop of the kind `end` is bound to the port.
+    pub(super) fn has_link_end(&self, port: Port, end: LinkEnd) -> bool {
+        self.link_ends.contains(&(port, end))
+    }
+
+    /// Whether one hop has the port to itself.
+    pub(super) fn is_exclusive(&self, port: Port) -> bool {
+        self.open.get(&port).is_some_and(|open| open.alone)
+    }
+
+    pub(super) fn is_floor_port(&self, port: Port) -> bool {
+        let open = self.open.get(&port);
+        open.is_some_and(|open| open.class.traffic == Traffic::Floor)
     }
 
     /// The port of ours that `address` would be, were it open.

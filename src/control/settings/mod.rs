@@ -97,7 +97,8 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            max_calls: 50_000,
+            // A pre-established session is a call too, and 100,000 of them must fit beside the others.
+            max_calls: 150_000,
             max_legs: 200_000,
             max_legs_per_call: 10_000,
             max_keys: 250_000,
@@ -187,7 +188,11 @@ impl Settings {
     }
 
     pub fn pipeline_limits(&self) -> media::Limits {
+        let interfaces = self.network.all_interfaces();
+        let own_hosts = interfaces.flat_map(|it| it.bind.iter().chain(it.advertise));
         media::Limits {
+            own_hosts: own_hosts.map(IpAddr::to_canonical).collect(),
+            own_ports: self.network.ports.0.0.clone(),
             replay_window: self.replay_window(),
             allowed_destinations: self
                 .network

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Dialog, Sdp, Uri, floor::FloorSpec, value::FarAddress};
+use super::{Address, Dialog, IceSpec, LocalIce, Sdp, Uri, floor::FloorSpec, value::FarAddress};
 use crate::{
     control::{Error, stored::is_default},
     floor::server::{Compat, Member, Policy, Urgency},
@@ -267,6 +267,10 @@ pub struct LegSpec {
     /// The SIP dialog, if the leg was set up through the ng protocol.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dialog: Option<Box<Dialog>>,
+    /// The peer is a pre-established session. It keeps its `local` while `upstream` comes and goes, and
+    /// its call never expires.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pre_established: bool,
     pub peer: HopSpec,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<Box<HopSpec>>,
@@ -361,6 +365,11 @@ impl LegSpec {
             hop.sdp = hop.sdp.as_ref().map(Sdp::without_keys);
         }
     }
+
+    /// Whether this hop is that of a pre-established session, which no call may change.
+    pub fn is_session(&self, side: Side) -> bool {
+        self.pre_established && side == Side::Peer
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -409,6 +418,9 @@ pub struct HopSpec {
     /// signalled IP address. Nothing proves who sent it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub trust_first_packet: bool,
+    /// The far end's ICE. With it, only its checks move its addresses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ice: Option<Box<IceSpec>>,
     /// The far end's `mc_floor_ssrc`: the SSRC that control messages to it must bear.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub send_ssrc: Option<u32>,
@@ -471,10 +483,16 @@ impl HopSpec {
             direction: self.video_direction.unwrap_or(self.direction),
             interface: self.interface.clone(),
             nat: self.nat,
+            ice: self.ice.clone(),
             trust_first_packet: self.trust_first_packet,
             exclusive: self.exclusive,
             ..Self::default()
         }
+    }
+
+    /// `None` if the hop uses no ICE.
+    pub fn active_ice(&self) -> Option<&IceSpec> {
+        self.ice.as_deref().filter(|ice| !ice.disabled)
     }
 
     /// Takes out every address of the far end.
@@ -512,6 +530,9 @@ pub struct Local {
     /// In a controlling call, the SSRC for the leg's video: `mc_video_ssrc` in an answer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub video_ssrc: Option<u32>,
+    /// Present if the hop uses ICE.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ice: Option<Box<LocalIce>>,
     /// The gateway's SDP for the far end: the answer to its offer, or an offer while it has given
     /// none. Present once any hop of the call has `sdp`.
     #[serde(
@@ -520,4 +541,15 @@ pub struct Local {
         skip_serializing_if = "Option::is_none"
     )]
     pub sdp: Option<Sdp>,
+}
+
+impl Local {
+    /// What events and the status page show: the same, without the ICE credentials.
+    pub(crate) fn without_ice_password(self) -> Self {
+        Self {
+            ice: None,
+            sdp: self.sdp.as_ref().map(Sdp::without_ice_passwords),
+            ..self
+        }
+    }
 }

@@ -4,10 +4,12 @@ mod bearer;
 mod call;
 mod dialog;
 mod floor;
+mod ice;
 mod key;
 mod patch;
 mod sdes;
 mod sdp;
+mod session;
 mod value;
 
 use std::collections::BTreeMap;
@@ -18,6 +20,7 @@ pub use call::{
 };
 pub use dialog::{Dialog, Fork};
 pub use floor::FloorSpec;
+pub use ice::{IceSpec, LocalIce};
 pub use key::{
     EncryptedSeed, KeyPatch, KeyPolicy, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec,
     SignallingKey,
@@ -27,6 +30,7 @@ pub use sdes::{InlineKey, SdesSpec};
 pub use sdp::Sdp;
 pub(crate) use sdp::own_sdp;
 use serde::de::DeserializeOwned;
+pub use session::{ConnectSpec, DisconnectSpec};
 pub use value::{
     Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within,
 };

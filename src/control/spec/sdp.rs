@@ -46,6 +46,10 @@ impl Sdp {
         Self::written(sdp::hide_keys(&self.0).into())
     }
 
+    pub(crate) fn without_ice_passwords(&self) -> Self {
+        sdp::hide_ice_passwords(&self.0).map_or_else(|| self.clone(), Self::written)
+    }
+
     /// This SDP with the keys that [`Self::without_keys`] has taken out of `earlier`.
     pub(crate) fn with_keys_of(&self, earlier: Option<&Self>) -> Result<Self, SdpError> {
         match sdp::restore_keys(&self.0, earlier.map_or("", Self::text))? {
@@ -69,7 +73,7 @@ impl<'de> Deserialize<'de> for Sdp {
 
 impl fmt::Debug for Sdp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.without_keys().text().fmt(f)
+        self.without_keys().without_ice_passwords().text().fmt(f)
     }
 }
 

@@ -241,6 +241,15 @@ impl State {
                 rows.push(Write::new(Table::CallCheckpoints, row, Some(checkpoint)));
             }
             for (leg, checkpoint) in &report.legs {
+                if self
+                    .calls
+                    .get(&report.name)
+                    .is_some_and(|it| it.legs.contains_key(leg))
+                {
+                    self.ports
+                        .nominations
+                        .set(&report.name, leg, Some(checkpoint));
+                }
                 let row = row_name::of_leg(&report.name, leg);
                 rows.push(Write::new(Table::LegCheckpoints, row, Some(checkpoint)));
             }

@@ -11,7 +11,7 @@ use crate::{
             record::{CallRecord, LegRecord, present_key_names},
         },
         plan,
-        spec::LegSpec,
+        spec::{HopSpec, LegSpec, Local},
     },
     media::{CallReport, Name},
     store::{StoredCalls, Table, Write, row_name},
@@ -356,7 +356,8 @@ fn lacks_key(state: &State, leg: &LegSpec) -> bool {
 fn emit_arrival(state: &mut State, name: &Name) {
     let locals = |leg: &LegSpec| -> BTreeMap<_, _> {
         let hops = leg.hops();
-        hops.map(|(side, hop)| (side.label().to_owned(), hop.local.clone()))
+        let shown = |hop: &HopSpec| hop.local.clone().map(Local::without_ice_password);
+        hops.map(|(side, hop)| (side.label().to_owned(), shown(hop)))
             .collect()
     };
     let legs = state.call(name).into_iter().flat_map(|call| call.legs);

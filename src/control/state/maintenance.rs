@@ -165,7 +165,7 @@ fn expire_calls(state: &mut State) {
     for (name, call) in state.calls.entries() {
         let timeout = call.settings.record.spec.idle_timeout_s;
         let timeout = timeout.unwrap_or(state.settings.limits.idle_timeout_s);
-        if timeout == 0 || state.declarations.contains(Kind::Call, name) {
+        if timeout == 0 || call.sessions > 0 || state.declarations.contains(Kind::Call, name) {
             continue;
         }
         let end = call.active_at + Duration::from_secs(timeout.into());

@@ -11,7 +11,7 @@ use crate::{
         settings::Network,
         spec::{LegSpec, Local, Uri},
     },
-    media::{HopStatus, LegStatus, Side},
+    media::{HopStatus, LegStatus, SessionStatus, Side},
 };
 
 /// What was signalled for a hop, beside what packets have made of it.
@@ -25,13 +25,18 @@ pub(crate) struct HopSummary {
     /// The hop's voice goes to the MBMS bearer instead.
     listening: bool,
     floor_key: Option<String>,
+    /// Without the ICE credentials.
     local: Option<Local>,
+    /// Present on the peer hop of a pre-established session.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    session: Option<SessionStatus>,
     #[serde(flatten)]
     status: HopStatus,
 }
 
 impl HopSummary {
     pub(crate) fn of(name: &str, leg: &LegSpec, status: LegStatus) -> Vec<Self> {
+        let mut session = status.session;
         let statuses = std::iter::once(status.peer).chain(status.upstream);
         leg.hops()
             .zip(statuses)
@@ -41,7 +46,8 @@ impl HopSummary {
                 user: leg.user.clone(),
                 listening: leg.listening && side == Side::Peer,
                 floor_key: hop.floor_key.clone(),
-                local: hop.local.clone(),
+                local: hop.local.clone().map(Local::without_ice_password),
+                session: session.take(),
                 status,
             })
             .collect()

@@ -54,6 +54,8 @@ pub struct CallSummary {
     role: RoleSpec,
     group: Option<Uri>,
     legs: usize,
+    /// How many of them are pre-established sessions.
+    sessions: usize,
     media_mode: MediaMode,
     decryptable: bool,
     pub floor: Option<FloorStatus>,
@@ -187,6 +189,7 @@ fn summary(name: &Name, call: &CallEntry) -> CallSummary {
         role: spec.role,
         group: spec.group.clone(),
         legs: call.legs.len(),
+        sessions: call.sessions,
         media_mode: spec.media.mode,
         decryptable: !spec.media.keys.is_empty(),
         floor: None,

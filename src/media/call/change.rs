@@ -1,5 +1,7 @@
 //! Applies a change of plan to a running call.
 
+use std::time::Instant;
+
 use super::{
     Call,
     controlling::member,
@@ -51,7 +53,8 @@ impl Call {
             }
         }
         for plan in change.legs {
-            let leg = self.set_leg(call, plan, demux);
+            let leg = self.set_leg(call, plan, demux, context.now.instant);
+            self.watch_session(leg);
             self.review_leg(leg, context);
         }
         self.bridge
@@ -157,7 +160,13 @@ impl Call {
     }
 
     /// Returns the leg's place.
-    fn set_leg(&mut self, call: usize, mut plan: LegPlan, demux: &mut Demux) -> usize {
+    fn set_leg(
+        &mut self,
+        call: usize,
+        mut plan: LegPlan,
+        demux: &mut Demux,
+        now: Instant,
+    ) -> usize {
         let (participant, bridged) = (plan.member.clone(), plan.bridge.take());
         let index = match self.leg_names.get(&plan.name) {
             Some(&index) => {
@@ -170,7 +179,7 @@ impl Call {
             None => {
                 self.leg_names
                     .insert(plan.name.clone(), self.legs.vacant_key());
-                self.legs.insert(Leg::new(plan))
+                self.legs.insert(Leg::new(plan, now))
             }
         };
         let leg = &mut self.legs[index];

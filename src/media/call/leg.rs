@@ -1,8 +1,8 @@
 //! One participant of a call.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
-use super::controlling::FloorTimes;
+use super::{controlling::FloorTimes, session::LegSession};
 use crate::{
     floor::{
         frame::Ssrc,
@@ -10,7 +10,7 @@ use crate::{
         server::{Compat, Member},
     },
     media::{
-        Assignment, LegCheckpoint, LegPlan, Name, Side, context::Context, hop::Hop,
+        Assignment, LegCheckpoint, LegPlan, Name, SessionPlan, Side, context::Context, hop::Hop,
         status::LegStatus,
     },
 };
@@ -33,14 +33,19 @@ pub(crate) struct Leg {
     pub domain: usize,
     /// Its place in the floor control server, while its hop is cut off and it has none there.
     pub suspended: Option<Box<Member>>,
+    /// Present if the leg is a pre-established session. It changes only in [`Self::with_session`].
+    session: Option<Box<LegSession>>,
+    /// It is a session that carries no call. Kept so that voice need not look at the session.
+    pub is_idle: bool,
 }
 
 impl Leg {
-    pub(crate) fn new(plan: LegPlan) -> Self {
-        let (peer, upstream) = plan
-            .resume
-            .map_or((None, None), |resume| (Some(resume.peer), resume.upstream));
-        Self {
+    pub(crate) fn new(plan: LegPlan, now: Instant) -> Self {
+        let (peer, upstream, session) = match plan.resume {
+            Some(resume) => (Some(resume.peer), resume.upstream, resume.session),
+            None => (None, None, None),
+        };
+        let mut leg = Self {
             peer: Hop::new(plan.name.clone(), Side::Peer, plan.peer, peer),
             upstream: plan
                 .upstream
@@ -54,7 +59,11 @@ impl Leg {
             floor_times: FloorTimes::default(),
             domain: crate::media::bridge::NATIVE,
             suspended: None,
-        }
+            session: session.map(|it| Box::new(LegSession::resume(*it, now))),
+            is_idle: false,
+        };
+        leg.replan_session(plan.session);
+        leg
     }
 
     pub(crate) fn replan(&mut self, plan: LegPlan) {
@@ -70,6 +79,35 @@ impl Leg {
             }
             None => Box::new(Hop::new(self.name.clone(), Side::Upstream, plan, None)),
         });
+        self.replan_session(plan.session);
+    }
+
+    fn replan_session(&mut self, plan: Option<SessionPlan>) {
+        match plan {
+            Some(plan) => self.session.get_or_insert_default().replan(plan),
+            None => self.session = None,
+        }
+        self.is_idle = self.session.as_ref().is_some_and(|it| !it.carries_call());
+    }
+
+    pub(crate) fn is_session(&self) -> bool {
+        self.session.is_some()
+    }
+
+    /// When its session's T55 or T56 expires.
+    pub(crate) fn session_deadline(&self) -> Option<Instant> {
+        self.session.as_ref()?.next_deadline()
+    }
+
+    /// Runs `action` on the leg's session and its peer hop, if it has a session.
+    pub(crate) fn with_session<T>(
+        &mut self,
+        action: impl FnOnce(&mut LegSession, &mut Hop) -> T,
+    ) -> Option<T> {
+        let session = self.session.as_deref_mut()?;
+        let result = action(session, &mut self.peer);
+        self.is_idle = !session.carries_call();
+        Some(result)
     }
 
     /// Gives up the floor, or the place in the queue, that the controlling server may hold for a
@@ -112,6 +150,7 @@ impl Leg {
         dirty.then(|| LegCheckpoint {
             peer: self.peer.checkpoint(),
             upstream: self.upstream.as_deref().map(Hop::checkpoint),
+            session: self.session.as_ref().map(|it| Box::new(it.checkpoint())),
         })
     }
 
@@ -119,6 +158,7 @@ impl Leg {
         LegStatus {
             peer: self.peer.status(),
             upstream: self.upstream.as_deref().map(Hop::status),
+            session: self.session.as_deref().map(LegSession::status),
         }
     }
 }

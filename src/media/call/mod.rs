@@ -9,6 +9,7 @@ pub(super) mod participating;
 pub(super) mod read_ahead;
 mod receive;
 mod report;
+pub(super) mod session;
 mod video;
 
 use std::time::Instant;
@@ -37,6 +38,8 @@ pub(super) struct Call {
     pub bridge: Option<Box<super::bridge::Bridge>>,
     opaque_keys: OpaqueKeys,
     pub key_review: Option<KeyReview>,
+    /// No later than the next expiry of T55 or T56 among its legs.
+    session_deadline: Option<Instant>,
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,
@@ -50,6 +53,9 @@ impl Call {
         if let Some(broadcast) = &mut self.broadcast {
             broadcast.tick(self.listeners > 0, context);
         }
+        if self.session_deadline.is_some_and(|it| it <= now) {
+            self.tick_sessions(context);
+        }
     }
 
     pub(super) fn next_deadline(&self) -> Option<Instant> {
@@ -59,7 +65,10 @@ impl Call {
             .and_then(|server| server.next_deadline());
         let broadcast = self.broadcast.as_ref().and_then(|it| it.next_deadline());
         let keys = self.key_review.map(|review| review.deadline);
-        [floor, broadcast, keys].into_iter().flatten().min()
+        [floor, broadcast, keys, self.session_deadline]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub(super) fn queue_depth(&self) -> usize {

@@ -1,6 +1,7 @@
-//! The participating function: relays each leg between its two hops (TS 24.380 6.4).
+//! The participating function: relays each leg between its two hops (TS 24.380 6.4), and runs
+//! the legs' pre-established sessions (9.3).
 
-use super::Call;
+use super::{Call, session::is_call_control};
 use crate::{
     floor::{
         frame::{App, AppName, Compound},
@@ -8,9 +9,10 @@ use crate::{
         server::Compat,
     },
     media::{
-        Channel, DropReason, Port, Side, bridge::NATIVE, context::Context,
-        hop::header_ssrc::starts_with_app, rate_limit::Rate,
+        Channel, DropReason, Port, SessionError, SessionStatus, Side, bridge::NATIVE,
+        context::Context, hop::header_ssrc::starts_with_app, rate_limit::Rate,
     },
+    session,
     srtp::{PacketBuffer, rtp::Header},
 };
 
@@ -25,6 +27,13 @@ impl Call {
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let leg = &mut self.legs[leg];
+        if leg.is_idle {
+            return if is_voice {
+                Err(DropReason::Unexpected)
+            } else {
+                Ok(())
+            };
+        }
         let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
         if !hop.media_allowance.take(
             Rate::per_second(context.limits.relay_packets_per_s),
@@ -59,8 +68,7 @@ impl Call {
         Ok(())
     }
 
-    /// Control messages go on to the other hop's floor control address, and the rest of the
-    /// datagram to its RTCP address. `port` is where the datagram came in.
+    /// Takes RTCP from one of a leg's hops. `port` is where the datagram came in.
     pub(crate) fn relay_control(
         &mut self,
         index: usize,
@@ -70,8 +78,72 @@ impl Call {
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let leg = &mut self.legs[index];
-        let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
+        if !leg.is_session() || !compound.packets().any(is_call_control) {
+            return self.forward_control(index, from, port, compound, context);
+        }
+        let mut outcome = None;
+        if from == Side::Peer {
+            outcome = leg.with_session(|session, peer| session.receive(compound, peer, context));
+            self.watch_session(index);
+        }
+        let outcome = outcome.unwrap_or(Err(DropReason::Unexpected));
+        let others = compound.packets().filter(|it| !is_call_control(it));
+        let others: PacketBuffer = others.flatten().copied().collect();
+        match Compound::parse(&others) {
+            Ok(others) => outcome.or(self.forward_control(index, from, port, others, context)),
+            Err(_) => outcome,
+        }
+    }
+
+    pub(crate) fn command_session(
+        &mut self,
+        leg: &str,
+        command: session::Command,
+        context: &mut Context,
+    ) -> Result<SessionStatus, SessionError> {
+        let index = self.leg_names.get(leg);
+        let index = *index.ok_or_else(|| SessionError::NoLeg(leg.into()))?;
+        let outcome =
+            self.legs[index].with_session(|session, peer| session.execute(command, peer, context));
+        self.watch_session(index);
+        outcome.ok_or(SessionError::NoSession)?
+    }
+
+    pub(super) fn tick_sessions(&mut self, context: &mut Context) {
+        for (_, leg) in &mut self.legs {
+            leg.with_session(|session, peer| session.tick(peer, context));
+        }
+        let legs = self.legs.iter();
+        self.session_deadline = legs.filter_map(|(_, leg)| leg.session_deadline()).min();
+    }
+
+    /// To be called when a leg's session may have started a timer.
+    pub(super) fn watch_session(&mut self, leg: usize) {
+        let deadlines = [self.session_deadline, self.legs[leg].session_deadline()];
+        self.session_deadline = deadlines.into_iter().flatten().min();
+    }
+
+    /// Control messages go on to the other hop's floor control address, and the rest of the
+    /// datagram to its RTCP address.
+    fn forward_control(
+        &mut self,
+        index: usize,
+        from: Side,
+        port: Port,
+        compound: Compound,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        let leg = &mut self.legs[index];
         let has_control = compound.has_control();
+        if leg.is_idle && has_control {
+            return Err(DropReason::Unexpected);
+        }
+        if leg.is_idle {
+            // Between calls, a client's reports hold its NAT bindings open.
+            context.stats.keepalives.add(1);
+            return Ok(());
+        }
+        let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
         let first_report = compound.reports().next();
         // Each datagram spends an index of the next hop's key, which all handsets may share.
         let rate = Rate::per_second(if hop.sender.is_server {

@@ -1,5 +1,5 @@
-//! The hops of each port by signalled address. It admits nothing: it only says whom a refused
-//! packet was likely meant for.
+//! The hops of each port by signalled address. It admits nothing: it says whom a refused
+//! packet was likely meant for, and which addresses ICE may not nominate.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -20,6 +20,7 @@ use super::{
 use crate::{
     keys::{KeyId, MkiForm},
     srtp::{rtcp, rtp::Layout},
+    stun::LocalUfrag,
 };
 use far_ends::FarEnds;
 use hop_index::{HopIndex, HopRef};
@@ -34,6 +35,7 @@ pub(super) type Candidates = ArrayVec<(HopRef, Channel), MAX_CANDIDATES>;
 pub(super) struct Demux {
     hops: HopIndex<(Port, Selector)>,
     shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
+    ufrags: HashMap<LocalUfrag, HopRef>,
     /// These two only name the reason and the likely hop when nothing matches.
     far_ends: FarEnds,
     keys: HopIndex<(Port, KeyId)>,
@@ -47,6 +49,9 @@ impl Demux {
         for (port, address) in far_ends_of(hop) {
             self.far_ends.insert(port, address, at);
         }
+        if let Some(agent) = &hop.ice {
+            self.ufrags.insert(agent.ufrag(), at);
+        }
     }
 
     pub(super) fn remove(&mut self, hop: &Hop, at: HopRef) {
@@ -56,6 +61,30 @@ impl Demux {
         for (port, address) in far_ends_of(hop) {
             self.far_ends.remove(port, address, at);
         }
+        if let Some(agent) = &hop.ice {
+            self.ufrags.remove(&agent.ufrag());
+        }
+    }
+
+    /// The hop that has this ICE username fragment.
+    pub(super) fn by_ufrag(&self, ufrag: &str) -> Option<HopRef> {
+        self.ufrags.get(&LocalUfrag::parse(ufrag)?).copied()
+    }
+
+    /// Whether another hop on the port takes packets that `hop` would take if it moved to `source`.
+    pub(super) fn is_taken(&self, hop: &Hop, port: Port, source: SocketAddr) -> bool {
+        let is_other = |other| other != hop.place;
+        let mut on_port = hop.selectors.iter().filter(|(own, _)| *own == port);
+        on_port.any(|&(_, selector)| {
+            let moved = selector.moved_to(source);
+            if moved == selector {
+                false
+            } else if moved.key().is_some() && moved.channel() != Channel::Media {
+                self.hops.get((port, moved)).any(is_other)
+            } else {
+                self.far_ends.at(port, source).any(is_other)
+            }
+        })
     }
 
     fn insert_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {

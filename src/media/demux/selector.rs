@@ -75,6 +75,26 @@ impl Selector {
         }
     }
 
+    /// This selector for packets from `source`. One that takes any source stays as it is.
+    pub(crate) fn moved_to(self, source: SocketAddr) -> Self {
+        let source = self.has_source().then_some(source);
+        Self::new(self.channel(), source, self.key(), self.ssrc())
+    }
+
+    /// The selector for all media from this one's source.
+    pub(crate) fn media_from_source(self) -> Self {
+        let shape = Shape {
+            channel: Channel::Media,
+            parts: self.shape.parts & SOURCE,
+        };
+        Self {
+            key: 0,
+            ssrc: 0,
+            shape,
+            ..self
+        }
+    }
+
     pub fn channel(&self) -> Channel {
         self.shape.channel
     }
@@ -94,9 +114,11 @@ impl Selector {
     /// Whether some packet would match both.
     pub fn overlaps(&self, other: &Self) -> bool {
         let shared = self.shape.parts & other.shape.parts;
+        // Port 0 stands for a source that ICE has yet to nominate, and no packet comes from it.
+        let is_same_source = (self.host, self.port) == (other.host, other.port) && self.port != 0;
         self.channel() == other.channel()
             && (shared & KEY == 0 || self.key == other.key)
-            && (shared & SOURCE == 0 || (self.host, self.port) == (other.host, other.port))
+            && (shared & SOURCE == 0 || is_same_source)
             && (shared & SSRC == 0 || self.ssrc == other.ssrc)
     }
 

@@ -3,20 +3,15 @@
 use crate::{
     keys::{KeyId, Purpose},
     srtp::rtp::Header,
+    stun::is_stun,
 };
 
-const STUN_HEADER_LEN: usize = 20;
-/// RFC 8489 5.
-const STUN_COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
 const PADDING_BIT: u8 = 0x20;
 const TAG_LEN: usize = 16;
 
 /// Whether a datagram that is neither RTP nor RTCP is a keep-alive: empty, or a STUN message.
 pub(crate) fn is_empty_or_stun(datagram: &[u8]) -> bool {
-    match datagram.first_chunk::<STUN_HEADER_LEN>() {
-        Some(header) => header[0] < 0x40 && header[4..8] == STUN_COOKIE,
-        None => datagram.is_empty(),
-    }
+    datagram.is_empty() || is_stun(datagram)
 }
 
 /// Whether an unprotected RTP packet has nothing after its header but padding.

@@ -158,6 +158,25 @@ impl Addresses {
         }
     }
 
+    /// Sets an address as if it had been signalled.
+    pub(crate) fn set(&mut self, channel: Channel, address: SocketAddr) {
+        match channel {
+            Channel::Media => self.media = address,
+            Channel::Floor => self.floor = address,
+            Channel::Report => self.rtcp = address,
+        }
+        let remote = Remote {
+            signalled: address,
+            current: address,
+            unconfirmed: false,
+        };
+        self.roam(|roaming| match channel {
+            Channel::Media => roaming.latch.media = remote,
+            Channel::Floor => roaming.latch.floor = remote,
+            Channel::Report => roaming.latch.rtcp = Some(remote),
+        });
+    }
+
     pub(crate) fn may_move(&self) -> bool {
         self.roaming.is_some()
     }

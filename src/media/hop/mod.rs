@@ -2,8 +2,10 @@
 
 pub(super) mod diagnosis;
 pub(super) mod header_ssrc;
+pub(super) mod ice;
 pub(super) mod keepalive;
 pub(super) mod latching;
+pub(super) mod own_packets;
 pub(super) mod srtcp;
 pub(super) mod streams;
 pub(super) mod video;
@@ -16,7 +18,7 @@ use super::{
     checkpoint::HopCheckpoint,
     context::Context,
     rate_limit::Bucket,
-    status::{HopCounters, HopStatus},
+    status::{HopCounters, HopStatus, IceStatus},
 };
 use crate::{
     floor::frame::{App, Compound},
@@ -24,6 +26,7 @@ use crate::{
     srtp::{PacketBuffer, Ssrc, rtcp},
 };
 use diagnosis::Diagnosis;
+use ice::Agent;
 use latching::{AddressPlan, Addresses, Evidence, Latch};
 use srtcp::{Admission, SrtcpKeys};
 use streams::MediaStreams;
@@ -44,6 +47,7 @@ pub(super) struct Hop {
     /// Those of its video too, so that no packet is taken once on each port.
     pub streams: MediaStreams,
     pub video: Option<Box<VideoStream>>,
+    pub ice: Option<Box<Agent>>,
     pub failure_budget: Bucket,
     pub media_allowance: Bucket,
     pub control_allowance: Bucket,
@@ -100,7 +104,8 @@ impl Hop {
         let addresses = Addresses::new(AddressPlan::of_audio(&plan), resume.latch);
         let video_latch = resume.video_latch.map(|latch| *latch);
         let video_latch = video_latch.or(addresses.latch().map(Latch::for_new_stream));
-        Self {
+        let learnt = resume.ice.map(|learnt| *learnt);
+        let mut hop = Self {
             video: VideoStream::new(&leg, side, &plan, video_latch),
             leg,
             side,
@@ -111,6 +116,7 @@ impl Hop {
             keys: SrtcpKeys::new(plan.keys, &resume.retired_keys),
             sender: plan.sender,
             selectors: plan.selectors,
+            ice: plan.ice.map(|plan| Box::new(Agent::new(*plan, learnt))),
             streams: MediaStreams::resume(&resume.streams),
             failure_budget: Bucket::default(),
             media_allowance: Bucket::default(),
@@ -122,7 +128,9 @@ impl Hop {
             interworks: false,
             has_ssrc_conflict: false,
             cut_off: false,
-        }
+        };
+        hop.follow_nominations();
+        hop
     }
 
     /// Takes on a new plan and keeps all that packets have taught the hop.
@@ -141,7 +149,63 @@ impl Hop {
         self.ssrc = plan.ssrc;
         self.sender = plan.sender;
         self.selectors = plan.selectors;
+        match (&mut self.ice, plan.ice) {
+            (Some(agent), Some(ice)) => agent.replan(*ice),
+            (_, ice) => self.ice = ice.map(|ice| Box::new(Agent::new(*ice, None))),
+        }
+        self.follow_nominations();
         self.dirty = true;
+    }
+
+    /// Puts the addresses that ICE has nominated in the place of the signalled ones. The hop must not
+    /// be in the demultiplexer meanwhile.
+    pub(super) fn follow_nominations(&mut self) {
+        let Some(mut agent) = self.ice.take() else {
+            return;
+        };
+        agent.keep_ports(|port| self.component_at(port).is_some());
+        for nomination in &agent.checkpoint().nominations {
+            for channel in Channel::ALL {
+                if self.port(channel) == nomination.port {
+                    self.addresses.set(channel, nomination.address);
+                }
+                if let Some(video) = &mut self.video
+                    && channel != Channel::Floor
+                    && video.port(channel) == nomination.port
+                {
+                    video.addresses.set(channel, nomination.address);
+                }
+            }
+            for (port, selector) in &mut self.selectors {
+                if *port == nomination.port {
+                    *selector = selector.moved_to(nomination.address);
+                }
+            }
+        }
+        self.ice = Some(agent);
+    }
+
+    /// The name of the first address that the hop's `port` serves. `None` if it has no such port.
+    pub(super) fn component_at(&self, port: Port) -> Option<&'static str> {
+        let (name, _) = self.components().find(|&(_, own)| own == port)?;
+        Some(name)
+    }
+
+    /// Each of the hop's addresses by the name of its field, with the port that serves it.
+    fn components(&self) -> impl Iterator<Item = (&'static str, Port)> {
+        let audio = Channel::ALL.map(|channel| (channel.label(), self.port(channel)));
+        let video = self.video.iter().flat_map(|video| {
+            [
+                ("video", video.port(Channel::Media)),
+                ("video_rtcp", video.port(Channel::Report)),
+            ]
+        });
+        audio.into_iter().chain(video)
+    }
+
+    /// Reports an event about this hop.
+    pub(super) fn report(&self, context: &mut Context, event: impl FnOnce(Side) -> CallEvent) {
+        context.event(Some(&self.leg), event(self.side));
     }
 
     pub(super) fn port(&self, channel: Channel) -> Port {
@@ -501,6 +565,10 @@ impl Hop {
         HopCheckpoint {
             latch: self.addresses.latch(),
             video_latch: video_latch.map(Box::new),
+            ice: self
+                .ice
+                .as_ref()
+                .map(|it| Box::new(it.checkpoint().clone())),
             retired_keys: self.keys.retired().collect(),
             streams: self.streams.marks(),
         }
@@ -510,7 +578,9 @@ impl Hop {
         let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
         let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
         let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);
-        let warnings = [conflict, forgotten, self.settings.warning]
+        let is_blocked = self.ice.as_ref().is_some_and(|it| it.conflict.is_some());
+        let blocked = is_blocked.then_some(HopWarning::IceConflict);
+        let warnings = [conflict, forgotten, blocked, self.settings.warning]
             .into_iter()
             .flatten();
         HopStatus {
@@ -529,6 +599,20 @@ impl Hop {
             last_send_failure: self.last_send_failure.map(SendFailure::label),
             diagnosis: self.diagnosis.view(),
             video: self.video.as_ref().map(|video| Box::new(video.status())),
+            ice: self.ice.as_deref().map(|agent| self.ice_status(agent)),
+        }
+    }
+
+    fn ice_status(&self, agent: &Agent) -> IceStatus {
+        let names = |is_nominated| {
+            let components = self.components();
+            let chosen = components.filter(|&(_, port)| agent.is_nominated(port) == is_nominated);
+            chosen.map(|(name, _)| name).collect()
+        };
+        IceStatus {
+            nominated: names(true),
+            waiting: names(false),
+            checks: agent.checks,
         }
     }
 
@@ -574,11 +658,12 @@ impl Hop {
         let admission = Admission {
             unencrypted: self.settings.allow_unencrypted,
             maybe_forgotten: is_far_end || self.addresses.current(Channel::Floor).is_none(),
+            is_far_end,
         };
         let failure_budget = &mut self.failure_budget;
         let opened = self
             .keys
-            .open(datagram.bytes, admission, plain, failure_budget, context)?;
+            .open(datagram, admission, plain, failure_budget, context)?;
         if opened.adopted {
             self.dirty = true;
             context.event(Some(&self.leg), CallEvent::KeyAdopted { side: self.side });

@@ -2,11 +2,11 @@
 
 use std::{cmp::Reverse, sync::Arc};
 
-use super::header_ssrc;
+use super::{header_ssrc, own_packets::OwnPackets};
 use crate::{
     floor::frame::Compound,
     keys::{CsId, CsbId, KeySerial, LiveKey, Mki, MkiForm, UnixMillis},
-    media::{DropReason, Event, context::Context, rate_limit::Bucket},
+    media::{Datagram, DropReason, Event, context::Context, rate_limit::Bucket},
     srtp::{
         Freshness, PacketBuffer, SendIndex, SessionKey, SrtcpIndex, StreamLease, Traffic, rtcp,
     },
@@ -48,6 +48,8 @@ pub struct SrtcpReceiver {
     pub csb: CsbId,
     pub session: Arc<SessionKey>,
     pub streams: StreamLease,
+    /// Present if the far end is, or may be, another hop of the gateway.
+    pub own_packets: Option<Box<OwnPackets>>,
 }
 
 #[derive(Debug)]
@@ -78,6 +80,8 @@ pub(crate) struct Admission {
     pub unencrypted: bool,
     /// Packets of a stream that may have been forgotten.
     pub maybe_forgotten: bool,
+    /// The packet comes from one of the far end's addresses.
+    pub is_far_end: bool,
 }
 
 pub(crate) struct Opened {
@@ -111,6 +115,11 @@ impl SrtcpKeys {
             };
             if let Some(old) = self.keys.iter_mut().find(same) {
                 key.receiver.streams.inherit(&mut old.receiver.streams);
+                if let (Some(new), Some(old)) =
+                    (&mut key.receiver.own_packets, &mut old.receiver.own_packets)
+                {
+                    new.inherit(old);
+                }
             }
         }
         *self = Self::new(keys, &self.retired().collect::<Vec<_>>());
@@ -187,7 +196,7 @@ impl SrtcpKeys {
     /// Checks, authenticates and commits an SRTCP packet, and leaves its RTCP in `plain`.
     pub(crate) fn open(
         &mut self,
-        packet: &[u8],
+        datagram: &Datagram,
         admission: Admission,
         plain: &mut PacketBuffer,
         failure_budget: &mut Bucket,
@@ -199,7 +208,7 @@ impl SrtcpKeys {
             if key.phase == KeyPhase::Retired {
                 continue;
             }
-            match open_with(key, packet, admission, plain, failure_budget, context) {
+            match open_with(key, datagram, admission, plain, failure_budget, context) {
                 Ok(proves_source) => {
                     let adopted = key.phase == KeyPhase::Current && self.retire_formers();
                     return Ok(Opened {
@@ -225,12 +234,13 @@ impl SrtcpKeys {
 /// Returns whether the packet proves its source.
 fn open_with(
     key: &mut SrtcpKey,
-    packet: &[u8],
+    datagram: &Datagram,
     admission: Admission,
     plain: &mut PacketBuffer,
     failure_budget: &mut Bucket,
     context: &mut Context,
 ) -> Result<bool, DropReason> {
+    let packet = datagram.bytes;
     let (live, receiver) = (&key.sender.live, &mut key.receiver);
     if Mki::split_last(packet, receiver.form).is_none_or(|(_, mki)| mki.key != live.key.id)
         || live.is_withdrawn()
@@ -244,7 +254,13 @@ fn open_with(
     if !sealed.encrypted && !admission.unencrypted {
         return Err(DropReason::Unencrypted);
     }
-    receiver.streams.check(sealed.ssrc, sealed.index)?;
+    let link = receiver.own_packets.as_mut().filter(|own| {
+        own.is_from_link(sealed.ssrc, datagram, admission.is_far_end, context.limits)
+            && receiver.streams.is_sent_with(sealed.ssrc)
+    });
+    if link.is_none() {
+        receiver.streams.check(sealed.ssrc, sealed.index)?;
+    }
 
     plain.clear();
     plain
@@ -263,6 +279,12 @@ fn open_with(
     let is_control = Compound::parse(rtcp)
         .map_err(|_| DropReason::Malformed)?
         .has_control();
+    let len = rtcp.len();
+    if let Some(link) = link {
+        link.commit(datagram.port, sealed.index)?;
+        plain.truncate(len);
+        return Ok(true);
+    }
     if sealed.index.get() >= SrtcpIndex::FIRST_OF_GATEWAY && receiver.streams.is_shared(sealed.ssrc)
     {
         // Anyone can send our own packets back, so only one that cannot be ours may stop us.
@@ -276,7 +298,6 @@ fn open_with(
     if is_maybe_forgotten && !admission.maybe_forgotten {
         return Err(DropReason::WrongSource);
     }
-    let len = rtcp.len();
     plain.truncate(len);
 
     let traffic = if is_control {

@@ -115,6 +115,12 @@ impl StreamLease {
             || (next >= SrtcpIndex::FIRST_OF_GATEWAY && slot.end() <= MAX_FAR_END_INDEX)
     }
 
+    /// Whether a hop that is running may be sending with this SSRC.
+    pub fn is_sent_with(&self, ssrc: Ssrc) -> bool {
+        let found = self.table.find(ssrc);
+        found.is_some_and(|(_, slot)| slot.usage() != SsrcUse::FarEnd)
+    }
+
     pub fn is_shared(&self, ssrc: Ssrc) -> bool {
         match self.table.find(ssrc) {
             Some((_, slot)) => slot.usage() == SsrcUse::Shared,

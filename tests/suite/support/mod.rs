@@ -1,15 +1,19 @@
 //! What the tests share.
 
 mod group;
+mod ice;
 mod live;
 mod process;
+mod restart;
 mod simulated;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use group::*;
+pub(crate) use ice::*;
 pub(crate) use live::*;
 pub(crate) use process::*;
+pub(crate) use restart::*;
 use serde_json::Value;
 pub(crate) use simulated::*;
 

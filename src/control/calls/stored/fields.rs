@@ -123,7 +123,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         upstream: Option<Box<HopFields>> as boxed,
     }
-    omit { name, compat, dialog, video_ssrc, reception_priority }
+    omit { name, compat, dialog, pre_established, video_ssrc, reception_priority }
 }
 
 record! {
@@ -155,7 +155,7 @@ record! {
     }
     omit {
         sdp, rtcp, direction, interface, trust_first_packet, send_ssrc, local, video, video_rtcp,
-        video_direction
+        video_direction, ice
     }
 }
 

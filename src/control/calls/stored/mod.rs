@@ -18,7 +18,7 @@ use super::record::{CallRecord, LegRecord, Placement, far_host};
 use crate::{
     control::{
         negotiation::{CallCodec, Negotiation},
-        spec::{CallSpec, Dialog, FarAddress, HopSpec, LegSpec, MbmsLocal, Sdp},
+        spec::{CallSpec, Dialog, FarAddress, HopSpec, IceSpec, LegSpec, MbmsLocal, Sdp},
         stored::{is_default, optional, record},
     },
     floor::server::Compat,
@@ -100,6 +100,8 @@ pub(crate) struct LegRow {
     video_ssrc: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     reception_priority: Option<u8>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pre_established: bool,
 }
 
 fn all_empty(hops: &[HopAdditions]) -> bool {
@@ -116,6 +118,7 @@ impl From<LegRecord> for LegRow {
             dialog: record.spec.dialog.take(),
             video_ssrc: record.spec.video_ssrc,
             reception_priority: record.spec.reception_priority,
+            pre_established: record.spec.pre_established,
             negotiation: record.negotiation,
             spec: record.spec.into(),
             placements: record.placements,
@@ -130,6 +133,7 @@ impl From<LegRow> for LegRecord {
         let mut spec = LegSpec::from(row.spec);
         spec.compat = row.compat;
         spec.dialog = row.dialog;
+        spec.pre_established = row.pre_established;
         spec.video_ssrc = row.video_ssrc;
         spec.reception_priority = row.reception_priority;
         for (hop, additions) in spec.hops_mut().zip(row.hops) {
@@ -162,6 +166,8 @@ struct HopAdditions {
     video_rtcp: Option<Box<FarAddress>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     video_direction: Option<Direction>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ice: Option<Box<IceSpec>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     interface: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
@@ -203,6 +209,7 @@ impl HopAdditions {
             video: hop.video.take(),
             video_rtcp: hop.video_rtcp.take(),
             video_direction: hop.video_direction.take(),
+            ice: hop.ice.take(),
             interface: hop.interface.take(),
             trust_first_packet: take(&mut hop.trust_first_packet),
             send_ssrc: hop.send_ssrc.take(),
@@ -224,6 +231,7 @@ impl HopAdditions {
         hop.video = self.video;
         hop.video_rtcp = self.video_rtcp;
         hop.video_direction = self.video_direction;
+        hop.ice = self.ice;
         hop.interface = self.interface;
         hop.trust_first_packet = self.trust_first_packet;
         hop.send_ssrc = self.send_ssrc;
