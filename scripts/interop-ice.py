@@ -1,7 +1,8 @@
-#!/usr/bin/env python3
+#!/usr/bin/python3
 """An outside ICE agent, aioice, sets up a pre-established session from behind a NAT. It takes a call under
 libsrtp's SRTCP, and does so again after a crash and after an ICE restart. The call's controlling function is
-on the same gateway. It runs in two network namespaces, with no STUN server, and needs root.
+on the same gateway. It runs in two network namespaces, with no STUN server, and needs root. It names
+Debian's Python, which is the one that has aioice.
 
 Debian packages: gcc iproute2 libsrtp2-dev nftables python3-aioice
 """

@@ -283,10 +283,8 @@ impl PortAllocator {
         let is_empty = || self.open.get(&port).is_none_or(|open| open.bindings == 0);
         let is_linked_to = self.targeted.contains(&port) && request.class.traffic != Traffic::Floor;
         let is_nominated = |claim: &Claim| self.nominations.has(port, claim.selector);
-        !(self.reserved.contains(&port) && is_empty())
-            && !is_linked_to
-            && self.suits(port, request, 0)
-            && !request.claims.iter().any(is_nominated)
+        let is_kept_free = is_linked_to || (self.reserved.contains(&port) && is_empty());
+        !is_kept_free && self.suits(port, request, 0) && !request.claims.iter().any(is_nominated)
     }
 
     /// Replaces the reserved ports.
