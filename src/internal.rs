@@ -32,6 +32,10 @@ pub mod floor {
         };
     }
 
+    pub mod mcvideo {
+        pub use crate::floor::mcvideo::*;
+    }
+
     pub mod server {
         pub use crate::floor::server::Urgency;
     }

@@ -26,5 +26,10 @@ pub(crate) mod mcmc;
 pub(crate) mod mcpc;
 pub mod mcpt;
 #[cfg(feature = "daemon")]
+pub(crate) mod mcvideo;
+#[cfg(feature = "daemon")]
 #[allow(missing_docs)]
 pub(crate) mod server;
+#[cfg(feature = "daemon")]
+#[allow(missing_docs)]
+pub(crate) mod transmission;

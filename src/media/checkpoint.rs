@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Assignment, Name, Port,
-    call::session::SessionCheckpoint,
+    call::{session::SessionCheckpoint, transmission::TransmissionsCheckpoint},
     hop::{ice::IceCheckpoint, latching::Latch, streams::MediaMark},
 };
 use crate::{floor::server::Urgency, keys::KeySerial};
@@ -28,6 +28,8 @@ pub struct CallCheckpoint {
     pub(super) talkers: Vec<Claimant>,
     pub(super) queue: Vec<Claimant>,
     pub(super) subchannel: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) transmissions: Option<Box<TransmissionsCheckpoint>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use super::{Channel, DropReason, Name, Port, Side, Unsent};
 use crate::{
-    floor::{mcmc::Subchannel, server},
+    floor::{mcmc::Subchannel, server, transmission},
     session,
 };
 
@@ -14,6 +14,13 @@ pub enum Event {
         call: Name,
         leg: Option<Name>,
         event: CallEvent,
+    },
+    /// A change to what a leg of an MCVideo call receives.
+    Reception {
+        call: Name,
+        receiver: Name,
+        sender: Option<Name>,
+        event: transmission::ReceptionEvent,
     },
     /// Some key is running out of reserved SRTCP indexes.
     IndexLow,
@@ -39,6 +46,7 @@ pub enum CallEvent {
         event: server::Event,
         waited: Option<Duration>,
     },
+    Transmission(transmission::Event),
     Latched {
         side: Side,
         channel: Channel,

@@ -248,7 +248,8 @@ impl Pipeline {
     ) -> Result<(), CommandError> {
         let place = *self.names.get(name).ok_or(CommandError::NoCall)?;
         self.with_call(place, now, None, out, |call, _, context| {
-            call.execute(command, context)
+            let outcome = call.command_transmissions(command, context);
+            outcome.unwrap_or_else(|| call.execute(command, context))
         })
     }
 

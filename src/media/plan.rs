@@ -100,6 +100,8 @@ pub enum Role {
     Participating,
     /// Without a policy there is no floor control, and everyone is heard.
     Controlling(Option<Policy>),
+    /// An MCVideo call with transmission control.
+    ControllingVideo(crate::floor::transmission::Policy),
 }
 
 #[derive(Debug)]

@@ -29,6 +29,9 @@ pub struct FloorStatus {
     pub talkers: Vec<Participant>,
     /// The next to be granted comes first.
     pub queue: Vec<Participant>,
+    /// In an MCVideo call, the streams of each of `talkers`, and who receives them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transmissions: Option<Vec<super::call::transmission::TransmissionStatus>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]

@@ -7,6 +7,7 @@ const $ = selector => document.querySelector(selector);
 const tag = (colour, text) => element("span", `tag ${colour}`, text);
 const faint = text => element("span", "faint", text);
 const count = (number, noun) => `${figure(number)} ${noun}${number === 1 ? "" : "s"}`;
+const traffic = packets => `${figure(packets.media_received)} / ${figure(packets.media_sent)}`;
 let chosen = null, turn = 0;
 
 // A section's search box and page buttons. `trail` holds the cursor of each page after the first.
@@ -75,6 +76,11 @@ function iceTags(ice) {
   return [" ", Object.assign(label, { title: count(ice.checks, "check") })];
 }
 
+// In an MCVideo call, each sender with the number of its receivers.
+function receptions({ leg, receiver_count, receivers }) {
+  return Object.assign(faint(`${leg} to ${count(receiver_count, "receiver")} `), { title: receivers.join(", ") });
+}
+
 const CALLS = {
   Call: call => Object.assign(element("button", "", call.name), { ariaCurrent: String(call.name === chosen) }),
   Role: call => call.sessions ? `${call.role}, ${count(call.sessions, "session")}` : call.role,
@@ -82,7 +88,7 @@ const CALLS = {
   Legs: call => figure(call.legs),
   Media: call => call.media_mode,
   "Can decrypt": call => call.decryptable ? "yes" : "no",
-  Talking: call => participants(call.floor?.talkers, "green"),
+  Talking: call => [...participants(call.floor?.talkers, "green"), ...(call.floor?.transmissions ?? []).map(receptions)],
   Waiting: call => participants(call.floor?.queue, "amber"),
 };
 const HOPS = {
@@ -90,7 +96,7 @@ const HOPS = {
   Hop: hop => [hop.listening ? "peer, on MBMS" : hop.hop, ...sessionTags(hop.session), ...iceTags(hop.ice)],
   Address: hop => Object.assign(element("span", "", hop.media ?? "none"), { title: `RTCP: ${hop.rtcp ?? "none"}\nFloor control: ${hop.floor ?? "none"}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
   Key: hop => hop.cut_off ? tag("red", `${hop.floor_key}: cut off`) : hop.floor_key ?? tag("amber", "clear"),
-  "Voice in / out": ({ packets }) => `${figure(packets.media_received)} / ${figure(packets.media_sent)}`,
+  "Voice in / out": ({ packets, video }) => [traffic(packets), video ? faint(` video ${traffic(video.packets)}`) : ""],
   "Floor in / out": ({ packets }) => `${figure(packets.floor_received)} / ${figure(packets.floor_sent)}`,
   Lost: hop => hop.lost ? tag("amber", figure(hop.lost)) : "0",
   Jitter: hop => `${hop.jitter_ms.toFixed(1)} ms`,
@@ -99,6 +105,7 @@ const HOPS = {
     // A node of the first release sends no warnings.
     ...(hop.warnings ?? []).map(({ code, detail }) => Object.assign(tag("amber", code), { title: detail })),
     ...Object.entries(hop.drops).map(([reason, drops]) => tag("red", `${reason} ${figure(drops)}`)),
+    ...Object.entries(hop.video?.drops ?? {}).map(([reason, drops]) => tag("red", `video: ${reason} ${figure(drops)}`)),
     ...(hop.last_send_failure ? [tag("red", `unsent ${figure(hop.packets.send_failed)}: ${hop.last_send_failure}`)] : []),
   ],
   "Last refused": hop => [hop.last_refused_mki && `MKI ${hop.last_refused_mki}`, hop.last_wrong_source && `from ${hop.last_wrong_source}`].filter(Boolean).join(", "),

@@ -56,7 +56,17 @@ impl Rules<'_> {
                 "these settings are for a controlling call with floor control",
             ));
         }
-        call.policy()?;
+        let is_transmission_server = call.service == Service::Mcvideo
+            && call.role == RoleSpec::Controlling
+            && call.floor_control != Some(false);
+        if call.transmission.is_some() && !is_transmission_server {
+            return Err(Error::invalid(
+                "transmission",
+                "these settings are for a controlling MCVideo call with transmission control",
+            ));
+        }
+        // It is made from the floor policy, and so checks that too.
+        call.transmission_policy()?;
         let Some(mbms) = &call.mbms else {
             return Ok(());
         };

@@ -3,6 +3,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use super::transmission;
 use crate::{
     control::{Event, EventEnvelope, EventPublisher},
     floor::server,
@@ -53,6 +54,16 @@ impl EventDispatcher {
                     "a send buffer is full and no overflow socket can be opened; every hop on the port loses packets"
                 ),
             },
+            media::Event::Reception {
+                call,
+                receiver,
+                sender,
+                event,
+            } => {
+                let event = transmission::describe_reception(event, sender.as_deref());
+                let envelope = EventEnvelope::new(event, net::now()).about(call, Some(receiver));
+                self.events.broadcast(envelope);
+            }
             media::Event::Call { call, leg, event } => {
                 if let CallEvent::Floor {
                     event: server::Event::Granted { from_queue, .. },
@@ -71,6 +82,7 @@ impl EventDispatcher {
 fn describe(event: CallEvent) -> Event {
     match event {
         CallEvent::Floor { event, .. } => describe_floor(event),
+        CallEvent::Transmission(event) => transmission::describe(event),
         CallEvent::Latched {
             side,
             channel,

@@ -52,6 +52,35 @@ events! {
     "floor.inactive" => FloorInactive { timer: &'static str },
     /// A leg talks without permission and ignores Floor Revoke.
     "floor.unresponsive" => FloorUnresponsive,
+    /// A leg of an MCVideo call may transmit.
+    "transmission.granted" => TransmissionGranted {
+        priority: u8,
+        from_queue: bool,
+        audio_ssrc: u32,
+        video_ssrc: u32,
+    },
+    /// A transmission has ended, and its receptions with it.
+    "transmission.ended" => TransmissionEnded { cause: &'static str },
+    /// The last transmission has ended, and nobody waits.
+    "transmission.idle" => TransmissionIdle,
+    /// A request to transmit has been rejected.
+    "transmission.rejected" => TransmissionRejected { cause: &'static str },
+    /// A sender has been told to stop.
+    "transmission.revoked" => TransmissionRevoked { cause: &'static str },
+    /// A request to transmit has entered the queue or changed its place. 1 is the head.
+    "transmission.queued" => TransmissionQueued { position: u8 },
+    /// A request to transmit has left the queue other than by a grant.
+    "transmission.dequeued" => TransmissionDequeued,
+    /// Nobody has transmitted for T1, or nobody has received for T5.
+    "transmission.inactive" => TransmissionInactive { timer: &'static str },
+    /// A leg sends media without permission and ignores Transmission Revoked.
+    "transmission.unresponsive" => TransmissionUnresponsive,
+    /// A leg has asked for the transmission of the leg `sender`, and gets it.
+    "reception.started" => ReceptionStarted { sender: Option<String> },
+    /// A leg's request for a transmission has been refused.
+    "reception.refused" => ReceptionRefused { sender: Option<String>, cause: &'static str },
+    /// A leg no longer gets a transmission that goes on.
+    "reception.ended" => ReceptionEnded { sender: Option<String>, cause: &'static str },
     /// A hop has learnt its far end's address from a packet.
     "hop.latched" => HopLatched {
         #[schema(value_type = String)]

@@ -5,6 +5,7 @@ pub(super) mod dispatcher;
 pub(super) mod id;
 mod kind;
 pub(super) mod publisher;
+mod transmission;
 
 pub(crate) use kind::Event;
 use serde::Serialize;

@@ -5,7 +5,7 @@ use crate::{
     control::{
         Error, bearers::BearerTable, calls::record::CallRecord, keys::KeyTable, spec::RoleSpec,
     },
-    keys::{KeyId, MkiForm},
+    keys::{KeyId, MkiForm, Service},
     media::{CallPlan, MbmsPlan, Port, Role},
     srtp::Ssrc,
 };
@@ -18,6 +18,9 @@ pub(super) fn call_plan(
     let spec = &call.spec;
     let role = match spec.role {
         RoleSpec::Participating => Role::Participating,
+        RoleSpec::Controlling if call.has_floor_control && spec.service == Service::Mcvideo => {
+            Role::ControllingVideo(spec.transmission_policy()?)
+        }
         RoleSpec::Controlling if call.has_floor_control => Role::Controlling(Some(spec.policy()?)),
         RoleSpec::Controlling => Role::Controlling(None),
     };

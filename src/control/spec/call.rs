@@ -9,6 +9,7 @@ use super::{Address, Dialog, IceSpec, LocalIce, Sdp, Uri, floor::FloorSpec, valu
 use crate::{
     control::{Error, stored::is_default},
     floor::server::{Compat, Member, Policy, Urgency},
+    floor::transmission,
     keys::{MkiForm, Service},
     media::{Channel, Direction, Side},
     sdp::{Flag, Stream},
@@ -41,6 +42,9 @@ pub struct CallSpec {
     pub floor_control: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor: Option<FloorSpec>,
+    /// For a controlling MCVideo call, beside the limits and priorities under `floor`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transmission: Option<Box<super::TransmissionSpec>>,
     /// `normal`, `imminent_peril` or `emergency`.
     #[serde(default, skip_serializing_if = "is_default")]
     #[schema(value_type = String)]
@@ -72,6 +76,7 @@ impl CallSpec {
             mbms: None,
             floor_control: None,
             floor: None,
+            transmission: None,
             urgency: Urgency::default(),
             idle_timeout_s: None,
             ends_with_last_leg: false,
@@ -88,12 +93,19 @@ impl CallSpec {
             .map_err(|error| error.under(["floor"]))
     }
 
+    pub fn transmission_policy(&self) -> Result<transmission::Policy, Error> {
+        let settings = self.transmission.clone().unwrap_or_default();
+        let policy = settings.policy(&self.policy()?);
+        policy.map_err(|error| error.under(["transmission"]))
+    }
+
     pub fn has_floor_control<'a>(&self, mut legs: impl Iterator<Item = &'a LegSpec>) -> bool {
         let has_floor_address =
             |hop: &HopSpec| hop.floor.is_some() && !hop.declines_floor_control(self.service);
         let by_default = || {
             self.group.is_some()
                 || self.floor.is_some()
+                || self.transmission.is_some()
                 || legs.any(|leg| leg.hops().any(|(_, hop)| has_floor_address(hop)))
         };
         self.floor_control.unwrap_or_else(by_default)

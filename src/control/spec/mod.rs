@@ -10,6 +10,7 @@ mod patch;
 mod sdes;
 mod sdp;
 mod session;
+mod transmission;
 mod value;
 
 use std::collections::BTreeMap;
@@ -31,6 +32,7 @@ pub use sdp::Sdp;
 pub(crate) use sdp::own_sdp;
 use serde::de::DeserializeOwned;
 pub use session::{ConnectSpec, DisconnectSpec};
+pub use transmission::TransmissionSpec;
 pub use value::{
     Address, FarAddress, Hex, Parsed, Timestamp, Uri, check_name, one_or_many, within,
 };

@@ -120,3 +120,32 @@ fn a_video_stream_keeps_its_ports_and_learnt_address_through_a_restart() {
     assert_eq!(after, before);
     assert!(rows.is_empty());
 }
+
+#[test]
+fn a_transmission_its_receivers_and_its_settings_survive_a_restart() {
+    let mut call = call_of("sip:a@example.org");
+    call["service"] = "mcvideo".into();
+    call["transmission"] = json!({"automatic_reception": true, "video_ssrc_id": 24});
+    let mut rig = Rig::default();
+    let put = |state: &mut State| {
+        state.put_call("fire", document(call.clone()))?;
+        Ok(state.take_writes())
+    };
+    let mut rows = rig.change(put).unwrap();
+    let grant = FloorCommand::Grant("a".into());
+    rig.pipeline
+        .execute("fire", &grant, rig.now, &mut rig.out)
+        .unwrap();
+    let reports = rig.pipeline.take_all_reports();
+    let checkpoints = rig.change(|state| {
+        state.record(reports);
+        Ok(state.take_writes())
+    });
+    rows.extend(checkpoints.unwrap());
+
+    let mut restarted = restarted_from(rows);
+    let floor = |rig: &Rig| json!(rig.pipeline.floor_status("fire").unwrap());
+    assert_eq!(floor(&restarted), floor(&rig));
+    assert_eq!(floor(&rig)["transmissions"][0]["receivers"], json!(["b"]));
+    assert!(restarted.change(put).unwrap().is_empty());
+}

@@ -90,3 +90,6 @@ causes! {
         Other = 255, "other";
     }
 }
+
+#[cfg(feature = "daemon")]
+pub(crate) use causes;

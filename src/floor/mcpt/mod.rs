@@ -27,4 +27,6 @@ pub use value::{
     SequenceNumber, Source,
 };
 
+#[cfg(feature = "daemon")]
+pub(crate) use cause::causes;
 pub(crate) use message::{ack, raw_fields};

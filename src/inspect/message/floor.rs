@@ -33,7 +33,7 @@ pub(super) fn decode(app: App, message: &mut Message) {
     });
 }
 
-fn values(kind: Option<MessageType>, field: Field) -> Values {
+pub(super) fn values(kind: Option<MessageType>, field: Field) -> Values {
     let (name, value) = match field {
         Field::Priority(priority) => ("priority", json!(priority)),
         Field::Duration(seconds) => ("duration", json!(seconds)),

@@ -1,6 +1,7 @@
 //! Turns one RTCP packet into named values.
 
 mod floor;
+mod mcvideo;
 pub(super) mod stun;
 
 use serde::Serialize;
@@ -57,7 +58,10 @@ pub(super) fn decode(packet: &[u8]) -> Message {
             message.set_name(mcmc::message_name(app.subtype), app);
             message.add_fields(app.fields(), |raw| mbms_values(app.name, raw));
         }
-        // MCVideo and the other relatives frame their fields alike.
+        name if crate::floor::mcvideo::MessageType::has_name(name) => {
+            mcvideo::decode(app, &mut message)
+        }
+        // The other relatives frame their fields alike.
         name if name.is_mission_critical() => message.add_fields(app.fields(), |_| Some(vec![])),
         _ => {}
     }

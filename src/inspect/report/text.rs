@@ -101,7 +101,7 @@ fn message(out: &mut impl Write, message: &Message) -> Result<()> {
     write!(out, "    {} {}", message.protocol, message.name)?;
     optional(out, "", message.ack_required.then_some("(ack required)"))?;
     for field in &message.fields {
-        let hex = field.name.starts_with("ssrc");
+        let hex = field.name.contains("ssrc");
         write!(out, " {}={}", field.name, value(&field.value, hex))?;
     }
     writeln!(out)?;

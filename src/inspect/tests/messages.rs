@@ -31,6 +31,25 @@ fn floor_control() {
 }
 
 #[test]
+fn transmission_control() {
+    assert_shown(
+        "86cc000a 00000007 4d435631 040a7369 703a6240 792e696f 0e06a1a2 a3a40000 \
+         1806b1b2 b3b40000 16020001",
+        "MCV1 Media Transmission Notification transmitting_user=\"sip:b@y.io\" \
+         audio_ssrc=0xa1a2a3a4 video_ssrc=0xb1b2b3b4 reception=\"on_request\"",
+    );
+    assert_shown(
+        "90cc0003 00000007 4d435632 02020008 84cc0005 00000007 4d435632 10064d43 56310000 0c020700",
+        "MCV2 Transmission End Request (ack required) cause=\"no_receiver\"\n\
+         MCV2 Transmission Control Ack message_name=\"MCV1\" acknowledges=\"Receive Media Response\"",
+    );
+    assert_shown(
+        "85cc0002 00000007 4d435630",
+        "MCV0 subtype 5\n! unknown transmission control subtype 5",
+    );
+}
+
+#[test]
 fn faulty_messages_show_what_they_have() {
     assert_shown(
         "81cc0003 0badcafe 4d435054 00020500",

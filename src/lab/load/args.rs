@@ -5,10 +5,12 @@ use std::{net::IpAddr, time::Duration};
 use clap::{ValueEnum, builder::RangedU64ValueParser};
 use serde::Serialize;
 
-use crate::{client::Credentials, lab::Error};
+use crate::{client::Credentials, keys::Service, lab::Error};
 
 /// One packet every 20 ms.
 const VOICE_RATE: u32 = 50;
+/// With the default payload, about 1.8 Mbit/s.
+const VIDEO_RATE: u32 = 200;
 const MAX_HOPS: usize = 2_000_000;
 const MAX_SECONDS: f64 = 7.0 * 86_400.0;
 
@@ -84,6 +86,10 @@ pub(crate) struct Args {
     /// Controlling calls have no floor control, and their first member talks throughout
     #[arg(long)]
     pub no_floor_control: bool,
+    /// The calls are MCVideo calls, and the packets go on their video streams. The defaults become
+    /// 200 packets a second for each call, and 1100 octets
+    #[arg(long, conflicts_with = "emergency_every")]
+    pub video: bool,
     /// Leave the calls and keys on the gateway afterwards
     #[arg(long, requires = "url")]
     pub keep: bool,
@@ -97,7 +103,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "3", value_name = "SECONDS", value_parser = seconds)]
     pub burst: Duration,
     /// Octets of voice in each packet
-    #[arg(long, default_value = "64", value_parser = count(8, 1400))]
+    #[arg(long, default_value = "64", default_value_if("video", "true", "1100"), value_parser = count(8, 1400))]
     pub payload: usize,
     /// Junk, forged and replayed packets a second, sent beside the calls
     #[arg(long, default_value = "0", value_name = "RATE")]
@@ -169,7 +175,16 @@ impl Args {
     }
 
     pub(super) fn rate(&self) -> u32 {
-        self.rate.unwrap_or(self.talking() as u32 * VOICE_RATE)
+        let per_call = if self.video { VIDEO_RATE } else { VOICE_RATE };
+        self.rate.unwrap_or(self.talking() as u32 * per_call)
+    }
+
+    pub(super) fn service(&self) -> Service {
+        if self.video {
+            Service::Mcvideo
+        } else {
+            Service::Mcptt
+        }
     }
 
     pub(super) fn hops_per_call(&self) -> usize {

@@ -19,10 +19,10 @@ use super::{
 };
 use crate::{
     client::{Client, ClientError},
-    keys::Purpose,
+    keys::{MkiForm, Purpose, Service},
     lab::{ControlEnd, Error, NamedKey, Voice},
     net::{Socket, SocketOptions},
-    srtp::Ssrc,
+    srtp::{Ssrc, rtp::Layout},
 };
 
 /// Requests at once. The gateway commits those that arrive together as one.
@@ -179,6 +179,9 @@ impl<'a> Fleet<'a> {
                 "floor": sockets[self.args.socket_count() - 1].local(),
                 "floor_key": self.key_of(call, hop).name,
             });
+            if self.args.video {
+                document["video"] = document["media"].clone();
+            }
             if self.args.is_release18(call) {
                 document["send_ssrc"] = json!(self.ssrc_of(call, hop));
                 document["rtcp"] = json!(sockets[self.rtcp_socket_of(call, hop)].local());
@@ -210,8 +213,13 @@ impl<'a> Fleet<'a> {
             "idle_timeout_s": IDLE_TIMEOUT_S,
             "legs": legs,
         });
+        if self.args.video {
+            document["service"] = json!(self.args.service());
+        }
         if self.args.no_floor_control {
             document["floor_control"] = false.into();
+        } else if self.args.role == Role::Controlling && self.args.video {
+            document["transmission"] = json!({"end_of_media_ms": 3_600_000});
         } else if self.args.role == Role::Controlling {
             // Bursts end when the run says so, however long and sparse they are.
             document["floor"] = json!({"t1_ms": 3_600_000, "t2_ms": 43_200_000});
@@ -228,23 +236,30 @@ impl<'a> Fleet<'a> {
             };
             let local = &reply["legs"][leg.to_string()][side]["local"];
             let address = |name: &str| local[name].as_str()?.parse::<SocketAddr>().ok();
-            let (mut control, mut voice) = (
-                ControlEnd::new(&self.key_of(call, hop).key),
-                Voice::in_group(&self.keys[call][0].key, &Self::user_of(call, hop)),
-            );
+            let service = self.args.service();
+            let key = &self.key_of(call, hop).key;
+            let cs = key.cs_id(service, true);
+            let mut control = ControlEnd::deriving(key, cs, key.id.into(), MkiForm::Short);
+            let gmk = &self.keys[call][0].key;
+            let guk_id = gmk.guk_id(&Self::user_of(call, hop));
+            let mut voice = Voice::deriving(gmk, gmk.cs_id(service, true), guk_id, Layout::GROUP);
+            let [stream, stream_ssrc] = match service {
+                Service::Mcptt => ["media", "audio_ssrc"],
+                Service::Mcvideo => ["video", "video_ssrc"],
+            };
             (control.ssrc, voice.ssrc) = (self.ssrc_of(call, hop), self.ssrc_of(call, hop));
             let ssrc = |name: &str| Some(Ssrc(local[name].as_u64()?.try_into().ok()?));
             let gateway_ssrc = ssrc("ssrc")?;
             let mut rtcp = None;
             if self.args.is_release18(call) {
                 control.ssrc = ssrc("receive_ssrc")?;
-                voice.ssrc = ssrc("audio_ssrc").unwrap_or(voice.ssrc);
+                voice.ssrc = ssrc(stream_ssrc).unwrap_or(voice.ssrc);
                 rtcp = Some((self.rtcp_socket_of(call, hop), address("rtcp")?));
             }
             Some(End {
                 rtcp,
                 socket: self.socket_of(call, hop),
-                media: address("media")?,
+                media: address(stream)?,
                 floor: address("floor")?,
                 gateway_ssrc,
                 control,

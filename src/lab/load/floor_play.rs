@@ -7,6 +7,7 @@ use super::{
     args::{Direction, Role},
     generator::{Call, End, Wire},
     tally::Tally,
+    transmission_play::TransmissionPlay,
 };
 use crate::{
     floor::mcpt::{Field, FloorIndicator, MessageType},
@@ -19,10 +20,13 @@ pub(super) struct FloorState {
     /// The end whose voice is being sent.
     pub talker: Option<usize>,
     /// The end that has released the floor and waits for Floor Idle.
-    released: Option<usize>,
+    pub released: Option<usize>,
     /// When the floor was asked for, unless that needs a pre-emption.
-    asked_at: Option<Duration>,
-    bursts: usize,
+    pub asked_at: Option<Duration>,
+    pub bursts: usize,
+    /// In an MCVideo call, the end that may transmit. It talks once all others receive it.
+    pub sender: Option<usize>,
+    pub receivers: usize,
 }
 
 pub(super) struct FloorPlay {
@@ -31,6 +35,8 @@ pub(super) struct FloorPlay {
     direction: Option<Direction>,
     contenders: usize,
     emergency_every: usize,
+    /// Present if the calls are MCVideo calls.
+    video: Option<TransmissionPlay>,
 }
 
 impl FloorPlay {
@@ -41,6 +47,7 @@ impl FloorPlay {
             direction: args.direction,
             contenders: args.contenders.min(args.members),
             emergency_every: args.emergency_every,
+            video: args.video.then(|| TransmissionPlay::new(args)),
         }
     }
 
@@ -80,8 +87,13 @@ impl FloorPlay {
         {
             wire.send(socket, to, &end.control.seal(&EMPTY_REPORT)?);
         }
+        if self.silent {
+            return Ok(());
+        }
+        if let Some(video) = &self.video {
+            return video.end_transmission(call, wire, tally);
+        }
         match (self.role, call.floor.talker) {
-            _ if self.silent => Ok(()),
             (Role::Participating, _) => {
                 call.floor.asked_at = Some(net::now().wall);
                 request(&mut call.ends[0], &[], wire, tally)
@@ -119,6 +131,9 @@ impl FloorPlay {
         wire: &mut Wire,
         tally: &mut Tally,
     ) -> Result<(), Error> {
+        if let Some(video) = &self.video {
+            return video.hear(call, end, rtcp, arrived, wire, tally);
+        }
         for message in floor_messages(rtcp) {
             tally.floor.messages_received += 1;
             match message.kind {
@@ -156,6 +171,9 @@ impl FloorPlay {
     }
 
     fn contend(&self, call: &mut Call, wire: &mut Wire, tally: &mut Tally) -> Result<(), Error> {
+        if let Some(video) = &self.video {
+            return video.contend(call, wire, tally);
+        }
         (call.floor.released, call.floor.asked_at) = (None, Some(net::now().wall));
         let members = call.ends.len();
         (0..self.contenders).try_for_each(|rank| {

@@ -8,6 +8,7 @@ mod generator;
 mod report;
 mod sweep;
 mod tally;
+mod transmission_play;
 
 use std::{
     io::{self, IsTerminal, Write},

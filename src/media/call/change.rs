@@ -13,7 +13,6 @@ use crate::{
         mcpt::SequenceNumber,
         server::{Compat, Member, Server, Standing},
     },
-    keys::Service,
     media::{
         CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
         bridge::NATIVE,
@@ -36,8 +35,8 @@ impl Call {
         context: &mut Context,
     ) {
         for name in &change.reassigned_legs {
-            if let (Some(&leg), Service::Mcptt) = (self.leg_names.get(name), self.service) {
-                self.legs[leg].release_upstream(context);
+            if let Some(&leg) = self.leg_names.get(name) {
+                self.legs[leg].release_upstream(self.service, context);
             }
         }
         for name in change.removed_legs.iter().chain(&change.reassigned_legs) {
@@ -72,6 +71,7 @@ impl Call {
             Some(checkpoint) => self.resume(&checkpoint, context),
             None => _ = self.with_floor(context, |server, fanout| server.apply_joins(now, fanout)),
         }
+        self.settle_transmissions(context);
     }
 
     /// Cuts off the hops that have no usable key, and restores those that have one again.
@@ -84,6 +84,7 @@ impl Call {
         }
         let now = context.now.instant;
         self.with_floor(context, |server, fanout| server.apply_joins(now, fanout));
+        self.settle_transmissions(context);
     }
 
     fn review_leg(&mut self, index: usize, context: &mut Context) {
@@ -94,11 +95,11 @@ impl Call {
             let review = KeyReview::at(change, context.now);
             self.key_review = Some(self.key_review.map_or(review, |it| it.earliest(review)));
         }
-        if leg.peer.is_cut_off() && !was_cut_off && self.service == Service::Mcptt {
-            leg.release_upstream(context);
+        if leg.peer.is_cut_off() && !was_cut_off {
+            leg.release_upstream(self.service, context);
         }
         let Some(server) = &mut self.floor else {
-            return;
+            return self.review_transmitter(index, context);
         };
         if !leg.peer.is_cut_off() {
             if let Some(suspended) = leg.suspended.take() {
@@ -117,6 +118,7 @@ impl Call {
     }
 
     pub(crate) fn end(&mut self, call: usize, demux: &mut Demux, context: &mut Context) {
+        self.transmissions = None;
         if let Some(mut server) = self.floor.take() {
             server.release();
         }
@@ -146,7 +148,12 @@ impl Call {
                 self.broadcast = None;
             }
         }
-        self.controlling = matches!(plan.role, Role::Controlling(_));
+        self.controlling = !matches!(plan.role, Role::Participating);
+        let transmission_policy = match &plan.role {
+            Role::ControllingVideo(policy) => Some(policy.clone()),
+            _ => None,
+        };
+        self.replan_transmissions(transmission_policy, context);
         let now = context.now.instant;
         match plan.role {
             Role::Controlling(Some(policy)) if self.floor.is_some() => {
@@ -155,7 +162,9 @@ impl Call {
                 });
             }
             Role::Controlling(Some(policy)) => self.floor = Some(Box::new(Server::new(policy))),
-            Role::Controlling(None) | Role::Participating => self.floor = None,
+            Role::Controlling(None) | Role::ControllingVideo(_) | Role::Participating => {
+                self.floor = None
+            }
         }
     }
 
@@ -203,6 +212,9 @@ impl Call {
             leg.hops_mut()
                 .for_each(|hop| hop.streams.reserve(hop.sender.is_server));
         }
+        if let Some(control) = &mut self.transmissions {
+            control.join(index, leg, &participant);
+        }
         if let Some(server) = &mut self.floor {
             // An update is never an implicit request (6.2.1), though the server has lost the member.
             let is_update = leg.suspended.take().is_some();
@@ -223,6 +235,7 @@ impl Call {
         self.with_floor(context, |server, fanout| {
             server.leave(member(index), now, fanout)
         });
+        self.leave_transmissions(index, context);
         let leg = self.legs.remove(index);
         self.listeners -= usize::from(leg.listening);
         for_each_hop(call, index, &leg, |hop, at| demux.remove(hop, at));
@@ -256,6 +269,8 @@ impl Call {
         self.with_floor(context, |server, fanout| {
             server.resume(sequence, &talkers, &queue, now, fanout)
         });
+        let transmissions = checkpoint.transmissions.clone().unwrap_or_default();
+        self.resume_transmissions(&transmissions, context);
         self.reported = Some(checkpoint.clone());
     }
 }

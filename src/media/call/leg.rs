@@ -7,8 +7,10 @@ use crate::{
     floor::{
         frame::Ssrc,
         mcpt::{self, MessageType},
+        mcvideo,
         server::{Compat, Member},
     },
+    keys::Service,
     media::{
         Assignment, LegCheckpoint, LegPlan, Name, SessionPlan, Side, context::Context, hop::Hop,
         status::LegStatus,
@@ -110,12 +112,20 @@ impl Leg {
         Some(result)
     }
 
-    /// Gives up the floor, or the place in the queue, that the controlling server may hold for a
-    /// handset which can no longer do so itself.
-    pub(crate) fn release_upstream(&mut self, context: &mut Context) {
+    /// Gives up the floor or transmission, or the place in the queue, that the controlling server
+    /// may hold for a handset which can no longer do so itself.
+    pub(crate) fn release_upstream(&mut self, service: Service, context: &mut Context) {
+        let ssrc = Ssrc::default();
+        let release = match service {
+            Service::Mcptt => mcpt::encode(MessageType::Release, false, ssrc, &[]),
+            Service::Mcvideo => {
+                let kind = mcvideo::MessageType::EndRequest;
+                mcvideo::encode(kind, false, ssrc, mcvideo::Coding::default(), &[])
+            }
+        };
         if let Some(upstream) = &mut self.upstream
             && upstream.has_floor_control()
-            && let Ok(release) = mcpt::encode(MessageType::Release, false, Ssrc::default(), &[])
+            && let Ok(release) = release
         {
             upstream.originate(&release, context);
         }

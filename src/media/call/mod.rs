@@ -10,6 +10,7 @@ pub(super) mod read_ahead;
 mod receive;
 mod report;
 pub(super) mod session;
+pub(super) mod transmission;
 mod video;
 
 use std::time::Instant;
@@ -31,6 +32,8 @@ pub(super) struct Call {
     pub service: Service,
     pub controlling: bool,
     pub floor: Option<Box<Server>>,
+    /// An MCVideo call has this in place of `floor`.
+    transmissions: Option<Box<transmission::TransmissionControl>>,
     pub verifier: Option<Box<Verifier>>,
     pub broadcast: Option<Box<Broadcast>>,
     /// Something has reached the call since the last report.
@@ -50,6 +53,7 @@ impl Call {
     pub(super) fn tick(&mut self, context: &mut Context) {
         let now = context.now.instant;
         self.with_floor(context, |server, fanout| server.tick(now, fanout));
+        self.with_transmissions(context, |server, outlet| server.tick(now, outlet));
         if let Some(broadcast) = &mut self.broadcast {
             broadcast.tick(self.listeners > 0, context);
         }
@@ -63,6 +67,7 @@ impl Call {
             .floor
             .as_ref()
             .and_then(|server| server.next_deadline());
+        let floor = floor.or_else(|| self.transmissions.as_ref()?.server.next_deadline());
         let broadcast = self.broadcast.as_ref().and_then(|it| it.next_deadline());
         let keys = self.key_review.map(|review| review.deadline);
         [floor, broadcast, keys, self.session_deadline]
@@ -72,6 +77,10 @@ impl Call {
     }
 
     pub(super) fn queue_depth(&self) -> usize {
-        self.floor.as_ref().map_or(0, |server| server.queue_len())
+        match (&self.floor, &self.transmissions) {
+            (Some(server), _) => server.queue_len(),
+            (None, Some(control)) => control.server.queue().len(),
+            (None, None) => 0,
+        }
     }
 }

@@ -6,6 +6,7 @@ use crate::{
     floor::{
         frame::{App, AppName, Compound},
         mcpt::{self, Message, MessageType, Source},
+        mcvideo,
         server::Compat,
     },
     media::{
@@ -188,6 +189,13 @@ impl Call {
         let mut unicast = PacketBuffer::new();
         for packet in compound.control_messages() {
             let mut rewritten = None;
+            if let Some(verifier) = &mut self.verifier
+                && let Some(message) = mcvideo::messages(packet).next()
+                && message.kind == mcvideo::MessageType::Notification
+                && let Some(user) = message.transmitting_user()
+            {
+                verifier.announce(user);
+            }
             let floor = App::parse(packet).filter(|app| app.name == AppName::FLOOR);
             if let Some(message) = floor.and_then(|app| Message::decode(app).ok()) {
                 if let (MessageType::Taken, Some(verifier), Some(user)) =

@@ -56,7 +56,9 @@ impl Call {
         hop.counters.floor_received += 1;
         hop.diagnosis.accept_rtcp(datagram);
         self.active = true;
-        if self.controlling {
+        if self.transmissions.is_some() {
+            self.handle_transmission_rtcp(leg, compound, context)
+        } else if self.controlling {
             self.handle_rtcp(leg, compound, context)
         } else {
             self.relay_control(leg, side, datagram.port, compound, context)
@@ -167,6 +169,9 @@ impl Call {
         match (hop.takes_voice(), is_voice) {
             (false, true) => Err(DropReason::WrongDirection),
             (false, false) => Ok(()),
+            _ if self.transmissions.is_some() => {
+                self.distribute_transmission(leg, MediaKind::Audio, is_voice, packet, context)
+            }
             _ if self.controlling => self.distribute_media(leg, header, is_voice, packet, context),
             _ => self.relay_media(leg, side, header, is_voice, packet, context),
         }

@@ -62,6 +62,9 @@ impl Call {
     }
 
     pub(crate) fn floor_status(&self) -> Option<FloorStatus> {
+        if let Some(control) = &self.transmissions {
+            return Some(control.status(&self.legs));
+        }
         let server = self.floor.as_ref()?;
         let participant = |leg: &Leg, standing: Standing| Participant {
             leg: leg.name.clone(),
@@ -78,13 +81,16 @@ impl Call {
             state,
             talkers: self.describe(server.talkers(), participant),
             queue: self.describe(server.queue(), participant),
+            transmissions: None,
         })
     }
 
     fn checkpoint(&self) -> CallCheckpoint {
         let subchannel = self.subchannel();
         let Some(server) = &self.floor else {
+            let control = self.transmissions.as_ref();
             return CallCheckpoint {
+                transmissions: control.map(|it| Box::new(it.checkpoint(&self.legs))),
                 subchannel,
                 ..CallCheckpoint::default()
             };
@@ -106,6 +112,7 @@ impl Call {
             sequence: server.sequence().0,
             talkers: self.describe(server.talkers(), claimant),
             queue: self.describe(server.queue(), claimant),
+            transmissions: None,
             subchannel,
         }
     }

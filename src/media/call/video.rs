@@ -4,7 +4,7 @@ use super::Call;
 use crate::{
     floor::frame::Compound,
     media::{
-        Channel, Datagram, DropReason, Port, Side,
+        Channel, Datagram, DropReason, MediaKind, Port, Side,
         bridge::NATIVE,
         context::Context,
         hop::{keepalive, latching::Evidence, video::VideoStream},
@@ -97,8 +97,22 @@ impl Call {
         if !video.allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
+        if self.transmissions.is_some() {
+            let kind = MediaKind::Video;
+            return self.distribute_transmission(leg, kind, has_payload, packet, context);
+        }
         if self.controlling {
-            return self.distribute_video(leg, has_payload, packet, context);
+            for (_, leg) in self.legs.iter_mut().filter(|&(to, _)| to != leg) {
+                leg.peer.send_video(packet, context);
+            }
+            return Ok(());
+        }
+        if self.legs[leg].is_idle {
+            return if has_payload {
+                Err(DropReason::Unexpected)
+            } else {
+                Ok(())
+            };
         }
         let next = self.hop_mut(leg, side.opposite())?;
         if next.video.is_none() {
@@ -162,27 +176,6 @@ impl Call {
         Ok(verified.sealed.payload_len() > 0)
     }
 
-    fn distribute_video(
-        &mut self,
-        from: usize,
-        has_payload: bool,
-        packet: &[u8],
-        context: &mut Context,
-    ) -> Result<(), DropReason> {
-        let server = self.floor.as_ref();
-        if server.is_some_and(|it| !it.is_talker(super::controlling::member(from))) {
-            return if has_payload {
-                Err(DropReason::NoFloor)
-            } else {
-                Ok(())
-            };
-        }
-        for (_, leg) in self.legs.iter_mut().filter(|&(to, _)| to != from) {
-            leg.peer.send_video(packet, context);
-        }
-        Ok(())
-    }
-
     fn pass_video_report(
         &mut self,
         from: usize,
@@ -190,23 +183,14 @@ impl Call {
         compound: Compound,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        if !self.controlling {
-            let next = self.hop_mut(from, side.opposite())?;
-            if next.video.is_none() {
-                return Err(DropReason::NoAddress);
-            }
-            return next.send_video_report(compound.packets(), context);
+        if self.controlling {
+            self.pass_transmission_report(from, MediaKind::Video, compound, context);
+            return Ok(());
         }
-        let talks = |leg| {
-            let server = self.floor.as_ref();
-            server.is_none_or(|server| server.is_talker(super::controlling::member(leg)))
-        };
-        let legs = self.legs.iter_mut();
-        for (_, leg) in legs.filter(|&(to, _)| to != from && (talks(from) || talks(to))) {
-            if let Err(reason) = leg.peer.send_video_report(compound.packets(), context) {
-                context.stats.unsent(reason).add(1);
-            }
+        let next = self.hop_mut(from, side.opposite())?;
+        if next.video.is_none() {
+            return Err(DropReason::NoAddress);
         }
-        Ok(())
+        next.send_video_report(compound.packets(), context)
     }
 }

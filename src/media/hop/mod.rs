@@ -72,6 +72,7 @@ struct Settings {
     floor_port: Port,
     sends_media: bool,
     takes_voice: bool,
+    only_sends: bool,
     sends_reports: bool,
     has_floor_control: bool,
     shares_ssrc: bool,
@@ -88,6 +89,7 @@ impl Settings {
             floor_port: plan.floor.port,
             sends_media: far_end_receives && !plan.on_hold,
             takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
+            only_sends: plan.direction == Direction::SendOnly,
             // RFC 3264 5.1: the direction does not stop RTCP.
             sends_reports: plan.rtcp.remote.is_some() && !plan.on_hold,
             has_floor_control: plan.has_floor_control,
@@ -255,6 +257,11 @@ impl Hop {
             context.event(Some(&self.leg), event);
         }
         self.keys.next_change(now)
+    }
+
+    /// Whether the far end has said that it sends voice and takes none.
+    pub(super) fn only_sends(&self) -> bool {
+        self.settings.only_sends
     }
 
     /// Whether the far end has said that it may send voice.

@@ -40,6 +40,7 @@ pub(crate) struct VideoStream {
 struct Settings {
     media_port: Port,
     rtcp_port: Port,
+    is_wanted: bool,
     sends_media: bool,
     takes_media: bool,
     sends_reports: bool,
@@ -52,6 +53,7 @@ impl Settings {
         Self {
             media_port: plan.media.port,
             rtcp_port: plan.rtcp.port,
+            is_wanted: far_end_receives,
             sends_media: far_end_receives && !plan.on_hold,
             takes_media: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
             sends_reports: plan.rtcp.remote.is_some() && !plan.on_hold,
@@ -101,9 +103,13 @@ impl VideoStream {
     }
 
     /// In a controlling call, the SSRC that the leg is offered for its video.
-    #[allow(dead_code)]
     pub(crate) fn media_ssrc(&self) -> Option<Ssrc> {
         self.settings.media_ssrc
+    }
+
+    /// Whether the stream's direction lets the far end receive, even if it has no address now.
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.settings.is_wanted
     }
 
     /// Whether the far end wants video now.

@@ -1,9 +1,29 @@
-//! Floor control datagrams. Whatever decodes must encode to something that decodes the same.
+//! Floor control and transmission control datagrams. Whatever decodes must encode to something that
+//! decodes the same.
 #![no_main]
 
-use mcx_gateway::internal::{floor::mcpt, lab::floor_messages};
+use mcx_gateway::internal::{
+    floor::{mcpt, mcvideo},
+    lab::floor_messages,
+};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    for message in mcvideo::messages(data) {
+        let fields: Vec<_> = message.fields().collect();
+        let other = mcvideo::Coding {
+            video_ssrc_id: mcvideo::VideoSsrcId::Decimal,
+            result: mcvideo::ResultCoding::FirstOctet,
+        };
+        for coding in [mcvideo::Coding::default(), other] {
+            let kind = message.kind;
+            let encoded = mcvideo::encode(kind, message.ack_required, message.ssrc, coding, &fields);
+            if let Ok(encoded) = encoded {
+                let again = mcvideo::messages(&encoded).next().unwrap();
+                assert_eq!(again.kind, kind);
+                assert_eq!(again.fields().collect::<Vec<_>>(), fields);
+            }
+        }
+    }
     for message in floor_messages(data) {
         let fields: Vec<_> = message.fields().collect();
         let Ok(encoded) = mcpt::encode(message.kind, message.ack_required, message.ssrc, &fields)

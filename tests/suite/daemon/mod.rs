@@ -17,3 +17,4 @@ mod ng;
 mod operation;
 mod partial_changes;
 mod status;
+mod video_load;

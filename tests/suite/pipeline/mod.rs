@@ -25,4 +25,5 @@ mod rtcp_ports;
 mod sdp;
 mod sessions;
 mod stream_ssrcs;
+mod transmissions;
 mod video_streams;

@@ -40,7 +40,7 @@ record! {
         #[serde(default)]
         legs: NoLegs,
     }
-    omit { name, node, ends_with_last_leg }
+    omit { name, node, transmission, ends_with_last_leg }
 }
 
 record! {

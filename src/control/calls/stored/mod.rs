@@ -18,7 +18,10 @@ use super::record::{CallRecord, LegRecord, Placement, far_host};
 use crate::{
     control::{
         negotiation::{CallCodec, Negotiation},
-        spec::{CallSpec, Dialog, FarAddress, HopSpec, IceSpec, LegSpec, MbmsLocal, Sdp},
+        spec::{
+            CallSpec, Dialog, FarAddress, HopSpec, IceSpec, LegSpec, MbmsLocal, Sdp,
+            TransmissionSpec,
+        },
         stored::{is_default, optional, record},
     },
     floor::server::Compat,
@@ -40,6 +43,8 @@ pub(crate) struct CallRow {
     ends_with_last_leg: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     codec: Option<Box<CallCodec>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    transmission: Option<Box<TransmissionSpec>>,
 }
 
 record! {
@@ -55,6 +60,7 @@ impl From<CallRecord> for CallRow {
             compat: record.spec.floor.as_ref().and_then(|floor| floor.compat),
             ends_with_last_leg: record.spec.ends_with_last_leg,
             codec: record.codec,
+            transmission: record.spec.transmission.clone(),
             spec: record.spec.into(),
             worker: record.worker,
             mbms: optional(record.mbms),
@@ -68,6 +74,7 @@ impl From<CallRow> for CallRecord {
         if let Some(floor) = &mut spec.floor {
             floor.compat = row.compat;
         }
+        spec.transmission = row.transmission;
         spec.ends_with_last_leg = row.ends_with_last_leg;
         Self {
             spec,
