@@ -38,6 +38,8 @@ pub(crate) struct Pruner {
     cluster: Arc<Cluster>,
     due: Instant,
     pass: Option<Pass>,
+    /// A base that was raised at a time still to come, and since when it has stood so.
+    future_base: Option<(Base, Instant)>,
 }
 
 struct Pass {
@@ -55,6 +57,7 @@ impl Pruner {
             due: cluster.clock.now() + FIRST_LOOK,
             cluster,
             pass: None,
+            future_base: None,
         }
     }
 
@@ -106,6 +109,24 @@ impl Pruner {
                 None => row.replace(cluster, waiting)?,
             }
             return Ok(row.base());
+        }
+        // If nodes whose dates differ took turns, each turn would add the difference to the base. So
+        // the one that is behind waits until nobody else raises it.
+        if let Some(base) = row
+            .base()
+            .filter(|base| base.raised_at.0 > now.0 + PASS_INTERVAL_MS)
+        {
+            let earlier = self.future_base.filter(|(seen, _)| *seen == base);
+            let since = earlier.map_or(cluster.clock.now(), |(_, since)| since);
+            self.future_base = Some((base, since));
+            if earlier.is_none() {
+                tracing::warn!(
+                    "another node's date is hours ahead of this one's; check the clocks"
+                );
+            }
+            if cluster.clock.now() < since + Duration::from_millis(2 * PASS_INTERVAL_MS) {
+                return Ok(Some(base));
+            }
         }
         let is_fresh = |base: Base| now.0.abs_diff(base.raised_at.0) < PASS_INTERVAL_MS;
         let progress = row.progress.unwrap_or(waiting).advanced(wait, now);

@@ -17,7 +17,7 @@ use crate::{
 fn set_base(node: &TestNode, days: u64) {
     let raised_at = net::now().unix_millis().0 - days * 24 * 3600 * 1000;
     let base = json!({"index": 300_000_000, "raised_at": raised_at, "mask": 0});
-    let row = json!({"since": 0, "base": base}).to_string();
+    let row = json!({"waited_ms": 0, "counted_at": 0, "base": base}).to_string();
     let put = Op::put("pruning", row.into_bytes());
     node.etcd().transact(&[], &[put]).unwrap();
 }

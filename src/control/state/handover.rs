@@ -275,7 +275,7 @@ fn place_all(state: &mut State, mut edits: Vec<CallEdit>, arrival: Arrival) -> O
 }
 
 /// Placing a call uses its edit up, and one that fails must be kept.
-fn copy_of(edit: &CallEdit) -> CallEdit {
+pub(super) fn copy_of(edit: &CallEdit) -> CallEdit {
     let copy_leg = |leg: &LegEdit| LegEdit {
         name: leg.name.clone(),
         spec: leg.spec.clone(),

@@ -338,6 +338,9 @@ impl State {
                 state.replace_key(&name.into(), entry)?;
                 state.emit_key_put(name)
             })?;
+        } else if self.replans.has_work() && self.replans.holds_any(&self.calls.uses_of(name)) {
+            // The repeat of a request that failed or timed out must not succeed before its calls follow.
+            self.replan_users_of(name, false)?;
         }
         Ok(Put {
             created,

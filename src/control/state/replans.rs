@@ -67,6 +67,17 @@ impl Replans {
         Some((place, user))
     }
 
+    pub(super) fn has_work(&self) -> bool {
+        !self.queue.is_empty() || !self.failed.is_empty()
+    }
+
+    /// Whether any of these calls is queued, or has failed.
+    pub(super) fn holds_any(&self, uses: &[KeyUse]) -> bool {
+        let queued: BTreeSet<_> = self.queue.iter().map(|part| &part.call).collect();
+        uses.iter()
+            .any(|it| queued.contains(&it.call) || self.failed.contains(&it.call))
+    }
+
     pub(super) fn is_due(&self) -> bool {
         !self.queue.is_empty() && !self.is_paused
     }

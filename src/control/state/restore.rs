@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{State, declared::Declarations};
+use super::{State, declared::Declarations, handover, waiting};
 use crate::{
     control::{Error, ErrorKind, bearers::BearerRecord, plan},
     store::{Contents, Downtime, Ledger, Table},
@@ -60,10 +60,14 @@ pub(super) fn restore(
             .map_err(|error| error.under(["calls", &edit.name]))?;
     }
     for edit in edits {
-        let name = edit.name.clone();
-        state
-            .attempt("restart", |state| state.planner().place(edit))
-            .map_err(|error| error.under(["calls", &name]))?;
+        let copy = handover::copy_of(&edit);
+        match state.attempt("restart", |state| state.planner().place(copy)) {
+            Ok(()) => {}
+            // A key may have changed so that hops clash. That must not keep the other calls down.
+            Err(error) if error.kind == ErrorKind::NoPorts => waiting::keep(state, edit, &error),
+            // The settings are at fault, and the calls come back once those are mended.
+            Err(error) => return Err(error.under(["calls", &edit.name])),
+        }
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Calls that a node of a cluster holds and cannot serve, for lack of ports or of an IP version.
+//! Calls that a gateway holds and cannot serve, for lack of ports or of an IP version.
 //!
 //! Their rows stay in the store. They wait until this node can serve them, until they are passed to
 //! another, or until they are deleted or expire.

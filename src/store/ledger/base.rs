@@ -16,6 +16,8 @@ pub(super) const FIRST_BASE: u32 = LOWEST_INDEX + CLOCK_RANGE;
 pub(super) const LAST_BASE: u32 = 1 << 30;
 /// A clock that jumps ahead costs no more indexes than this.
 const MAX_STEP: u64 = 7 * 24 * 3600;
+/// A wrong date, or a time under the first release, shortens the wait for pruning by no more than this.
+const MAX_WAIT_STEP_MS: u64 = 24 * 3600 * 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Base {
@@ -42,8 +44,10 @@ impl Base {
 /// How far a store has come with pruning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Progress {
-    /// Since when only releases that know of pruning have been seen to use the store.
-    since: UnixMillis,
+    /// For how long releases that know of pruning have run on the store.
+    waited_ms: u64,
+    /// When that was last added to.
+    counted_at: UnixMillis,
     /// `None` until pruning begins.
     pub base: Option<Base>,
 }
@@ -51,29 +55,37 @@ pub(crate) struct Progress {
 impl Progress {
     pub(crate) fn waiting_from(now: UnixMillis) -> Self {
         Self {
-            since: now,
+            waited_ms: 0,
+            counted_at: now,
             base: None,
         }
     }
 
     /// Raises the base, or sets the first one once `wait` is over.
     pub(crate) fn advanced(self, wait: Duration, now: UnixMillis) -> Self {
-        // The clock may have been set back.
-        let since = self.since.min(now);
+        let step = now
+            .0
+            .saturating_sub(self.counted_at.0)
+            .min(MAX_WAIT_STEP_MS);
+        let waited_ms = self.waited_ms.saturating_add(step);
         let base = match self.base {
             Some(base) => Some(Base {
                 index: base.at(now),
                 raised_at: now,
                 ..base
             }),
-            None if Duration::from_millis(now.0 - since.0) >= wait => Some(Base {
+            None if Duration::from_millis(waited_ms) >= wait => Some(Base {
                 index: FIRST_BASE,
                 raised_at: now,
                 mask: 0,
             }),
             None => None,
         };
-        Self { since, base }
+        Self {
+            waited_ms,
+            counted_at: now,
+            base,
+        }
     }
 
     /// Gives every archived key a new permutation, as a restore does to the keys that have rows.
@@ -94,5 +106,22 @@ impl Progress {
             base: Some(base),
             ..self
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_jump_of_the_clock_ends_the_wait() {
+        let day = |number: u64| UnixMillis(number * MAX_WAIT_STEP_MS);
+        let wait = Duration::from_millis(day(3).0);
+        let mut progress = Progress::waiting_from(day(20_000));
+        for number in [0, 20_000, 30_000] {
+            progress = progress.advanced(wait, day(number));
+            assert_eq!(progress.base, None);
+        }
+        assert!(progress.advanced(wait, day(30_001)).base.is_some());
     }
 }

@@ -83,8 +83,7 @@ impl Member {
 
     /// Lets the wait pass, which ends on day 7.
     fn begin_pruning(&mut self) {
-        self.prune(day(0));
-        self.prune(day(7));
+        (0..=7).for_each(|number| self.prune(day(number)));
     }
 
     fn write(&self, op: Op) {
@@ -176,7 +175,7 @@ fn pruning_waits_until_the_first_release_has_been_gone_for_long() {
     node.prune(day(20));
     node.write(Op::Delete(old_key));
     node.await_nodes(1);
-    node.prune(day(26));
+    (21..=26).for_each(|number| node.prune(day(number)));
     assert_eq!(format(&cluster), b"1");
     node.prune(day(27));
     assert_eq!(format(&cluster), b"2");
@@ -271,7 +270,7 @@ fn a_pruned_embedded_store_brings_its_base_and_its_archive() {
     let permutation = index.permutation();
     drop(index);
     embedded.review(day(0));
-    for number in [0, 7, 14] {
+    for number in (0..=7).chain([14]) {
         let mut writes = Vec::new();
         embedded.prune(&HashSet::default(), WAIT, day(number), &mut writes);
         rows.apply(writes);

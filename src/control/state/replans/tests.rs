@@ -143,3 +143,52 @@ fn a_change_that_is_refused_or_not_stored_leaves_no_call_waiting() {
         .attempt("test", |state| state.put_key("gmk", document(key)));
     assert!(refused.is_err() && !rig.state.has_replans_due());
 }
+
+#[test]
+fn a_call_that_cannot_follow_fails_each_repeat_and_does_not_stop_a_restart() {
+    let settings = || crate::control::Settings {
+        network: document(json!({"ports": "24700-24701", "hops_per_port": 1024, "workers": 1})),
+        ..Default::default()
+    };
+    let now = Rig::default().now;
+    let mut state = State::dry(settings(), now);
+    let mut store = crate::store::row::Rows::default();
+    let mut commit = |state: &mut State| {
+        store.apply(state.take_writes());
+        state.confirm();
+    };
+    let [a, b] = ["a", "b"].map(|name| NamedKey::generate(name, Purpose::Csk));
+    for key in [&a, &b] {
+        state.put_key(&key.name, document(key.document())).unwrap();
+    }
+    let leg = |media, floor, key| json!({"peer": {"media": address(media), "floor": address(floor), "floor_key": key}});
+    let legs: Map<_, _> = (0..SLICE + 1)
+        .map(|n| (n.to_string(), leg(n, 2000 + n, "a")))
+        .collect();
+    for (name, legs) in [
+        ("large", json!(legs)),
+        ("small", json!({"x": leg(4000, 2000, "b")})),
+    ] {
+        state
+            .put_call(name, document(json!({"role": "controlling", "legs": legs})))
+            .unwrap();
+    }
+    commit(&mut state);
+
+    for _ in 0..2 {
+        state.put_key("a", document(b.document())).unwrap();
+        commit(&mut state);
+        let mut failures = 0;
+        while state.has_replans_due() {
+            failures += state.continue_replans().len();
+            commit(&mut state);
+        }
+        assert_eq!(failures, 1);
+    }
+    let mut restarted = State::dry(settings(), now);
+    restarted
+        .restore(store.contents(), Default::default(), false)
+        .unwrap();
+    assert_eq!(restarted.call_count(), 1);
+    assert_eq!(crate::control::state::waiting::count(&restarted), 1);
+}
