@@ -18,9 +18,9 @@ for _ in $(seq 300); do
     [[ -z $API ]] || break
     sleep 0.1
 done
-export API
+export API MCX_API_TOKEN=$TOKEN MCX_API_LISTEN=${API#http://}
 
-for page in key-management bridging interworking regroup signalling-xml integration; do
+for page in handset key-management bridging interworking regroup signalling-xml integration; do
     # shellcheck disable=SC2016
     sed -n '/^```sh$/,/^```$/{/^```/!p}' "$docs/$page.md" >script
     [[ -s script ]]

@@ -1,12 +1,18 @@
 //! A blocking client of the API, for the commands that talk to a running gateway.
 
-use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeMap,
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket},
+    path::PathBuf,
+    time::Duration,
+};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::{
     Agent,
-    http::{Method, Request, header, request::Builder},
+    http::{Method, Request, Uri, header, request::Builder},
 };
 use zeroize::Zeroizing;
 
@@ -49,12 +55,18 @@ pub enum ClientError {
     Setup(String),
     #[error("cannot reach the gateway at {url}: {cause}")]
     Unreachable { url: String, cause: String },
-    #[error("the gateway answered {request} with {status}: {}", .problem["detail"].as_str().unwrap_or("no reason").replace(char::is_control, " "))]
+    #[error("the gateway answered {request} with {status}: {}", reason_in(.problem))]
     Refused {
         request: String,
         status: u16,
         problem: Value,
     },
+}
+
+/// The `detail` of a problem document, made safe for a terminal.
+pub(crate) fn reason_in(problem: &Value) -> String {
+    let detail = problem["detail"].as_str().unwrap_or("no reason");
+    detail.replace(char::is_control, " ")
 }
 
 #[derive(Clone)]
@@ -86,6 +98,13 @@ impl Client {
                 .map_err(ClientError::Setup)?,
             );
         let token = credentials.token().map_err(ClientError::Setup)?;
+        // The HTTP library takes only ASCII in this header. The gateway knows this form too.
+        let token = if token.is_ascii() {
+            token
+        } else {
+            const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+            utf8_percent_encode(&token, ESCAPED).to_string().into()
+        };
         Ok(Self {
             agent: config.build().into(),
             url,
@@ -105,6 +124,34 @@ impl Client {
 
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// The address of this host from which the API is reached.
+    pub(crate) fn own_address(&self) -> Result<IpAddr, ClientError> {
+        let find = || {
+            let api = socket_address(&self.url)?;
+            let any = match api {
+                SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+                SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
+            };
+            // Connecting a UDP socket sends nothing.
+            let socket = UdpSocket::bind((any, 0))?;
+            socket.connect(api)?;
+            socket.local_addr()
+        };
+        find()
+            .map(|own| own.ip())
+            .map_err(|cause| ClientError::Unreachable {
+                url: self.url.clone(),
+                cause: cause.to_string(),
+            })
+    }
+
+    /// A secret that every holder of the same token gets for the same `label`.
+    pub(crate) fn derive_secret(&self, label: &str) -> [u8; 16] {
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, self.authorization.as_bytes());
+        let tag = ring::hmac::sign(&key, label.as_bytes());
+        std::array::from_fn(|position| tag.as_ref()[position])
     }
 
     pub fn get(&self, path: &str) -> Result<Value, ClientError> {
@@ -192,6 +239,19 @@ impl Client {
             problem,
         })
     }
+}
+
+/// The host and port of an API's URL.
+pub(crate) fn socket_address(url: &str) -> io::Result<SocketAddr> {
+    let uri: Uri = url.parse().map_err(io::Error::other)?;
+    let default_port = if uri.scheme_str() == Some("https") {
+        443
+    } else {
+        80
+    };
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    let mut found = (host, uri.port_u16().unwrap_or(default_port)).to_socket_addrs()?;
+    found.next().ok_or_else(|| io::ErrorKind::NotFound.into())
 }
 
 fn json_or_text(text: String) -> Value {

@@ -88,6 +88,28 @@ impl AccessPolicy {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
+    /// The token in a header. A client that can send only ASCII may percent-encode one of ours.
+    fn identify(&self, octets: &[u8]) -> Token {
+        let decoded = Zeroizing::new(percent_encoding::percent_decode(octets).collect::<Vec<_>>());
+        let token = Token::offered(&decoded);
+        if !decoded.is_ascii() && self.admits(&token).is_some() {
+            return token;
+        }
+        Token::offered(octets)
+    }
+
+    /// The settings whose token is short enough to be guessed.
+    pub(crate) fn short_tokens(&self) -> impl Iterator<Item = &'static str> {
+        let tokens = [
+            ("api.token", &self.token),
+            ("api.read_token", &self.read_token),
+        ];
+        let short = tokens
+            .into_iter()
+            .filter(|(_, token)| token.as_ref().is_some_and(Token::is_short));
+        short.map(|(setting, _)| setting)
+    }
+
     /// Whether the holder of `offered` may change things, or `None` if it is no token of ours.
     pub(super) fn admits(&self, offered: &Token) -> Option<bool> {
         let [writes, reads] =
@@ -108,7 +130,7 @@ pub(super) async fn authorize(
         .and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
     let offered = header
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
-        .map(|(_, token)| Token::offered(token.trim_ascii()));
+        .map(|(_, token)| api.access().identify(token.trim_ascii()));
     let is_peer = api
         .peers
         .as_ref()

@@ -72,17 +72,31 @@ impl ApiSettings {
 
 /// A bearer token. Only its digest is kept, so a comparison reveals neither content nor length.
 #[derive(Clone)]
-pub struct Token([u8; 32]);
+pub struct Token {
+    digest: [u8; 32],
+    is_short: bool,
+}
 
 impl Token {
+    const ADVISED_LEN: usize = 16;
+    pub(crate) const ADVICE: &str =
+        "has under 16 characters and could be guessed; make one with: openssl rand -hex 24";
+
     pub(super) fn offered(octets: &[u8]) -> Self {
-        Self(Sha256::digest(octets).into())
+        Self {
+            digest: Sha256::digest(octets).into(),
+            is_short: octets.len() < Self::ADVISED_LEN,
+        }
+    }
+
+    pub(super) fn is_short(&self) -> bool {
+        self.is_short
     }
 }
 
 impl PartialEq for Token {
     fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
+        self.digest.ct_eq(&other.digest).into()
     }
 }
 

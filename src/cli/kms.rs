@@ -4,7 +4,7 @@ use std::{io::Write, net::SocketAddr, path::PathBuf, sync::Arc};
 
 use serde_json::json;
 
-use super::{Failure, mikey::read};
+use super::{Failure, mikey::read, warn};
 use crate::{
     control::spec::from_json,
     daemon,
@@ -40,6 +40,7 @@ enum Command {
     },
     /// Add a user, and print their token. It is shown only once
     AddUser {
+        /// The user's URI, like sip:alice@example.org
         user: String,
         /// Another URI that the user may have keys for. May be repeated
         #[arg(long, value_name = "URI")]
@@ -55,13 +56,25 @@ enum Command {
         token: String,
     },
     /// Revoke a user's key sets
-    RevokeUser { user: String },
+    RevokeUser {
+        /// The user's URI
+        user: String,
+    },
     /// Offer another KMS's certificate in the certificate cache
-    AddExternal { certificate: PathBuf },
+    AddExternal {
+        /// A KmsInit response of that KMS
+        certificate: PathBuf,
+    },
     /// Revoke such a certificate
-    RevokeExternal { uri: String },
+    RevokeExternal {
+        /// That KMS's URI
+        uri: String,
+    },
     /// Set the policy on redirects, like '{"hold": true}'
-    Policy { json: String },
+    Policy {
+        /// The fields allow, report, require_signed, request_certificates and hold
+        json: String,
+    },
     /// Print the redirects that users have reported
     Reports,
 }
@@ -92,7 +105,23 @@ pub(super) fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
             return Ok(daemon::runtime()?.block_on(tokio::signal::ctrl_c())?);
         }
         Command::AddUser { user, alias, trk } => {
+            let was_there = lab.has_user(&user)?;
             let credentials = lab.add_user(&user, &alias, trk)?;
+            if was_there {
+                warn(format_args!(
+                    "{user:?} was a user already; their earlier token no longer works"
+                ));
+            }
+            for name in alias
+                .iter()
+                .chain([&user])
+                .filter(|it| !it.contains([':', '@']))
+            {
+                warn(format_args!(
+                    "{name:?} is not a URI, so no handset will have this identity; write it like sip:{}@example.org",
+                    name.escape_debug()
+                ));
+            }
             json!({"token": *credentials.token, "trk": credentials.protection.as_ref().map(|protection| &protection.trk), "ink": credentials.protection.as_ref().map(|protection| &protection.ink)})
         }
         Command::Keyset { token } => {

@@ -14,8 +14,8 @@ use crate::{
     keys::{Key, KeyId},
     kms,
     mikey::{
-        Domain, KeyParameters, KeySet, OpenOptions, Opener, ParametersType, SealOptions, Sealer,
-        encoding,
+        Domain, Identity, KeyParameters, KeySet, OpenError, OpenOptions, Opener, ParametersType,
+        SealOptions, Sealer, encoding, message::SignedMessage,
     },
     net, text, xmlsec,
 };
@@ -87,9 +87,32 @@ pub(super) struct KmsFiles {
 
 impl KmsFiles {
     fn read(&self) -> Result<(Vec<Domain>, Vec<KeySet>), Failure> {
-        kms::read_unprotected(&read(&self.certificate)?, &read(&self.keyset)?)
-            .map_err(|error| Failure::input(format!("--certificate or --keyset: {error}")))
+        let refuse = |flag, path: &Path, error| {
+            Failure::input(format!("{flag} {}: {error}", path.display()))
+        };
+        let domains = kms::read_domains(&read(&self.certificate)?);
+        let domains = domains.map_err(|error| refuse("--certificate", &self.certificate, error))?;
+        let key_sets = kms::read_key_sets(domains, &read(&self.keyset)?);
+        key_sets.map_err(|error| refuse("--keyset", &self.keyset, error))
     }
+}
+
+/// Says whom a message is for, and whose keys are held.
+fn wrong_recipient(input: &[u8], key_sets: &[KeySet]) -> Option<String> {
+    let octets = encoding::decode(input).ok()?;
+    let recipient = match SignedMessage::parse(&octets)
+        .ok()?
+        .message
+        .parties
+        .responder
+    {
+        Identity::Uri(uri) => format!("{uri:?}"),
+        Identity::Hidden(_) => "a hidden identity".into(),
+    };
+    let holder = key_sets.first()?.user();
+    Some(format!(
+        "the message is for {recipient}, and --keyset has the keys of {holder:?}"
+    ))
 }
 
 pub(super) fn read(path: &Path) -> Result<zeroize::Zeroizing<Vec<u8>>, Failure> {
@@ -120,9 +143,14 @@ pub(super) fn run(command: Command, out: &mut dyn Write) -> Result<(), Failure> 
                     ..OpenOptions::default()
                 },
             };
-            let opened = opener
-                .open(&read(&file)?, from.as_deref(), now)
-                .map_err(Failure::input)?;
+            let input = read(&file)?;
+            let opened = opener.open(&input, from.as_deref(), now).map_err(|error| {
+                let explained = match error {
+                    OpenError::NotForUs => wrong_recipient(&input, &key_sets),
+                    _ => None,
+                };
+                Failure::Input(explained.unwrap_or_else(|| error.to_string()))
+            })?;
             let (key, validity) = (&opened.key, opened.parameters.validity);
             let mut shown = json!({
                 "purpose": key.purpose, "id": key.id.to_string(), "revoked": validity.revoked,

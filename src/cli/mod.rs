@@ -2,6 +2,7 @@
 
 mod check;
 mod derive;
+mod gateway;
 mod kms;
 mod migrate;
 mod mikey;
@@ -36,6 +37,13 @@ enum Command {
     Migrate(migrate::Args),
     /// Show protected calls on loopback, hop by hop
     Demo(lab::demo::Args),
+    /// Join a call as a handset: send a tone or a WAV file, and record what is heard
+    Handset {
+        #[command(flatten)]
+        args: lab::handset::Args,
+        #[command(flatten)]
+        gateway: gateway::GatewayArgs,
+    },
     /// Put a gateway under load, and report rate, loss and latency
     Load(lab::load::Args),
     /// Derive an SRTP master key and salt, for debugging interoperation
@@ -50,9 +58,15 @@ enum Command {
     /// Show a running gateway's calls, or one call's hops
     Status(status::Args),
     /// Print shell completions
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
-    Man { folder: std::path::PathBuf },
+    Man {
+        /// It is made if need be
+        folder: std::path::PathBuf,
+    },
 }
 
 /// Why a command failed.
@@ -110,6 +124,11 @@ impl From<inspect::Error> for Failure {
     }
 }
 
+/// Tells the user of something doubtful that does not stop the command.
+fn warn(text: impl fmt::Display) {
+    let _ = writeln!(io::stderr(), "warning: {text}");
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let out = &mut io::stdout();
@@ -118,6 +137,9 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args, out),
         Command::Migrate(args) => migrate::run(&args, out),
         Command::Demo(args) => lab::demo::run(&args, out).map_err(Failure::from),
+        Command::Handset { args, gateway } => gateway
+            .client(gateway::Access::Write)
+            .and_then(|api| Ok(lab::handset::run(&api, &args, out)?)),
         Command::Load(args) => lab::load::run(&args, out).map_err(Failure::from),
         Command::Mikey(command) => mikey::run(command, out),
         Command::Status(args) => status::run(args, out),
@@ -141,4 +163,26 @@ pub fn main() -> ExitCode {
     };
     let _ = writeln!(io::stderr(), "error: {cause}");
     ExitCode::from(code)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check_help(command: &clap::Command) {
+        for argument in command.get_arguments() {
+            assert!(
+                argument.get_help().is_some(),
+                "{command} {}",
+                argument.get_id()
+            );
+        }
+        command.get_subcommands().for_each(check_help);
+    }
+
+    #[test]
+    fn every_argument_has_help() {
+        Cli::command().debug_assert();
+        check_help(&Cli::command());
+    }
 }

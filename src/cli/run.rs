@@ -26,6 +26,15 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     let source = Source::read(args.config.as_deref())?;
     let config = Config::from_source(&source)?;
     let logs = Logs::start(&config.log);
+    let network = &config.gateway.network;
+    let advertised = if network.advertise.is_empty() {
+        &network.bind
+    } else {
+        &network.advertise
+    };
+    let media: Vec<_> = advertised.iter().map(ToString::to_string).collect();
+    let range = &network.ports.0.0;
+    let ports = format!("{}-{}", range.start(), range.end());
     daemon::runtime()?.block_on(async {
         // Before anything slow, so that an early signal is handled and does not kill.
         let [hang_up, terminate, interrupt] = [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt()].map(signal);
@@ -37,7 +46,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
             other => Failure::other(other),
         })?;
         drop(source);
-        tracing::info!(api = %daemon.url(), version = env!("CARGO_PKG_VERSION"), workers = daemon.gateway.stats().len(), "ready");
+        tracing::info!(api = %daemon.url(), media = %media.join(","), %ports, version = env!("CARGO_PKG_VERSION"), workers = daemon.gateway.stats().len(), "ready");
         notify(NotifyState::Ready);
 
         let mut watchdog = tokio::time::interval(sd_notify::watchdog_enabled().map_or(Duration::from_secs(3600), |period| period / 3));

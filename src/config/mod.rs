@@ -1,5 +1,6 @@
 //! The configuration file, and the environment variables that override it.
 
+mod keys;
 mod overrides;
 mod source;
 #[cfg(test)]
@@ -11,6 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub(crate) use keys::read_keys;
 use serde::Deserialize;
 pub(crate) use source::ConfigError;
 pub use source::Source;

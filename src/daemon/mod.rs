@@ -7,7 +7,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
 
 use crate::{
-    api::{self, AccessPolicy, Api, Peers},
+    api::{self, AccessPolicy, Api, Peers, Token},
     config::Config,
     control::{Error, Gateway, Launch, StartError},
     key_distribution::KeyDistribution,
@@ -42,6 +42,9 @@ impl Daemon {
     pub async fn start(mut config: Config, renew_ssrcs: bool) -> Result<Self, DaemonError> {
         let in_api = |error: Error| DaemonError::Config(error.under(["api"]));
         let access = AccessPolicy::new(&config.api).map_err(in_api)?;
+        for setting in access.short_tokens() {
+            tracing::warn!("{setting} {}", Token::ADVICE);
+        }
         let cluster = config.cluster.as_ref();
         let peer_tls = cluster.map(|cluster| Peers::tls(&config.api, cluster));
         let peer_tls = peer_tls.transpose().map_err(DaemonError::Config)?;

@@ -7,10 +7,15 @@ use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpNumber, Ipv6ExtensionSlice, LaxIpSlice, UdpHeader};
 use pcap_file::DataLink;
 
+use super::tunnel::Tunnel;
+
 const ETHER_TYPES_OF_IP: [u16; 2] = [0x0800, 0x86dd];
 /// IEEE 802.1Q, 802.1ad, and the value that QinQ had before the standard.
 const ETHER_TYPES_OF_VLAN: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 const IPV6_HEADER_LEN: usize = 40;
+/// What systems wrote for raw IP before it had the number 101.
+const OLD_RAW_LINKS: [u32; 2] = [12, 14];
+const MAX_TUNNELS: usize = 4;
 
 pub(super) struct Frame<'a> {
     /// Counted from 1, as in Wireshark.
@@ -52,10 +57,28 @@ pub(super) struct Udp<'a> {
     ip_at: usize,
     /// The destination that the checksum covers.
     final_destination: IpAddr,
+    /// The datagram in whose tunnel this one is.
+    carrier: Option<Box<(Udp<'a>, Tunnel<'a>)>>,
 }
 
 impl<'a> Udp<'a> {
+    /// The datagram inside all tunnels.
     pub(super) fn in_frame(link: DataLink, frame: &'a [u8]) -> Result<Self, NoUdp> {
+        let mut udp = Self::outermost(link, frame)?;
+        for _ in 0..MAX_TUNNELS {
+            let Some((tunnel, frame)) = Tunnel::open(udp.destination.port(), udp.payload) else {
+                break;
+            };
+            let inner = Self::outermost(tunnel.link(), frame)?;
+            udp = Self {
+                carrier: Some(Box::new((udp, tunnel))),
+                ..inner
+            };
+        }
+        Ok(udp)
+    }
+
+    fn outermost(link: DataLink, frame: &'a [u8]) -> Result<Self, NoUdp> {
         let ip_at = ip_offset(link, frame)?;
         let packet = frame.get(ip_at..).ok_or(NoUdp::BadHeader)?;
         let Ok((ip, None)) = LaxIpSlice::from_slice(packet) else {
@@ -79,6 +102,7 @@ impl<'a> Udp<'a> {
             headers: &frame[..rest.as_ptr().addr() - frame.as_ptr().addr()],
             ip_at,
             final_destination: routed_to(&ip).unwrap_or(ip.destination_addr()),
+            carrier: None,
         })
     }
 
@@ -111,7 +135,10 @@ impl<'a> Udp<'a> {
             .add_slice(udp)
             .to_ones_complement_with_no_zero();
         udp[6..8].copy_from_slice(&sum.to_ne_bytes());
-        frame
+        match self.carrier.as_deref() {
+            Some((carrier, tunnel)) => carrier.with_payload(&tunnel.wrap(&frame)),
+            None => frame,
+        }
     }
 }
 
@@ -123,6 +150,7 @@ fn ip_offset(link: DataLink, frame: &[u8]) -> Result<usize, NoUdp> {
         DataLink::ETHERNET => (12, 14),
         DataLink::LINUX_SLL => (14, 16),
         DataLink::LINUX_SLL2 => (0, 20),
+        other if OLD_RAW_LINKS.contains(&other.into()) => return Ok(0),
         other => return Err(NoUdp::UnknownLink(other.into())),
     };
     loop {

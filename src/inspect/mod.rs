@@ -11,6 +11,7 @@ mod message;
 mod report;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 mod write;
 
 use std::io::{self, Read, Write};
@@ -37,7 +38,7 @@ pub fn run_with_stdin(args: Args, stdin: &mut dyn Read, out: &mut dyn Write) -> 
     let keyring = Keyring::load(&args)?;
     let input = Input::open(&args, stdin)?;
     let mut copy = DecryptedCapture::create(&args)?;
-    let mut decryptor = Decryptor::new(&keyring);
+    let mut decryptor = Decryptor::new(&keyring, matches!(input, Input::Packet { .. }));
     let mut report = Report::new(&args, out);
     let read = input.for_each_frame(|frame| {
         let described = describe::frame(frame, &args.ports, &mut decryptor);

@@ -31,7 +31,7 @@ pub(crate) use provisioning::{Decision, KmsStatus, Next, Provisioning, Saved, Se
 pub(crate) use request::Header;
 pub use request::Request;
 pub use response::Response;
-pub(crate) use response::{Message, read_unprotected};
+pub(crate) use response::{Message, read_domains, read_key_sets};
 pub(crate) use session::{Role, Session};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";

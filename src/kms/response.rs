@@ -201,12 +201,8 @@ impl Message {
     }
 }
 
-/// Validates certificates and clear key sets from two files, whatever their dates. The UID
-/// encoding that the key sets reveal holds for their domain.
-pub(crate) fn read_unprotected(
-    certificates: &[u8],
-    key_sets: &[u8],
-) -> Result<(Vec<Domain>, Vec<KeySet>), Error> {
+/// The domains of an unprotected KmsInit or KmsCertCache.
+pub(crate) fn read_domains(certificates: &[u8]) -> Result<Vec<Domain>, Error> {
     let mut domains = Vec::new();
     for certificate in Response::read(certificates, None, None)?
         .message
@@ -217,6 +213,15 @@ pub(crate) fn read_unprotected(
         }
         domains.push(certificate.domain(UidEncoding::default())?);
     }
+    Ok(domains)
+}
+
+/// The key sets of an unprotected KmsKeyProv, and `domains` with the form of UID that those turn out to
+/// have.
+pub(crate) fn read_key_sets(
+    mut domains: Vec<Domain>,
+    key_sets: &[u8],
+) -> Result<(Vec<Domain>, Vec<KeySet>), Error> {
     let Message::KeyProv(records) = Response::read(key_sets, None, None)?.message else {
         return Err(Error::Settings("expected a KmsKeyProv or a KmsKeySet"));
     };

@@ -1,7 +1,9 @@
-//! Simulated handsets and servers, and what is built from them: the demo and the load generator.
+//! Simulated handsets and servers, and what is built from them: the demo, the handset and the
+//! load generator.
 
 pub(crate) mod demo;
 mod domain;
+pub(crate) mod handset;
 pub(crate) mod load;
 mod local;
 mod party;
@@ -12,6 +14,7 @@ use std::io;
 
 pub use domain::{LabDomain, LabUser, await_provisioning};
 pub use local::LocalGateway;
+use party::describe_floor;
 pub use party::{ControlEnd, EMPTY_REPORT, NamedKey, Voice, floor_message, floor_messages};
 pub use rig::{Rig, Sent};
 pub use station::{Line, Station};

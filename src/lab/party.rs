@@ -208,3 +208,23 @@ pub fn floor_messages(rtcp: &[u8]) -> impl Iterator<Item = Message<'_>> {
         .filter_map(App::parse)
         .filter_map(|app| Message::decode(app).ok())
 }
+
+/// The floor control messages of a clear datagram, in a few words.
+pub(super) fn describe_floor(rtcp: &[u8]) -> String {
+    let mut words = Vec::new();
+    for message in floor_messages(rtcp) {
+        words.push(message.kind.to_string());
+        words.extend(message.granted_party().map(|user| format!("by {user}")));
+        words.extend(
+            message
+                .queue_info()
+                .map(|info| format!("position {}", info.position.0)),
+        );
+        let cause = message
+            .deny_cause()
+            .map(|cause| cause.label())
+            .or(message.revoke_cause().map(|cause| cause.label()));
+        words.extend(cause.map(|cause| format!("({cause})")));
+    }
+    words.join(" ")
+}

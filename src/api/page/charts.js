@@ -35,9 +35,9 @@ function chart(title, lines, otherwise) {
   });
   const legend = plots.map(plot => element("span", plot.colour, `${plot.label} `, element("b", "", figure(plot.points.at(-1)[1]))));
   return element("figure", "",
-    element("figcaption", "", element("b", "", title), element("span", "faint", `peak ${figure(peak)}`)),
+    element("figcaption", "", element("b", "", title), element("span", "faint", plots.length ? `peak ${figure(peak)}` : "")),
     drawn("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": true }, ...shapes),
-    element("div", "legend", ...(legend.length ? legend : [element("span", "faint", otherwise)])));
+    element("div", "legend", ...(legend.length ? legend : [element("span", "faint", samples.length ? otherwise : "measuring")])));
 }
 
 function sample(before, now, seconds) {

@@ -94,7 +94,8 @@ const CALLS = {
 const HOPS = {
   Leg: hop => Object.assign(element("b", "", hop.leg), { title: hop.user ?? "" }),
   Hop: hop => [hop.listening ? "peer, on MBMS" : hop.hop, ...sessionTags(hop.session), ...iceTags(hop.ice)],
-  Address: hop => Object.assign(element("span", "", hop.media ?? "none"), { title: `RTCP: ${hop.rtcp ?? "none"}\nFloor control: ${hop.floor ?? "none"}\nOur end: ${hop.local?.media}, ${hop.local?.floor}` }),
+  Address: hop => Object.assign(element("span", "", hop.media ?? "none"), { title: `RTCP: ${hop.rtcp ?? "none"}\nFloor control: ${hop.floor ?? "none"}` }),
+  "Gateway's ports": ({ local }) => Object.assign(element("span", "", [local?.media, local?.floor].map(address => address?.split(":").at(-1)).join(" / ")), { title: `Media: ${local?.media}\nRTCP: ${local?.rtcp ?? "none"}\nFloor control: ${local?.floor}` }),
   Key: hop => hop.cut_off ? tag("red", `${hop.floor_key}: cut off`) : hop.floor_key ?? tag("amber", "clear"),
   "Voice in / out": ({ packets, video }) => [traffic(packets), video ? faint(` video ${traffic(video.packets)}`) : ""],
   "Floor in / out": ({ packets }) => `${figure(packets.floor_received)} / ${figure(packets.floor_sent)}`,
@@ -122,7 +123,7 @@ const KEYS = {
 const BEARERS = {
   Bearer: bearer => bearer.name,
   TMGI: bearer => bearer.tmgi,
-  "Free subchannels": bearer => tag(bearer.free ? "green" : "amber", `${bearer.free} of ${bearer.subchannels}`),
+  "Free subchannels": bearer => !bearer.subchannels ? faint("it has none") : tag(bearer.free ? "green" : "amber", `${bearer.free} of ${bearer.subchannels}`),
 };
 
 async function get(path, headers) {

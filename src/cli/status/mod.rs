@@ -1,31 +1,22 @@
 //! `status`: what the status page shows, in a terminal.
 
-mod local;
 mod table;
 
-use std::{
-    io::{self, Write},
-    path::PathBuf,
-};
+use std::io::{self, Write};
 
 use serde_json::{Value, json};
 use table::{Column, cell, write_table};
 
-use super::Failure;
-use crate::client::{Client, ClientError, Credentials, escaped};
+use super::{
+    Failure,
+    gateway::{Access, GatewayArgs},
+};
+use crate::client::{Client, ClientError, escaped, reason_in};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Show this call's hops
     call: Option<String>,
-    /// Take the API's address and token from this configuration
-    #[arg(long, short, value_name = "FILE", env = "MCX_CONFIG")]
-    config: Option<PathBuf>,
-    /// The API [default: the configured one, or http://127.0.0.1:8470]
-    #[arg(long)]
-    url: Option<String>,
-    #[command(flatten)]
-    credentials: Credentials,
     /// Only calls, or legs, whose name, group or user holds this
     #[arg(
         long,
@@ -40,6 +31,8 @@ pub(super) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    gateway: GatewayArgs,
 }
 
 const CALLS: &[Column] = &[
@@ -77,6 +70,15 @@ const HOPS: &[Column] = &[
     ("JITTER-MS", "/jitter_ms"),
     ("HEARD", "/heard"),
 ];
+const ADDRESSES: &[Column] = &[
+    ("LEG", "/leg"),
+    ("HOP", "/hop"),
+    ("GATEWAY-MEDIA", "/local/media"),
+    ("GATEWAY-RTCP", "/local/rtcp"),
+    ("GATEWAY-FLOOR", "/local/floor"),
+    ("FAR-RTCP", "/rtcp"),
+    ("FAR-FLOOR", "/floor"),
+];
 const REFUSALS: &[Column] = &[
     ("LEG", "/leg"),
     ("HOP", "/hop"),
@@ -92,12 +94,13 @@ const FAULTS: [(&str, f64, &str); 3] = [
 ];
 
 pub(super) fn run(args: Args, out: &mut dyn Write) -> Result<(), Failure> {
-    let client = local::client(
-        args.config.as_deref(),
-        args.url.clone(),
-        args.credentials.clone(),
-    )?;
-    let shown = fetch(&client, &args).map_err(Failure::other)?;
+    let client = args.gateway.client(Access::Read)?;
+    let shown = fetch(&client, &args).map_err(|error| match error {
+        ClientError::Refused { problem, .. } if problem["detail"].is_string() => {
+            Failure::other(reason_in(&problem))
+        }
+        other => Failure::other(other),
+    })?;
     Ok(match (args.json, args.call) {
         (true, _) => writeln!(out, "{shown:#}"),
         (false, Some(_)) => write_hops(shown, out),
@@ -187,6 +190,7 @@ fn write_hops(mut page: Value, out: &mut dyn Write) -> io::Result<()> {
     }
     write_table(HOPS, hops, out)?;
     write_more(&page, out)?;
+    write_table(ADDRESSES, hops, out)?;
     write_table(
         REFUSALS,
         hops.iter().filter(|hop| hop["packets"]["dropped"] != 0),

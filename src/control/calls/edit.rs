@@ -216,6 +216,9 @@ impl LegEdit {
         if record.is_some_and(|record| record.requested() == spec) {
             return Ok(None);
         }
+        if let Some(user) = spec.user.as_ref().filter(|user| user.is_name_address()) {
+            tracing::warn!(leg = ?name, user = ?user.0, "keys are derived from the exact text of user, so this will not match the handset's; give the bare URI, like sip:alice@example.org");
+        }
         Ok(Some(Self {
             name: name.into(),
             spec,

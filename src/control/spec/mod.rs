@@ -52,8 +52,18 @@ pub struct Declared {
     pub is_missing: bool,
 }
 
-/// Reads a JSON document. An error names the field.
+/// Reads a JSON document. A field that is null has its default. An error names the field.
 pub fn from_json<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
+    match read_json(json) {
+        // A merge patch leaves nulls out. It is slower, and few documents need it.
+        Err(error) if error.detail.starts_with("invalid type: null") => {
+            read_json::<MergePatch>(json)?.create()
+        }
+        result => result,
+    }
+}
+
+fn read_json<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
     let syntax = |detail: String| Error::new(ErrorKind::Syntax, detail);
     if depth(json) > MAX_DEPTH {
         return Err(syntax(format!(

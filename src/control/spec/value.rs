@@ -217,6 +217,13 @@ impl TryFrom<String> for FarAddress {
 #[schema(value_type = String, examples("sip:fire@example.org"))]
 pub struct Uri(pub Arc<str>);
 
+impl Uri {
+    /// Whether it looks like a whole SIP header value, as in `"Alice" <sip:alice@example.org>;tag=1`.
+    pub(crate) fn is_name_address(&self) -> bool {
+        self.0.contains(['<', '"']) || self.0.contains(";tag=")
+    }
+}
+
 impl TryFrom<String> for Uri {
     type Error = String;
 

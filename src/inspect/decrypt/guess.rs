@@ -5,8 +5,40 @@ use crate::keys::{KeyId, Mki, MkiForm, Purpose};
 
 /// A stream of 50 packets a second would need years to pass this ROC.
 const PLAUSIBLE_ROCS: u32 = 1 << 16;
+/// Of 16 random octets, fewer differ once in 100,000 times.
+const LEAST_DISTINCT_OCTETS: usize = 11;
+const RTCP_APP: u8 = 204;
 
-/// `steady` is false if the stream's last packet ended in other octets than this one.
+/// As [`trailer`], for a packet that bears no given key's ID and so may be of any protocol.
+pub(super) fn unknown_trailer(packet: Packet<'_>, steady: bool) -> Option<Pieces<'_>> {
+    let pieces = trailer(packet, steady).filter(|pieces| looks_random(pieces.tag))?;
+    if !packet.is_rtcp() {
+        return Some(pieces);
+    }
+    let &[_, packet_type, high, low] = packet.octets.first_chunk()?;
+    if 4 + 4 * usize::from(u16::from_be_bytes([high, low])) > pieces.body.len() {
+        return None;
+    }
+    // Other SRTCP begins with a report, and ends in a tag or an index that never comes twice.
+    if steady || packet_type == RTCP_APP {
+        return Some(pieces);
+    }
+    packet.divide(Shape {
+        order: &[Part::Tag, Part::Counter],
+        mki: MkiForm::Short,
+    })
+}
+
+/// Tells an authentication tag from text and from the fields of a clear protocol.
+fn looks_random(tag: &[u8]) -> bool {
+    let is_first = |position: usize| !tag[..position].contains(&tag[position]);
+    let distinct = (0..tag.len())
+        .filter(|&position| is_first(position))
+        .count();
+    distinct >= LEAST_DISTINCT_OCTETS && !tag.is_ascii()
+}
+
+/// `steady` says that the stream's last packet ended in the same octets as this one.
 pub(super) fn trailer(packet: Packet<'_>, steady: bool) -> Option<Pieces<'_>> {
     let divide = |order, mki| packet.divide(Shape { order, mki });
     let full = packet.standard_order();

@@ -32,6 +32,8 @@ pub(super) struct Decryptor<'k> {
     /// In packets: for those that name no given key, and for those that do. They are kept apart
     /// so that unrelated traffic cannot starve the packets of interest.
     search_credit: [u32; 2],
+    /// The input is one packet, which the user takes for ours.
+    is_lone_packet: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -70,8 +72,9 @@ struct Opened<'k, 'p> {
 }
 
 impl<'k> Decryptor<'k> {
-    pub(super) fn new(ring: &'k Keyring) -> Self {
+    pub(super) fn new(ring: &'k Keyring, is_lone_packet: bool) -> Self {
         Self {
+            is_lone_packet,
             ring,
             streams: Recent::new(STREAMS),
             search_credit: [SEARCH_BURST * PACKETS_PER_SEARCH; 2],
@@ -117,7 +120,7 @@ impl<'k> Decryptor<'k> {
         }
         match named {
             Some((pieces, entry)) => Some(refused(&pieces, entry, search)),
-            None => guess::trailer(packet, previous.is_none() || previous == ending)
+            None => guess::unknown_trailer(packet, self.is_lone_packet || previous == ending)
                 .map(|pieces| unopened(Status::NoKey, &pieces, None)),
         }
     }

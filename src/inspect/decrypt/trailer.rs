@@ -36,7 +36,7 @@ pub(super) struct Pieces<'a> {
     pub body: &'a [u8],
     pub mki: Option<Mki>,
     pub counter: Option<u32>,
-    tag: &'a [u8],
+    pub tag: &'a [u8],
 }
 
 impl Shape {

@@ -15,7 +15,7 @@ const LITTLE: Order = u32::to_le_bytes;
 type Wrap = fn(&[u8]) -> Vec<u8>;
 
 /// Link type, link header and the layers above it.
-const STACKS: [(u32, &str, Wrap); 13] = [
+const STACKS: [(u32, &str, Wrap); 19] = [
     (ETHERNET, "020000000001 020000000002 0800", ipv4),
     (
         ETHERNET,
@@ -37,7 +37,38 @@ const STACKS: [(u32, &str, Wrap); 13] = [
     (108, "00000002", ipv4),
     (RAW, "", |payload| ipv4(&ipv6(payload))),
     (RAW, "", |payload| ipv6(&ipv4(payload))),
+    (12, "", ipv4),
+    (14, "", ipv6),
+    (RAW, "", |payload| gtp_u("30", "", &ipv4(payload))),
+    (RAW, "", |payload| {
+        gtp_u("36", "00070085 01100900", &ipv6(payload))
+    }),
+    (RAW, "", |payload| vxlan(&ipv4(payload))),
+    (RAW, "", |payload| {
+        vxlan(&gtp_u("32", "00070000", &ipv4(payload)))
+    }),
 ];
+
+fn to_port(port: u16, payload: &[u8]) -> Vec<u8> {
+    let mut packet = Vec::new();
+    let builder = etherparse::PacketBuilder::ipv4([198, 51, 100, 1], [198, 51, 100, 2], 64);
+    builder
+        .udp(50_000, port)
+        .write(&mut packet, payload)
+        .unwrap();
+    packet
+}
+
+fn gtp_u(flags: &str, options: &str, packet: &[u8]) -> Vec<u8> {
+    let len = octets(options).len() + packet.len();
+    let header = octets(&format!("{flags}ff{len:04x} 00000007 {options}"));
+    to_port(2152, &[&header, packet].concat())
+}
+
+fn vxlan(packet: &[u8]) -> Vec<u8> {
+    let headers = octets("08000000 00000700 020000000001 020000000002 0800");
+    to_port(4789, &[&headers, packet].concat())
+}
 
 fn frames_in(path: &std::path::Path) -> Vec<Vec<u8>> {
     let blocks = PcapNgReader::new(fs::File::open(path).unwrap()).unwrap();
@@ -203,4 +234,35 @@ proptest! {
         prop_assert!(result.is_err() || text.contains(" packet"));
         prop_assert!(text.chars().all(|c| c == '\n' || !c.is_control()));
     }
+}
+
+#[test]
+fn other_udp_traffic_asks_for_no_key() {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut payloads = Vec::new();
+    for number in 0..3000_u32 {
+        let mut random = [0_u8; 120];
+        rng.fill(&mut random);
+        payloads.push(random.to_vec());
+        // Ordinary SRTP, ordinary SRTCP, and a DNS reply whose ID looks like RTP's first octets.
+        payloads.push([&octets("80600001 00000000 00000007"), &random[..]].concat());
+        payloads.push([&octets("80c90001 00000007"), &random[..30]].concat());
+        let id = 0x8000 + number;
+        payloads.push(octets(&format!(
+            "{id:04x} 8180 0001 0001 0000 0000 076578616d706c65036f726700 0001 0001 c00c 0001 0001 00000e10 0004 10000001"
+        )));
+    }
+    let frames: Vec<_> = payloads.iter().map(|payload| ipv4(payload)).collect();
+    let mut out = Vec::new();
+    let args = Args {
+        input: Some("-".into()),
+        json: true,
+        show: crate::inspect::Show::Summary,
+        ..Args::default()
+    };
+    run_with_stdin(args, &mut &pcap(LITTLE, RAW, &frames)[..], &mut out).unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&out).unwrap();
+    assert_eq!(report["summary"]["packets"], 12_000);
+    assert_eq!(report["summary"]["missing_keys"], json!({}));
 }

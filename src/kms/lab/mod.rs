@@ -173,6 +173,11 @@ impl Lab {
         self.folder.path(TLS_CERTIFICATE)
     }
 
+    pub(crate) fn has_user(&self, user: &str) -> Result<bool, Error> {
+        self.folder
+            .update(|state| Ok(state.users.contains_key(user)))
+    }
+
     /// Replaces any user of this name. A `protected` one must sign, and gets wrapped keys.
     pub fn add_user(
         &self,

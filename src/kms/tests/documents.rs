@@ -1,6 +1,6 @@
 use super::*;
 use crate::{
-    kms::{Message, Protection, SharedKey, read_unprotected},
+    kms::{Message, Protection, SharedKey, read_domains, read_key_sets},
     mikey::{KeyError, NtpTime},
     xmlsec,
 };
@@ -339,4 +339,11 @@ fn files_read_as_vendors_and_editors_write_them() {
         error(&init, &keys.replace(rsk, &rsk[2..])).to_string(),
         "UserDecryptKey: expected 514 hex digits, found 512"
     );
+}
+
+fn read_unprotected(
+    certificates: &[u8],
+    key_sets: &[u8],
+) -> Result<(Vec<crate::mikey::Domain>, Vec<crate::mikey::KeySet>), crate::kms::Error> {
+    read_key_sets(read_domains(certificates)?, key_sets)
 }

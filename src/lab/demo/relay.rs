@@ -2,14 +2,14 @@
 
 use serde_json::json;
 
-use super::stage::{Actor, Stage, describe};
+use super::stage::{Actor, Stage};
 use crate::{
     floor::{
         frame::{App, AppName},
         mcpt::{Field, MessageType::*, SequenceNumber},
     },
     keys::Purpose,
-    lab::{ControlEnd, Error, Line, NamedKey},
+    lab::{ControlEnd, Error, Line, NamedKey, describe_floor},
 };
 
 /// The inner IPv4 and UDP headers of MB2-U.
@@ -139,7 +139,7 @@ fn read_bearer(stage: &mut Stage, bm_sc: &Line, key: &NamedKey) -> Result<(), Er
     let message = match App::parse(&plain).map(|app| (app.name, app.subtype)) {
         Some((AppName::MBMS, 0)) => "Map Group To Bearer".into(),
         Some((AppName::MBMS, 1)) => "Unmap Group To Bearer".into(),
-        _ => describe(&plain),
+        _ => describe_floor(&plain),
     };
     stage.tell(
         "bearer",

@@ -6,11 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::capture::Capture;
 use crate::{
     client::Client,
     floor::mcpt::{Field, MessageType},
     keys::Purpose,
-    lab::{EMPTY_REPORT, Error, Line, NamedKey, Station, Voice, floor_messages},
+    lab::{EMPTY_REPORT, Error, Line, NamedKey, Station, Voice, describe_floor},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,6 +20,7 @@ pub(super) struct Stage<'a> {
     pub api: &'a Client,
     out: &'a mut dyn Write,
     scenes: usize,
+    pub capture: Capture,
 }
 
 /// A station with a name to be called by.
@@ -63,6 +65,7 @@ impl<'a> Stage<'a> {
             api,
             out,
             scenes: 0,
+            capture: Capture::default(),
         }
     }
 
@@ -79,6 +82,7 @@ impl<'a> Stage<'a> {
     pub(super) fn key(&mut self, name: &str, purpose: Purpose) -> Result<NamedKey, Error> {
         let key = NamedKey::generate(name, purpose);
         self.api.put(&key.path(), &key.document())?;
+        self.capture.add_key(&key);
         self.tell(
             "API",
             format_args!("key {name}: {purpose} with ID {}", key.key.id),
@@ -94,12 +98,15 @@ impl<'a> Stage<'a> {
         fields: &[Field],
     ) -> Result<Vec<u8>, Error> {
         let packet = actor.station.say(kind, fields)?.to_vec();
+        self.note_sent(&actor.station.floor, &packet);
         self.tell_control(actor, "sends", &packet)?;
         Ok(packet)
     }
 
     pub(super) fn expect(&mut self, actor: &Actor, kind: MessageType) -> Result<(), Error> {
-        self.tell_control(actor, "reads", &actor.station.expect(kind)?.0)
+        let (packet, _) = actor.station.expect(kind)?;
+        self.note_received(&actor.station.floor, &packet);
+        self.tell_control(actor, "reads", &packet)
     }
 
     /// Returns the packet.
@@ -111,6 +118,7 @@ impl<'a> Stage<'a> {
     ) -> Result<Vec<u8>, Error> {
         let packet = voice.speak(words.as_bytes())?.to_vec();
         actor.station.media.send(&packet)?;
+        self.note_sent(&actor.station.media, &packet);
         self.tell(
             actor.name,
             format_args!(
@@ -127,6 +135,7 @@ impl<'a> Stage<'a> {
         let packet = from.station.control.seal(&EMPTY_REPORT)?;
         let line = from.station.rtcp();
         line.send(&packet)?;
+        self.note_sent(line, &packet);
         self.tell(
             from.name,
             format_args!("sends an RTCP report to {}", line.gateway),
@@ -142,7 +151,9 @@ impl<'a> Stage<'a> {
         voice: &Voice,
         sent: &[u8],
     ) -> Result<(), Error> {
-        self.heard(actor.name, actor.station.media.receive()?, voice, sent)
+        let packet = actor.station.media.receive()?;
+        self.note_received(&actor.station.media, &packet);
+        self.heard(actor.name, packet, voice, sent)
     }
 
     pub(super) fn heard(
@@ -181,6 +192,7 @@ impl<'a> Stage<'a> {
             Instant::now() + TIMEOUT,
         );
         line.send(packet)?;
+        self.note_sent(line, packet);
         while self.api.metrics()?.remove(&series) == before {
             if Instant::now() > deadline {
                 return Err(Error::Unexpected(format!(
@@ -201,6 +213,14 @@ impl<'a> Stage<'a> {
         Ok(counted.try_for_each(|(series, value)| writeln!(self.out, "   {series} {value}"))?)
     }
 
+    fn note_sent(&mut self, line: &Line, packet: &[u8]) {
+        self.capture.add_packet(line.address, line.gateway, packet);
+    }
+
+    fn note_received(&mut self, line: &Line, packet: &[u8]) {
+        self.capture.add_packet(line.gateway, line.address, packet);
+    }
+
     fn tell_control(&mut self, actor: &Actor, verb: &str, packet: &[u8]) -> Result<(), Error> {
         let control = &actor.station.control;
         let sealed = control.trailer(packet)?;
@@ -213,27 +233,10 @@ impl<'a> Stage<'a> {
         );
         self.tell(
             actor.name,
-            format_args!("{verb} {}  {protection}", describe(&control.open(packet)?)),
+            format_args!(
+                "{verb} {}  {protection}",
+                describe_floor(&control.open(packet)?)
+            ),
         )
     }
-}
-
-/// The floor control messages of a clear datagram, in a few words.
-pub(super) fn describe(rtcp: &[u8]) -> String {
-    let mut words = Vec::new();
-    for message in floor_messages(rtcp) {
-        words.push(message.kind.to_string());
-        words.extend(message.granted_party().map(|user| format!("by {user}")));
-        words.extend(
-            message
-                .queue_info()
-                .map(|info| format!("position {}", info.position.0)),
-        );
-        let cause = message
-            .deny_cause()
-            .map(|cause| cause.label())
-            .or(message.revoke_cause().map(|cause| cause.label()));
-        words.extend(cause.map(|cause| format!("({cause})")));
-    }
-    words.join(" ")
 }

@@ -51,88 +51,109 @@ pub(crate) enum Direction {
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A running gateway's API, like http://127.0.0.1:8470 [default: start a gateway of its own]
-    #[arg(long, alias = "api")]
+    #[arg(long, alias = "api", help_heading = "The gateway")]
     pub url: Option<String>,
-    #[command(flatten)]
+    #[command(flatten, next_help_heading = "The gateway")]
     pub credentials: Credentials,
     /// The gateway's role in the calls
-    #[arg(long, value_enum, default_value = "participating")]
+    #[arg(
+        long,
+        value_enum,
+        default_value = "participating",
+        help_heading = "The calls"
+    )]
     pub role: Role,
     /// Whether the gateway authenticates voice
-    #[arg(long, value_enum, default_value = "verify")]
+    #[arg(long, value_enum, default_value = "verify", help_heading = "The calls")]
     pub mode: Mode,
     /// How the simulated handsets and servers behave
-    #[arg(long, value_enum, default_value = "older")]
+    #[arg(long, value_enum, default_value = "older", help_heading = "The calls")]
     pub clients: Clients,
     /// Calls to set up
-    #[arg(long, default_value = "100", value_parser = count(1, 1_000_000))]
+    #[arg(long, default_value = "100", value_parser = count(1, 1_000_000), help_heading = "The calls")]
     pub calls: usize,
     /// Calls that carry voice, while the others stay idle [default: all]
-    #[arg(long, value_name = "CALLS", value_parser = count(1, 1_000_000))]
+    #[arg(long, value_name = "CALLS", value_parser = count(1, 1_000_000), help_heading = "The calls")]
     talking: Option<usize>,
     /// Participating calls all talk one way, and share one server address [default: half each way,
     /// and servers spread like handsets]
-    #[arg(long, value_enum)]
+    #[arg(long, value_enum, help_heading = "The calls")]
     pub direction: Option<Direction>,
     /// Members of each controlling call
-    #[arg(long, default_value = "10", value_parser = count(2, 10_000))]
+    #[arg(long, default_value = "10", value_parser = count(2, 10_000), help_heading = "The calls")]
     pub members: usize,
     /// Members of a controlling call who ask for each free floor at once
-    #[arg(long, default_value = "2", value_parser = count(1, 100))]
+    #[arg(long, default_value = "2", value_parser = count(1, 100), help_heading = "The traffic")]
     pub contenders: usize,
     /// In a controlling call, every Nth burst ends by an emergency pre-emption. 0 means none
-    #[arg(long, default_value = "4", value_name = "N")]
+    #[arg(
+        long,
+        default_value = "4",
+        value_name = "N",
+        help_heading = "The traffic"
+    )]
     pub emergency_every: usize,
     /// Controlling calls have no floor control, and their first member talks throughout
-    #[arg(long)]
+    #[arg(long, help_heading = "The calls")]
     pub no_floor_control: bool,
     /// The calls are MCVideo calls, and the packets go on their video streams. The defaults become
     /// 200 packets a second for each call, and 1100 octets
-    #[arg(long, conflicts_with = "emergency_every")]
+    #[arg(long, conflicts_with = "emergency_every", help_heading = "The calls")]
     pub video: bool,
     /// Leave the calls and keys on the gateway afterwards
-    #[arg(long, requires = "url")]
+    #[arg(long, requires = "url", help_heading = "The gateway")]
     pub keep: bool,
     /// Voice packets a second, over all calls [default: 50 for each call]
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100_000_000), help_heading = "The traffic")]
     rate: Option<u32>,
     /// Seconds to send for
-    #[arg(long, default_value = "10", value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, default_value = "10", value_name = "SECONDS", value_parser = seconds, help_heading = "The traffic")]
     pub duration: Duration,
     /// Seconds that a talk burst lasts
-    #[arg(long, default_value = "3", value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, default_value = "3", value_name = "SECONDS", value_parser = seconds, help_heading = "The traffic")]
     pub burst: Duration,
     /// Octets of voice in each packet
-    #[arg(long, default_value = "64", default_value_if("video", "true", "1100"), value_parser = count(8, 1400))]
+    #[arg(long, default_value = "64", default_value_if("video", "true", "1100"), value_parser = count(8, 1400), help_heading = "The traffic")]
     pub payload: usize,
     /// Junk, forged and replayed packets a second, sent beside the calls
-    #[arg(long, default_value = "0", value_name = "RATE")]
+    #[arg(
+        long,
+        default_value = "0",
+        value_name = "RATE",
+        help_heading = "The traffic"
+    )]
     pub bad_rate: u32,
     /// Search for the highest rate with under 0.01% loss, in trials of --duration. A rate that
     /// fails is tried once more
-    #[arg(long)]
+    #[arg(long, help_heading = "The result")]
     pub find_max: bool,
     /// In that search, a rate is too high if a tenth of the voice is later than this, because
     /// buffers are filling and would overflow in a longer trial
-    #[arg(long, default_value = "50", value_name = "MS", requires = "find_max")]
+    #[arg(
+        long,
+        default_value = "50",
+        value_name = "MS",
+        requires = "find_max",
+        help_heading = "The result"
+    )]
     pub max_latency: u32,
     /// Exit with 1 if more than this share of the voice is lost
-    #[arg(long, value_name = "PERCENT")]
+    #[arg(long, value_name = "PERCENT", help_heading = "The result")]
     pub max_loss: Option<f64>,
     /// The address that the simulated handsets use
-    #[arg(long, default_value = "127.0.0.1")]
+    #[arg(long, default_value = "127.0.0.1", help_heading = "The generator")]
     pub bind: IpAddr,
     /// Media sockets that the handsets of each thread share
-    #[arg(long, default_value = "32", value_parser = count(1, 10_000))]
+    #[arg(long, default_value = "32", value_parser = count(1, 10_000), help_heading = "The generator")]
     pub sockets: usize,
     /// Threads that generate traffic
-    #[arg(long, default_value = "1", value_parser = count(1, 256))]
+    #[arg(long, default_value = "1", value_parser = count(1, 256), help_heading = "The generator")]
     pub threads: usize,
     /// Packet workers of its own gateway
-    #[arg(long, default_value = "1", conflicts_with = "url", value_parser = count(1, 256))]
+    #[arg(long, default_value = "1", conflicts_with = "url", value_parser = count(1, 256), help_heading = "The gateway")]
     workers: usize,
     /// Report as JSON
-    #[arg(long)]
+    #[arg(long, help_heading = "The result")]
     pub json: bool,
 }
 

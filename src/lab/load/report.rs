@@ -159,14 +159,17 @@ impl Report {
             },
             verdict: String::new(),
         };
-        report.generator.was_the_limit = !report.kept_pace() || tally.own_drops > 0;
+        report.generator.was_the_limit = !report.kept_rate() || tally.own_drops > 0;
         report.verdict = report.verdict();
         report
     }
 
     fn kept_pace(&self) -> bool {
+        self.kept_rate() && self.generator.lag_us.is_none_or(|lag| lag.p99 < LATE_US)
+    }
+
+    fn kept_rate(&self) -> bool {
         self.generator.skipped * 100 <= self.voice.sent
-            && self.generator.lag_us.is_none_or(|lag| lag.p99 < LATE_US)
     }
 
     /// Whether the gateway could go on at this rate. If not, the verdict says why.
@@ -175,6 +178,10 @@ impl Report {
         let is_late = p90_us > 1000 * u64::from(max_latency_ms);
         if is_late {
             self.verdict += &format!("; a tenth came {} ms late or more", p90_us / 1000);
+        }
+        if self.kept_rate() && !self.kept_pace() {
+            self.generator.was_the_limit = true;
+            self.verdict += "; the generator sent late, so this trial does not count";
         }
         let fell_silent = self.voice.sent_per_s < LEAST_SHARE_SENT * f64::from(self.offered_rate);
         if fell_silent && self.kept_pace() {
@@ -311,7 +318,7 @@ impl Report {
     fn verdict(&self) -> String {
         let (voice, own_drops) = (&self.voice, self.generator.own_drops);
         let mut findings = Vec::new();
-        if !self.kept_pace() {
+        if !self.kept_rate() {
             findings.push(
                 "the generator, not the gateway, could not keep the pace (try --threads)"
                     .to_owned(),

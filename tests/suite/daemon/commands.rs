@@ -67,8 +67,16 @@ fn check_exits_with_0_or_with_2_and_the_line() {
 
 #[test]
 fn the_demo_runs_to_its_end() {
-    let (code, told, said) = run(&["demo"]);
+    let folder = tempfile::tempdir().unwrap();
+    let [capture, keys] =
+        ["demo.pcapng", "demo.keys.toml"].map(|it| folder.path().join(it).display().to_string());
+    let (code, told, said) = run(&["demo", "--capture", &capture]);
     assert_eq!(code, 0, "{said}");
+    let (_, read, _) = run(&["inspect", &capture, "--keys", &keys]);
+    assert!(
+        read.contains("Floor Granted") && read.contains("rail-gmk"),
+        "{read}"
+    );
     for line in [
         "refuses a forged voice packet: auth_failed",
         "refuses a replayed Floor Request: replayed",
@@ -129,4 +137,55 @@ fn load_says_when_it_was_itself_the_limit() {
         report.contains("the generator, not the gateway"),
         "{report}{said}"
     );
+}
+
+#[test]
+fn commands_explain_a_newcomers_mistakes() {
+    let mut process = Process::new("api.token = \"kurz-ü\"");
+    let config = process.path("gateway.toml").display().to_string();
+    let (code, _, said) = run(&["check", &config]);
+    assert!(
+        code == 0 && said.contains("api.token has under 16 characters"),
+        "{said}"
+    );
+    process.launch();
+    assert!(
+        process
+            .log()
+            .contains(&format!("media={} ports=20000-29999", process.ip))
+    );
+    assert_eq!(run(&["status", "--config", &config]).0, 0);
+    let (_, _, said) = run(&["status", "nope", "--config", &config]);
+    assert_eq!(said, "error: there is no call named \"nope\"\n");
+
+    let never_run = process.path("other.toml").display().to_string();
+    std::fs::write(
+        &never_run,
+        format!(
+            "api.listen = \"{}:8471\"\nstate.dir = \"other\"",
+            process.ip
+        ),
+    )
+    .unwrap();
+    assert!(
+        run(&["status", "--config", &never_run])
+            .2
+            .contains("no gateway is running")
+    );
+
+    let kms = process.path("kms").display().to_string();
+    run(&["kms", "--dir", &kms, "init", "kms.example.org"]);
+    let [first, second] = [(); 2].map(|()| run(&["kms", "--dir", &kms, "add-user", "bob"]).2);
+    assert!(first.contains("is not a URI") && !first.contains("earlier token"));
+    assert!(second.contains("their earlier token no longer works"));
+}
+
+#[test]
+fn null_stands_for_the_default_of_any_field() {
+    let (_process, api) = Process::start("");
+    let call = json!({"role": "controlling", "floor": {"t2_ms": null, "c7": 2}});
+    let floor = &api.put("/v1/calls/yard", &call).unwrap()["floor"];
+    assert_eq!([&floor["t2_ms"], &floor["c7"]], [30_000, 2]);
+    let (_, problem) = refusal(api.put("/v1/calls/yard", &json!({"role": null})));
+    assert_eq!(problem["field"], "role");
 }

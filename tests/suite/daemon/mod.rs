@@ -6,6 +6,7 @@ mod commands;
 mod durability;
 mod events;
 mod floor_commands;
+mod handset;
 mod hosts;
 mod interworking;
 mod key_custody;

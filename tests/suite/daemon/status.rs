@@ -65,7 +65,10 @@ fn status_shows_calls_and_why_a_hop_is_silent() {
         assert!(shown.contains(expected), "{expected}: {shown}");
     }
     let (code, _, said) = status(&process, &["none"]);
-    assert!(code == 1 && said.contains("404"), "{said}");
+    assert!(
+        code == 1 && said.contains("there is no call named"),
+        "{said}"
+    );
 }
 
 #[test]

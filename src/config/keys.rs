@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, path::Path};
 
 use serde::Deserialize;
 
+use super::Source;
 use crate::{
-    config::Source,
     control::{
         Settings, State,
         spec::{Declared, KeySpec},
@@ -20,7 +20,8 @@ struct Tables {
     keys: BTreeMap<String, KeySpec>,
 }
 
-pub(super) fn read(path: &Path) -> Result<Vec<(String, Key)>, String> {
+/// The keys by name. An error does not name the file.
+pub(crate) fn read_keys(path: &Path) -> Result<Vec<(String, Key)>, String> {
     let source = Source::read(Some(path)).map_err(|error| error.to_string())?;
     let Tables { keys } = source.deserialize().map_err(|error| error.to_string())?;
     if keys.is_empty() {

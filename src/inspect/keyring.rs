@@ -1,7 +1,5 @@
 //! The keys and users that were given.
 
-mod file;
-
 use std::cell::OnceCell;
 
 use foldhash::HashMap;
@@ -34,10 +32,12 @@ impl Keyring {
             keys.push((format!("key{position}"), key));
         }
         if let Some(path) = &args.keys_file {
-            keys.extend(file::read(path).map_err(|cause| Error::KeysFile {
-                path: path.clone(),
-                cause,
-            })?);
+            keys.extend(
+                crate::config::read_keys(path).map_err(|cause| Error::KeysFile {
+                    path: path.clone(),
+                    cause,
+                })?,
+            );
         }
         let mut ring = Self {
             entries: Vec::new(),
