@@ -168,6 +168,15 @@ def calls(api):
     api("POST", "/v1/calls/fire/floor/revoke", {})
     api("POST", "/v1/calls/fire/emergency", {"leg": "alice"})
     api("DELETE", "/v1/calls/fire/emergency")
+    county = {"partner": {"talker": {"member": [17], "user": ALICE}}, "peer": FarEnd().hop()}
+    merged = {"temporary_group": True, "initialising": True}
+    api("PUT", "/v1/calls/merged", {"role": "controlling", "floor": merged, "legs": {"county": county}})
+    api("GET", "/v1/calls/merged/floor")
+    api("PATCH", "/v1/calls/merged", {"floor": {"initialising": False}})
+    floor = api("POST", "/v1/calls/merged/floor/grant", {"leg": "county", "member": [18]})
+    assert [floor[part][0]["member"] for part in ("talkers", "queue")] == [[17], [18]], floor
+    assert not api("POST", "/v1/calls/merged/floor/revoke", {"leg": "county", "member": [18]})["queue"]
+    api("DELETE", "/v1/calls/merged")
 
 
 def sessions(api):

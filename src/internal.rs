@@ -36,6 +36,10 @@ pub mod floor {
         pub use crate::floor::mcvideo::*;
     }
 
+    pub mod mcmc {
+        pub use crate::floor::mcmc::{BearerMessage, Field, Mapping, Protocol, Tmgi, fields};
+    }
+
     pub mod server {
         pub use crate::floor::server::Urgency;
     }

@@ -17,7 +17,7 @@ use super::{
     thread::{Control, Job},
 };
 use crate::{
-    media::{FloorCommand, Now, Output, Pipeline, SessionStatus, Stats},
+    media::{FloorCommand, Now, Order, Output, Pipeline, SessionStatus, Stats},
     net::{self, Command, Heartbeat},
     session,
 };
@@ -118,15 +118,17 @@ impl Gateway {
         call: &str,
         command: FloorCommand,
     ) -> Result<(), Error> {
-        let (event, leg) = match &command {
-            FloorCommand::Grant(leg) => (Event::GrantCommand, Some(leg)),
-            FloorCommand::Revoke(leg) => (Event::RevokeCommand, Some(leg)),
-            FloorCommand::Upgrade(leg) => (Event::UpgradeCommand, Some(leg)),
-            FloorCommand::ApplicationPaging => (Event::PagingCommand, None),
+        let order = command.order();
+        let event = match order {
+            Some((Order::Grant, ..)) => Event::GrantCommand,
+            Some((Order::Revoke, ..)) => Event::RevokeCommand,
+            Some((Order::Upgrade, ..)) => Event::UpgradeCommand,
+            None => Event::PagingCommand,
         };
         let name = call.to_owned();
         let envelope = EventEnvelope::new(event, net::now())
-            .about(call, leg.cloned())
+            .about(call, order.map(|(_, leg, _)| leg.clone()))
+            .for_member(order.and_then(|(.., member)| member))
             .by(actor);
         let execute = move |pipeline: &mut Pipeline, now, out: &mut dyn Output| {
             Ok(pipeline.execute(&name, &command, now, out)?)

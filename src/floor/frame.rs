@@ -31,6 +31,8 @@ impl AppName {
     pub const FLOOR: Self = Self(*b"MCPT");
     /// MBMS subchannel control (8.4).
     pub const MBMS: Self = Self(*b"MCMC");
+    /// 5G MBS subchannel control (8.6).
+    pub(crate) const MBS: Self = Self(*b"MCSC");
     /// What early Release 13 called [`Self::MBMS`].
     pub(crate) const OLD_MBMS: Self = Self(*b"MCCP");
     /// Call control of a pre-established session (8.3).
@@ -152,17 +154,19 @@ impl<'a> App<'a> {
         })
     }
 
-    /// Reads an MBMS message whose name stands where the SSRC belongs, which is how a Bearer
-    /// Announcement is reportedly sent (8.4.7). Its SSRC reads as 0.
+    /// Reads an MBMS or MBS message whose name stands where the SSRC belongs, which is how an
+    /// announcement is reportedly sent (8.4.7). Its SSRC reads as 0.
     pub(crate) fn parse_without_ssrc(packet: &'a [u8]) -> Option<Self> {
         let (&[first, APP, _, _], rest) = packet.split_first_chunk()? else {
             return None;
         };
-        Some(Self {
-            name: AppName::MBMS,
+        let (&name, body) = rest.split_first_chunk()?;
+        let name = AppName(name);
+        matches!(name, AppName::MBMS | AppName::MBS).then_some(Self {
+            name,
             subtype: first & SUBTYPE_MASK,
             ssrc: Ssrc(0),
-            body: rest.strip_prefix(&AppName::MBMS.0)?,
+            body,
         })
     }
 

@@ -169,6 +169,7 @@ mod tests {
         let subchannel = Subchannel {
             media: "239.1.1.2:5002".parse().unwrap(),
             floor_port: None,
+            video_port: None,
         };
         (Pool::default().revised([subchannel]), subchannel)
     }

@@ -9,7 +9,10 @@ use super::{
     call::{session::SessionCheckpoint, transmission::TransmissionsCheckpoint},
     hop::{ice::IceCheckpoint, latching::Latch, streams::MediaMark},
 };
-use crate::{floor::server::Urgency, keys::KeySerial};
+use crate::{
+    floor::server::{Route, Urgency},
+    keys::KeySerial,
+};
 
 /// What has changed in a call since the last report.
 #[derive(Debug)]
@@ -27,6 +30,9 @@ pub struct CallCheckpoint {
     pub(super) sequence: u16,
     pub(super) talkers: Vec<Claimant>,
     pub(super) queue: Vec<Claimant>,
+    /// The legs that are known to be partners.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) partners: Vec<Name>,
     pub(super) subchannel: Option<SocketAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) transmissions: Option<Box<TransmissionsCheckpoint>>,
@@ -38,6 +44,9 @@ pub(super) struct Claimant {
     /// The leg may have been put for another user since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub assignment: Option<Assignment>,
+    /// The member behind a partner. Checkpoints are not sealed, so its identity is left out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<Route>,
     pub priority: u8,
     pub urgency: Urgency,
     pub revoking: bool,

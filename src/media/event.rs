@@ -44,6 +44,8 @@ pub enum CallEvent {
     /// `waited` is the time from the request's arrival to a grant.
     Floor {
         event: server::Event,
+        /// Whom it is about behind a partner.
+        member: Option<server::References>,
         waited: Option<Duration>,
     },
     Transmission(transmission::Event),

@@ -20,6 +20,7 @@ mod status;
 mod verify;
 
 pub(crate) use bridge::{BridgePlan, PayloadTypes, Protection, SdesKey, Suite};
+pub(crate) use call::controlling::Order;
 pub use call::controlling::{CommandError, FloorCommand};
 pub use call::session::SessionError;
 pub(crate) use checkpoint::{CallCheckpoint, CallReport, LegCheckpoint};

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     floor::{
-        mcmc::{MediaLines, Tmgi},
+        mcmc::Tmgi,
         server::{Member, Policy},
     },
     keys::{CsbId, KeySerial, LiveKey, Service},
@@ -120,6 +120,8 @@ pub struct MediaKey {
 #[derive(Debug)]
 pub struct MbmsPlan {
     pub bearer: Arc<BearerPlan>,
+    /// How the bearer serves this call's service.
+    pub profile: mbms::Profile,
     pub group: Arc<str>,
     pub port: Port,
     pub ssrc: Ssrc,
@@ -132,8 +134,6 @@ pub struct MbmsPlan {
 #[derive(Debug)]
 pub struct BearerPlan {
     pub tmgi: Tmgi,
-    pub lines: MediaLines,
-    pub timers: mbms::Timers,
     /// The general purpose subchannel.
     pub control: SocketAddr,
     pub pool: mbms::Pool,

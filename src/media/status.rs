@@ -7,7 +7,10 @@ use utoipa::ToSchema;
 
 use super::Name;
 use crate::{
-    floor::{mcpc::SessionType, server::Urgency},
+    floor::{
+        mcpc::SessionType,
+        server::{References, Urgency},
+    },
     session,
 };
 
@@ -37,6 +40,8 @@ pub struct FloorStatus {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FloorState {
+    /// A temporary group waits for its groups to answer.
+    Initialising,
     Idle,
     Taken,
     PendingRevoke,
@@ -46,6 +51,10 @@ pub enum FloorState {
 pub struct Participant {
     #[schema(value_type = String)]
     pub leg: Name,
+    /// The participant references of a member behind the partner on `leg`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<u32>>, nullable = false)]
+    pub member: Option<References>,
     #[schema(value_type = Option<String>)]
     pub user: Option<Arc<str>>,
     pub priority: u8,

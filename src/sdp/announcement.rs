@@ -1,4 +1,4 @@
-//! The SDP of an MBMS bearer announcement (TS 24.379 14.2.2.2).
+//! The SDP of a bearer's announcement (TS 24.379 14.2.2.2), for MCPTT or for MCVideo.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -12,6 +12,7 @@ const DISCARD_PORT: u16 = 9;
 /// for each recipient, and is left out.
 pub(crate) fn announcement(
     origin: Origin,
+    service: Service,
     lines: MediaLines,
     control: SocketAddr,
     multicast_ttl: u32,
@@ -29,24 +30,30 @@ pub(crate) fn announcement(
     let mut session = Section::default();
     session.push(format_args!("c={}", connection(unspecified)));
 
-    let codec = Codec::amr_wb();
-    let audio_line = |port| Section::media("audio", port, "RTP/AVP", codec.payload_type);
-    let mut audio = audio_line(DISCARD_PORT);
-    audio.push("i=speech");
-    audio.extend(codec.lines());
-    audio.push("a=rtcp-mux");
-    audio.push(format_args!("a=rtcp:{DISCARD_PORT}"));
-    let mut subchannel =
-        Section::control(Service::Mcptt, control.port(), &FloorParameters::default());
+    let template = |kind, title, codec: Codec| {
+        let mut section = Section::media(kind, DISCARD_PORT, "RTP/AVP", codec.payload_type);
+        section.push(format_args!("i={title}"));
+        section.extend(codec.lines());
+        section.push("a=rtcp-mux");
+        section.push(format_args!("a=rtcp:{DISCARD_PORT}"));
+        section
+    };
+    let mut subchannel = Section::control(service, control.port(), &FloorParameters::default());
     subchannel.push(group);
 
     // Map Group To Bearer names the lines by number, so unused ones keep the others in place.
-    let mut media = vec![audio_line(0); lines.audio.max(lines.floor).into()];
+    let unused = Section::media("audio", 0, "RTP/AVP", Codec::amr_wb().payload_type);
+    let video_line = (service == Service::Mcvideo).then_some(lines.video);
+    let last_line = lines.audio.max(lines.floor).max(video_line.unwrap_or(0));
+    let mut media = vec![unused; last_line.into()];
     let mut put = |number: u8, section| match media.get_mut(usize::from(number).wrapping_sub(1)) {
         Some(place) => *place = section,
         None => media.push(section),
     };
-    put(lines.audio, audio);
+    put(lines.audio, template("audio", "speech", Codec::amr_wb()));
+    if let Some(number) = video_line {
+        put(number, template("video", "video", Codec::h264()));
+    }
     let is_taken = lines.floor == lines.audio;
     put(if is_taken { 0 } else { lines.floor }, subchannel);
     write(origin, &session, &media).to_string()

@@ -60,7 +60,9 @@ function span(ms) {
 }
 
 function participants(list = [], colour) {
-  const one = ({ leg, urgency }) => urgency === "normal" ? tag(colour, leg) : tag("red", `${leg}: ${urgency.replace("_", " ")}`);
+  const name = ({ leg, member }) => member ? `${leg} #${member.join(".")}` : leg;
+  const label = it => it.urgency === "normal" ? tag(colour, name(it)) : tag("red", `${name(it)}: ${it.urgency.replace("_", " ")}`);
+  const one = it => Object.assign(label(it), { title: it.user ?? "" });
   return [...list.slice(0, MAX_TAGS).map(one), list.length > MAX_TAGS ? faint(`and ${list.length - MAX_TAGS} more`) : ""];
 }
 

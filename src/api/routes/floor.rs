@@ -11,28 +11,37 @@ use crate::{
         extract::{Actor, Body, Path},
     },
     control::Error,
-    floor::server::Urgency,
-    media::{FloorCommand, FloorStatus, Name},
+    floor::server::{References, Urgency},
+    media::{FloorCommand, FloorStatus, Name, Order},
 };
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, expecting = "the field leg")]
+#[serde(deny_unknown_fields, expecting = "the fields leg and member")]
 pub(super) struct Grant {
     leg: String,
+    /// The participant references of a member behind the partner on that leg.
+    #[schema(value_type = Option<Vec<u32>>)]
+    member: Option<References>,
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, expecting = "the field leg")]
+#[serde(deny_unknown_fields, expecting = "the fields leg and member")]
 pub(super) struct Revoke {
     /// A talker or a waiting leg. Without it, every talker.
     leg: Option<String>,
+    /// The participant references of a member behind the partner on that leg.
+    #[schema(value_type = Option<Vec<u32>>)]
+    member: Option<References>,
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, expecting = "the fields leg and urgency")]
+#[serde(deny_unknown_fields, expecting = "the fields leg, member and urgency")]
 pub(super) struct Emergency {
     /// The leg whose user raised it. It asks for the floor at that urgency.
     leg: Option<String>,
+    /// The participant references of a member behind the partner on that leg.
+    #[schema(value_type = Option<Vec<u32>>)]
+    member: Option<References>,
     /// `emergency`, the default, or `imminent_peril`.
     #[schema(value_type = Option<String>)]
     urgency: Option<Urgency>,
@@ -58,9 +67,8 @@ pub(super) async fn grant(
     Path(name): Path<String>,
     Body(grant): Body<Grant>,
 ) -> Reply<Json<FloorStatus>> {
-    api.gateway
-        .command_floor(actor, &name, FloorCommand::Grant(grant.leg.into()))
-        .await?;
+    let command = FloorCommand::new(Order::Grant, grant.leg.into(), grant.member);
+    api.gateway.command_floor(actor, &name, command).await?;
     floor(&api, &name).await
 }
 
@@ -75,19 +83,18 @@ pub(super) async fn revoke(
     Path(name): Path<String>,
     Body(revoke): Body<Revoke>,
 ) -> Reply<Json<FloorStatus>> {
-    let legs: Vec<Name> = match revoke.leg {
-        Some(leg) => vec![leg.into()],
-        None => floor(&api, &name)
-            .await?
-            .0
-            .talkers
-            .into_iter()
-            .map(|talker| talker.leg)
-            .collect(),
+    check_member(revoke.leg.as_deref(), revoke.member)?;
+    let targets: Vec<(Name, _)> = match revoke.leg {
+        Some(leg) => vec![(leg.into(), revoke.member)],
+        None => {
+            let talkers = floor(&api, &name).await?.0.talkers.into_iter();
+            talkers.map(|talker| (talker.leg, talker.member)).collect()
+        }
     };
-    for leg in legs {
+    for (leg, member) in targets {
+        let command = FloorCommand::new(Order::Revoke, leg, member);
         api.gateway
-            .command_floor(actor.clone(), &name, FloorCommand::Revoke(leg))
+            .command_floor(actor.clone(), &name, command)
             .await?;
     }
     floor(&api, &name).await
@@ -108,11 +115,11 @@ pub(super) async fn raise(
     if urgency == Urgency::Normal {
         return Err(Error::invalid("urgency", "to end an emergency, use DELETE").into());
     }
+    check_member(emergency.leg.as_deref(), emergency.member)?;
     set_urgency(&api, &actor, &name, urgency, emergency.leg.clone()).await?;
     if let Some(leg) = emergency.leg {
-        api.gateway
-            .command_floor(actor, &name, FloorCommand::Upgrade(leg.into()))
-            .await?;
+        let command = FloorCommand::new(Order::Upgrade, leg.into(), emergency.member);
+        api.gateway.command_floor(actor, &name, command).await?;
     }
     floor(&api, &name).await
 }
@@ -129,6 +136,16 @@ pub(super) async fn cancel(
 ) -> Reply<Json<FloorStatus>> {
     set_urgency(&api, &actor, &name, Urgency::Normal, None).await?;
     floor(&api, &name).await
+}
+
+fn check_member(leg: Option<&str>, member: Option<References>) -> Result<(), Error> {
+    if member.is_some() && leg.is_none() {
+        return Err(Error::invalid(
+            "leg",
+            "name the leg that the member is behind",
+        ));
+    }
+    Ok(())
 }
 
 async fn set_urgency(

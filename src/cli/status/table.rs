@@ -58,7 +58,7 @@ pub(super) fn cell(value: &Value) -> String {
             vec![((number.as_f64().unwrap_or(0.0) * 100.0).round() / 100.0).to_string()]
         }
         Value::String(text) => vec![harmless(text)],
-        Value::Array(participants) => participants.iter().map(|one| cell(&one["leg"])).collect(),
+        Value::Array(participants) => participants.iter().map(participant).collect(),
         Value::Object(counts) => counts
             .iter()
             .map(|(name, count)| format!("{}={}", harmless(name), cell(count)))
@@ -69,6 +69,16 @@ pub(super) fn cell(value: &Value) -> String {
     } else {
         parts.join(",")
     }
+}
+
+/// A leg's name, and the references of a member behind it.
+fn participant(participant: &Value) -> String {
+    let leg = cell(&participant["leg"]);
+    let Some(references) = participant["member"].as_array() else {
+        return leg;
+    };
+    let references: Vec<_> = references.iter().map(cell).collect();
+    format!("{leg}#{}", references.join("."))
 }
 
 /// Users' text cannot steer the terminal, or turn the line round.

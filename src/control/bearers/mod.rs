@@ -10,7 +10,8 @@ pub(super) use stored::BearerRecord;
 
 use super::{Error, settings::Network, spec::BearerSpec, undo::UndoMap};
 use crate::{
-    mbms::Pool,
+    keys::Service,
+    mbms::{Pool, Profile},
     media::{BearerPlan, Name},
     sdp::{self, Origin},
 };
@@ -25,6 +26,8 @@ pub(super) struct BearerTable {
 pub(super) struct BearerEntry {
     pub spec: BearerSpec,
     pub plan: Arc<BearerPlan>,
+    voice: Profile,
+    video: Profile,
 }
 
 impl BearerTable {
@@ -76,8 +79,6 @@ impl BearerTable {
             .revised(spec.subchannels()?);
         let plan = BearerPlan {
             tmgi: spec.tmgi.0.0.clone(),
-            lines: spec.lines()?,
-            timers: spec.timers()?,
             control,
             pool,
             mb2u: spec.mb2u.map(|address| address.get()),
@@ -86,6 +87,8 @@ impl BearerTable {
         self.entries.set(
             name,
             Some(Arc::new(BearerEntry {
+                voice: spec.profile(Service::Mcptt)?,
+                video: spec.profile(Service::Mcvideo)?,
                 spec,
                 plan: Arc::new(plan),
             })),
@@ -112,6 +115,13 @@ impl BearerTable {
 }
 
 impl BearerEntry {
+    pub(super) fn profile(&self, service: Service) -> Profile {
+        match service {
+            Service::Mcptt => self.voice,
+            Service::Mcvideo => self.video,
+        }
+    }
+
     /// An address that the bearer's packets are sent to.
     pub(super) fn destination(&self) -> IpAddr {
         self.plan.mb2u.unwrap_or(self.plan.control).ip()
@@ -127,9 +137,14 @@ impl BearerEntry {
             address: network.advertise_to(plan.source).unwrap_or(plan.source),
         };
         let ttl = network.multicast_ttl.into();
+        let announcement = |service| {
+            let lines = self.profile(service).lines;
+            sdp::announcement(origin, service, lines, plan.control, ttl)
+        };
         BearerSpec {
             name: Some(name.to_owned()),
-            sdp: Some(sdp::announcement(origin, plan.lines, plan.control, ttl)),
+            sdp: Some(announcement(Service::Mcptt)),
+            video_sdp: Some(announcement(Service::Mcvideo)),
             ..self.spec.clone()
         }
     }

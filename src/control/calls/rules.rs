@@ -120,6 +120,7 @@ impl Rules<'_> {
             ));
         }
         self.check_bridge(call, leg)?;
+        self.check_partner(call, leg)?;
         check_video(call, leg)?;
         for (side, hop) in leg.hops() {
             let earlier = earlier
@@ -142,6 +143,26 @@ impl Rules<'_> {
             ));
         }
         Ok(())
+    }
+
+    fn check_partner(&self, call: &CallSpec, leg: &LegSpec) -> Result<(), Error> {
+        let Some(partner) = &leg.partner else {
+            return Ok(());
+        };
+        if (call.role, call.service) != (RoleSpec::Controlling, Service::Mcptt) {
+            return Err(Error::invalid(
+                "partner",
+                "needs a controlling call of the service mcptt",
+            ));
+        }
+        let purpose = self.keys.purpose_of(leg.peer.floor_key.as_deref());
+        if leg.is_interworking() || purpose.is_some_and(|it| it != Purpose::Spk) {
+            return Err(Error::invalid(
+                "partner",
+                "a partner is a server with floor control, under an SPK or in clear",
+            ));
+        }
+        partner.check().map_err(|error| error.under(["partner"]))
     }
 
     fn check_bridge(&self, call: &CallSpec, leg: &LegSpec) -> Result<(), Error> {

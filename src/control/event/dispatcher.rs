@@ -68,11 +68,18 @@ impl EventDispatcher {
                 if let CallEvent::Floor {
                     event: server::Event::Granted { from_queue, .. },
                     waited: Some(waited),
+                    ..
                 } = event
                 {
                     (self.on_grant)(waited, from_queue);
                 }
-                let envelope = EventEnvelope::new(describe(event), net::now()).about(call, leg);
+                let member = match event {
+                    CallEvent::Floor { member, .. } => member,
+                    _ => None,
+                };
+                let envelope = EventEnvelope::new(describe(event), net::now())
+                    .about(call, leg)
+                    .for_member(member);
                 self.events.broadcast(envelope);
             }
         }

@@ -12,6 +12,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::spec::Timestamp;
+use crate::floor::server::References;
 use crate::media::{Name, Now};
 
 /// An event with its time, what it concerns and who caused it.
@@ -26,6 +27,10 @@ pub struct EventEnvelope {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, nullable = false)]
     pub leg: Option<Name>,
+    /// The participant references of a member behind the partner on `leg`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<u32>>, nullable = false)]
+    pub member: Option<References>,
     /// Who asked for the change.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -39,6 +44,7 @@ impl EventEnvelope {
             time: Timestamp(now.unix_millis()),
             call: None,
             leg: None,
+            member: None,
             by: None,
         }
     }
@@ -51,6 +57,11 @@ impl EventEnvelope {
             leg,
             ..self
         }
+    }
+
+    #[must_use]
+    pub fn for_member(self, member: Option<References>) -> Self {
+        Self { member, ..self }
     }
 
     #[must_use]

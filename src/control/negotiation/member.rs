@@ -157,7 +157,11 @@ fn answer_parameters(session: &LocalSession, offered: &FloorParameters) -> Floor
         answer.set(Number::Priority, priority.map(u32::from));
     }
     if agrees(Flag::ImplicitRequest, leg.implicit_request) {
-        answer.set_flag(Flag::Granted, agrees(Flag::Granted, leg.granted_in_answer));
+        // A temporary group's floor is granted only once its groups have answered (14.3.4).
+        let floor = session.call.floor.as_ref();
+        let is_temporary = leg.partner.is_some() || floor.is_some_and(|it| it.temporary_group);
+        let is_granted = !is_temporary && agrees(Flag::Granted, leg.granted_in_answer);
+        answer.set_flag(Flag::Granted, is_granted);
         answer.set_flag(Flag::ImplicitRequest, true);
         let audio_ssrc = Number::AudioSsrc(session.call.service);
         answer.set(audio_ssrc, session.local.audio_ssrc);

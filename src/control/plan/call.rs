@@ -73,6 +73,7 @@ pub(super) fn mbms_plan(
         control_key: sender(&bearer.spec.mscck)?,
         floor_key: sender(&mbms.floor_key)?,
         bearer: bearer.plan.clone(),
+        profile: bearer.profile(record.spec.service),
         group: group.0.clone(),
         port: Port(local.port),
         ssrc: Ssrc(local.ssrc),

@@ -330,6 +330,7 @@ impl Planner<'_> {
         }
         let targets = self.targets(&leg.spec);
         let mut member = leg.spec.member(call.spec.service, audio_ssrc);
+        member.may_be_partner |= plans.first().is_some_and(|peer| peer.sender.is_server);
         member.compat = member.compat.or(call.spec.relay_compat());
         let listening = leg.spec.listening;
         let session = leg.spec.pre_established.then(|| SessionPlan {

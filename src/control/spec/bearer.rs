@@ -1,15 +1,15 @@
-//! The MBMS bearer document.
+//! The document of an MBMS bearer or a 5G MBS session.
 
 use std::{fmt, net::IpAddr, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 
-use super::{Address, Hex, within};
+use super::{Address, Hex, floor::timer, within};
 use crate::{
-    control::Error,
-    floor::mcmc::{MediaLines, Subchannel, Tmgi},
-    keys::{HexError, decode_hex},
+    control::{Error, stored::is_default},
+    floor::mcmc::{MediaLines, Protocol, Subchannel, Tmgi},
+    keys::{HexError, Service, decode_hex},
     mbms,
 };
 
@@ -31,6 +31,12 @@ pub struct BearerSpec {
     /// The general purpose subchannel: a multicast address.
     pub control: Address,
     pub subchannels: Vec<SubchannelSpec>,
+    /// It is a 5G MBS session, whose messages are `MCSC` and `MCV5` in place of `MCMC` and `MCV3`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mbs: bool,
+    /// On 5G MBS, Map and Unmap leave the control SSRC out for a subchannel with no `floor_port`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub omit_shared_ssrc: bool,
     /// The BM-SC. Without it, packets leave as IP multicast.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mb2u: Option<Address>,
@@ -44,6 +50,9 @@ pub struct BearerSpec {
     /// The number of the floor control m-line. Default 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_m_line: Option<u8>,
+    /// The number of MCVideo's video m-line. By default, the lowest that is free.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_m_line: Option<u8>,
     /// Default 30000.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub t15_ms: Option<u32>,
@@ -53,6 +62,15 @@ pub struct BearerSpec {
     /// Default 200.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub t17_ms: Option<u32>,
+    /// MCVideo's silence before a subchannel is given up. By default, `t15_ms`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t300_ms: Option<u32>,
+    /// MCVideo's interval between Map messages. By default, `t16_ms`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t301_ms: Option<u32>,
+    /// MCVideo's interval between Unmap messages. By default, `t17_ms`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub t302_ms: Option<u32>,
     /// Default 3.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub c17: Option<u8>,
@@ -61,6 +79,10 @@ pub struct BearerSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only)]
     pub sdp: Option<String>,
+    /// The same for the bearer's announcement to MCVideo clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    pub video_sdp: Option<String>,
 }
 
 impl BearerSpec {
@@ -83,16 +105,7 @@ impl BearerSpec {
             let refuse = |detail: &str| {
                 Err(Error::invalid(&position.to_string(), detail).under(["subchannels"]))
             };
-            let subchannel = match *spec {
-                SubchannelSpec::Shared(media) => Subchannel {
-                    media: media.get(),
-                    floor_port: None,
-                },
-                SubchannelSpec::Split(SplitSubchannel { media, floor_port }) => Subchannel {
-                    media: media.get(),
-                    floor_port: Some(floor_port).filter(|&port| port != media.get().port()),
-                },
-            };
+            let subchannel = spec.subchannel();
             if !subchannel.media.ip().is_multicast()
                 || subchannel.media.is_ipv4() != control.is_ipv4()
             {
@@ -101,38 +114,92 @@ impl BearerSpec {
             if subchannel.floor_port == Some(0) {
                 return refuse("floor_port must not be 0");
             }
-            if taken.contains(&subchannel.media) || taken.contains(&subchannel.floor()) {
+            if subchannel.video_port == Some(0) {
+                return refuse("video_port must not be 0");
+            }
+            if subchannel.video_port.is_some() && subchannel.video_port == subchannel.floor_port {
+                return refuse("video_port must differ from floor_port");
+            }
+            let addresses = [
+                subchannel.media,
+                subchannel.control(Protocol::Mcmc),
+                subchannel.video(),
+            ];
+            if addresses.iter().any(|address| taken.contains(address)) {
                 return refuse("this address and port are used twice in the bearer");
             }
-            taken.extend([subchannel.media, subchannel.floor()]);
+            taken.extend(addresses);
             Ok(subchannel)
         };
         self.subchannels.iter().enumerate().map(check).collect()
     }
 
-    pub fn lines(&self) -> Result<MediaLines, Error> {
-        let line = |field, given: Option<u8>, default| {
-            within(field, given.unwrap_or(default), 1..=15).map(|()| given.unwrap_or(default))
+    /// How the bearer serves the calls of one service.
+    pub(crate) fn profile(&self, service: Service) -> Result<mbms::Profile, Error> {
+        if self.omit_shared_ssrc && !self.mbs {
+            return Err(Error::invalid(
+                "omit_shared_ssrc",
+                "only a bearer with mbs names an SSRC",
+            ));
+        }
+        let protocol = match (service, self.mbs) {
+            (Service::Mcptt, false) => Protocol::Mcmc,
+            (Service::Mcptt, true) => Protocol::Mcsc,
+            (Service::Mcvideo, false) => Protocol::Mcv3,
+            (Service::Mcvideo, true) => Protocol::Mcv5,
         };
-        Ok(MediaLines {
-            audio: line("audio_m_line", self.audio_m_line, 1)?,
-            floor: line("floor_m_line", self.floor_m_line, 2)?,
+        Ok(mbms::Profile {
+            protocol,
+            lines: self.lines()?,
+            timers: self.timers(service)?,
+            omits_shared_ssrc: self.omit_shared_ssrc,
         })
     }
 
-    pub fn timers(&self) -> Result<mbms::Timers, Error> {
+    fn lines(&self) -> Result<MediaLines, Error> {
+        let line = |field, given: Option<u8>, default| {
+            within(field, given.unwrap_or(default), 1..=15).map(|()| given.unwrap_or(default))
+        };
+        let audio = line("audio_m_line", self.audio_m_line, 1)?;
+        let floor = line("floor_m_line", self.floor_m_line, 2)?;
+        let is_free = |number: &u8| ![audio, floor].contains(number);
+        let lowest_free = (1..=2).find(is_free).unwrap_or(3);
+        let video = line("video_m_line", self.video_m_line, lowest_free)?;
+        if !is_free(&video) {
+            return Err(Error::invalid(
+                "video_m_line",
+                "must differ from audio_m_line and floor_m_line",
+            ));
+        }
+        Ok(MediaLines {
+            audio,
+            floor,
+            video,
+        })
+    }
+
+    fn timers(&self, service: Service) -> Result<mbms::Timers, Error> {
         let c17 = self.c17.unwrap_or(3);
         within("c17", c17, 1..=255)?;
-        Ok(mbms::Timers {
-            t15: super::floor::timer("t15_ms", self.t15_ms, Duration::from_secs(30))?,
-            t16: super::floor::timer("t16_ms", self.t16_ms, Duration::from_millis(500))?,
-            t17: super::floor::timer("t17_ms", self.t17_ms, Duration::from_millis(200))?,
+        let voice = mbms::Timers {
+            t15: timer("t15_ms", self.t15_ms, Duration::from_secs(30))?,
+            t16: timer("t16_ms", self.t16_ms, Duration::from_millis(500))?,
+            t17: timer("t17_ms", self.t17_ms, Duration::from_millis(200))?,
             c17,
+        };
+        Ok(match service {
+            Service::Mcptt => voice,
+            Service::Mcvideo => mbms::Timers {
+                t15: timer("t300_ms", self.t300_ms, voice.t15)?,
+                t16: timer("t301_ms", self.t301_ms, voice.t16)?,
+                t17: timer("t302_ms", self.t302_ms, voice.t17)?,
+                c17,
+            },
         })
     }
 }
 
-/// An address that voice and floor control share, or one with a port for each.
+/// An address that all of a call's packets share, or one with further ports.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, ToSchema)]
 #[serde(untagged)]
 pub enum SubchannelSpec {
@@ -140,11 +207,36 @@ pub enum SubchannelSpec {
     Split(SplitSubchannel),
 }
 
+impl SubchannelSpec {
+    fn subchannel(self) -> Subchannel {
+        match self {
+            Self::Shared(media) => Subchannel {
+                media: media.get(),
+                floor_port: None,
+                video_port: None,
+            },
+            Self::Split(split) => {
+                let media = split.media.get();
+                let is_own = |port: &u16| *port != media.port();
+                Subchannel {
+                    media,
+                    floor_port: Some(split.floor_port).filter(is_own),
+                    video_port: split.video_port.filter(is_own),
+                }
+            }
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SplitSubchannel {
     pub media: Address,
+    /// The port of `media` means that control messages have none of their own.
     pub floor_port: u16,
+    /// The port for MCVideo's video. Without it, video shares the media port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_port: Option<u16>,
 }
 
 /// By hand, because a derived untagged enum would hide the cause of an error.

@@ -1,11 +1,13 @@
 //! The call document. Fields are listed in `docs/api.md`.
 
-use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16};
+use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU16, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Dialog, IceSpec, LocalIce, Sdp, Uri, floor::FloorSpec, value::FarAddress};
+use super::{
+    Address, Dialog, IceSpec, LocalIce, PartnerSpec, Sdp, Uri, floor::FloorSpec, value::FarAddress,
+};
 use crate::{
     control::{Error, stored::is_default},
     floor::server::{Compat, Member, Policy, Urgency},
@@ -276,6 +278,9 @@ pub struct LegSpec {
     /// The peer is a plain RTP endpoint: the group's voice is decrypted for it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub clear: bool,
+    /// The peer is a partner server, with members of its own that Track Info tells apart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub partner: Option<Box<PartnerSpec>>,
     /// The SIP dialog, if the leg was set up through the ng protocol.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dialog: Option<Box<Dialog>>,
@@ -335,6 +340,7 @@ impl LegSpec {
     }
 
     pub fn member(&self, service: Service, allotted_ssrc: Option<u32>) -> Member {
+        let partner = self.partner.as_deref();
         Member {
             user: self.user.as_ref().map(|user| user.0.clone()),
             priority: self.priority,
@@ -350,6 +356,9 @@ impl LegSpec {
             implicit_request: self.implicit_request == Some(true),
             granted_in_answer: self.granted_in_answer == Some(true),
             interworks: self.is_interworking(),
+            partner: partner.map(PartnerSpec::settings),
+            may_be_partner: self.peer.clear,
+            reported_talker: partner.and_then(PartnerSpec::reported_talker).map(Arc::new),
             passive: self.is_interworking() || self.peer.declines_floor_control(service),
         }
     }

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::within;
 use crate::{
-    control::Error,
+    control::{Error, stored::is_default},
     floor::server::{Compat, MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers, Urgency},
 };
 
@@ -47,6 +47,12 @@ pub struct FloorSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub compat: Option<Compat>,
+    /// The call merges several groups. Its Floor Indicator says so, and no answer has `mc_granted`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub temporary_group: bool,
+    /// A new temporary group waits for its groups to answer. The floor starts once this is false.
+    #[serde(skip_serializing_if = "is_default")]
+    pub initialising: bool,
 }
 
 impl Default for FloorSpec {
@@ -86,6 +92,8 @@ impl Default for FloorSpec {
             c7,
             c20,
             compat: None,
+            temporary_group: policy.temporary_group,
+            initialising: policy.initialising,
         }
     }
 }
@@ -97,6 +105,9 @@ impl FloorSpec {
         within("t3_ms", self.t3_ms, 0..=MAX_TIMER_MS)?;
         within("c7", self.c7, 1..=255)?;
         within("c20", self.c20, 1..=255)?;
+        if self.initialising && !self.temporary_group {
+            return Err(Error::invalid("initialising", "needs temporary_group"));
+        }
         let talkers = match (self.max_talkers, self.dual) {
             (1, false) => Talkers::Single,
             (1, true) => Talkers::Dual,
@@ -132,6 +143,8 @@ impl FloorSpec {
             revoke_repeats: self.revoke_repeats,
             list_of_ssrcs: self.list_of_ssrcs,
             compat: self.compat.unwrap_or_default(),
+            temporary_group: self.temporary_group,
+            initialising: self.initialising,
         })
     }
 }

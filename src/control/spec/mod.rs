@@ -6,6 +6,7 @@ mod dialog;
 mod floor;
 mod ice;
 mod key;
+mod partner;
 mod patch;
 mod sdes;
 mod sdp;
@@ -26,6 +27,7 @@ pub use key::{
     EncryptedSeed, KeyPatch, KeyPolicy, KeySpec, KeyView, Origin, RegroupOrigin, RegroupSpec,
     SignallingKey,
 };
+pub use partner::{PartnerSpec, TalkerSpec};
 pub use patch::{Edit, MergePatch};
 pub use sdes::{InlineKey, SdesSpec};
 pub use sdp::Sdp;

@@ -36,6 +36,7 @@ impl State {
         check_name(name)?;
         spec.name = None;
         spec.sdp = None;
+        spec.video_sdp = None;
         if spec.mscck.is_empty() {
             spec.mscck = own_mscck(name);
         }

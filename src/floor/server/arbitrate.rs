@@ -52,7 +52,10 @@ impl Server {
         if !self.may_talk(id) {
             return Err(DenyCause::ReceiveOnly);
         }
-        if self.roster.len() < 2 {
+        if self.is_initialising() {
+            return self.enqueue(ticket, now, sink);
+        }
+        if self.roster.is_alone(id) {
             return Err(DenyCause::OnlyParticipant);
         }
         if self.end_provisional_talkers(&ticket, now, sink) {
@@ -83,6 +86,9 @@ impl Server {
 
     /// Draws the consequences of any change to the talkers or the queue.
     pub(super) fn advance(&mut self, now: Instant, sink: &mut impl Sink) {
+        if self.is_initialising() {
+            return;
+        }
         loop {
             self.serve_queue(now, sink);
             self.preempt(now, sink);
@@ -105,9 +111,12 @@ impl Server {
             if self.may_talk(head.member) {
                 self.start_burst(head, Grant::FromQueue, now, sink);
             } else {
-                sink.event(Event::Dequeued {
-                    member: head.member,
-                });
+                self.roster.emit(
+                    Event::Dequeued {
+                        member: head.member,
+                    },
+                    sink,
+                );
                 self.deny(head.member, DenyCause::ReceiveOnly, now, sink);
             }
         }
@@ -130,7 +139,7 @@ impl Server {
     ) {
         self.dequeue(member, sink);
         self.send_deny(member, cause, now, sink);
-        sink.event(Event::Denied { member, cause });
+        self.roster.emit(Event::Denied { member, cause }, sink);
     }
 
     pub(super) fn dequeue(&mut self, member: MemberId, sink: &mut impl Sink) -> bool {
@@ -139,7 +148,7 @@ impl Server {
         }
         let queued = self.queue.remove(member).is_some();
         if queued {
-            sink.event(Event::Dequeued { member });
+            self.roster.emit(Event::Dequeued { member }, sink);
         }
         queued
     }
@@ -148,6 +157,34 @@ impl Server {
         while let Some(last) = self.queue.last().filter(|_| self.queue.len() > len) {
             self.deny(last.member, DenyCause::QueueFull, now, sink);
         }
+    }
+
+    /// Denies the last requests that exceed the queue limit of the partner that `member` is behind.
+    pub(super) fn trim_partner_queue(
+        &mut self,
+        member: MemberId,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        while self.partner_queue_room(member).is_some_and(|room| room < 0)
+            && let Some(last) = self.partner_queue(member).last()
+        {
+            self.deny(last, DenyCause::QueueFull, now, sink);
+        }
+    }
+
+    /// How many more may wait behind the partner that `member` is behind. `None` if there is none.
+    fn partner_queue_room(&self, member: MemberId) -> Option<isize> {
+        if !member.is_behind_partner() {
+            return None;
+        }
+        let limit = self.roster.partner_settings(member)?.queue_limit;
+        Some(isize::from(limit) - self.partner_queue(member).count() as isize)
+    }
+
+    fn partner_queue(&self, member: MemberId) -> impl Iterator<Item = MemberId> {
+        let waiting = self.queue.iter().map(|ticket| ticket.member);
+        waiting.filter(move |&other| self.roster.share_queue_limit(member, other))
     }
 
     /// The talker to displace first: the lowest in rank and, among equals, the longest talking.
@@ -174,16 +211,24 @@ impl Server {
         let repeated =
             earlier.is_some_and(|e| e.is_order() || (e.rank == ticket.rank && !ticket.is_order()));
         if !repeated {
-            if !self.is_preemptive(&ticket) {
+            if self.is_initialising() || !self.is_preemptive(&ticket) {
                 if !self.may_queue(member) {
                     return Err(DenyCause::FloorTaken);
                 }
-                if earlier.is_none() && self.queue.len() >= self.policy.queue_limit.into() {
+                let is_full = self.queue.len() >= self.policy.queue_limit.into()
+                    || self
+                        .partner_queue_room(member)
+                        .is_some_and(|room| room <= 0);
+                if earlier.is_none() && is_full {
                     return Err(DenyCause::QueueFull);
                 }
             }
             let position = position(self.queue.insert(ticket));
-            sink.event(Event::Queued { member, position });
+            self.roster.emit(Event::Queued { member, position }, sink);
+            self.trim_partner_queue(member, now, sink);
+            if self.queue.index_of(member).is_none() {
+                return Ok(());
+            }
             self.trim_queue(MAX_QUEUE.into(), now, sink);
         }
         if self.may_queue(member) {

@@ -3,11 +3,13 @@
 //! From Release 18 a talker sends with the SSRC that it is granted. An older one keeps its own,
 //! which only its voice may show.
 
+use std::time::Instant;
+
 use arrayvec::ArrayVec;
 
 use super::MemberId;
 use super::burst::Talker;
-use super::roster::Roster;
+use super::roster::{Participant, Roster};
 use crate::floor::frame::Ssrc;
 
 /// How many SSRCs are followed in one talk burst. Each costs a Floor Taken to the whole call.
@@ -62,4 +64,35 @@ impl AudioSsrc {
         }
         std::mem::replace(&mut self.named, ssrc) != ssrc
     }
+}
+
+/// Which of a partner's talkers a voice packet is from, as an index into `talkers`. RTP has no
+/// Track Info, so the SSRC must tell.
+pub(super) fn partner_talker(
+    leg: MemberId,
+    ssrc: Ssrc,
+    roster: &Roster,
+    talkers: &[Talker],
+    now: Instant,
+) -> Option<usize> {
+    let find = |fits: &dyn Fn(&AudioSsrc, &Participant) -> bool| {
+        talkers.iter().position(|talker| {
+            talker.member.leg() == leg
+                && roster
+                    .get(talker.member)
+                    .is_some_and(|participant| fits(&talker.ssrc, participant))
+        })
+    };
+    let owner = find(&|burst, participant| {
+        burst.named == ssrc
+            || burst.heard.contains(&ssrc)
+            || participant.member.allotted_ssrc == Some(ssrc)
+    });
+    if owner.is_some() || roster.partners.claims(leg, ssrc, now) {
+        return owner;
+    }
+    // An older client keeps its own SSRC. A second stream beside a talker's is somebody else's.
+    find(&|burst, participant| !burst.has_heard_voice() && participant.request_ssrc == ssrc)
+        .or_else(|| find(&|burst, _| !burst.has_heard_voice()))
+        .or_else(|| find(&|_, participant| !participant.expects_voice(now)))
 }

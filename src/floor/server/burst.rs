@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::audio_ssrc::AudioSsrc;
+use super::audio_ssrc::{AudioSsrc, partner_talker};
 use super::queue::{Rank, Ticket};
 use super::roster::RequestDetails;
 use super::timer::Timer;
@@ -72,7 +72,7 @@ impl Server {
         now: Instant,
         sink: &mut impl Sink,
     ) -> bool {
-        let Some(index) = self.talker_index(from) else {
+        let Some(index) = self.source_of_voice(from, ssrc, now) else {
             self.stray_media(from, now, sink);
             return false;
         };
@@ -87,6 +87,16 @@ impl Server {
             talker.t2.start_if_stopped(now, self.policy.timers.t2);
         }
         true
+    }
+
+    /// The talker whose voice a leg has sent.
+    fn source_of_voice(&mut self, leg: MemberId, ssrc: Ssrc, now: Instant) -> Option<usize> {
+        if !self.has_partner_talker(leg) {
+            return self.talker_index(leg);
+        }
+        let index = partner_talker(leg, ssrc, &self.roster, &self.talkers, now)?;
+        self.expect_late_voice(self.talkers[index].member, now);
+        Some(index)
     }
 
     /// Takes note of the SSRC of a talker's voice. True if the listeners need to be told.
@@ -127,11 +137,14 @@ impl Server {
             sink.sole_talker();
         }
         self.send_granted(index, now, sink);
-        sink.event(Event::Granted {
-            member,
-            priority: rank.priority,
-            from_queue: grant == Grant::FromQueue,
-        });
+        self.roster.emit(
+            Event::Granted {
+                member,
+                priority: rank.priority,
+                from_queue: grant == Grant::FromQueue,
+            },
+            sink,
+        );
         self.announce_taken(index, sink);
     }
 
@@ -201,7 +214,7 @@ impl Server {
         talker.t8.start(now, self.policy.timers.t8);
         let member = talker.member;
         self.send_revoke(member, cause, sink);
-        sink.event(Event::Revoked { member, cause });
+        self.roster.emit(Event::Revoked { member, cause }, sink);
     }
 
     /// Removes a talker. What becomes of its place is for [`Server::advance`] to decide.
@@ -209,7 +222,7 @@ impl Server {
         let overriding = self.is_overriding(index);
         let talker = self.talkers.remove(index);
         let member = talker.member;
-        sink.event(Event::Released { member, why });
+        self.roster.emit(Event::Released { member, why }, sink);
         match self.policy.talkers {
             Talkers::Multi(_) => self.announce_talker_ended(&talker, sink),
             Talkers::Dual if !self.talkers.is_empty() => {

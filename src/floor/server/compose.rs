@@ -116,7 +116,7 @@ impl Server {
         now: Instant,
         sink: &mut impl Sink,
     ) {
-        let user = by.and_then(|id| self.roster.get(id)?.public_user());
+        let user = by.and_then(|id| self.roster.public_user(id));
         let fields = [
             Some(Field::QueuePurpose(QueuePurpose::CancelNotification)),
             user.map(Field::User),
@@ -130,6 +130,10 @@ impl Server {
     }
 
     pub(super) fn send_state(&mut self, to: MemberId, now: Instant, sink: &mut impl Sink) {
+        // A partner would pass it to its talker too, and so end that burst (6.5.5.4.6).
+        if self.is_initialising() || self.has_partner_talker(to) {
+            return;
+        }
         self.name_talkers(self.talkers.last(), sink);
         let message = self.state_message(Some(to));
         self.send_reliably(to, message, now, sink);
@@ -153,7 +157,8 @@ impl Server {
         self.announcements += 1;
         self.name_talkers(self.talkers.get(index), sink);
         let message = self.taken(None, index);
-        self.announce(&message, Some(self.talkers[index].member), sink);
+        // A partner makes the Floor Taken for its other members from the Floor Granted (6.5.4.6).
+        self.announce(&message, Some(self.talkers[index].member.leg()), sink);
     }
 
     pub(super) fn announce_idle(&mut self, sink: &mut impl Sink) {
@@ -177,11 +182,8 @@ impl Server {
     /// Floor Release Multi Talker (8.2.14). The former talker gets it too, as its answer.
     pub(super) fn announce_talker_ended(&mut self, talker: &Talker, sink: &mut impl Sink) {
         sink.name_talkers(std::iter::once(talker.member));
-        let participant = self.roster.get(talker.member);
         let fields = [
-            participant
-                .and_then(Participant::public_user)
-                .map(Field::User),
+            self.roster.public_user(talker.member).map(Field::User),
             Some(Field::Indicator(self.flags(None, talker.rank.urgency))),
             Some(Field::Ssrc(talker.ssrc.named())),
         ];
@@ -199,7 +201,7 @@ impl Server {
         self.name_talkers(self.talkers.last(), sink);
         let taken = self.state_message(None);
         for id in self.audience(Compat::Release13, None) {
-            if !self.is_talker(id) {
+            if self.talkers_on(id) == 0 {
                 self.send_once(id, &taken, sink);
             }
         }
@@ -225,8 +227,10 @@ impl Server {
                 .iter()
                 .filter_map(|t| self.roster.get(t.member))
         };
-        let users: PerTalker<_> = participants()
-            .map(|s| s.public_user().unwrap_or(ANONYMOUS))
+        let users: PerTalker<_> = self
+            .talkers
+            .iter()
+            .map(|t| self.roster.public_user(t.member).unwrap_or(ANONYMOUS))
             .collect();
         let ssrcs: PerTalker<_> = self.talkers.iter().map(|t| t.ssrc.named()).collect();
         let aliases: PerTalker<_> = participants()
@@ -235,8 +239,8 @@ impl Server {
         let any_alias = aliases.iter().any(|alias| !alias.is_empty());
         let locations: PerTalker<_> = participants().map(Participant::public_location).collect();
         let fields = [
-            participant
-                .and_then(Participant::public_user)
+            self.roster
+                .public_user(talker.member)
                 .map(Field::GrantedParty),
             Some(Field::Permission(!self.policy.broadcast)),
             Some(Field::Sequence(self.sequence)),
@@ -277,7 +281,12 @@ impl Server {
             Some(id) => self.may_queue(id),
             None => policy.has_queue() && self.roster.any_queueing(),
         };
+        let is_for_partner = to.is_some_and(|id| self.roster.is_partner(id));
         for (set, flag) in [
+            (
+                policy.temporary_group || is_for_partner,
+                FloorIndicator::TEMPORARY_GROUP,
+            ),
             (policy.broadcast, FloorIndicator::BROADCAST),
             (queueing, FloorIndicator::QUEUEING),
             (policy.is_multi_talker(), FloorIndicator::MULTI_TALKER),
@@ -301,7 +310,7 @@ impl Server {
         // matters more than they do.
         let mut put = |field: Field<'_>| field.write(&mut writer).unwrap_or_default();
         fields.into_iter().for_each(&mut put);
-        let route = to.and_then(|id| self.roster.get(id)?.route.as_ref());
+        let route = to.and_then(|id| self.roster.route(id));
         if let Some(track) = route.map(Route::track_info) {
             put(Field::TrackInfo(track));
         }

@@ -1,10 +1,11 @@
 //! What the server tells its caller.
 
-use super::{DenyCause, MemberId, RevokeCause, Urgency};
+use super::{DenyCause, MemberId, References, RevokeCause, Urgency};
 
 /// Takes the server's output, in the order in which it should leave.
 ///
-/// Messages have header SSRC 0: the caller stamps and protects them for each hop.
+/// Messages have header SSRC 0: the caller stamps and protects them for each hop. What is for a
+/// member behind a partner goes to its [`MemberId::leg`].
 pub(crate) trait Sink {
     fn send(&mut self, to: MemberId, message: &[u8]);
 
@@ -13,6 +14,11 @@ pub(crate) trait Sink {
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>);
 
     fn event(&mut self, event: Event);
+
+    /// Takes the place of [`Sink::event`] for a member behind a partner.
+    fn partner_event(&mut self, event: Event, _member: References) {
+        self.event(event);
+    }
 
     /// Goes before each announcement, and names the members that read only Release 13.
     fn release13_members(&mut self, _members: impl Iterator<Item = MemberId>) {}
@@ -62,6 +68,22 @@ pub enum Event {
     Unresponsive {
         member: MemberId,
     },
+}
+
+impl Event {
+    /// Whom the event is about, unless it is about the whole call.
+    pub fn member(self) -> Option<MemberId> {
+        match self {
+            Self::Granted { member, .. }
+            | Self::Released { member, .. }
+            | Self::Denied { member, .. }
+            | Self::Revoked { member, .. }
+            | Self::Queued { member, .. }
+            | Self::Dequeued { member }
+            | Self::Unresponsive { member } => Some(member),
+            Self::Idle | Self::Inactive => None,
+        }
+    }
 }
 
 /// What ended a talk burst.

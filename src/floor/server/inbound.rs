@@ -26,13 +26,16 @@ impl Server {
         now: Instant,
         sink: &mut impl Sink,
     ) -> bool {
+        let Some(from) = self.sender(from, message) else {
+            return false;
+        };
         if !self.has_procedure(from, message) {
             return false;
         }
         if let Some(participant) = self.roster.get_mut(from) {
             let track = message.track_info();
             if track.is_some() || message.kind == MessageType::Request {
-                participant.route = track.and_then(Route::new);
+                participant.route = track.and_then(|track| Route::of(track, message.ssrc));
             }
             match message.kind {
                 MessageType::Request => {
@@ -66,6 +69,31 @@ impl Server {
         true
     }
 
+    /// Who has sent a message that came on `leg`: the leg itself, or the member behind it that the
+    /// Track Info names. `None` if no answer could reach that member.
+    fn sender(&mut self, leg: MemberId, message: &Message<'_>) -> Option<MemberId> {
+        let (Some(settings), Some(track)) =
+            (self.roster.partner_settings(leg), message.track_info())
+        else {
+            return Some(leg);
+        };
+        let route = Route::of(track, message.ssrc)?;
+        match message.kind {
+            MessageType::Request => {
+                let id = self.admit(leg, route)?;
+                let entry = self.roster.partners.get_mut(id)?;
+                entry.describe(route, message.user());
+                Some(id)
+            }
+            MessageType::Release
+            | MessageType::QueuePositionRequest
+            | MessageType::RevokeRequest
+            | MessageType::QueuedRequests
+            | MessageType::MediaFlowControl => self.admit(leg, route),
+            _ => self.roster.partners.find(leg, &route, settings),
+        }
+    }
+
     fn has_procedure(&self, from: MemberId, message: &Message<'_>) -> bool {
         let Some(participant) = self.roster.get(from) else {
             return false;
@@ -75,7 +103,8 @@ impl Server {
             MessageType::Request => talker.is_none_or(|talker| !talker.is_revoked()),
             MessageType::Release | MessageType::Ack | MessageType::MediaFlowControl => true,
             MessageType::QueuePositionRequest => {
-                talker.is_none() && !self.idle && !participant.intruding
+                let may_wait = !self.idle || self.is_initialising();
+                talker.is_none() && may_wait && !participant.intruding
             }
             MessageType::RevokeRequest => {
                 participant.member.dispatcher && self.target_of(message).is_some()

@@ -22,14 +22,14 @@ impl Server {
         if self.talkers.is_empty() && self.last_released != Some(member) {
             return;
         }
+        // A partner revokes its own members (the notes in both clauses).
+        if self.roster.is_partner(member) {
+            return;
+        }
         let Some(participant) = self.roster.get_mut(member) else {
             return;
         };
-        let is_late = participant
-            .late_voice
-            .deadline()
-            .is_some_and(|end| now <= end);
-        if participant.intruding || is_late {
+        if participant.intruding || participant.expects_voice(now) {
             return;
         }
         participant.intruding = true;

@@ -1,10 +1,18 @@
 //! Joining and leaving (TS 24.380 6.3.4.2.2, 6.3.5.2.2, 6.3.5.8.2).
 
+use std::cmp::Reverse;
+use std::sync::Arc;
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
+
 use super::burst::Grant;
-use super::queue::{Claim, Ticket};
-use super::{DenyCause, Member, MemberId, Phase, ReleaseReason, RevokeCause, Server, Sink};
+use super::partner::{MAX_PARTNER_MEMBERS, ReportedTalker};
+use super::queue::{Claim, Rank, Ticket};
+use super::{
+    DenyCause, Event, Member, MemberId, Phase, ReleaseReason, RevokeCause, Route, Server, Sink,
+    Talkers,
+};
 
 impl Server {
     /// Makes room for just so many members in all.
@@ -28,19 +36,66 @@ impl Server {
         if !std::mem::replace(&mut participant.unsettled, true) {
             self.unsettled.push(id);
         }
-        let members = self.roster.len();
+        self.make_room();
+        self.intruders
+            .reserve(self.roster.len().saturating_sub(self.intruders.len()));
+    }
+
+    /// Adds a member that has been in the call before, and so asks for nothing by joining (6.2.1).
+    pub(crate) fn rejoin(&mut self, id: MemberId, member: Member) {
+        self.join(id, member);
+        if let Some(participant) = self.roster.get_mut(id) {
+            participant.implicit_pending = false;
+            participant.report_pending = false;
+        }
+    }
+
+    /// The member behind the partner `leg` that `route` leads to, which is added if it is new.
+    /// `None` if the leg can have no members.
+    pub(crate) fn admit(&mut self, leg: MemberId, route: Route) -> Option<MemberId> {
+        let settings = self.roster.partner_settings(leg)?;
+        self.mark_partner(leg);
+        let id = match self.roster.partners.find(leg, &route, settings) {
+            Some(id) => id,
+            None => {
+                if self.roster.partners.is_full() {
+                    let is_busy = |id| self.is_talker(id) || self.queue.index_of(id).is_some();
+                    let stalest = self.roster.partners.stalest(is_busy)?;
+                    self.roster.remove(stalest);
+                    self.retransmissions.cancel(stalest);
+                }
+                self.roster.add_behind(leg, route)?
+            }
+        };
+        self.roster.partners.touch(id);
+        Some(id)
+    }
+
+    /// Takes note that a leg has sent Track Info.
+    pub(crate) fn mark_partner(&mut self, leg: MemberId) {
+        self.pardon(leg);
+        if let Some(participant) = self.roster.get_mut(leg) {
+            participant.has_members = true;
+        }
+    }
+
+    /// Reserves what the present members and policy can need on the packet path.
+    pub(super) fn make_room(&mut self) {
+        let members = self.roster.reserve_partners(self.policy.talkers.limit());
         self.queue.reserve_for(members);
         if self.policy.request_acks {
             self.retransmissions.reserve_for(members);
         }
-        self.intruders
-            .reserve(members.saturating_sub(self.intruders.len()));
     }
 
     /// Acts on the joins and updates since the last call: takes the floor from those that may no
     /// longer have it, arbitrates implicit requests, and tells newcomers who is talking.
     pub(crate) fn apply_joins(&mut self, now: Instant, sink: &mut impl Sink) {
-        if self.unsettled.is_empty() {
+        let was_initialising = self.is_initialising();
+        if was_initialising && self.policy.initialising {
+            return self.review_queue(now, sink);
+        }
+        if self.unsettled.is_empty() && !was_initialising {
             return;
         }
         if self.idle {
@@ -53,6 +108,15 @@ impl Server {
         let mut unsettled = std::mem::take(&mut self.unsettled);
         for &id in &unsettled {
             self.enforce_permission(id, now, sink);
+        }
+        for index in 0..self.talkers.len() {
+            self.enforce_permission(self.talkers[index].member, now, sink);
+        }
+        self.review_queue(now, sink);
+        self.settle_reported_talkers(&unsettled, was_initialising, now, sink);
+        if was_initialising {
+            // If nobody is granted the floor, all are told that it is idle.
+            self.idle = false;
         }
         self.advance(now, sink);
         for &id in &unsettled {
@@ -84,14 +148,99 @@ impl Server {
         if participant.unsettled {
             self.unsettled.retain(|&other| other != id);
         }
-        self.last_released.take_if(|last| *last == id);
-        self.dequeue(id, sink);
-        if let Some(index) = self.talker_index(id) {
-            self.end_burst(index, ReleaseReason::Left, sink);
+        let behind = self.roster.partners.behind(id);
+        let members: ArrayVec<_, MAX_PARTNER_MEMBERS> = behind.map(|entry| entry.id).collect();
+        for member in members.into_iter().chain([id]) {
+            self.last_released.take_if(|last| *last == member);
+            self.dequeue(member, sink);
+            if let Some(index) = self.talker_index(member) {
+                self.end_burst(index, ReleaseReason::Left, sink);
+            }
+            self.roster.remove(member);
+            self.retransmissions.cancel(member);
         }
-        self.roster.remove(id);
-        self.retransmissions.cancel(id);
         self.advance(now, sink);
+    }
+
+    /// Denies the requests that an update has left without permission or without a place.
+    fn review_queue(&mut self, now: Instant, sink: &mut impl Sink) {
+        for index in (0..self.queue.len()).rev() {
+            if let Some(member) = self.queue.get(index).map(|ticket| ticket.member) {
+                self.enforce_permission(member, now, sink);
+                self.trim_partner_queue(member, now, sink);
+            }
+        }
+    }
+
+    /// Gives the free places to the highest of the talkers that partners have reported, and revokes
+    /// the others (6.3.4.8.4). As a temporary group starts, implicit requests compete with them.
+    fn settle_reported_talkers(
+        &mut self,
+        legs: &[MemberId],
+        is_start: bool,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let mut claims: Vec<(Rank, Option<Arc<ReportedTalker>>, MemberId)> = Vec::new();
+        for &leg in legs {
+            let Some(participant) = self.roster.get_mut(leg) else {
+                continue;
+            };
+            let is_implicit = is_start && participant.implicit_pending;
+            if std::mem::take(&mut participant.report_pending)
+                && let Some(report) = participant.member.reported_talker.clone()
+            {
+                let rank = self.rank(leg, report.priority, report.urgency);
+                claims.push((rank, Some(report), leg));
+            }
+            if is_implicit && !self.roster.is_alone(leg) {
+                claims.push((self.implicit_rank(leg), None, leg));
+            }
+        }
+        // Among equals, one who is talking already goes first.
+        claims.sort_by_key(|(rank, report, leg)| {
+            (!self.may_talk(*leg), Reverse(*rank), report.is_none())
+        });
+        let places = match self.policy.talkers {
+            Talkers::Dual => 1,
+            talkers => talkers.limit(),
+        };
+        let permitted = claims.iter().filter(|(.., leg)| self.may_talk(*leg));
+        let free = places.saturating_sub(self.talkers.len());
+        let (winners, losers) = claims.split_at(permitted.count().min(free));
+
+        // A partner passes a Floor Revoke on only until it has had a Floor Taken (6.5.5.4).
+        for (_, report, leg) in losers {
+            if let Some(member) = report.as_ref().and_then(|it| self.admit_reported(*leg, it))
+                && !self.is_talker(member)
+            {
+                let cause = RevokeCause::Preempted;
+                self.send_revoke(member, cause, sink);
+                self.roster.emit(Event::Revoked { member, cause }, sink);
+            }
+        }
+        for (rank, report, leg) in winners {
+            let member = match report {
+                Some(report) => self.admit_reported(*leg, report),
+                None => Some(*leg),
+            };
+            if let Some(member) = member
+                && !self.is_talker(member)
+            {
+                let grant = match self.queue.remove(member) {
+                    Some(_) => Grant::FromQueue,
+                    None => Grant::Unasked,
+                };
+                self.start_burst(Ticket::new(member, *rank, Claim::ByRank), grant, now, sink);
+            }
+        }
+    }
+
+    fn admit_reported(&mut self, leg: MemberId, report: &ReportedTalker) -> Option<MemberId> {
+        let id = self.admit(leg, report.route)?;
+        let entry = self.roster.partners.get_mut(id)?;
+        entry.describe(report.route, report.user.as_deref());
+        Some(id)
     }
 
     /// Revokes or denies a member that holds or awaits a floor it may not have.

@@ -2,7 +2,7 @@
 //!
 //! Messages, voice packets and the time go in; messages and events come out through a [`Sink`].
 //! The caller runs [`Server::tick`] at [`Server::next_deadline`], which any other call may move.
-//! Only [`Server::join`] and [`Server::configure`] allocate.
+//! Only [`Server::join`], [`Server::apply_joins`] and [`Server::configure`] allocate.
 //!
 //! The standard describes a general machine (6.3.4) and one per participant (6.3.5). Here both are
 //! views of the same data, so they cannot disagree and a change of talker touches no listener:
@@ -25,6 +25,7 @@ mod inbound;
 mod intruder;
 mod membership;
 mod order;
+mod partner;
 mod policy;
 mod queue;
 mod reconfigure;
@@ -44,9 +45,11 @@ use arrayvec::ArrayVec;
 pub(crate) use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
 pub(crate) use event::{Event, ReleaseReason, Sink, Standing};
 pub(crate) use order::CommandError;
+pub(crate) use partner::{Identity, PartnerSettings, ReportedTalker};
 pub use policy::Urgency;
 pub(crate) use policy::{MAX_QUEUE, MAX_TALKERS, Policy, Talkers, Timers};
 pub(crate) use roster::{Compat, Member, MemberId};
+pub(crate) use route::{MAX_PARTICIPANT_TYPE, References, Route, UNKNOWN_PARTICIPANT_TYPE};
 
 use burst::Talker;
 use intruder::Intruder;
@@ -82,6 +85,8 @@ pub(crate) struct Server {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
+    /// A temporary group waits for its groups to answer (6.3.4.8).
+    Initialising,
     Starting,
     Running,
     Released,
@@ -89,9 +94,14 @@ enum Phase {
 
 impl Server {
     pub(crate) fn new(policy: Policy) -> Self {
+        let phase = if policy.initialising {
+            Phase::Initialising
+        } else {
+            Phase::Starting
+        };
         Self {
             policy: policy.clamped(),
-            phase: Phase::Starting,
+            phase,
             roster: Roster::default(),
             unsettled: Vec::new(),
             talkers: ArrayVec::new(),
@@ -150,6 +160,46 @@ impl Server {
         self.talker_index(id).is_some()
     }
 
+    /// How many talk on a leg. Only a partner can have more than one.
+    pub(crate) fn talkers_on(&self, leg: MemberId) -> usize {
+        let talkers = self.talkers.iter();
+        talkers.filter(|talker| talker.member.leg() == leg).count()
+    }
+
+    /// Whether a leg is a partner: it was declared one, or has sent Track Info.
+    pub(crate) fn is_partner(&self, leg: MemberId) -> bool {
+        self.roster.is_partner(leg)
+    }
+
+    /// How many members the server knows behind a leg.
+    pub(crate) fn members_behind(&self, leg: MemberId) -> usize {
+        self.roster.partners.behind(leg).count()
+    }
+
+    /// Whether voice from a leg goes back to it, for a partner's other members.
+    pub(crate) fn returns_voice(&self, leg: MemberId) -> bool {
+        self.is_partner(leg)
+            && !self.is_talker(leg)
+            && self
+                .roster
+                .partner_settings(leg)
+                .is_some_and(|settings| settings.return_voice)
+    }
+
+    /// The way to a member behind a partner.
+    pub(crate) fn partner_route(&self, id: MemberId) -> Option<Route> {
+        Some(self.roster.partners.get(id)?.route)
+    }
+
+    /// The identity that a partner has given for a member behind it.
+    pub(crate) fn partner_user(&self, id: MemberId) -> Option<&str> {
+        self.roster.partners.get(id)?.user()
+    }
+
+    pub(crate) fn is_initialising(&self) -> bool {
+        self.phase == Phase::Initialising
+    }
+
     /// False for a member that has stopped its unicast media (8.2.16), and for a stranger.
     pub(crate) fn wants_media(&self, id: MemberId) -> bool {
         self.roster
@@ -189,6 +239,12 @@ impl Server {
         self.talkers.iter().position(|talker| talker.member == id)
     }
 
+    /// Whether a member behind this leg talks.
+    fn has_partner_talker(&self, leg: MemberId) -> bool {
+        let mut talkers = self.talkers.iter().map(|talker| talker.member);
+        talkers.any(|id| id.is_behind_partner() && id.leg() == leg)
+    }
+
     fn may_talk(&self, id: MemberId) -> bool {
         self.roster.get(id).is_some_and(|participant| {
             !participant.member.receive_only
@@ -205,10 +261,6 @@ impl Server {
     }
 
     fn may_queue(&self, id: MemberId) -> bool {
-        self.policy.has_queue()
-            && self
-                .roster
-                .get(id)
-                .is_some_and(|participant| participant.member.queueing)
+        self.policy.has_queue() && self.roster.is_queueing(id)
     }
 }

@@ -112,6 +112,11 @@ pub struct Policy {
     pub list_of_ssrcs: bool,
     /// For the members that have no setting of their own.
     pub compat: Compat,
+    /// The call merges several groups, which the Floor Indicator shows.
+    pub temporary_group: bool,
+    /// Some invited group has yet to answer, so nobody is granted the floor (6.3.4.8). It counts
+    /// only from the start of a call until it is first false.
+    pub initialising: bool,
 }
 
 impl Default for Policy {
@@ -129,6 +134,8 @@ impl Default for Policy {
             revoke_repeats: 10,
             list_of_ssrcs: true,
             compat: Compat::Current,
+            temporary_group: false,
+            initialising: false,
         }
     }
 }

@@ -20,9 +20,7 @@ impl Server {
         if self.policy.urgency < old.urgency {
             self.limit_urgency(self.policy.urgency);
         }
-        if self.policy.request_acks {
-            self.retransmissions.reserve_for(self.roster.len());
-        }
+        self.make_room();
         if self.policy.timers.t8 != old.timers.t8 {
             self.restart_intruder_timers(now);
         }

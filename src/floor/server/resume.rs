@@ -29,11 +29,16 @@ impl Server {
         if self.phase == Phase::Released {
             return;
         }
+        // Nothing is numbered before a temporary group starts.
+        if self.is_initialising() && sequence == SequenceNumber(0) && talkers.is_empty() {
+            return self.restore_queue(queue);
+        }
         self.phase = Phase::Running;
         self.sequence = sequence.advanced(SEQUENCE_MARGIN);
         self.unsettled.clear();
         for participant in self.roster.seats_mut() {
             participant.implicit_pending = false;
+            participant.report_pending = false;
             participant.untold_since = None;
             participant.unsettled = false;
         }
@@ -53,14 +58,7 @@ impl Server {
                 }
             }
         }
-        for stored in queue {
-            if self.queue.len() < MAX_QUEUE.into()
-                && let Some(rank) = self.restore(stored)
-            {
-                self.queue
-                    .insert(Ticket::new(stored.member, rank, Claim::ByRank));
-            }
-        }
+        self.restore_queue(queue);
         // Whatever the clients last heard, an idle floor is announced.
         self.idle = false;
         self.advance(now, sink);
@@ -101,6 +99,17 @@ impl Server {
             self.serve_queue(now, sink);
         }
         self.is_talker(ticket.member)
+    }
+
+    fn restore_queue(&mut self, queue: &[Standing]) {
+        for stored in queue {
+            if self.queue.len() < MAX_QUEUE.into()
+                && let Some(rank) = self.restore(stored)
+            {
+                self.queue
+                    .insert(Ticket::new(stored.member, rank, Claim::ByRank));
+            }
+        }
     }
 
     fn restore(&mut self, stored: &Standing) -> Option<Rank> {

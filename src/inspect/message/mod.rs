@@ -1,5 +1,6 @@
 //! Turns one RTCP packet into named values.
 
+mod bearer;
 mod floor;
 mod mcvideo;
 pub(super) mod stun;
@@ -44,6 +45,10 @@ pub(super) fn decode(packet: &[u8]) -> Message {
         name: format!("subtype {}", app.subtype),
         ..Message::default()
     };
+    if let Some(protocol) = mcmc::Protocol::named(app.name) {
+        bearer::decode(protocol, app, &mut message);
+        return message;
+    }
     match app.name {
         AppName::FLOOR => floor::decode(app, &mut message),
         AppName::SESSION => {
@@ -53,10 +58,6 @@ pub(super) fn decode(packet: &[u8]) -> Message {
             if !app.fields().flatten().any(|field| field.id == required) {
                 message.complain(format!("{} lacks field {required}", message.name));
             }
-        }
-        AppName::MBMS | AppName::OLD_MBMS => {
-            message.set_name(mcmc::message_name(app.subtype), app);
-            message.add_fields(app.fields(), |raw| mbms_values(app.name, raw));
         }
         name if crate::floor::mcvideo::MessageType::has_name(name) => {
             mcvideo::decode(app, &mut message)
@@ -143,22 +144,6 @@ fn session_values(raw: RawField) -> Values {
         Field::ReasonCause(cause) => vec![("reason_cause", code(cause))],
         Field::InvitedUser(uri) => vec![("invited_user", json!(uri))],
         Field::PckMessage(octets) => vec![("pck_i_message", json!(hex::encode(octets)))],
-        Field::Unknown(_) => vec![],
-    })
-}
-
-fn mbms_values(name: AppName, raw: RawField) -> Values {
-    use mcmc::Field;
-    Some(match Field::parse(name, raw)? {
-        Field::Subchannel(subchannel, lines) => vec![
-            ("media", json!(subchannel.media)),
-            ("floor", json!(subchannel.floor())),
-            ("audio_line", json!(lines.audio)),
-            ("floor_line", json!(lines.floor)),
-        ],
-        Field::Tmgi(tmgi) => vec![("tmgi", json!(hex::encode(tmgi.octets())))],
-        Field::Group(uri) => vec![("group", json!(uri))],
-        Field::Monitoring(active) => vec![("monitoring", json!(active))],
         Field::Unknown(_) => vec![],
     })
 }

@@ -10,7 +10,7 @@ use arrayvec::ArrayVec;
 
 use crate::{
     floor::{
-        frame::HEADER_LEN,
+        frame::{ACK_BIT, App, HEADER_LEN},
         mcpt::{Message, MessageType, SequenceNumber},
     },
     srtp::{PacketIndex, ReplayWindow, Roc, Ssrc, WindowSize, rtp::Header},
@@ -26,6 +26,10 @@ const MAX_REORDERING: u16 = 32;
 /// A message without a number can rightly recur, so it is remembered only briefly.
 const UNNUMBERED_MEMORY: Duration = Duration::from_millis(500);
 
+/// The Message Sequence Number has this ID in MCVideo too (TS 24.581 9.2.3).
+const FIELD_SEQUENCE: u8 = 8;
+
+/// The RTP packets that the bearer has carried lately, by stream.
 #[derive(Debug, Default)]
 pub(crate) struct VoiceCopies(ArrayVec<(Ssrc, ReplayWindow, Instant), 16>);
 
@@ -64,11 +68,31 @@ pub(crate) struct MessageIdentity {
     digest: u64,
 }
 
+fn digest(value: impl Hash) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(value)
+}
+
 impl MessageIdentity {
-    pub(crate) fn of(message: &Message, packet: &[u8]) -> Self {
-        fn digest(value: impl Hash) -> u64 {
-            foldhash::quality::FixedState::default().hash_one(value)
+    /// Of an MCVideo server's message. Transmission Idle is numbered as Floor Idle is.
+    pub(crate) fn of_transmission_control(app: App, packet: &[u8]) -> Self {
+        let kind = app.subtype & !ACK_BIT;
+        let number = app
+            .fields()
+            .flatten()
+            .find(|field| field.id == FIELD_SEQUENCE);
+        match number.and_then(|field| field.value.try_into().ok()) {
+            Some(octets) => Self {
+                sequence: Some(SequenceNumber(u16::from_be_bytes(octets))),
+                digest: digest(kind),
+            },
+            None => Self {
+                sequence: None,
+                digest: digest((kind, packet.get(HEADER_LEN..))),
+            },
         }
+    }
+
+    pub(crate) fn of(message: &Message, packet: &[u8]) -> Self {
         match message.kind {
             MessageType::Taken | MessageType::Idle => Self {
                 sequence: message.sequence(),
@@ -127,6 +151,10 @@ impl FloorCopies {
         } else {
             Verdict::OutOfSequence
         }
+    }
+
+    pub(crate) fn forget_unnumbered(&mut self) {
+        self.0.retain(|(sent, _)| sent.sequence.is_some());
     }
 
     pub(crate) fn record(&mut self, identity: MessageIdentity, now: Instant) {

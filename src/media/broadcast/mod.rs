@@ -1,4 +1,4 @@
-//! A call's presence on an MBMS bearer.
+//! A call's presence on an MBMS bearer or a 5G MBS session.
 
 pub(super) mod dedup;
 
@@ -10,9 +10,10 @@ use super::{
 };
 use crate::{
     floor::{
-        frame::{self, ACK_BIT},
+        frame::{self, ACK_BIT, App},
         mcmc::{BearerMessage, Subchannel},
         mcpt::{Message, MessageType},
+        mcvideo,
         server::Compat,
     },
     mbms::{Conversation, Signal, mb2u::InnerPacket},
@@ -25,6 +26,8 @@ pub(super) struct Broadcast {
     plan: MbmsPlan,
     conversation: Conversation,
     voice: VoiceCopies,
+    /// Apart from voice, because a sender may use one SSRC for both. Only MCVideo has it.
+    video: Option<Box<VoiceCopies>>,
     floor: FloorCopies,
     compat: Compat,
 }
@@ -32,6 +35,7 @@ pub(super) struct Broadcast {
 impl Broadcast {
     pub(super) fn new(plan: MbmsPlan) -> Self {
         Self {
+            video: plan.profile.protocol.is_video().then(Box::default),
             plan,
             conversation: Conversation::default(),
             voice: VoiceCopies::default(),
@@ -55,8 +59,13 @@ impl Broadcast {
         if !keeps_lease
             || plan.group != self.plan.group
             || plan.bearer.tmgi != self.plan.bearer.tmgi
+            || plan.profile.protocol != self.plan.profile.protocol
         {
             self.end(context);
+        }
+        let earlier = self.video.take();
+        if plan.profile.protocol.is_video() {
+            self.video = Some(earlier.unwrap_or_default());
         }
         self.plan = plan;
     }
@@ -65,9 +74,11 @@ impl Broadcast {
     pub(super) fn resume(&mut self, media: SocketAddr, context: &mut Context) {
         let bearer = &self.plan.bearer;
         if let Some(lease) = bearer.pool.take_if(|subchannel| subchannel.media == media) {
-            let signal = self
-                .conversation
-                .activity(&bearer.timers, context.now.instant, || Some(lease));
+            let signal =
+                self.conversation
+                    .activity(&self.plan.profile.timers, context.now.instant, || {
+                        Some(lease)
+                    });
             self.act(None, signal, context);
         }
     }
@@ -92,6 +103,55 @@ impl Broadcast {
         true
     }
 
+    /// Offers a video packet, with the same result.
+    pub(super) fn carry_video(
+        &mut self,
+        header: Header,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> bool {
+        let Some(subchannel) = self.activity(context) else {
+            return false;
+        };
+        let Some(copies) = &mut self.video else {
+            return false;
+        };
+        if copies.is_first(header, context.now.instant) {
+            self.emit(subchannel.video(), PacketKind::MbmsMedia, packet, context);
+        }
+        true
+    }
+
+    /// Offers an MCVideo message, with the same result. Most kinds are for unicast only (TS 24.581
+    /// 6.4.2).
+    pub(super) fn carry_transmission_control(
+        &mut self,
+        kind: mcvideo::MessageType,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> bool {
+        if kind == mcvideo::MessageType::EndNotify {
+            self.end_transmission();
+        }
+        let belongs = match kind {
+            mcvideo::MessageType::Notification => true,
+            mcvideo::MessageType::Idle => self.subchannel().is_some(),
+            _ => false,
+        };
+        if !belongs || !self.plan.profile.protocol.is_video() {
+            return false;
+        }
+        App::parse(packet).is_some_and(|app| {
+            let identity = MessageIdentity::of_transmission_control(app, packet);
+            self.carry_control(identity, packet, context)
+        })
+    }
+
+    /// A transmission has ended, so the same Notification as before is no copy from now on.
+    pub(super) fn end_transmission(&mut self) {
+        self.floor.forget_unnumbered();
+    }
+
     /// Offers a floor message, with the same result. Most kinds are for unicast only (6.4.2).
     pub(super) fn carry_floor(
         &mut self,
@@ -104,14 +164,8 @@ impl Broadcast {
             MessageType::Idle | MessageType::ReleaseMultiTalker => self.subchannel().is_some(),
             _ => false,
         };
-        let Some(subchannel) = belongs.then(|| self.activity(context)).flatten() else {
+        if !belongs {
             return false;
-        };
-        let identity = MessageIdentity::of(message, packet);
-        match self.floor.judge(identity, context.now.instant) {
-            Verdict::New => {}
-            Verdict::Redundant => return true,
-            Verdict::OutOfSequence => return false,
         }
         // Floor Release Multi Talker has no Release 13 form. The other listeners need it, and a
         // Release 13 client ignores a type that it does not know (8.1.4).
@@ -119,10 +173,28 @@ impl Broadcast {
             Compat::Current => None,
             Compat::Release13 => message.for_release13(),
         };
+        let identity = MessageIdentity::of(message, packet);
+        self.carry_control(identity, rewritten.as_deref().unwrap_or(packet), context)
+    }
+
+    fn carry_control(
+        &mut self,
+        identity: MessageIdentity,
+        packet: &[u8],
+        context: &mut Context,
+    ) -> bool {
+        let Some(subchannel) = self.activity(context) else {
+            return false;
+        };
+        match self.floor.judge(identity, context.now.instant) {
+            Verdict::New => {}
+            Verdict::Redundant => return true,
+            Verdict::OutOfSequence => return false,
+        }
         let sent = self.protect_and_emit(
-            rewritten.as_deref().unwrap_or(packet),
+            packet,
             &self.plan.floor_key,
-            subchannel.floor(),
+            subchannel.control(self.plan.profile.protocol),
             PacketKind::MbmsFloor,
             context,
         );
@@ -138,9 +210,11 @@ impl Broadcast {
 
     pub(super) fn tick(&mut self, has_listeners: bool, context: &mut Context) {
         let before = self.subchannel();
-        let signal =
-            self.conversation
-                .tick(&self.plan.bearer.timers, context.now.instant, has_listeners);
+        let signal = self.conversation.tick(
+            &self.plan.profile.timers,
+            context.now.instant,
+            has_listeners,
+        );
         self.act(before, signal, context);
     }
 
@@ -167,9 +241,11 @@ impl Broadcast {
             return None;
         }
         let bearer = &self.plan.bearer;
-        let signal = self
-            .conversation
-            .activity(&bearer.timers, context.now.instant, || bearer.pool.take());
+        let signal =
+            self.conversation
+                .activity(&self.plan.profile.timers, context.now.instant, || {
+                    bearer.pool.take()
+                });
         self.act(before, signal, context);
         self.subchannel()
     }
@@ -191,19 +267,20 @@ impl Broadcast {
 
     fn signal(&self, signal: Signal, context: &mut Context) -> bool {
         let bearer = &self.plan.bearer;
+        let profile = &self.plan.profile;
+        let mapping = |subchannel| profile.mapping(subchannel, self.plan.ssrc);
         let (message, to) = match signal {
             Signal::Map(subchannel) => (
-                BearerMessage::Map {
-                    tmgi: &bearer.tmgi,
-                    subchannel,
-                    lines: bearer.lines,
-                },
+                BearerMessage::Map(&bearer.tmgi, mapping(subchannel)),
                 bearer.control,
             ),
-            Signal::Unmap(subchannel) => (BearerMessage::Unmap, subchannel.floor()),
+            Signal::Unmap(subchannel) => (
+                BearerMessage::Unmap(&bearer.tmgi, mapping(subchannel)),
+                subchannel.control(profile.protocol),
+            ),
             Signal::Page => (BearerMessage::Paging, bearer.control),
         };
-        let encoded = message.encode(&self.plan.group, frame::Ssrc::default());
+        let encoded = message.encode(profile.protocol, &self.plan.group, frame::Ssrc::default());
         encoded.is_ok_and(|packet| {
             self.protect_and_emit(
                 &packet,

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     floor::{
         mcpt::SequenceNumber,
-        server::{Compat, Member, Server, Standing},
+        server::{Compat, Server, Standing},
     },
     media::{
         CallChange, CallCheckpoint, CallPlan, LegPlan, Name, Role, Side,
@@ -103,13 +103,10 @@ impl Call {
         };
         if !leg.peer.is_cut_off() {
             if let Some(suspended) = leg.suspended.take() {
-                server.join(member(index), *suspended);
+                server.rejoin(member(index), *suspended);
             }
         } else if let Some(participant) = server.member(member(index)) {
-            leg.suspended = Some(Box::new(Member {
-                implicit_request: false,
-                ..participant.clone()
-            }));
+            leg.suspended = Some(Box::new(participant.clone()));
             let now = context.now.instant;
             self.with_floor(context, |server, fanout| {
                 server.leave(member(index), now, fanout)
@@ -217,12 +214,11 @@ impl Call {
         }
         if let Some(server) = &mut self.floor {
             // An update is never an implicit request (6.2.1), though the server has lost the member.
-            let is_update = leg.suspended.take().is_some();
-            let participant = Member {
-                implicit_request: participant.implicit_request && !is_update,
-                ..participant
-            };
-            server.join(member(index), participant);
+            if leg.suspended.take().is_some() {
+                server.rejoin(member(index), participant);
+            } else {
+                server.join(member(index), participant);
+            }
         }
         index
     }
@@ -245,14 +241,22 @@ impl Call {
         if let (Some(broadcast), Some(subchannel)) = (&mut self.broadcast, checkpoint.subchannel) {
             broadcast.resume(subchannel, context);
         }
-        let standings = |claimants: &[Claimant]| -> Vec<Standing> {
+        for name in &checkpoint.partners {
+            if let (Some(server), Some(&leg)) = (&mut self.floor, self.leg_names.get(name)) {
+                server.mark_partner(member(leg));
+            }
+        }
+        let mut standings = |claimants: &[Claimant]| -> Vec<Standing> {
             let standing = |claimant: &Claimant| {
                 let leg = *self.leg_names.get(&claimant.leg)?;
                 if claimant.assignment != self.legs[leg].assignment {
                     return None;
                 }
                 Some(Standing {
-                    member: member(leg),
+                    member: match claimant.member {
+                        Some(route) => self.floor.as_mut()?.admit(member(leg), route)?,
+                        None => member(leg),
+                    },
                     priority: claimant.priority,
                     urgency: claimant.urgency,
                     revoking: claimant.revoking,

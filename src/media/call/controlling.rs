@@ -7,7 +7,7 @@ use crate::{
     floor::{
         frame::{App, AppName, Compound},
         mcpt::Message,
-        server::{self, MemberId, Server},
+        server::{self, MemberId, References, Server},
     },
     keys::Service,
     media::{Channel, DropReason, Name, bridge::NATIVE, context::Context, rate_limit::Rate},
@@ -26,7 +26,40 @@ pub enum FloorCommand {
     Revoke(Name),
     /// The leg's user has raised the call's urgency.
     Upgrade(Name),
+    /// One of the above, for a member behind the partner on this leg.
+    ForMember(Order, Name, References),
     ApplicationPaging,
+}
+
+/// What a command does to a participant.
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    Grant,
+    Revoke,
+    Upgrade,
+}
+
+impl FloorCommand {
+    /// An order for a leg, or for a member behind it.
+    pub(crate) fn new(order: Order, leg: Name, member: Option<References>) -> Self {
+        match (order, member) {
+            (_, Some(member)) => Self::ForMember(order, leg, member),
+            (Order::Grant, None) => Self::Grant(leg),
+            (Order::Revoke, None) => Self::Revoke(leg),
+            (Order::Upgrade, None) => Self::Upgrade(leg),
+        }
+    }
+
+    /// What is ordered, and for whom. `None` for paging.
+    pub(crate) fn order(&self) -> Option<(Order, &Name, Option<References>)> {
+        match self {
+            Self::Grant(leg) => Some((Order::Grant, leg, None)),
+            Self::Revoke(leg) => Some((Order::Revoke, leg, None)),
+            Self::Upgrade(leg) => Some((Order::Upgrade, leg, None)),
+            Self::ForMember(order, leg, member) => Some((*order, leg, Some(*member))),
+            Self::ApplicationPaging => None,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -56,16 +89,32 @@ pub(crate) struct FloorTimes {
     pub queued: Option<Duration>,
     pub granted: Duration,
     pub ended: Duration,
+    /// The bursts under way. A partner may have several, and holds the floor until the last ends.
+    bursts: u8,
 }
 
 impl FloorTimes {
+    pub(super) fn start_burst(&mut self, at: Duration) {
+        if self.bursts == 0 {
+            self.granted = at;
+        }
+        self.bursts = self.bursts.saturating_add(1);
+    }
+
+    pub(super) fn end_burst(&mut self, at: Duration) {
+        self.bursts = self.bursts.saturating_sub(1);
+        if self.bursts == 0 {
+            self.ended = at;
+        }
+    }
+
     /// `None` if the floor has not changed for this leg since the packet arrived.
     fn held_at(self, arrived: Duration, now: Duration) -> Option<bool> {
         // A change that lies in the future means that the clock was set back.
         let overtook = |change: Duration| arrived < change && change <= now;
         match (overtook(self.granted), overtook(self.ended)) {
             (false, false) => None,
-            (true, true) => Some(self.ended < self.granted),
+            (true, true) => Some(self.bursts > 0),
             (_, ended) => Some(ended),
         }
     }
@@ -73,6 +122,11 @@ impl FloorTimes {
 
 pub(crate) fn member(leg: usize) -> MemberId {
     MemberId(leg as u32)
+}
+
+/// The place of a member's leg, which for a partner's member is the partner's.
+pub(crate) fn leg_of(member: MemberId) -> usize {
+    member.leg().0 as usize
 }
 
 impl Call {
@@ -104,10 +158,15 @@ impl Call {
     ) -> Result<(), DropReason> {
         let now = context.now;
         let talker = &mut self.legs[from];
-        let rate = Rate::per_second(match self.service {
+        let per_talker = match self.service {
             Service::Mcptt => context.limits.talker_packets_per_s,
             Service::Mcvideo => context.limits.video_packets_per_s(),
-        });
+        };
+        let talkers = self
+            .floor
+            .as_ref()
+            .map_or(0, |it| it.talkers_on(member(from)));
+        let rate = Rate::per_second(per_talker.saturating_mul(talkers.max(1) as u32));
         if !talker.peer.media_allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
@@ -119,8 +178,8 @@ impl Call {
         let permitted = self.with_floor(context, |server, fanout| match held {
             Some(held) => held,
             // An empty packet keeps a NAT binding open (RFC 6263) and is no attempt to talk.
-            None if !is_voice => server.is_talker(member(from)),
-            None if !may_intrude && !server.is_talker(member(from)) => false,
+            None if !is_voice => talkers > 0,
+            None if !may_intrude && talkers == 0 => false,
             None => server.media(member(from), header.ssrc, now.instant, fanout),
         });
         if permitted == Some(false) {
@@ -140,13 +199,18 @@ impl Call {
                     broadcast.carry_voice(Header::parse(own).unwrap_or(header), own, context)
                 })
             });
+        let returns = is_voice
+            && self
+                .floor
+                .as_ref()
+                .is_some_and(|it| it.returns_voice(member(from)));
         for (index, leg) in &mut self.legs {
             let wanted = self
                 .floor
                 .as_ref()
                 .is_none_or(|server| server.wants_media(member(index)));
             let wanted = wanted && leg.peer.sends_media() && (is_voice || !leg.peer.interworks);
-            if index != from && wanted && !(on_bearer && leg.listening) {
+            if (index != from || returns) && wanted && !(on_bearer && leg.listening) {
                 match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
                     bridge.copy_for(leg.domain, packet, context)
                 }) {
@@ -166,7 +230,13 @@ impl Call {
     ) -> Result<(), DropReason> {
         let (now, moment) = (context.now.instant, context.moment);
         let cost = (1 + self.legs.len() / MEMBERS_PER_COST) as u32;
-        let rate = Rate::per_second(context.limits.floor_messages_per_s);
+        // A partner speaks for all its members.
+        let senders = self
+            .floor
+            .as_ref()
+            .map_or(0, |it| it.members_behind(member(from)));
+        let per_sender = context.limits.floor_messages_per_s;
+        let rate = Rate::per_second(per_sender.saturating_mul(senders.max(1) as u32));
         let within_rate = |call: &mut Self| {
             call.legs[from]
                 .peer
@@ -223,7 +293,7 @@ impl Call {
         let talks = |leg| {
             self.floor
                 .as_ref()
-                .is_none_or(|server| server.is_talker(member(leg)))
+                .is_none_or(|server| server.talkers_on(member(leg)) > 0)
         };
         for (_, leg) in self
             .legs
@@ -244,22 +314,13 @@ impl Call {
         command: &FloorCommand,
         context: &mut Context,
     ) -> Result<(), CommandError> {
-        let leg = match command {
-            FloorCommand::Grant(leg) | FloorCommand::Revoke(leg) | FloorCommand::Upgrade(leg) => {
-                leg
-            }
-            FloorCommand::ApplicationPaging => {
-                let sent = self
-                    .broadcast
-                    .as_ref()
-                    .ok_or(CommandError::NoBearer)?
-                    .page(context);
-                return if sent {
-                    Ok(())
-                } else {
-                    Err(CommandError::NotSent)
-                };
-            }
+        let Some((order, leg, references)) = command.order() else {
+            let broadcast = self.broadcast.as_ref().ok_or(CommandError::NoBearer)?;
+            return if broadcast.page(context) {
+                Ok(())
+            } else {
+                Err(CommandError::NotSent)
+            };
         };
         let index = self.leg_names.get(leg);
         let index = *index.ok_or_else(|| CommandError::NoLeg(leg.clone()))?;
@@ -268,10 +329,17 @@ impl Call {
         }
         let id = member(index);
         let now = context.now.instant;
-        let outcome = self.with_floor(context, |server, fanout| match command {
-            FloorCommand::Grant(_) => server.grant(id, now, fanout),
-            FloorCommand::Revoke(_) => server.revoke(id, now, fanout),
-            _ => server.upgrade(id, now, fanout),
+        let outcome = self.with_floor(context, |server, fanout| {
+            let id = match (references, order) {
+                (Some(references), Order::Revoke) => server.known_member(id, references)?,
+                (Some(references), _) => server.named_member(id, references)?,
+                (None, _) => id,
+            };
+            match order {
+                Order::Grant => server.grant(id, now, fanout),
+                Order::Revoke => server.revoke(id, now, fanout),
+                Order::Upgrade => server.upgrade(id, now, fanout),
+            }
         });
         Ok(outcome.ok_or(CommandError::NoFloorControl)??)
     }

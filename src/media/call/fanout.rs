@@ -2,12 +2,12 @@
 
 use slab::Slab;
 
-use super::leg::Leg;
+use super::{controlling::leg_of, leg::Leg};
 use crate::{
     floor::{
         frame::{App, Encoded},
         mcpt::Message,
-        server::{self, Compat, MemberId, Sink},
+        server::{self, Compat, MemberId, References, Sink},
     },
     media::{
         CallEvent,
@@ -32,11 +32,47 @@ impl Fanout<'_, '_> {
             .as_mut()?
             .rewrite_ssrcs(domain, message, self.context)
     }
+
+    /// Counts an event, and passes it on. `member` says whom it is about behind a partner.
+    fn report(&mut self, event: server::Event, member: Option<References>) {
+        use server::Event::*;
+        let stats = self.context.stats;
+        let arrived = self.context.arrived;
+        let now = self.context.now.wall;
+        let mut leg = event.member().and_then(|id| self.legs.get_mut(leg_of(id)));
+        let mut waited = None;
+        if let Some(Leg { floor_times, .. }) = leg.as_deref_mut() {
+            let at = arrived.unwrap_or(now);
+            match event {
+                Granted { from_queue, .. } => {
+                    stats.granted.add(1);
+                    let queued = floor_times.queued.take();
+                    waited = (if from_queue { queued } else { arrived })
+                        .map(|asked| now.saturating_sub(asked));
+                    floor_times.start_burst(at);
+                }
+                Released { .. } => floor_times.end_burst(at),
+                // A leg has one such time, and a partner's members would share it.
+                Queued { .. } if member.is_some() => {}
+                Queued { .. } => floor_times.queued = floor_times.queued.or(Some(at)),
+                Dequeued { .. } => floor_times.queued = None,
+                Denied { cause, .. } => stats.denied(cause).add(1),
+                Revoked { cause, .. } => stats.revoked(cause).add(1),
+                Unresponsive { .. } | Idle | Inactive => {}
+            }
+        }
+        let event = CallEvent::Floor {
+            event,
+            member,
+            waited,
+        };
+        self.context.event(leg.map(|leg| &leg.name), event);
+    }
 }
 
 impl Sink for Fanout<'_, '_> {
     fn send(&mut self, to: MemberId, message: &[u8]) {
-        let Some(leg) = self.legs.get_mut(to.0 as usize).filter(|leg| !leg.passive) else {
+        let Some(leg) = self.legs.get_mut(leg_of(to)).filter(|leg| !leg.passive) else {
             return;
         };
         if let Some(bridge) = &mut self.bridge
@@ -59,12 +95,7 @@ impl Sink for Fanout<'_, '_> {
             decoded.is_some_and(|decoded| broadcast.carry_floor(&decoded, message, self.context))
         });
         for id in to {
-            if !(on_bearer
-                && self
-                    .legs
-                    .get(id.0 as usize)
-                    .is_some_and(|leg| leg.listening))
-            {
+            if !(on_bearer && self.legs.get(leg_of(id)).is_some_and(|leg| leg.listening)) {
                 self.send(id, message);
             }
         }
@@ -74,7 +105,7 @@ impl Sink for Fanout<'_, '_> {
         let Some(broadcast) = &mut self.broadcast else {
             return;
         };
-        let mut legs = members.filter_map(|id| self.legs.get(id.0 as usize));
+        let mut legs = members.filter_map(|id| self.legs.get(leg_of(id)));
         broadcast.set_compat(if legs.any(|leg| leg.listening) {
             Compat::Release13
         } else {
@@ -84,7 +115,7 @@ impl Sink for Fanout<'_, '_> {
 
     fn name_talkers(&mut self, talkers: impl Iterator<Item = MemberId>) {
         if let Some(bridge) = &mut self.bridge {
-            let legs = talkers.filter_map(|id| self.legs.get(id.0 as usize));
+            let legs = talkers.filter_map(|id| self.legs.get(leg_of(id)));
             bridge.name_talkers(legs.map(|leg| (leg.domain, leg.user.as_deref())));
         }
     }
@@ -96,42 +127,10 @@ impl Sink for Fanout<'_, '_> {
     }
 
     fn event(&mut self, event: server::Event) {
-        use server::Event::*;
-        let (stats, arrived, now) = (
-            self.context.stats,
-            self.context.arrived,
-            self.context.now.wall,
-        );
-        let mut leg = match event {
-            Granted { member, .. }
-            | Released { member, .. }
-            | Denied { member, .. }
-            | Revoked { member, .. }
-            | Queued { member, .. }
-            | Dequeued { member }
-            | Unresponsive { member } => self.legs.get_mut(member.0 as usize),
-            Idle | Inactive => None,
-        };
-        let mut waited = None;
-        if let Some(Leg { floor_times, .. }) = leg.as_deref_mut() {
-            let at = arrived.unwrap_or(now);
-            match event {
-                Granted { from_queue, .. } => {
-                    stats.granted.add(1);
-                    let queued = floor_times.queued.take();
-                    waited = (if from_queue { queued } else { arrived })
-                        .map(|asked| now.saturating_sub(asked));
-                    floor_times.granted = at;
-                }
-                Released { .. } => floor_times.ended = at,
-                Queued { .. } => floor_times.queued = floor_times.queued.or(Some(at)),
-                Dequeued { .. } => floor_times.queued = None,
-                Denied { cause, .. } => stats.denied(cause).add(1),
-                Revoked { cause, .. } => stats.revoked(cause).add(1),
-                Unresponsive { .. } | Idle | Inactive => {}
-            }
-        }
-        self.context
-            .event(leg.map(|leg| &leg.name), CallEvent::Floor { event, waited });
+        self.report(event, None);
+    }
+
+    fn partner_event(&mut self, event: server::Event, member: References) {
+        self.report(event, Some(member));
     }
 }

@@ -4,7 +4,7 @@
 use super::{Call, session::is_call_control};
 use crate::{
     floor::{
-        frame::{App, AppName, Compound},
+        frame::{App, AppName, Compound, Encoded, FrameError, Ssrc},
         mcpt::{self, Message, MessageType, Source},
         mcvideo,
         server::Compat,
@@ -196,6 +196,19 @@ impl Call {
             {
                 verifier.announce(user);
             }
+            if let Some(broadcast) = &mut self.broadcast
+                && let Some(message) = mcvideo::messages(packet).next()
+                && broadcast.carry_transmission_control(message.kind, packet, context)
+                && leg.listening
+            {
+                if message.ack_required
+                    && let Some(upstream) = &mut leg.upstream
+                    && let Ok(ack) = transmission_ack(message.kind)
+                {
+                    upstream.originate(&ack, context);
+                }
+                continue;
+            }
             let floor = App::parse(packet).filter(|app| app.name == AppName::FLOOR);
             if let Some(message) = floor.and_then(|app| Message::decode(app).ok()) {
                 if let (MessageType::Taken, Some(verifier), Some(user)) =
@@ -237,4 +250,20 @@ impl Call {
             Err(_) => Ok(()),
         }
     }
+}
+
+/// Acknowledges an MCVideo message for a listener that has had it from the bearer.
+fn transmission_ack(of: mcvideo::MessageType) -> Result<Encoded, FrameError> {
+    let fields = [
+        mcpt::Field::Source(Source::Participating).into(),
+        mcvideo::Field::MessageName(of.name()),
+        mcvideo::Field::MessageType(of.code()),
+    ];
+    mcvideo::encode(
+        mcvideo::MessageType::Ack,
+        false,
+        Ssrc::default(),
+        mcvideo::Coding::default(),
+        &fields,
+    )
 }

@@ -1,6 +1,10 @@
 //! What a call tells the control plane about itself.
 
-use super::{Call, leg::Leg};
+use super::{
+    Call,
+    controlling::{leg_of, member},
+    leg::Leg,
+};
 use crate::{
     floor::server::Standing,
     media::{
@@ -68,11 +72,18 @@ impl Call {
         let server = self.floor.as_ref()?;
         let participant = |leg: &Leg, standing: Standing| Participant {
             leg: leg.name.clone(),
-            user: leg.user.clone(),
+            member: server
+                .partner_route(standing.member)
+                .map(|it| it.references()),
+            user: server
+                .partner_user(standing.member)
+                .map(Into::into)
+                .or(leg.user.clone()),
             priority: standing.priority,
             urgency: standing.urgency,
         };
         let state = match server.talkers().map(|talker| talker.revoking).max() {
+            None if server.is_initialising() => FloorState::Initialising,
             None => FloorState::Idle,
             Some(false) => FloorState::Taken,
             Some(true) => FloorState::PendingRevoke,
@@ -95,24 +106,24 @@ impl Call {
                 ..CallCheckpoint::default()
             };
         };
-        let claimant = |leg: &Leg,
-                        Standing {
-                            priority,
-                            urgency,
-                            revoking,
-                            ..
-                        }| Claimant {
+        let claimant = |leg: &Leg, standing: Standing| Claimant {
             assignment: leg.assignment,
             leg: leg.name.clone(),
-            priority,
-            urgency,
-            revoking,
+            member: server.partner_route(standing.member),
+            priority: standing.priority,
+            urgency: standing.urgency,
+            revoking: standing.revoking,
         };
+        let partners = self
+            .legs
+            .iter()
+            .filter(|&(index, _)| server.is_partner(member(index)));
         CallCheckpoint {
             sequence: server.sequence().0,
             talkers: self.describe(server.talkers(), claimant),
             queue: self.describe(server.queue(), claimant),
             transmissions: None,
+            partners: partners.map(|(_, leg)| leg.name.clone()).collect(),
             subchannel,
         }
     }
@@ -128,10 +139,7 @@ impl Call {
     ) -> Vec<T> {
         standings
             .filter_map(|standing| {
-                Some(describe(
-                    self.legs.get(standing.member.0 as usize)?,
-                    standing,
-                ))
+                Some(describe(self.legs.get(leg_of(standing.member))?, standing))
             })
             .collect()
     }

@@ -102,8 +102,13 @@ impl Call {
             return self.distribute_transmission(leg, kind, has_payload, packet, context);
         }
         if self.controlling {
-            for (_, leg) in self.legs.iter_mut().filter(|&(to, _)| to != leg) {
-                leg.peer.send_video(packet, context);
+            let broadcast = self.broadcast.as_mut();
+            let on_bearer =
+                has_payload && broadcast.is_some_and(|it| it.carry_video(header, packet, context));
+            for (to, listener) in &mut self.legs {
+                if to != leg && !(on_bearer && listener.listening) {
+                    listener.peer.send_video(packet, context);
+                }
             }
             return Ok(());
         }
@@ -113,6 +118,14 @@ impl Call {
             } else {
                 Ok(())
             };
+        }
+        if let Some(broadcast) = &mut self.broadcast
+            && side == Side::Upstream
+            && has_payload
+            && broadcast.carry_video(header, packet, context)
+            && self.legs[leg].listening
+        {
+            return Ok(());
         }
         let next = self.hop_mut(leg, side.opposite())?;
         if next.video.is_none() {

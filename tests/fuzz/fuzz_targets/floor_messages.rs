@@ -1,13 +1,36 @@
-//! Floor control and transmission control datagrams. Whatever decodes must encode to something that
+//! Floor, transmission and subchannel control datagrams. Whatever decodes must encode to something that
 //! decodes the same.
 #![no_main]
 
 use mcx_gateway::internal::{
-    floor::{mcpt, mcvideo},
+    floor::{
+        frame::App,
+        mcmc::{self, BearerMessage, Field, Protocol, Tmgi},
+        mcpt, mcvideo,
+    },
     lab::floor_messages,
 };
 
+fn check_subchannel_control(app: App) {
+    let Some(protocol) = Protocol::named(app.name) else {
+        return;
+    };
+    let tmgi = Tmgi::new(&[0, 0, 1]).unwrap();
+    for field in mcmc::fields(app) {
+        let Field::Subchannel(mapping) = field else {
+            continue;
+        };
+        let map = BearerMessage::Map(&tmgi, mapping);
+        let encoded = map.encode(protocol, "sip:g@example.org", app.ssrc).unwrap();
+        let again = mcmc::fields(App::parse(&encoded).unwrap()).last();
+        assert_eq!(again, Some(field));
+    }
+}
+
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    if let Some(app) = App::parse(data) {
+        check_subchannel_control(app);
+    }
     for message in mcvideo::messages(data) {
         let fields: Vec<_> = message.fields().collect();
         let other = mcvideo::Coding {

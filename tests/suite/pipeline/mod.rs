@@ -2,6 +2,7 @@
 
 mod addresses;
 mod bridging;
+mod broadcast_protocols;
 mod controlling;
 mod diagnosis;
 mod floor_ssrcs;
@@ -13,6 +14,7 @@ mod key_changes;
 mod local_links;
 mod mbms;
 mod ownership;
+mod partners;
 mod placement;
 mod receipts;
 mod regroups;

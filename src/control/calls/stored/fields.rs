@@ -86,7 +86,7 @@ record! {
         c7: u8,
         c20: u8,
     }
-    omit { compat }
+    omit { temporary_group, initialising, compat }
 }
 
 record! {
@@ -123,7 +123,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         upstream: Option<Box<HopFields>> as boxed,
     }
-    omit { name, compat, dialog, pre_established, video_ssrc, reception_priority }
+    omit { name, partner, compat, dialog, pre_established, video_ssrc, reception_priority }
 }
 
 record! {

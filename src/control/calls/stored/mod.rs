@@ -5,6 +5,7 @@
 //! such a node passes them over.
 
 mod fields;
+mod partner;
 
 use std::{
     mem::take,
@@ -12,6 +13,7 @@ use std::{
 };
 
 use fields::{CallFields, LegFields};
+use partner::PartnerFields;
 use serde::{Deserialize, Serialize};
 
 use super::record::{CallRecord, LegRecord, Placement, far_host};
@@ -22,7 +24,7 @@ use crate::{
             CallSpec, Dialog, FarAddress, HopSpec, IceSpec, LegSpec, MbmsLocal, Sdp,
             TransmissionSpec,
         },
-        stored::{is_default, optional, record},
+        stored::{boxed, is_default, optional, record},
     },
     floor::server::Compat,
     media::{Assignment, Channel, Direction},
@@ -41,6 +43,10 @@ pub(crate) struct CallRow {
     compat: Option<Compat>,
     #[serde(default, skip_serializing_if = "is_default")]
     ends_with_last_leg: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    temporary_group: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    initialising: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     codec: Option<Box<CallCodec>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -56,8 +62,11 @@ record! {
 
 impl From<CallRecord> for CallRow {
     fn from(record: CallRecord) -> Self {
+        let floor = record.spec.floor.as_ref();
         Self {
-            compat: record.spec.floor.as_ref().and_then(|floor| floor.compat),
+            compat: floor.and_then(|floor| floor.compat),
+            temporary_group: floor.is_some_and(|floor| floor.temporary_group),
+            initialising: floor.is_some_and(|floor| floor.initialising),
             ends_with_last_leg: record.spec.ends_with_last_leg,
             codec: record.codec,
             transmission: record.spec.transmission.clone(),
@@ -73,6 +82,8 @@ impl From<CallRow> for CallRecord {
         let mut spec = CallSpec::from(row.spec);
         if let Some(floor) = &mut spec.floor {
             floor.compat = row.compat;
+            floor.temporary_group = row.temporary_group;
+            floor.initialising = row.initialising;
         }
         spec.transmission = row.transmission;
         spec.ends_with_last_leg = row.ends_with_last_leg;
@@ -104,6 +115,8 @@ pub(crate) struct LegRow {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     dialog: Option<Box<Dialog>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    partner: Option<Box<PartnerFields>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     video_ssrc: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     reception_priority: Option<u8>,
@@ -123,6 +136,7 @@ impl From<LegRecord> for LegRow {
             hops: hops.collect(),
             compat: record.spec.compat,
             dialog: record.spec.dialog.take(),
+            partner: boxed(record.spec.partner.take()),
             video_ssrc: record.spec.video_ssrc,
             reception_priority: record.spec.reception_priority,
             pre_established: record.spec.pre_established,
@@ -140,6 +154,7 @@ impl From<LegRow> for LegRecord {
         let mut spec = LegSpec::from(row.spec);
         spec.compat = row.compat;
         spec.dialog = row.dialog;
+        spec.partner = boxed(row.partner);
         spec.pre_established = row.pre_established;
         spec.video_ssrc = row.video_ssrc;
         spec.reception_priority = row.reception_priority;

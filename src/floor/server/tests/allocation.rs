@@ -66,3 +66,39 @@ fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
         assert!(tally.messages > 1000 && tally.unresponsive > 200);
     }
 }
+
+#[test]
+fn a_thousand_members_behind_partners_allocate_nothing() {
+    let policy = Policy {
+        request_acks: true,
+        ..talkers(Talkers::Multi(2))
+    };
+    let mut call = Call::with(policy, 1);
+    call.join(B, |member| member.may_be_partner = true);
+    call.join(C, |member| {
+        member.partner = Some(PartnerSettings::default())
+    });
+    let mut server = call.server;
+    let mut tally = Tally::default();
+    let mut longest_queue = 0;
+    let allocations = allocation_counter::measure(|| {
+        for kind in [MessageType::Request, MessageType::Release] {
+            for reference in 0..1000 {
+                let leg = if reference % 2 == 0 { B } else { C };
+                let references = [reference];
+                let fields = [
+                    super::partners::track(&references, true),
+                    Field::User("eve"),
+                ];
+                let packet = encode(kind, false, Ssrc(1), &fields).unwrap();
+                assert!(server.receive(leg, &decode(&packet), call.now, &mut tally));
+                server.media(leg, Ssrc(reference), call.now, &mut tally);
+                longest_queue = longest_queue.max(server.queue_len());
+            }
+            server.tick(server.next_deadline().unwrap(), &mut tally);
+        }
+    });
+    assert_eq!(allocations.count_total, 0);
+    assert_eq!(longest_queue, 16 + 64);
+    assert!(tally.messages > 2000);
+}

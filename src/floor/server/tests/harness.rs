@@ -43,7 +43,7 @@ pub(super) fn talkers(talkers: Talkers) -> Policy {
 }
 
 fn name(id: MemberId) -> char {
-    char::from_u32(u32::from('A') + id.0 % 26).unwrap()
+    char::from_u32(u32::from('A') + id.leg().0 % 26).unwrap()
 }
 
 #[derive(Default)]
@@ -51,6 +51,8 @@ pub(super) struct Log {
     /// Recipients, whether it was an announcement, and the message.
     pub messages: Vec<(Vec<MemberId>, bool, Encoded)>,
     pub events: Vec<Event>,
+    /// For each event, the partner's member that it is about.
+    pub members: Vec<Option<References>>,
 }
 
 impl Sink for Log {
@@ -66,11 +68,18 @@ impl Sink for Log {
 
     fn event(&mut self, event: Event) {
         self.events.push(event);
+        self.members.push(None);
+    }
+
+    fn partner_event(&mut self, event: Event, member: References) {
+        self.events.push(event);
+        self.members.push(Some(member));
     }
 }
 
 /// Each step forgets the output of the one before, and returns its own messages as a transcript:
-/// `A:Granted [BC]:Taken(A)` is a unicast to A, then an announcement to B and C.
+/// `A:Granted [BC]:Taken(A)` is a unicast to A, then an announcement to B and C. `C#7` is the
+/// member behind the partner C whose last reference is 7.
 pub(super) struct Call {
     pub server: Server,
     pub now: Instant,
@@ -246,9 +255,17 @@ impl Call {
     fn transcript_after(&self, verdict: &str) -> String {
         let mut text = verdict.to_owned();
         for (to, announced, packet) in &self.log.messages {
-            let to: String = to.iter().copied().map(name).collect();
-            let to = if *announced { format!("[{to}]") } else { to };
             let message = decode(packet);
+            let names: String = to.iter().copied().map(name).collect();
+            let to = if *announced {
+                assert_eq!(message.track_info(), None, "an announcement for one member");
+                format!("[{names}]")
+            } else if to[0].is_behind_partner() {
+                let references = message.track_info().unwrap().references;
+                format!("{names}#{}", references.iter().last().unwrap())
+            } else {
+                names
+            };
             write!(text, " {to}:{:?}", message.kind).unwrap();
             let detail = message.fields().find_map(|field| match field {
                 Field::GrantedParty(user) | Field::User(user) => Some(user.to_owned()),

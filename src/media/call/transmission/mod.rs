@@ -100,6 +100,7 @@ impl Call {
         let control = self.transmissions.as_deref_mut()?;
         let mut outlet = Outlet {
             legs: &mut self.legs,
+            broadcast: self.broadcast.as_deref_mut(),
             bridge: self.bridge.as_deref_mut(),
             senders: control.server.transmissions().len(),
             last_release: &mut control.last_release,
@@ -362,9 +363,13 @@ impl Copies<'_> {
 
     /// Returns whether the legs that listen to the bearer have the packet from there.
     fn send_on_bearer(&mut self, context: &mut Context) -> bool {
-        let (Some(broadcast), MediaKind::Audio) = (&mut self.broadcast, self.kind) else {
+        let Some(broadcast) = &mut self.broadcast else {
             return false;
         };
+        if self.kind == MediaKind::Video {
+            let header = Header::parse(self.packet);
+            return header.is_ok_and(|it| broadcast.carry_video(it, self.packet, context));
+        }
         let native = match &mut self.bridge {
             Some(bridge) => bridge.copy_for(NATIVE, self.packet, context),
             None => Ok(self.packet),

@@ -7,15 +7,19 @@ use crate::{
     floor::{
         frame::Encoded,
         mcpt::{DenyCause, RevokeCause},
+        mcvideo,
         server::{MemberId, ReleaseReason},
         transmission::{Event, ReceptionEvent, Sink},
     },
-    media::{self, CallEvent, bridge::Bridge, call::leg::Leg, context::Context},
+    media::{
+        self, CallEvent, bridge::Bridge, broadcast::Broadcast, call::leg::Leg, context::Context,
+    },
 };
 
 /// Protects and sends what the server decides.
 pub(crate) struct Outlet<'a, 'b> {
     pub legs: &'a mut Slab<Leg>,
+    pub broadcast: Option<&'a mut Broadcast>,
     pub bridge: Option<&'a mut Bridge>,
     /// How many transmissions the call has.
     pub senders: usize,
@@ -33,8 +37,18 @@ impl Sink for Outlet<'_, '_> {
     }
 
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>) {
+        let decoded = mcvideo::messages(message).next();
+        let on_bearer = match (&mut self.broadcast, decoded) {
+            (Some(broadcast), Some(decoded)) => {
+                broadcast.carry_transmission_control(decoded.kind, message, self.context)
+            }
+            _ => false,
+        };
         for id in to {
-            self.send(id, message);
+            let leg = self.legs.get(id.0 as usize);
+            if !(on_bearer && leg.is_some_and(|leg| leg.listening)) {
+                self.send(id, message);
+            }
         }
     }
 
@@ -65,6 +79,9 @@ impl Sink for Outlet<'_, '_> {
             }
             Event::Ended { member, why } => {
                 self.senders = self.senders.saturating_sub(1);
+                if let Some(broadcast) = &mut self.broadcast {
+                    broadcast.end_transmission();
+                }
                 *self.last_release = match (why, self.context.arrived) {
                     (ReleaseReason::Released, Some(arrived)) => Some(Release {
                         sender: member,

@@ -75,6 +75,7 @@ impl TransmissionControl {
             let leg = leg(id)?;
             Some(Participant {
                 leg: leg.name.clone(),
+                member: None,
                 user: leg.user.clone(),
                 priority: rank.priority,
                 urgency: rank.urgency,

@@ -4,6 +4,7 @@ mod audience;
 mod client;
 mod network;
 mod observer;
+mod partners;
 
 use std::time::Instant;
 

@@ -4,6 +4,7 @@
 use std::time::Instant;
 
 use super::super::harness::*;
+use super::partners::seat_of;
 use super::{SEATS, STEP};
 
 type Rank = (Urgency, u8);
@@ -99,7 +100,7 @@ impl Observer {
         assert!(
             server
                 .talkers()
-                .map(|t| t.member)
+                .map(|t| seat_of(server, t.member))
                 .eq(self.holders.iter().map(|h| h.member))
         );
         assert_eq!(server.queue_len(), self.waiting.len());
