@@ -478,7 +478,7 @@ fn idle_sessions_share_ports() {
 }
 
 #[test]
-#[ignore = "a measurement, which takes a minute or more"]
+#[ignore = "a measurement, which takes several minutes"]
 fn measure_100_000_idle_sessions() {
     let resident_kib = || -> u64 {
         let status = std::fs::read_to_string("/proc/self/status").unwrap();
