@@ -88,12 +88,15 @@ impl Launch {
         let stats: Vec<Arc<Stats>> = (0..settings.network.workers)
             .map(|_| Arc::default())
             .collect();
+        let network = &settings.network;
+        let mut fast_paths = net::xdp::attach(&network.xdp, network.workers).into_iter();
         let spawn = |(number, stats): (usize, &Arc<Stats>)| {
-            WorkerHandle::spawn(
-                number,
-                settings.network.worker_nice,
-                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?,
-            )
+            let mut worker =
+                Worker::new(settings.pipeline_limits(), stats.clone(), events.clone())?;
+            if let Some(fast_path) = fast_paths.next() {
+                worker.use_fast_path(fast_path)?;
+            }
+            WorkerHandle::spawn(number, network.worker_nice, worker)
         };
         let workers: Vec<_> = stats
             .iter()

@@ -136,6 +136,20 @@ pub struct Stats {
     pub events_lost: Counter,
     /// Overflow sockets that have been opened, each because a send buffer was full.
     pub overflows: Counter,
+    pub xdp: XdpStats,
+}
+
+/// A worker's counters for AF_XDP.
+#[derive(Debug, Default)]
+pub struct XdpStats {
+    /// The queues of devices that the worker has.
+    pub queues: Counter,
+    pub received: Counter,
+    pub sent: Counter,
+    /// Frames with a wrong length or checksum, which the kernel would not have delivered either.
+    pub damaged: Counter,
+    /// Frames that found a receive ring full.
+    pub kernel_drops: Counter,
 }
 
 impl Stats {

@@ -1,4 +1,4 @@
-//! UDP sockets, batched system calls and the worker threads. All of the crate's `unsafe` is here.
+//! UDP and AF_XDP sockets, batches and the worker threads. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
 #[cfg(not(target_os = "linux"))]
@@ -16,6 +16,7 @@ mod send;
 mod socket;
 mod source;
 mod worker;
+pub(crate) mod xdp;
 
 use std::time::{Instant, SystemTime};
 

@@ -10,7 +10,12 @@ use std::{
 use foldhash::HashMap;
 use rustix::io::Errno;
 
-use super::{EventQueue, SendBatch, Socket, now, overflow::Overflows, send::Queued};
+use super::{
+    EventQueue, SendBatch, Socket, now,
+    overflow::Overflows,
+    send::Queued,
+    xdp::{Egress, Offer},
+};
 use crate::media::{
     DropReason, Event, HopRef, Output, PacketKind, Pipeline, Port, SendFailure, Stats, Unsent,
 };
@@ -22,15 +27,17 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What comes back with a datagram's outcome.
 #[derive(Clone, Copy)]
-struct Tag {
+pub(super) struct Tag {
     stream: PacketKind,
-    hop: Option<HopRef>,
+    pub hop: Option<HopRef>,
 }
 
 pub(super) struct Outbox {
     sockets: HashMap<Port, Arc<Socket>>,
     overflows: Overflows,
     batch: SendBatch<Port, Tag>,
+    /// Is offered each datagram before the sockets are.
+    pub xdp: Option<Egress>,
     /// Failures that the pipeline has yet to hear of.
     unsent: Vec<Unsent>,
     stats: Arc<Stats>,
@@ -48,6 +55,7 @@ impl Outbox {
             sockets: HashMap::default(),
             overflows: Overflows::default(),
             batch: SendBatch::default(),
+            xdp: None,
             unsent: Vec::with_capacity(MAX_UNSENT),
             stats,
             events,
@@ -99,6 +107,9 @@ impl Outbox {
         if std::mem::take(&mut self.has_news) {
             self.events.wake_reader();
         }
+        if let Some(egress) = &mut self.xdp {
+            egress.end_turn();
+        }
     }
 
     #[inline]
@@ -108,8 +119,27 @@ impl Outbox {
             self.send_batch();
         }
         self.holds_floor |= tag.stream == PacketKind::Rtcp;
+        if self.xdp.is_some() {
+            return self.push_either_way(from, to, tag, parts);
+        }
         self.batch.push(from, to, tag, parts);
         if self.batch.is_full() {
+            self.send_batch();
+        }
+    }
+
+    /// Kept out of line, so that a worker without AF_XDP does not pay for it.
+    #[inline(never)]
+    fn push_either_way(&mut self, from: Port, to: SocketAddr, tag: Tag, parts: &[&[u8]]) {
+        let offer = match (&mut self.xdp, self.sockets.get(&from)) {
+            (Some(egress), Some(socket)) => egress.offer(socket, to, tag, parts),
+            _ => Offer::Declined,
+        };
+        if matches!(offer, Offer::Declined | Offer::TooLarge) {
+            self.batch.push(from, to, tag, parts);
+        }
+        // One that is too large leaves at once, so that it keeps its place in its flow.
+        if matches!(offer, Offer::FilledBatch | Offer::TooLarge) || self.batch.is_full() {
             self.send_batch();
         }
     }
@@ -124,6 +154,12 @@ impl Outbox {
                 }
             }
         };
+        if let Some(egress) = &mut self.xdp {
+            egress.flush(|queued, outcome| {
+                self.stats.xdp.sent.add(outcome.is_ok().into());
+                done(queued, outcome);
+            });
+        }
         let mut overflow = None;
         self.batch.drain(|port, run, bytes| {
             let Some(socket) = self.sockets.get(&port) else {

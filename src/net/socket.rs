@@ -6,7 +6,7 @@ use std::{
     os::fd::{AsFd, AsRawFd, BorrowedFd},
     sync::{
         OnceLock,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed},
     },
 };
 
@@ -38,6 +38,7 @@ pub struct SocketOptions {
 pub struct Socket {
     inner: socket2::Socket,
     local: SocketAddr,
+    traffic_class: AtomicU8,
     pub(super) segmentation: AtomicBool,
     pub(super) sources: Option<PreferredSources>,
     multicast_device: OnceLock<MulticastDevice>,
@@ -68,6 +69,7 @@ impl Socket {
         let socket = Self {
             inner,
             local,
+            traffic_class: 0.into(),
             segmentation: false.into(),
             sources: None,
             multicast_device: OnceLock::new(),
@@ -84,6 +86,7 @@ impl Socket {
     }
 
     pub fn configure(&self, options: &SocketOptions) -> io::Result<()> {
+        self.traffic_class.store(options.traffic_class, Relaxed);
         self.segmentation.store(options.segmentation, Relaxed);
         // A kernel without it hands over single datagrams.
         let _ = set_option(
@@ -134,6 +137,10 @@ impl Socket {
         device.index.store(index, Relaxed);
         self.revision.fetch_add(1, Relaxed);
         Ok(true)
+    }
+
+    pub(super) fn traffic_class(&self) -> u8 {
+        self.traffic_class.load(Relaxed)
     }
 
     pub(super) fn revision(&self) -> u32 {
@@ -269,7 +276,7 @@ fn set_multicast_device(socket: &socket2::Socket, is_ipv6: bool, index: u32) -> 
 }
 
 /// Without CAP_NET_ADMIN the `forced` option is refused, and the kernel's own limit applies.
-fn set_buffer(
+pub(super) fn set_buffer(
     socket: &socket2::Socket,
     forced: c_int,
     capped: c_int,
@@ -279,7 +286,12 @@ fn set_buffer(
         .or_else(|_| set_option(socket, libc::SOL_SOCKET, capped, &bytes))
 }
 
-fn set_option<T>(socket: &socket2::Socket, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+pub(super) fn set_option<T>(
+    socket: &socket2::Socket,
+    level: c_int,
+    name: c_int,
+    value: &T,
+) -> io::Result<()> {
     let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel only reads `len` bytes at `value`, which is a live reference of that size.
     let result = unsafe {

@@ -12,7 +12,12 @@ use arrayvec::ArrayVec;
 use crossbeam_queue::SegQueue;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, epoll, eventfd, poll};
 
-use super::{EventQueue, Heartbeat, RecvBatch, Socket, now, outbox::Outbox, pace::Pace};
+use super::{
+    EventQueue, Heartbeat, RecvBatch, Socket, now,
+    outbox::Outbox,
+    pace::Pace,
+    xdp::{Egress, FastPath, Ingress},
+};
 use crate::media::{Datagram, Limits, Now, Output, PacketKind, Pipeline, Port, Stats};
 
 /// Media is interrupted this often to look at the floor control ports.
@@ -21,11 +26,15 @@ const FLOOR_POLL: Duration = Duration::from_micros(250);
 const COMMAND_SLICE: Duration = Duration::from_micros(500);
 /// An idle worker still updates its heartbeat this often.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
+/// Frames that have found a device's queue full are offered to it again after this long.
+const TRANSMIT_RETRY: Duration = Duration::from_millis(1);
 const SOCKETS_PER_TURN: usize = 64;
 
 // Tokens above the port numbers.
 const FLOOR_TOKEN: u64 = 1 << 16;
 const MAILBOX_TOKEN: u64 = 2 << 16;
+/// The first of the AF_XDP sockets.
+const XDP_TOKEN: u64 = 3 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
@@ -82,6 +91,8 @@ struct Core {
     floor_poll: OwnedFd,
     floor_batch: RecvBatch,
     floor_served: Instant,
+    xdp: Option<Ingress>,
+    stats: Arc<Stats>,
 }
 
 impl Worker {
@@ -108,6 +119,8 @@ impl Worker {
                 floor_poll,
                 floor_batch: RecvBatch::default(),
                 floor_served: Instant::now(),
+                xdp: None,
+                stats: stats.clone(),
             },
             poll,
             batch: RecvBatch::default(),
@@ -119,6 +132,25 @@ impl Worker {
             stats,
             pace: Pace::new(Instant::now()),
         })
+    }
+
+    /// Has the worker use AF_XDP beside its sockets. To be called before any port is opened.
+    pub(crate) fn use_fast_path(&mut self, fast_path: FastPath) -> io::Result<()> {
+        let FastPath { ingress, egress } = fast_path;
+        for (priority, poll) in [
+            (Priority::Floor, &self.core.floor_poll),
+            (Priority::Media, &self.poll),
+        ] {
+            for (token, socket) in (XDP_TOKEN..).zip(ingress.sockets(priority)) {
+                let token = epoll::EventData::new_u64(token);
+                epoll::add(poll, socket, token, epoll::EventFlags::IN)?;
+            }
+        }
+        let queues = ingress.sockets(Priority::Media).count();
+        self.stats.xdp.queues.add(queues as i64);
+        self.core.xdp = Some(ingress);
+        self.core.outbox.xdp = Some(egress);
+        Ok(())
     }
 
     pub fn mailbox(&self) -> Arc<Mailbox> {
@@ -147,6 +179,15 @@ impl Worker {
         } else {
             Duration::ZERO
         };
+        if self
+            .core
+            .outbox
+            .xdp
+            .as_ref()
+            .is_some_and(Egress::awaits_room)
+        {
+            timeout = timeout.min(TRANSMIT_RETRY);
+        }
         let (received, limit) = (
             self.stats.received(PacketKind::Media).get(),
             self.core.pipeline.limits().batch_wait,
@@ -158,6 +199,9 @@ impl Worker {
         let ready = wait(&self.poll, timeout)?;
         let polled_at = Instant::now();
         self.pace.note_poll(polled_at, received);
+        if let Some(egress) = &mut self.core.outbox.xdp {
+            egress.begin_turn(polled_at);
+        }
 
         // A full list may have left the floor ports out.
         if ready.is_full() || ready.contains(&FLOOR_TOKEN) {
@@ -169,9 +213,10 @@ impl Worker {
             match token {
                 FLOOR_TOKEN => {}
                 MAILBOX_TOKEN => _ = rustix::io::read(&self.mailbox.waker, &mut [0; 8]),
+                XDP_TOKEN.. => self.serve_xdp_media((token - XDP_TOKEN) as usize)?,
                 port => {
-                    self.core
-                        .serve_media(Port(port as u16), &mut self.batch, &self.heartbeat)?;
+                    let datagrams = receive(&self.core.outbox, Port(port as u16), &mut self.batch);
+                    self.core.serve_media(datagrams, &self.heartbeat)?;
                     if self.batch.is_full() {
                         self.pace.note_backlog();
                     }
@@ -181,9 +226,28 @@ impl Worker {
         self.core.pipeline.tick(now(), &mut self.core.outbox);
         self.core.outbox.flush(&mut self.core.pipeline);
         self.core.outbox.expire_overflows(polled_at);
+        if let Some(ingress) = &mut self.core.xdp {
+            ingress.count_drops(polled_at, &self.stats);
+        }
         let keep_going = self.serve_commands();
         self.core.outbox.publish();
         Ok(keep_going)
+    }
+
+    fn serve_xdp_media(&mut self, receiver: usize) -> io::Result<()> {
+        let Some(ingress) = &mut self.core.xdp else {
+            return Ok(());
+        };
+        let frames = ingress.receive(receiver, Priority::Media);
+        if frames.is_full() {
+            self.pace.note_backlog();
+        }
+        self.core
+            .serve_media(frames.datagrams(&self.stats), &self.heartbeat)?;
+        if let Some(ingress) = &mut self.core.xdp {
+            ingress.recycle(receiver, frames);
+        }
+        Ok(())
     }
 
     fn serve_commands(&mut self) -> bool {
@@ -191,6 +255,7 @@ impl Worker {
             pipeline,
             outbox,
             floor_poll,
+            xdp,
             ..
         } = &mut self.core;
         let mut deadline = None;
@@ -213,10 +278,16 @@ impl Worker {
                     ) {
                         tracing::error!(port, %error, "cannot watch a port; raise fs.epoll.max_user_watches");
                     }
+                    if let Some(ingress) = xdp {
+                        ingress.open(socket.local(), priority);
+                    }
                     outbox.open(Port(port), socket);
                 }
                 Command::Close(port) => {
                     if let Some(socket) = outbox.close(port) {
+                        if let Some(ingress) = xdp {
+                            ingress.close(port);
+                        }
                         // The socket is in one of the two.
                         let _ = epoll::delete(&self.poll, &socket)
                             .or_else(|_| epoll::delete(&*floor_poll, &socket));
@@ -247,9 +318,13 @@ impl Core {
 
     fn serve_floor(&mut self) -> io::Result<()> {
         for token in wait(&self.floor_poll, Duration::ZERO)? {
-            let port = Port(token as u16);
-            for datagram in receive(&self.outbox, port, &mut self.floor_batch) {
-                self.pipeline.receive(&datagram, now(), &mut self.outbox);
+            if token >= XDP_TOKEN {
+                self.serve_xdp_floor((token - XDP_TOKEN) as usize);
+            } else {
+                let port = Port(token as u16);
+                for datagram in receive(&self.outbox, port, &mut self.floor_batch) {
+                    self.pipeline.receive(&datagram, now(), &mut self.outbox);
+                }
             }
             self.outbox.flush(&mut self.pipeline);
         }
@@ -257,13 +332,21 @@ impl Core {
         Ok(())
     }
 
-    fn serve_media(
+    fn serve_xdp_floor(&mut self, receiver: usize) {
+        if let Some(ingress) = &mut self.xdp {
+            let frames = ingress.receive(receiver, Priority::Floor);
+            for datagram in frames.datagrams(&self.stats) {
+                self.pipeline.receive(&datagram, now(), &mut self.outbox);
+            }
+            ingress.recycle(receiver, frames);
+        }
+    }
+
+    fn serve_media<'a>(
         &mut self,
-        port: Port,
-        batch: &mut RecvBatch,
+        mut datagrams: impl Iterator<Item = Datagram<'a>>,
         heartbeat: &Heartbeat,
     ) -> io::Result<()> {
-        let mut datagrams = receive(&self.outbox, port, batch);
         loop {
             let next: ArrayVec<_, _> = datagrams.by_ref().take(Pipeline::READ_AHEAD).collect();
             if next.is_empty() {

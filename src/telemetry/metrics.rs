@@ -100,7 +100,10 @@ impl Metrics {
             if let Some(cluster) = cluster {
                 record_cluster(cluster);
             }
-            counts.iter().for_each(record_resource_counts);
+            if let Some(counts) = &counts {
+                record_resource_counts(counts);
+                record_kernel_drops(counts, gateway);
+            }
         });
         self.recorder.handle().render() + &process::render()
     }
@@ -228,6 +231,26 @@ fn record_workers(gateway: &Gateway) {
         sum(&|stats| &stats.overflows),
     );
     set_counter(
+        "mcx_xdp_packets_received_total",
+        "Those of the datagrams read that came through AF_XDP.",
+        sum(&|stats| &stats.xdp.received),
+    );
+    set_counter(
+        "mcx_xdp_packets_sent_total",
+        "Those of the datagrams sent that went through AF_XDP.",
+        sum(&|stats| &stats.xdp.sent),
+    );
+    set_counter(
+        "mcx_xdp_packets_damaged_total",
+        "Frames that came through AF_XDP with a wrong length or checksum.",
+        sum(&|stats| &stats.xdp.damaged),
+    );
+    set_gauge(
+        "mcx_xdp_queues",
+        "Queues of network devices that are served through AF_XDP.",
+        sum(&|stats| &stats.xdp.queues) as f64,
+    );
+    set_counter(
         "mcx_floor_grants_total",
         "Floors granted.",
         sum(&|stats| &stats.granted),
@@ -321,9 +344,14 @@ fn record_resource_counts(counts: &ResourceCounts) {
         "The least time that any key's SRTCP indexes last at its present rate.",
         counts.least_indexes_left_s.unwrap_or(longest).min(longest) as f64,
     );
+}
+
+fn record_kernel_drops(counts: &ResourceCounts, gateway: &Gateway) {
+    let workers = gateway.stats().iter();
+    let at_rings: u64 = workers.map(|stats| stats.xdp.kernel_drops.get()).sum();
     set_counter(
         "mcx_kernel_drops_total",
         "Datagrams that the kernel dropped at a full receive buffer.",
-        counts.kernel_drops,
+        counts.kernel_drops + at_rings,
     );
 }

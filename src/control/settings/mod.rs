@@ -19,7 +19,11 @@ use super::{
     Error,
     spec::{Parsed, one_or_many, within},
 };
-use crate::{media, net::SocketOptions, srtp::WindowSize};
+use crate::{
+    media,
+    net::{SocketOptions, xdp},
+    srtp::WindowSize,
+};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -42,6 +46,9 @@ pub struct Network {
     pub hops_per_port: usize,
     pub batch_wait_us: u16,
     pub segmentation_offload: bool,
+    /// The devices to serve through AF_XDP.
+    #[serde(deserialize_with = "one_or_many")]
+    pub xdp: Vec<String>,
     pub dscp: u8,
     pub socket_buffer_bytes: u32,
     pub multicast_ttl: u8,
@@ -64,6 +71,7 @@ impl Default for Network {
             hops_per_port: 256,
             batch_wait_us: 800,
             segmentation_offload: false,
+            xdp: Vec::new(),
             // Expedited forwarding (RFC 3246).
             dscp: 46,
             socket_buffer_bytes: 4 << 20,
@@ -76,6 +84,7 @@ impl Default for Network {
 
 const MAX_WORKERS: usize = 256;
 const MAX_INTERFACES: usize = 256;
+const MAX_DEVICE_NAME_LEN: usize = 15;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -177,6 +186,7 @@ impl Settings {
             network.ports,
             network.workers,
             network.worker_nice,
+            network.xdp,
             network.multicast_interface
         );
         keep!(limits.replay_window, state.dir, state.key_file);
@@ -276,6 +286,7 @@ impl Network {
                 None => error,
             })?;
         }
+        self.validate_xdp()?;
         within("workers", self.workers, 1..=MAX_WORKERS)?;
         within("worker_nice", self.worker_nice, -20..=0)?;
         within("hops_per_port", self.hops_per_port, 1..=4096)?;
@@ -287,6 +298,23 @@ impl Network {
             4096..=1 << 29,
         )?;
         within("multicast_ttl", self.multicast_ttl, 1..=255)
+    }
+
+    fn validate_xdp(&self) -> Result<(), Error> {
+        if self.xdp.len() > xdp::MAX_DEVICES {
+            let rule = format!("give at most {} devices", xdp::MAX_DEVICES);
+            return Err(Error::invalid("xdp", rule));
+        }
+        for (position, name) in self.xdp.iter().enumerate() {
+            if !(1..=MAX_DEVICE_NAME_LEN).contains(&name.len()) {
+                let rule = format!("a device's name has 1 to {MAX_DEVICE_NAME_LEN} octets");
+                return Err(Error::invalid("xdp", rule));
+            }
+            if self.xdp[..position].contains(name) {
+                return Err(Error::invalid("xdp", format!("{name} is named twice")));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,251 @@
+//! A worker's cache of paths, and the queues by which the resolver's thread fills it.
+//!
+//! A worker never waits for an answer. Until it has one, the flow goes through the sockets.
+
+use std::{
+    io,
+    os::fd::OwnedFd,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use crossbeam_queue::ArrayQueue;
+use foldhash::HashMap;
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::{frame::Path, route::Flow};
+
+/// A flow that is in use is looked up again this often. The kernel announces no new path MTU.
+const REFRESH: Duration = Duration::from_secs(5);
+/// The same, while there is no answer or the neighbour is unknown.
+const RETRY: Duration = Duration::from_millis(100);
+/// For each worker. A cache that reaches this is emptied.
+const MAX_FLOWS: usize = 200_000;
+/// The most questions that a worker can have waiting, and the most new flows in one turn.
+const QUEUE_LEN: usize = 1024;
+
+/// What the resolver has found for a flow.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Finding {
+    Path(Path),
+    /// The kernel has yet to find the next hop.
+    UnknownNeighbour,
+    /// There is no route that AF_XDP can take.
+    OtherRoute,
+}
+
+/// A finding, and the generation in which it was made.
+pub(super) struct Answer {
+    pub flow: Flow,
+    pub finding: Finding,
+    pub generation: u32,
+}
+
+/// One worker's two queues.
+pub(super) struct Lane {
+    pub questions: ArrayQueue<Flow>,
+    pub answers: ArrayQueue<Answer>,
+}
+
+/// What the workers and the resolver share.
+pub(super) struct Exchange {
+    pub lanes: Box<[Lane]>,
+    /// Rises whenever any earlier answer may have become wrong.
+    pub generation: AtomicU32,
+    /// Readable when there are questions.
+    pub waker: OwnedFd,
+}
+
+impl Exchange {
+    pub(super) fn new(workers: usize) -> io::Result<Self> {
+        let lane = |_| Lane {
+            questions: ArrayQueue::new(QUEUE_LEN),
+            answers: ArrayQueue::new(2 * QUEUE_LEN),
+        };
+        Ok(Self {
+            lanes: (0..workers).map(lane).collect(),
+            generation: 0.into(),
+            waker: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+        })
+    }
+}
+
+struct Entry {
+    path: Option<Path>,
+    ask_at: Instant,
+}
+
+/// One worker's cache.
+pub(super) struct Paths {
+    entries: HashMap<Flow, Entry>,
+    exchange: Arc<Exchange>,
+    worker: usize,
+    generation: u32,
+    /// When this turn began.
+    now: Instant,
+    has_asked: bool,
+}
+
+impl Paths {
+    pub(super) fn new(exchange: Arc<Exchange>, worker: usize, now: Instant) -> Self {
+        Self {
+            entries: HashMap::default(),
+            exchange,
+            worker,
+            generation: 0,
+            now,
+            has_asked: false,
+        }
+    }
+
+    /// Takes on the answers and changes since the last turn. Only this allocates.
+    pub(super) fn update(&mut self, now: Instant) {
+        self.now = now;
+        let generation = self.exchange.generation.load(Relaxed);
+        if generation != self.generation || self.entries.len() >= MAX_FLOWS {
+            self.generation = generation;
+            self.entries.clear();
+        }
+        self.entries.reserve(QUEUE_LEN);
+        while let Some(answer) = self.exchange.lanes[self.worker].answers.pop() {
+            if answer.generation == generation
+                && let Some(entry) = self.entries.get_mut(&answer.flow)
+            {
+                let (path, lifetime) = match answer.finding {
+                    Finding::Path(path) => (Some(path), REFRESH),
+                    Finding::UnknownNeighbour => (None, RETRY),
+                    Finding::OtherRoute => (None, REFRESH),
+                };
+                entry.path = path;
+                entry.ask_at = now + lifetime;
+            }
+        }
+    }
+
+    /// The flow's path, if it is known. Asks for it if that is due.
+    #[inline]
+    pub(super) fn get(&mut self, flow: Flow) -> Option<Path> {
+        match self.entries.get(&flow) {
+            Some(entry) if self.now < entry.ask_at => entry.path,
+            _ => self.ask(flow),
+        }
+    }
+
+    /// Comes last in a turn, because the woken thread may take this core.
+    pub(super) fn wake_resolver(&mut self) {
+        if std::mem::take(&mut self.has_asked) {
+            // This fails only when the counter is full, and then the resolver is awake anyway.
+            let _ = rustix::io::write(&self.exchange.waker, &1_u64.to_ne_bytes());
+        }
+    }
+
+    /// Returns the path that has been in use so far.
+    #[cold]
+    fn ask(&mut self, flow: Flow) -> Option<Path> {
+        let path = self.entries.get(&flow).and_then(|entry| entry.path);
+        let has_room = self.entries.len() < self.entries.capacity();
+        if has_room
+            && self.exchange.lanes[self.worker]
+                .questions
+                .push(flow)
+                .is_ok()
+        {
+            self.has_asked = true;
+            let ask_at = self.now + RETRY;
+            self.entries.insert(flow, Entry { path, ask_at });
+        }
+        path
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{IpAddr, Ipv4Addr};
+
+    use super::*;
+    use crate::net::xdp::frame::Mac;
+
+    const PATH: Path = Path {
+        device: 0,
+        next_hop: Mac([2; 6]),
+        own: Mac([4; 6]),
+        vlan: None,
+        source: IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)),
+        hop_limit: 64,
+        mtu: 1500,
+    };
+
+    fn flow(number: u32) -> Flow {
+        Flow {
+            source: None,
+            destination: Ipv4Addr::from_bits(number).into(),
+        }
+    }
+
+    fn cache() -> Paths {
+        let mut paths = Paths::new(Arc::new(Exchange::new(1).unwrap()), 0, Instant::now());
+        paths.update(paths.now);
+        paths
+    }
+
+    /// Answers every question, starts the next turn, and says how many there were.
+    fn answer(paths: &mut Paths, finding: Finding, generation: u32) -> usize {
+        let lane = &paths.exchange.lanes[0];
+        let count = lane.questions.len();
+        while let Some(flow) = lane.questions.pop() {
+            let answer = Answer {
+                flow,
+                finding,
+                generation,
+            };
+            assert!(lane.answers.push(answer).is_ok());
+        }
+        paths.update(paths.now);
+        count
+    }
+
+    #[test]
+    fn a_flow_is_asked_for_once_and_keeps_its_path_while_it_is_refreshed() {
+        let mut paths = cache();
+        assert_eq!([paths.get(flow(1)), paths.get(flow(1))], [None, None]);
+        assert_eq!(answer(&mut paths, Finding::UnknownNeighbour, 0), 1);
+        paths.update(paths.now + RETRY);
+        assert_eq!(paths.get(flow(1)), None);
+        assert_eq!(answer(&mut paths, Finding::Path(PATH), 0), 1);
+
+        paths.update(paths.now + REFRESH / 2);
+        assert_eq!(paths.get(flow(1)), Some(PATH));
+        assert_eq!(answer(&mut paths, Finding::OtherRoute, 0), 0);
+        paths.update(paths.now + REFRESH / 2);
+        assert_eq!(paths.get(flow(1)), Some(PATH));
+        assert_eq!(answer(&mut paths, Finding::OtherRoute, 0), 1);
+        assert_eq!(paths.get(flow(1)), None);
+    }
+
+    #[test]
+    fn a_change_voids_paths_and_the_answers_that_are_on_their_way() {
+        let mut paths = cache();
+        paths.get(flow(1));
+        answer(&mut paths, Finding::Path(PATH), 0);
+        paths.exchange.generation.store(1, Relaxed);
+        paths.update(paths.now);
+        assert_eq!(paths.get(flow(1)), None);
+        assert_eq!(answer(&mut paths, Finding::Path(PATH), 0), 1);
+        assert_eq!(paths.get(flow(1)), None);
+    }
+
+    #[test]
+    fn new_flows_allocate_nothing_within_a_turn() {
+        let mut paths = cache();
+        let allocations = allocation_counter::measure(|| {
+            for number in 0..10_000 {
+                paths.get(flow(number));
+            }
+        });
+        assert_eq!(allocations.count_total, 0);
+        assert_eq!(answer(&mut paths, Finding::OtherRoute, 0), QUEUE_LEN);
+    }
+}
