@@ -1,5 +1,8 @@
 //! Single measurements for `scripts/performance.py`, which interleaves them with its peers'.
-//! Prints nanoseconds as JSON.
+//! Prints nanoseconds as JSON. With `workers ROUNDS`, prints what [`workers`] measures instead.
+
+#[path = "measure/workers.rs"]
+mod workers;
 
 use std::{hint::black_box, sync::Arc, time::Instant};
 
@@ -134,6 +137,12 @@ fn floor_message() -> f64 {
 }
 
 fn main() {
+    let mut arguments = std::env::args().skip(1);
+    if arguments.next().as_deref() == Some("workers") {
+        let rounds = arguments.next().and_then(|rounds| rounds.parse().ok());
+        let rounds: std::num::NonZeroUsize = rounds.expect("usage: measure workers ROUNDS");
+        return println!("{}", workers::measure(rounds.get()));
+    }
     let ([ours_64, webrtc_64], [ours_1200, webrtc_1200]) = (protect(64), protect(1200));
     let floor = floor_message();
     println!(
