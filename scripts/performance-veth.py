@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measures the gateway through AF_XDP and through sockets, beside rtpengine and a bare sendmmsg loop,
-between two network namespaces, and prints a table in Markdown. Needs root, two quiet cores and under
-four minutes, after `cargo build --release --bins --bench measure`.
+between two network namespaces, and prints a table in Markdown. Needs root, two quiet cores and about
+six minutes, after `cargo build --release --bins --bench measure`.
 
 Debian packages: gcc iproute2 rtpengine-daemon, and linux-perf for --profile
 """
@@ -93,7 +93,9 @@ def ours(testbed: Testbed, xdp: bool, fans_out: bool = False) -> Iterator[Relay]
         yield Relay(gateway.process.pid, flows, LISTENERS if fans_out else 1)
         metrics = gateway.metrics()
         share = metrics["mcx_xdp_packets_sent_total"] / max(1, metrics['mcx_packets_sent_total{stream="media"}'])
-        if xdp and not (share and metrics["mcx_xdp_packets_received_total"]):
+        received = max(1, metrics['mcx_packets_received_total{stream="media"}'])
+        taken = metrics["mcx_xdp_packets_received_total"] / received
+        if xdp and min(share, taken) < 0.9:
             raise SystemExit(f"the packets did not take the fast path:\n{gateway.log.read_text()}")
         if xdp:
             note("share sent through AF_XDP with the warm-up, %", 100 * share)
@@ -188,6 +190,8 @@ def measure_cost(row: str, starts: dict[str, Start], rate: float) -> None:
         note(f"{row} {name}", trial.microseconds)
         if trial.loss > 0.01 or not trial.kept_pace:
             remarks.add(f"In the {row} row, {name} lost over 1% of the packets or was sent too few.")
+        if trial.refused > MAX_LOSS * trial.delivered:
+            remarks.add(f"In the {row} row, some of {name}'s packets found the sink's ring full.")
         if arguments.profile:
             record_profile(f"{row} {name}", generator, rate * arguments.scale)
 
@@ -282,7 +286,7 @@ def print_table() -> None:
             print(f"| {work} | {shown(own)} | {peer} {shown(other)} | {ratio:.2f} | {target} |")
     if "memory" in samples:
         verdict = "met" if samples["memory"][0] <= 2.5 else "missed"
-        print(f"| Memory for a leg with its key, at 50,000 legs, KiB | {shown('memory')} | | | 2.5 | {verdict} |")
+        print(f"| Memory for a leg with its key, at 50,000 legs, on sockets, KiB | {shown('memory')} | | | 2.5 | {verdict} |")
     if arguments.scale != 1:
         remarks.add(f"The rates and the number of legs were {arguments.scale} times those named.")
     others = [f"{name}: {shown(name)}" for name in samples if name.endswith("%")]
@@ -295,7 +299,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("rows", nargs="*", default=list(ROWS), help=f"some of: {' '.join(ROWS)}")
 parser.add_argument("--only", nargs="+", default=CONTENDERS, choices=CONTENDERS, help="the contenders to run")
 parser.add_argument("--rounds", type=int, default=3)
-parser.add_argument("--seconds", type=float, default=1.6, help="the length of a trial; half of it in the rate row")
+parser.add_argument("--seconds", type=float, default=3, help="the length of a trial; half of it in the rate row")
 parser.add_argument("--scale", type=float, default=1, help="multiplies the rates and the number of legs")
 parser.add_argument("--set", action="append", default=[], metavar="LINE", help="a setting for the traffic rows")
 parser.add_argument("--profile", type=pathlib.Path, metavar="FOLDER", help="where to record a profile of each")

@@ -153,14 +153,17 @@ static void run(int wire, int counter, double rate, double seconds) {
         /* The sleep leaves this core to the sink. With the timer's slack it lasts about 70 us. */
         if (taken < most) usleep(10);
     }
-    uint64_t after = counted(counter), earlier;
+    /* What comes later than this has lain in a buffer that a longer trial would have filled. */
+    usleep(20000);
+    uint64_t after = counted(counter), in_time = after - before, earlier;
     double deadline = now() + 2;
     do {
         earlier = after;
         usleep(50000);
         after = counted(counter);
     } while (after != earlier && now() < deadline);
-    printf("%llu %llu\n", (unsigned long long)sent, (unsigned long long)(after - before));
+    printf("%llu %llu %llu\n", (unsigned long long)sent, (unsigned long long)(after - before),
+           (unsigned long long)(after - before - in_time));
     fflush(stdout);
 }
 

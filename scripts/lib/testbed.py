@@ -40,11 +40,14 @@ class Trial:
     sent: int
     expected: int
     delivered: int
+    # Of those delivered: the ones that were over 20 ms late at the end, and those that found the sink's ring full.
+    late: int
+    refused: int
     cpu_seconds: float
 
     @property
     def loss(self) -> float:
-        return 1 - self.delivered / self.expected
+        return 1 - (self.delivered - self.late) / self.expected
 
     @property
     def kept_pace(self) -> bool:
@@ -106,13 +109,14 @@ class Generator:
     def run(self, rate: float, seconds: float) -> Trial:
         refused, cpu = self.testbed.refused_by_sink(), self.cpu_seconds()
         print("run", rate, seconds, file=self.process.stdin, flush=True)
-        sent, counted = map(int, self.process.stdout.readline().split())
+        sent, counted, late = map(int, self.process.stdout.readline().split())
         cpu = self.cpu_seconds() - cpu
         # What finds the sink's ring full has left the relay all the same.
-        delivered = counted + self.testbed.refused_by_sink() - refused
+        refused = self.testbed.refused_by_sink() - refused
+        delivered = counted + refused
         if not delivered:
             raise SystemExit(f"none of {sent} packets was relayed")
-        return Trial(rate * seconds, sent, sent * self.relay.copies, delivered, cpu)
+        return Trial(rate * seconds, sent, sent * self.relay.copies, delivered, late, refused, cpu)
 
     def cpu_seconds(self) -> float:
         return cpu_seconds(self.relay.pid) + cpu_seconds(self.napi_thread)

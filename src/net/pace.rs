@@ -7,6 +7,8 @@ const WINDOW: Duration = Duration::from_millis(4);
 const BUSY_PACKETS: u64 = 40;
 /// A turn that reads this many gains little from reading more.
 const FULL_TURN: u32 = 48;
+/// The same through AF_XDP, where a packet costs so little that waking up counts for more.
+const FULL_XDP_TURN: u32 = 192;
 /// The kernel may stretch any sleep by this much, so shorter ones are not worth starting.
 const TIMER_SLACK: Duration = Duration::from_micros(50);
 
@@ -19,6 +21,7 @@ pub(super) struct Pace {
     polled: (Instant, u64),
     /// That look left packets of some kind waiting.
     has_backlog: bool,
+    full_turn: u32,
 }
 
 impl Pace {
@@ -28,7 +31,12 @@ impl Pace {
             fill_time: None,
             polled: (now, 0),
             has_backlog: false,
+            full_turn: FULL_TURN,
         }
+    }
+
+    pub(super) fn use_fast_path(&mut self) {
+        self.full_turn = FULL_XDP_TURN;
     }
 
     /// `received` is the count of all media packets so far.
@@ -38,7 +46,7 @@ impl Pace {
         if elapsed >= WINDOW {
             let is_busy = packets >= BUSY_PACKETS && elapsed < 2 * WINDOW;
             self.fill_time =
-                is_busy.then(|| elapsed.mul_f64(f64::from(FULL_TURN) / packets as f64));
+                is_busy.then(|| elapsed.mul_f64(f64::from(self.full_turn) / packets as f64));
             self.window = (now, received);
         }
     }
@@ -50,7 +58,8 @@ impl Pace {
     /// The pause before the next look at the sockets, which comes at most `limit` after the last.
     pub(super) fn pause(&self, now: Instant, received: u64, limit: Duration) -> Option<Duration> {
         let (polled_at, before) = self.polled;
-        let has_room = !self.has_backlog && (1..FULL_TURN.into()).contains(&(received - before));
+        let has_room =
+            !self.has_backlog && (1..self.full_turn.into()).contains(&(received - before));
         let period = self.fill_time.filter(|_| has_room)?.min(limit);
         period.checked_sub(now - polled_at + TIMER_SLACK)
     }

@@ -148,6 +148,7 @@ impl Worker {
         }
         let queues = ingress.sockets(Priority::Media).count();
         self.stats.xdp.queues.add(queues as i64);
+        self.pace.use_fast_path();
         self.core.xdp = Some(ingress);
         self.core.outbox.xdp = Some(egress);
         Ok(())

@@ -609,7 +609,16 @@ impl PortAllocator {
         let in_turn = (self.last_opened..=*range.end())
             .skip(1)
             .chain(*range.start()..=self.last_opened);
-        for first in in_turn.filter(|port| usize::from(*port) % N == 0) {
+        // For AF_XDP, a card's rule can tell a port's worker from its number.
+        let queues = if self.network.xdp.is_empty() {
+            1
+        } else {
+            self.network.workers
+        };
+        let is_steered = |port: &u16| usize::from(port / 2) % queues == classes[0].worker % queues;
+        let steered = in_turn.clone().filter(is_steered);
+        let candidates = steered.chain(in_turn.filter(|port| !is_steered(port)));
+        for first in candidates.filter(|port| usize::from(*port) % N == 0) {
             let ports: [Port; N] = std::array::from_fn(|step| Port(first + step as u16));
             if !ports.iter().all(|&port| self.is_free(port)) {
                 continue;

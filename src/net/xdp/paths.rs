@@ -22,6 +22,8 @@ use super::{frame::Path, route::Flow};
 const REFRESH: Duration = Duration::from_secs(5);
 /// The same, while there is no answer or the neighbour is unknown.
 const RETRY: Duration = Duration::from_millis(100);
+/// A flow that has been quiet for this long makes room for others.
+const IDLE: Duration = Duration::from_secs(60);
 /// For each worker. A cache that reaches this is emptied.
 const MAX_FLOWS: usize = 200_000;
 /// The most questions that a worker can have waiting, and the most new flows in one turn.
@@ -55,6 +57,8 @@ pub(super) struct Exchange {
     pub lanes: Box<[Lane]>,
     /// Rises whenever any earlier answer may have become wrong.
     pub generation: AtomicU32,
+    /// Rises when earlier answers are known to be wrong, and so must not be used meanwhile.
+    pub voidings: AtomicU32,
     /// Readable when there are questions.
     pub waker: OwnedFd,
 }
@@ -68,6 +72,7 @@ impl Exchange {
         Ok(Self {
             lanes: (0..workers).map(lane).collect(),
             generation: 0.into(),
+            voidings: 0.into(),
             waker: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         })
     }
@@ -84,6 +89,7 @@ pub(super) struct Paths {
     exchange: Arc<Exchange>,
     worker: usize,
     generation: u32,
+    voidings: u32,
     /// When this turn began.
     now: Instant,
     has_asked: bool,
@@ -96,6 +102,7 @@ impl Paths {
             exchange,
             worker,
             generation: 0,
+            voidings: 0,
             now,
             has_asked: false,
         }
@@ -105,9 +112,20 @@ impl Paths {
     pub(super) fn update(&mut self, now: Instant) {
         self.now = now;
         let generation = self.exchange.generation.load(Relaxed);
-        if generation != self.generation || self.entries.len() >= MAX_FLOWS {
-            self.generation = generation;
+        let voidings = self.exchange.voidings.load(Relaxed);
+        if voidings != self.voidings || self.entries.len() >= MAX_FLOWS {
+            self.voidings = voidings;
             self.entries.clear();
+        }
+        // Most changes on a host concern no flow, so each keeps its path until it has a new one.
+        if generation != self.generation {
+            self.generation = generation;
+            self.entries
+                .values_mut()
+                .for_each(|entry| entry.ask_at = now);
+        }
+        if self.entries.capacity() - self.entries.len() < QUEUE_LEN {
+            self.entries.retain(|_, entry| now < entry.ask_at + IDLE);
         }
         self.entries.reserve(QUEUE_LEN);
         while let Some(answer) = self.exchange.lanes[self.worker].answers.pop() {
@@ -226,14 +244,21 @@ mod tests {
     }
 
     #[test]
-    fn a_change_voids_paths_and_the_answers_that_are_on_their_way() {
+    fn a_change_asks_again_and_only_a_certain_one_stops_the_path() {
         let mut paths = cache();
         paths.get(flow(1));
         answer(&mut paths, Finding::Path(PATH), 0);
         paths.exchange.generation.store(1, Relaxed);
         paths.update(paths.now);
+        assert_eq!(paths.get(flow(1)), Some(PATH));
+        assert_eq!(answer(&mut paths, Finding::Path(PATH), 1), 1);
+
+        paths.exchange.generation.store(2, Relaxed);
+        paths.exchange.voidings.store(1, Relaxed);
+        paths.update(paths.now);
         assert_eq!(paths.get(flow(1)), None);
-        assert_eq!(answer(&mut paths, Finding::Path(PATH), 0), 1);
+        // This answer was on its way.
+        assert_eq!(answer(&mut paths, Finding::Path(PATH), 1), 1);
         assert_eq!(paths.get(flow(1)), None);
     }
 

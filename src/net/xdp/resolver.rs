@@ -122,6 +122,7 @@ impl Resolver {
     }
 
     fn read_announcements(&mut self) {
+        let mut may_have_changed = false;
         let mut paths_have_changed = false;
         for _ in 0..BATCH {
             let messages = match self.announcements.receive(RecvFlags::DONTWAIT) {
@@ -140,8 +141,12 @@ impl Resolver {
                         if let Some(neighbour) = Neighbour::parse(message.body)
                             && let Some(&in_use) = self.neighbours.get(&neighbour.next_hop)
                         {
-                            paths_have_changed |=
-                                message.kind == libc::RTM_DELNEIGH || neighbour.mac != Some(in_use);
+                            // The kernel forgets a neighbour that only the fast path sends to.
+                            if message.kind == libc::RTM_DELNEIGH {
+                                may_have_changed = true;
+                            } else {
+                                paths_have_changed |= neighbour.mac != Some(in_use);
+                            }
                         }
                     }
                     // A request for a program to find a neighbour.
@@ -150,12 +155,14 @@ impl Resolver {
                     | libc::RTM_DELLINK
                     | libc::RTM_NEWADDR
                     | libc::RTM_DELADDR => self.topology_is_stale = true,
-                    _ => paths_have_changed = true,
+                    _ => may_have_changed = true,
                 }
             }
         }
         if paths_have_changed {
             self.void_answers();
+        } else if may_have_changed {
+            self.outdate_answers();
         }
     }
 
@@ -167,14 +174,24 @@ impl Resolver {
         {
             tracing::warn!(%error, "cannot read the host's devices; packets go through sockets meanwhile");
         }
-        self.topology = outcome.unwrap_or_default();
+        let earlier = std::mem::replace(&mut self.topology, outcome.unwrap_or_default());
+        let serves_alike = earlier.receiving(&self.served) == self.topology.receiving(&self.served);
         self.publish_addresses();
         // Routes go without an announcement when their link goes down.
-        self.void_answers();
+        if serves_alike {
+            self.outdate_answers();
+        } else {
+            self.void_answers();
+        }
     }
 
     fn void_answers(&mut self) {
         self.neighbours.clear();
+        self.exchange.voidings.fetch_add(1, Relaxed);
+        self.outdate_answers();
+    }
+
+    fn outdate_answers(&self) {
         self.exchange.generation.fetch_add(1, Relaxed);
     }
 

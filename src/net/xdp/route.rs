@@ -26,11 +26,21 @@ const NUD_VALID: u16 = libc::NUD_PERMANENT
     | libc::NUD_PROBE;
 
 /// The addresses by which a datagram is routed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Flow {
     /// `None` leaves the choice to the kernel.
     pub source: Option<IpAddr>,
     pub destination: IpAddr,
+}
+
+/// One write, since this is done for every packet. Few flows differ only in their source.
+impl std::hash::Hash for Flow {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        match self.destination {
+            IpAddr::V4(ip) => state.write_u32(ip.to_bits()),
+            IpAddr::V6(ip) => state.write_u128(ip.to_bits()),
+        }
+    }
 }
 
 /// A unicast route that sends packets as they are.

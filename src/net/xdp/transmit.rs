@@ -1,6 +1,10 @@
 //! Sends frames on one queue, and learns what has become of each.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use rustix::io::Errno;
 
@@ -15,9 +19,13 @@ use crate::{
 };
 
 /// Small enough that the first datagram of a large fan-out does not wait for the rest.
-pub(super) const BATCH: usize = 64;
+pub(super) const BATCH: usize = 128;
 /// The least that any kernel sends in one call.
 const KERNEL_BATCH: usize = 32;
+/// A frame that has waited this long for the device is given up.
+const MAX_STALL: Duration = Duration::from_millis(20);
+/// The two MAC addresses.
+const ADDRESSES_LEN: usize = 12;
 
 /// The sending side of one queue.
 pub(super) struct Transmitter {
@@ -27,10 +35,12 @@ pub(super) struct Transmitter {
     completion: Ring<u64>,
     /// The offsets of frames that the kernel does not have. The last is likeliest to be in the cache.
     free: Vec<u64>,
-    /// What is in the ring, oldest first. At most one batch.
+    /// What is in the ring, oldest first, with `bytes` starting at its frame. At most one batch.
     pending: VecDeque<Queued<Port, Tag>>,
-    /// Why the last flush left frames in the ring. They cannot be taken out again.
-    stall: Option<Errno>,
+    /// Why frames have been left in the ring, and since when. They cannot be taken out again.
+    stall: Option<(Errno, Instant)>,
+    /// How many at the front of `pending` have been given up, and counted as such.
+    blanked: usize,
 }
 
 impl Transmitter {
@@ -50,6 +60,7 @@ impl Transmitter {
             free,
             pending: VecDeque::with_capacity(BATCH),
             stall: None,
+            blanked: 0,
         }
     }
 
@@ -60,7 +71,7 @@ impl Transmitter {
 
     /// Whether frames are waiting for room in the device's queue.
     pub(super) fn awaits_room(&self) -> bool {
-        self.stall == Some(Errno::AGAIN)
+        matches!(self.stall, Some((Errno::AGAIN, _))) && self.blanked < self.pending.len()
     }
 
     /// Puts a datagram into the ring. `None` if it has to go another way.
@@ -89,7 +100,7 @@ impl Transmitter {
             socket: Port(datagram.source_port),
             to: datagram.to,
             tag,
-            bytes: 0..datagram.payload_len(),
+            bytes: offset as usize..offset as usize + datagram.payload_len(),
         });
         Some(())
     }
@@ -97,9 +108,34 @@ impl Transmitter {
     /// Sends what is in the ring. `done` hears for every frame whether the device took it.
     #[inline]
     pub(super) fn flush(&mut self, mut done: impl FnMut(&Queued<Port, Tag>, Result<(), Errno>)) {
+        if self.pending.is_empty() {
+            return;
+        }
+        let earlier = self.stall.take();
+        let mut blanked = self.blanked;
+        let stall = self.send_pending(|queued, outcome| match blanked.checked_sub(1) {
+            Some(left) => blanked = left,
+            None => done(queued, outcome),
+        });
+        self.blanked = blanked;
+        let Some(error) = stall else {
+            return;
+        };
+        let since = earlier.map_or_else(Instant::now, |(_, since)| since);
+        self.stall = Some((error, since));
+        if error != Errno::AGAIN || since.elapsed() > MAX_STALL {
+            self.blank_pending(|queued| done(queued, Err(error)));
+        }
+    }
+
+    /// Returns the error that leaves frames in the ring.
+    #[inline]
+    fn send_pending(
+        &mut self,
+        mut done: impl FnMut(&Queued<Port, Tag>, Result<(), Errno>),
+    ) -> Option<Errno> {
         // The kernel gives the same error for a full queue as for the end of its own batch.
         let mut retries = self.pending.len() / KERNEL_BATCH;
-        self.stall = None;
         while !self.pending.is_empty() {
             let outcome = self.socket.send();
             let taken = self.pending.len().saturating_sub(self.ring.len());
@@ -115,16 +151,27 @@ impl Transmitter {
                     queued.tag.hop = None;
                 }
                 done(&queued, Err(Errno::NOBUFS));
-            } else if outcome == Err(Errno::NXIO) {
-                for queued in self.pending.drain(..) {
-                    done(&queued, Err(Errno::NODEV));
-                }
             } else if retries > 0 {
                 retries -= 1;
             } else if !self.pending.is_empty() {
-                self.stall = Some(outcome.err().unwrap_or(Errno::IO));
-                return;
+                return Some(outcome.err().unwrap_or(Errno::IO));
             }
         }
+        None
+    }
+
+    /// Empties the frames in the ring, so that no old floor message leaves when the device is back.
+    #[cold]
+    fn blank_pending(&mut self, mut given_up: impl FnMut(&Queued<Port, Tag>)) {
+        for queued in self.pending.iter().skip(self.blanked) {
+            if let Some(start) = self.memory.range(queued.bytes.start as u64, MAX_FRAME_LEN) {
+                // SAFETY: the range is in the mapping, and is this frame's alone. In copy mode the
+                // kernel reads a frame only during `send`, which this thread is not in.
+                let frame = unsafe { &mut *start.cast::<[u8; MAX_FRAME_LEN]>() };
+                frame[ADDRESSES_LEN..].fill(0);
+            }
+            given_up(queued);
+        }
+        self.blanked = self.pending.len();
     }
 }
