@@ -31,8 +31,8 @@ pub(super) fn receive(
     let (error, outcome) = match agent(hop)?.examine(message, datagram, context.moment)? {
         Check::Plain => (None, Ok(())),
         Check::Refused(code) => (Some(code), Err(DropReason::Unexpected)),
-        Check::Nominating(..) if demux.is_taken(hop, datagram.port, source) => {
-            if agent(hop)?.conflict.replace(source).is_none() {
+        Check::Nominating(nomination, id) if demux.is_taken(hop, datagram.port, source) => {
+            if agent(hop)?.refuse(nomination, id) {
                 hop.report(context, |side| CallEvent::IceConflict {
                     side,
                     stream,

@@ -160,6 +160,8 @@ pub struct LegPlan {
 pub struct SessionPlan {
     /// The `receive_ssrc` of its upstream hop, which tells that hop from those before it.
     pub upstream: Option<u32>,
+    /// Where its upstream hop sends media.
+    pub upstream_media: Option<SocketAddr>,
 }
 
 /// Of a hop that uses ICE.

@@ -221,7 +221,7 @@ impl Output for Outbox {
 #[cold]
 fn describe(queued: &Queued<Port, Tag>, error: Errno) -> Unsent {
     let cause = match error {
-        Errno::NETUNREACH | Errno::HOSTUNREACH | Errno::NETDOWN | Errno::NODEV => {
+        Errno::NETUNREACH | Errno::HOSTUNREACH | Errno::NETDOWN | Errno::NODEV | Errno::NXIO => {
             SendFailure::NoRoute
         }
         Errno::PERM | Errno::ACCESS => SendFailure::Prohibited,

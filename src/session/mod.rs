@@ -125,6 +125,13 @@ impl Session {
     pub(crate) fn execute(&mut self, command: Command, now: Instant) -> Result<Step, CommandError> {
         match (self.state(), command) {
             (State::Releasing, _) => Err(CommandError::Releasing),
+            (State::InUse, Command::Connect(connect))
+                if self
+                    .identity()
+                    .is_some_and(|own| own.uri != connect.identity.uri) =>
+            {
+                Err(CommandError::OtherCall)
+            }
             // 9.3.2.3.3, 9.3.2.3.5 and 9.3.2.4.10.
             (_, Command::Connect(connect)) => {
                 self.checkpoint.state = State::InUse;

@@ -118,7 +118,7 @@ impl HopPlanner<'_, '_> {
             rtcp: layout.path(Channel::Report, &ports),
             floor: layout.path(Channel::Floor, &ports),
             direction: hop.direction,
-            on_hold: layout.is_on_hold(),
+            on_hold: layout.withholds_media(hop.active_ice()),
             latching,
             warning,
             has_floor_control: call.has_floor_control,

@@ -12,7 +12,7 @@ use crate::{
             destinations::bind_for,
         },
         settings::{Interface, Network},
-        spec::HopSpec,
+        spec::{HopSpec, IceSpec},
     },
     keys::Purpose,
     media::{Channel, Latching, MediaKind, Path, Port, Selector},
@@ -108,6 +108,13 @@ impl<'a> HopLayout<'a> {
 
     pub(super) fn is_on_hold(&self) -> bool {
         self.hop.far_end(Channel::Media).is_none()
+    }
+
+    /// Whether no media may be sent. A far end that has given `ice` and never an address is not on
+    /// hold: its checks will say where it is.
+    pub(super) fn withholds_media(&self, ice: Option<&IceSpec>) -> bool {
+        let awaits_checks = self.awaits_far_end && ice.is_some_and(|it| it.ufrag.is_some());
+        self.is_on_hold() && !awaits_checks
     }
 
     /// See [`Placement`].

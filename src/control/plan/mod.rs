@@ -335,6 +335,7 @@ impl Planner<'_> {
         let listening = leg.spec.listening;
         let session = leg.spec.pre_established.then(|| SessionPlan {
             upstream: placements.get(1).and_then(|it| it.receive_ssrc),
+            upstream_media: plans.get(1).and_then(|it| it.media.remote),
         });
         if let Some(checkpoint) = &leg.resume {
             self.ports

@@ -70,7 +70,7 @@ impl VideoPlanner<'_> {
             media: layout.path(Channel::Media, &ports),
             rtcp: layout.path(Channel::Report, &ports),
             direction: stream.direction,
-            on_hold: layout.is_on_hold(),
+            on_hold: layout.withholds_media(hop.active_ice()),
             media_ssrc: media_ssrc.map(Ssrc),
         };
         Ok((placement, plan))

@@ -9,6 +9,7 @@ use arrayvec::ArrayVec;
 
 use super::MemberId;
 use super::burst::Talker;
+use super::partner::PartnerMember;
 use super::roster::{Participant, Roster};
 use crate::floor::frame::Ssrc;
 
@@ -92,7 +93,10 @@ pub(super) fn partner_talker(
         return owner;
     }
     // An older client keeps its own SSRC. A second stream beside a talker's is somebody else's.
-    find(&|burst, participant| !burst.has_heard_voice() && participant.request_ssrc == ssrc)
+    let mut members = roster.partners.behind(leg);
+    let has_asked_under_it = |entry: &PartnerMember| entry.participant.request_ssrc == ssrc;
+    let is_one_members = members.any(has_asked_under_it) && !members.any(has_asked_under_it);
+    find(&|burst, it| it.request_ssrc == ssrc && (is_one_members || !burst.has_heard_voice()))
         .or_else(|| find(&|burst, _| !burst.has_heard_voice()))
         .or_else(|| find(&|_, participant| !participant.expects_voice(now)))
 }

@@ -34,6 +34,12 @@ impl Server {
         self.has_started = true;
         let mut unsettled = std::mem::take(&mut self.roster.unsettled);
         for &id in &unsettled {
+            let participant = self.roster.get_mut(id);
+            if participant.is_some_and(|it| std::mem::take(&mut it.was_passive)) {
+                for slot in Slot::all() {
+                    self.set_reception(id, slot, Reception::None, now);
+                }
+            }
             self.enforce_permissions(id, now, sink);
         }
         self.advance(now, sink);

@@ -32,6 +32,8 @@ pub(crate) struct Member {
     pub implicit_request: bool,
     /// It has no control channel, and so receives every transmission unasked.
     pub passive: bool,
+    /// Its address for control messages is not known yet, as between an offer and its answer.
+    pub unreachable: bool,
     /// What it is granted, unless another transmission has them. 0 means none.
     pub ssrcs: Ssrcs,
 }
@@ -67,6 +69,8 @@ pub(super) struct Participant {
     pub implicit_pending: bool,
     /// It has not been told the call's state yet.
     pub is_new: bool,
+    /// It has gained a control channel, and must now ask for what it has been receiving.
+    pub was_passive: bool,
 }
 
 impl Participant {
@@ -170,6 +174,11 @@ impl Roster {
         }
         self.unsettled.push(id);
         if let Some(participant) = &mut self.participants[index] {
+            let earlier = &participant.member;
+            participant.was_passive |= earlier.passive && !member.passive;
+            // MCVideo never repeats a notification, so it has missed those that were sent.
+            participant.is_new |=
+                participant.was_passive || (earlier.unreachable && !member.unreachable);
             participant.member = member;
             return;
         }
@@ -185,6 +194,7 @@ impl Roster {
             has_transmitted: false,
             late_media: Timer::STOPPED,
             is_new: true,
+            was_passive: false,
         });
     }
 

@@ -53,8 +53,10 @@ impl Server {
             self.revoke_intruder(from, now, sink);
             return Err(MediaError::NoPermission);
         };
+        let own = self.transmission(slot);
+        let is_granted = own.is_some_and(|it| it.ssrcs.contains(packet.ssrc));
         let mut others = self.transmissions.iter().filter(|it| it.slot != slot);
-        if others.any(|other| other.ssrcs.contains(packet.ssrc)) {
+        if !is_granted && others.any(|other| other.uses(packet.ssrc)) {
             return Err(MediaError::ForeignSsrc);
         }
         let end_of_media = self.policy.timers.end_of_media;
@@ -63,6 +65,8 @@ impl Server {
             transmission.end_of_media.start(now, end_of_media);
             if packet.is_video {
                 transmission.key_frames.heard = Some(packet.ssrc);
+            } else {
+                transmission.heard_audio = Some(packet.ssrc);
             }
         }
         self.confirm(slot, now, sink);

@@ -107,6 +107,8 @@ pub(crate) struct Transmission {
     pub(super) t11: Timer,
     pub(super) end_of_media: Timer,
     pub(super) key_frames: KeyFrames,
+    /// The SSRC of its latest audio packet, which need not be the granted one.
+    pub(super) heard_audio: Option<Ssrc>,
 }
 
 impl Transmission {
@@ -125,7 +127,13 @@ impl Transmission {
             t11: Timer::STOPPED,
             end_of_media: Timer::STOPPED,
             key_frames: KeyFrames::default(),
+            heard_audio: None,
         }
+    }
+
+    /// Whether it was granted `ssrc`, or sends under it.
+    pub(super) fn uses(&self, ssrc: Ssrc) -> bool {
+        self.ssrcs.contains(ssrc) || [self.heard_audio, self.key_frames.heard].contains(&Some(ssrc))
     }
 
     /// Whether the sender has been told to stop.

@@ -1,6 +1,6 @@
 //! A leg's pre-established session: its machine, and what joins that to the leg's hops.
 
-use std::time::Instant;
+use std::{net::SocketAddr, time::Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +38,10 @@ pub(crate) struct SessionCheckpoint {
     /// See [`SessionPlan`]. With it, a call whose set-up has outrun the checkpoint is still relayed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     upstream: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    upstream_media: Option<SocketAddr>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    call_waits: bool,
 }
 
 /// The session of one leg. Its methods take the leg's peer hop.
@@ -45,6 +49,9 @@ pub(crate) struct SessionCheckpoint {
 pub(crate) struct LegSession {
     machine: Session,
     upstream: Option<u32>,
+    upstream_media: Option<SocketAddr>,
+    /// A call was set up while the last one was being released, and starts when that has ended.
+    call_waits: bool,
 }
 
 impl LegSession {
@@ -52,15 +59,25 @@ impl LegSession {
         Self {
             machine: Session::resume(checkpoint.machine, now),
             upstream: checkpoint.upstream,
+            upstream_media: checkpoint.upstream_media,
+            call_waits: checkpoint.call_waits,
         }
     }
 
-    /// A new upstream hop is the start of a call.
+    /// A new upstream hop is the start of a call. So is a new far end of the old hop between calls.
     pub(super) fn replan(&mut self, plan: SessionPlan) {
-        if plan.upstream.is_some() && plan.upstream != self.upstream {
+        let is_new = plan.upstream != self.upstream || plan.upstream_media != self.upstream_media;
+        self.call_waits = plan.upstream.is_some() && (self.call_waits || is_new);
+        self.upstream = plan.upstream;
+        self.upstream_media = plan.upstream_media;
+        self.start_waiting_call();
+    }
+
+    fn start_waiting_call(&mut self) {
+        if self.call_waits && self.machine.state() != State::Releasing {
+            self.call_waits = false;
             self.machine.start_call();
         }
-        self.upstream = plan.upstream;
     }
 
     /// Whether voice and floor control are relayed (TS 24.380 9.3.2.4.2, 9.3.2.4.3).
@@ -102,6 +119,7 @@ impl LegSession {
             }
             if let Some(step) = self.machine.acknowledge(reason, context.now.instant) {
                 carry_out(step, peer, context);
+                self.start_waiting_call();
                 outcome = Ok(());
             }
         }
@@ -111,6 +129,7 @@ impl LegSession {
     pub(super) fn tick(&mut self, peer: &mut Hop, context: &mut Context) {
         if let Some(step) = self.machine.tick(context.now.instant) {
             carry_out(step, peer, context);
+            self.start_waiting_call();
         }
     }
 
@@ -118,6 +137,8 @@ impl LegSession {
         SessionCheckpoint {
             machine: self.machine.checkpoint().clone(),
             upstream: self.upstream,
+            upstream_media: self.upstream_media,
+            call_waits: self.call_waits,
         }
     }
 

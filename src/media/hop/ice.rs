@@ -20,6 +20,8 @@ const CHECKS_PER_S: u32 = 50;
 /// After this many nominating checks, a copy of one could no longer be told from a new one. Only a
 /// restart then moves a component that has been nominated.
 const REMEMBERED_CHECKS: usize = 16;
+/// How many nominating checks that got error 403 are remembered.
+const REMEMBERED_REFUSALS: usize = 8;
 /// An error response lists at most this many attributes.
 const MAX_UNKNOWN_ATTRIBUTES: usize = 4;
 
@@ -60,7 +62,11 @@ pub(crate) struct CheckId(u32);
 pub(crate) struct Agent {
     plan: IcePlan,
     learnt: IceCheckpoint,
+    /// For checks from a nominated address, which copies from elsewhere must not crowd out.
+    own_allowance: Bucket,
     allowance: Bucket,
+    /// The latest nominating checks that got error 403, oldest first.
+    refused: ArrayVec<u32, REMEMBERED_REFUSALS>,
     /// Authentic checks, since the hop was created or the gateway started.
     pub checks: u64,
     /// The last address that could not be nominated, because another hop on its port has it.
@@ -81,7 +87,9 @@ impl Agent {
         Self {
             plan,
             learnt,
+            own_allowance: Bucket::default(),
             allowance: Bucket::default(),
+            refused: ArrayVec::new(),
             checks: 0,
             conflict: None,
         }
@@ -136,34 +144,51 @@ impl Agent {
         let [a, b, c, d, ..] = message
             .authenticate(self.password())
             .ok_or(DropReason::AuthFailed)?;
-        if !self.allowance.take(Rate::per_second(CHECKS_PER_S), 1, now) {
+        let check = self.classify(message, datagram, CheckId(u32::from_be_bytes([a, b, c, d])));
+        // A new nomination that was dropped would be unknown when a copy of it came. Each one is
+        // remembered, which bounds their number.
+        let is_exempt =
+            matches!(check, Check::Nominating(..)) && self.learnt.seen.len() < REMEMBERED_CHECKS;
+        let nomination = self.nomination(datagram.port);
+        let allowance = if nomination.is_some_and(|it| it.address == datagram.source) {
+            &mut self.own_allowance
+        } else {
+            &mut self.allowance
+        };
+        if !allowance.take(Rate::per_second(CHECKS_PER_S), 1, now) && !is_exempt {
             return Err(DropReason::RateLimited);
         }
         self.checks += 1;
+        Ok(check)
+    }
+
+    fn classify(&mut self, message: &Message, datagram: &Datagram, id: CheckId) -> Check {
         if unknown_attributes(message).next().is_some() {
-            return Ok(Check::Refused(ErrorCode::UNKNOWN_ATTRIBUTE));
+            return Check::Refused(ErrorCode::UNKNOWN_ATTRIBUTE);
         }
         // A lite agent cannot take the controlling role, so the other must (6.1.1, 7.3.1.1).
         if message.find(AttributeType::ICE_CONTROLLED).is_some() {
-            return Ok(Check::Refused(ErrorCode::ROLE_CONFLICT));
+            return Check::Refused(ErrorCode::ROLE_CONFLICT);
         }
         let priority = message.find(AttributeType::PRIORITY);
         let Some(priority) = priority.and_then(|it| it.as_u32()) else {
-            return Ok(Check::Refused(ErrorCode::BAD_REQUEST));
+            return Check::Refused(ErrorCode::BAD_REQUEST);
         };
-        let id = CheckId(u32::from_be_bytes([a, b, c, d]));
         // The integrity does not cover the source, so a copy could come from anywhere.
+        if self.refused.contains(&id.0) {
+            return Check::Refused(ErrorCode::FORBIDDEN);
+        }
         let is_copy = self.learnt.seen.contains(&id.0);
         if message.find(AttributeType::USE_CANDIDATE).is_none() || is_copy {
-            return Ok(Check::Plain);
+            return Check::Plain;
         }
         let may_be_copy = self.learnt.seen.len() == REMEMBERED_CHECKS;
         match self.nomination(datagram.port).and_then(|it| it.priority) {
-            Some(_) if may_be_copy => Ok(Check::Plain),
+            Some(_) if may_be_copy => Check::Plain,
             // An agent that nominates several pairs uses the one of highest priority (8.1.1).
             Some(present) if priority < present => {
                 self.remember(id);
-                Ok(Check::Plain)
+                Check::Plain
             }
             _ => {
                 let nomination = Nomination {
@@ -171,9 +196,19 @@ impl Agent {
                     address: datagram.source,
                     priority: Some(priority),
                 };
-                Ok(Check::Nominating(nomination, id))
+                Check::Nominating(nomination, id)
             }
         }
+    }
+
+    /// Takes note of a nomination of an address that another hop has. Returns whether it is the
+    /// first since the last that succeeded.
+    pub(crate) fn refuse(&mut self, nomination: Nomination, id: CheckId) -> bool {
+        if self.refused.is_full() {
+            self.refused.remove(0);
+        }
+        self.refused.push(id.0);
+        self.conflict.replace(nomination.address).is_none()
     }
 
     /// Returns whether the component is newly nominated, or has moved.

@@ -438,6 +438,10 @@ impl Hop {
         is_proof: bool,
         context: &mut Context,
     ) {
+        let agent = self.ice.as_deref();
+        if agent.is_some_and(|it| it.is_nominated(datagram.port)) {
+            return;
+        }
         let source = datagram.source;
         let now = context.moment;
         let is_at = |channel| datagram.port == self.port(channel);

@@ -522,3 +522,45 @@ fn a_check_can_overtake_the_answer_to_the_gateways_offer() {
     let declined = put_member(&mut rig, "callee", json!({"ice": {}, "sdp": sdp(5000, "")}));
     assert_eq!(declined.ice, None);
 }
+
+#[test]
+fn a_copy_of_a_refused_nomination_moves_nothing() {
+    let mut rig = Rig::new(Settings::default());
+    let a = put_member(&mut rig, "a", with_ice(5000));
+    let b = put_member(&mut rig, "b", with_ice(5010));
+    nominate(&mut rig, &a, 9000, a.media);
+    let refused = Check::nominating(&b);
+    for source in [9000, 9666] {
+        assert_eq!(ask(&mut rig, &refused, at(source), b.media), 403);
+    }
+}
+
+#[test]
+fn copies_of_a_check_do_not_crowd_out_those_of_the_far_end() {
+    let mut relay = relay();
+    let local = local(&relay);
+    let plain = Check {
+        nominates: false,
+        ..Check::nominating(&local)
+    };
+    for _ in 0..300 {
+        let rig = &mut relay.rig;
+        rig.receive(local.media.get(), at(9666), &plain.encode());
+    }
+    nominate(&mut relay.rig, &local, 9000, local.media);
+    assert_eq!(ask(&mut relay.rig, &plain, at(9000), local.media), 0);
+}
+
+#[test]
+fn a_hop_that_has_signalled_no_address_is_sent_voice_once_it_has_nominated_one() {
+    let mut rig = Rig::new(Settings::default());
+    let a = put_member(&mut rig, "a", json!({"media": at(5000)}));
+    let b = put_member(&mut rig, "b", json!({"ice": {"ufrag": FAR_UFRAG}}));
+    assert_eq!(rig.receive(a.media.get(), at(5000), &VOICE), []);
+    nominate(&mut rig, &b, 9000, b.media);
+    let [sent] = rig
+        .receive(a.media.get(), at(5000), &VOICE)
+        .try_into()
+        .unwrap();
+    assert_eq!(sent.to, at(9000));
+}

@@ -495,3 +495,35 @@ fn measure_100_000_idle_sessions() {
     rig.advance(100_000 * SECOND);
     assert_eq!(rig.state.call_count(), 100_000);
 }
+
+#[test]
+fn a_call_that_is_set_up_during_a_release_starts_when_that_ends() {
+    let mut session = Session::in_call();
+    session.command(disconnect()).unwrap();
+    session.set_upstream(json!(null));
+    session.attach();
+    assert_eq!(session.state(), State::Releasing);
+    session.say(&acknowledge(0)).unwrap();
+    assert_eq!(session.state(), State::InUse);
+    assert!(session.relays());
+}
+
+#[test]
+fn a_new_far_end_of_the_upstream_between_calls_is_a_new_call() {
+    let mut session = Session::in_call();
+    session.command(Command::Leave).unwrap();
+    session.attach();
+    assert_eq!(session.state(), State::Free);
+    session.server.media = at(6100);
+    session.attach();
+    assert_eq!(session.state(), State::InUse);
+}
+
+#[test]
+fn a_session_in_use_refuses_the_connect_of_another_call() {
+    let mut session = Session::in_call();
+    let other = connect(json!({"session": "sip:other@x.io"})).unwrap();
+    let error = session.command(other).unwrap_err();
+    assert!(error.to_string().contains("another session identity"));
+    assert_eq!(session.command(disconnect()).unwrap(), [DISCONNECT]);
+}

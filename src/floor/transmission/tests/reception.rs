@@ -273,3 +273,35 @@ fn the_key_frame_request_can_be_a_fir_or_be_left_out() {
         assert_eq!(feedback.as_deref(), expected);
     }
 }
+
+#[test]
+fn a_member_that_gains_a_control_channel_is_notified_and_must_ask() {
+    let mut call = Call::taken();
+    let passive = Member {
+        passive: true,
+        ..member(3)
+    };
+    call.join(3, passive);
+    assert_eq!(call.join(3, member(3)), "3:Notification");
+    assert_eq!(call.video(0), Ok(vec![]));
+}
+
+#[test]
+fn an_invited_member_is_notified_once_its_address_is_known() {
+    let mut call = Call::taken();
+    let invited = Member {
+        unreachable: true,
+        ..member(3)
+    };
+    call.join(3, invited);
+    assert_eq!(call.join(3, member(3)), "3:Notification");
+    assert_eq!(call.join(3, member(3)), "");
+}
+
+#[test]
+fn two_senders_cannot_reach_a_receiver_under_one_ssrc() {
+    let mut call = two_senders(Policy::default());
+    assert!(call.video_with(0, Ssrc(77)).is_ok());
+    assert_eq!(call.video_with(1, Ssrc(77)), Err(MediaError::ForeignSsrc));
+    assert!(call.video(1).is_ok());
+}

@@ -70,6 +70,7 @@ impl TransmissionControl {
             may_raise_urgency: negotiated.may_raise_urgency,
             implicit_request: negotiated.implicit_request && !is_update,
             passive: negotiated.passive,
+            unreachable: leg.peer.addresses.current(Channel::Floor).is_none(),
             ssrcs: Ssrcs {
                 audio: audio_ssrc.unwrap_or_default(),
                 video: video.and_then(|it| it.media_ssrc()).unwrap_or_default(),
@@ -339,12 +340,21 @@ struct Copies<'a> {
 
 impl Copies<'_> {
     fn send(&mut self, receivers: impl Iterator<Item = MemberId>, context: &mut Context) {
-        let on_bearer = self.has_payload && self.send_on_bearer(context);
+        // The bearer carries only what one of its listeners receives.
+        let mut on_bearer = None;
         for id in receivers {
-            let Some(leg) = self.legs.get_mut(id.0 as usize) else {
+            let index = id.0 as usize;
+            let listens = self.legs.get(index).is_some_and(|leg| leg.listening);
+            if listens
+                && self.has_payload
+                && *on_bearer.get_or_insert_with(|| self.send_on_bearer(context))
+            {
+                continue;
+            }
+            let Some(leg) = self.legs.get_mut(index) else {
                 continue;
             };
-            if (on_bearer && leg.listening) || (leg.peer.interworks && !self.has_payload) {
+            if leg.peer.interworks && !self.has_payload {
                 continue;
             }
             match (self.kind, &mut self.bridge) {
