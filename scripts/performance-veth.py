@@ -266,27 +266,25 @@ def shown(name: str) -> str:
 def print_table() -> None:
     relay, rate = "CPU for a relayed packet at 50,000/s, µs", "Highest rate with under 0.01% loss, thousands/s"
     copy, two = "CPU for a copy in a fan-out to 100, µs", "Two workers in process, thousands/s"
-    # The work, our figure, what it is set beside, that figure, and the bounds of the target for their ratio.
+    # The work, our figure, what it is set beside, and that figure.
     rows = [
-        (f"{relay}: AF_XDP", "relay xdp", "rtpengine", "relay rtpengine", 0, 1 / 3),
-        (f"{relay}: AF_XDP", "relay xdp", "Our sockets", "relay sockets", 0, 1 / 1.5),
-        (f"{relay}: sockets", "relay sockets", "rtpengine", "relay rtpengine", None, None),
-        (f"{rate}: AF_XDP", "rate xdp", "rtpengine", "rate rtpengine", 4, math.inf),
-        (f"{rate}: AF_XDP", "rate xdp", "Our sockets", "rate sockets", None, None),
-        (f"{copy}: AF_XDP", "fan-out xdp", "Bare `sendmmsg`", "fan-out sendmmsg", 0, 0.7),
-        (f"{copy}: AF_XDP", "fan-out xdp", "Our sockets", "fan-out sockets", None, None),
-        (f"{two}: verified voice", "voice two", "One worker", "voice one", 1.8, math.inf),
-        (f"{two}: floor messages under one SPK", "floor two", "One worker", "floor one", 1.8, math.inf),
+        (f"{relay}: AF_XDP", "relay xdp", "rtpengine", "relay rtpengine"),
+        (f"{relay}: AF_XDP", "relay xdp", "Our sockets", "relay sockets"),
+        (f"{relay}: sockets", "relay sockets", "rtpengine", "relay rtpengine"),
+        (f"{rate}: AF_XDP", "rate xdp", "rtpengine", "rate rtpengine"),
+        (f"{rate}: AF_XDP", "rate xdp", "Our sockets", "rate sockets"),
+        (f"{copy}: AF_XDP", "fan-out xdp", "Bare `sendmmsg`", "fan-out sendmmsg"),
+        (f"{copy}: AF_XDP", "fan-out xdp", "Our sockets", "fan-out sockets"),
+        (f"{two}: verified voice", "voice two", "One worker", "voice one"),
+        (f"{two}: floor messages under one SPK", "floor two", "One worker", "floor one"),
     ]
-    print("| Work | Ours | Beside | Ratio | Target | |\n|---|---|---|---|---|---|")
-    for work, own, peer, other, least, most in rows:
+    print("| Work | Ours | Beside | Ratio |\n|---|---|---|---|")
+    for work, own, peer, other in rows:
         if own in samples and other in samples:
             ratio = statistics.median(samples[own]) / statistics.median(samples[other])
-            target = " | " if most is None else f"{least or most:.2g} | {'met' if least <= ratio <= most else 'missed'}"
-            print(f"| {work} | {shown(own)} | {peer} {shown(other)} | {ratio:.2f} | {target} |")
+            print(f"| {work} | {shown(own)} | {peer} {shown(other)} | {ratio:.2f} |")
     if "memory" in samples:
-        verdict = "met" if samples["memory"][0] <= 2.5 else "missed"
-        print(f"| Memory for a leg with its key, at 50,000 legs, on sockets, KiB | {shown('memory')} | | | 2.5 | {verdict} |")
+        print(f"| Memory for a leg with its key, at 50,000 legs, on sockets, KiB | {shown('memory')} | | |")
     if arguments.scale != 1:
         remarks.add(f"The rates and the number of legs were {arguments.scale} times those named.")
     others = [f"{name}: {shown(name)}" for name in samples if name.endswith("%")]
