@@ -197,15 +197,19 @@ fn a_controlling_call_puts_its_notification_its_video_and_its_idle_on_the_bearer
         "legs": {"camera": {"video_ssrc": 7, "peer": hop(8000)}, "viewer": {"listening": true, "peer": hop(8010)}},
     });
     let reply = json!(rig.put_call("scene", &call).unwrap());
-    let mut send = |stream: &str, packet: &[u8]| {
-        let hop = &reply["legs"]["camera"]["peer"];
+    let mut send = |leg: &str, stream: &str, packet: &[u8]| {
+        let hop = &reply["legs"][leg]["peer"];
         let address = |it: &Value| it[stream].as_str().unwrap().parse().unwrap();
         ports(&deliver(&mut rig, address(&hop["local"]), address(hop), packet).unwrap())
     };
     let request = hex::decode("80cc0002000000094d435630").unwrap();
     let end_request = hex::decode("80cc0002000000094d435632").unwrap();
-    assert_eq!(send("floor", &request), [8002, 5000, 5004]);
-    assert_eq!(send("video", &RTP), [5006]);
-    assert_eq!(send("floor", &end_request), [8002, 8012, 5004, 8002]);
-    assert_eq!(send("floor", &request), [8002, 5004]);
+    let receive_request = hex::decode("84cc0002000000084d435630").unwrap();
+    assert_eq!(send("camera", "floor", &request), [8002, 5000, 5004]);
+    assert_eq!(send("camera", "video", &RTP), [0; 0]);
+    assert!(send("viewer", "floor", &receive_request).contains(&8012));
+    assert_eq!(send("camera", "video", &RTP), [5006]);
+    let told = send("camera", "floor", &end_request);
+    assert_eq!(told, [8002, 8012, 5004, 8002]);
+    assert_eq!(send("camera", "floor", &request), [8002, 5004]);
 }

@@ -529,10 +529,12 @@ fn a_copy_of_a_refused_nomination_moves_nothing() {
     let a = put_member(&mut rig, "a", with_ice(5000));
     let b = put_member(&mut rig, "b", with_ice(5010));
     nominate(&mut rig, &a, 9000, a.media);
-    let refused = Check::nominating(&b);
+    let refused = Check::nominating(&b).encode();
     for source in [9000, 9666] {
-        assert_eq!(ask(&mut rig, &refused, at(source), b.media), 403);
+        rig.receive(b.media.get(), at(source), &refused);
     }
+    let hop = rig.pipeline.leg_status("fire", "b").unwrap().peer;
+    assert_eq!(hop.media, Some(at(5010)));
 }
 
 #[test]

@@ -282,7 +282,7 @@ fn a_member_that_gains_a_control_channel_is_notified_and_must_ask() {
         ..member(3)
     };
     call.join(3, passive);
-    assert_eq!(call.join(3, member(3)), "3:Notification");
+    assert_eq!(call.join(3, member(3)), "3:Notification(OnRequest)");
     assert_eq!(call.video(0), Ok(vec![]));
 }
 
@@ -294,7 +294,7 @@ fn an_invited_member_is_notified_once_its_address_is_known() {
         ..member(3)
     };
     call.join(3, invited);
-    assert_eq!(call.join(3, member(3)), "3:Notification");
+    assert_eq!(call.join(3, member(3)), "3:Notification(OnRequest)");
     assert_eq!(call.join(3, member(3)), "");
 }
 
