@@ -52,7 +52,9 @@ impl<'a> Membership<'a> {
             format!("sip:{}@example.org", args.user)
         };
         let csk = NamedKey::generate(format!("{name}-csk"), Purpose::Csk);
-        self.api.put(&csk.path(), &csk.document())?;
+        let mut document = csk.document();
+        document["user"] = json!(user);
+        self.api.put(&csk.path(), &document)?;
         self.paths.push(csk.path());
 
         let mut station = Station::on(ip, &csk)?;
