@@ -35,8 +35,8 @@ from lib.testbed import Address, Generator, Relay, Testbed, Trial, open_testbed
 
 CALLS, GROUPS, LISTENERS = 500, 20, 100
 MAX_LOSS = 0.0001
-# Seven halvings of this range find the highest rate to within 4%.
-RATES, RATE_TRIALS = (10_000, 1_280_000), 7
+# Six halvings of this range find the highest rate to within 6%.
+RATES, RATE_TRIALS = (15_000, 600_000), 6
 # What our workers give themselves.
 PEER_PRIORITY = ["nice", "-n", "-10"]
 SETTINGS = """network.workers = 1
@@ -161,15 +161,18 @@ FAN_OUTS: dict[str, Start] = {
 }
 
 
-def in_turn(starts: dict[str, Start], napi_preempts: bool = False) -> Iterator[tuple[str, Generator]]:
-    """Each contender in each round, started afresh and warmed up."""
+def in_turn(starts: dict[str, Start]) -> Iterator[tuple[str, Testbed]]:
+    """Each contender in each round."""
     with open_testbed() as testbed:
         for _ in range(arguments.rounds):
-            for name, start in starts.items():
-                if name in arguments.only:
-                    with start(testbed) as relay, testbed.generator(relay, napi_preempts) as generator:
-                        generator.run(20_000 / relay.copies, 0.5)
-                        yield name, generator
+            yield from ((name, testbed) for name in starts if name in arguments.only)
+
+
+@contextlib.contextmanager
+def warmed_up(start: Start, testbed: Testbed, napi_preempts: bool = False) -> Iterator[Generator]:
+    with start(testbed) as relay, testbed.generator(relay, napi_preempts) as generator:
+        generator.run(20_000 / relay.copies, 0.5)
+        yield generator
 
 
 def record_profile(name: str, generator: Generator, rate: float) -> None:
@@ -185,15 +188,16 @@ def record_profile(name: str, generator: Generator, rate: float) -> None:
 
 
 def measure_cost(row: str, starts: dict[str, Start], rate: float) -> None:
-    for name, generator in in_turn(starts):
-        trial = generator.run(rate * arguments.scale, arguments.seconds)
+    for name, testbed in in_turn(starts):
+        with warmed_up(starts[name], testbed) as generator:
+            trial = generator.run(rate * arguments.scale, arguments.seconds)
+            if arguments.profile:
+                record_profile(f"{row} {name}", generator, rate * arguments.scale)
         note(f"{row} {name}", trial.microseconds)
         if trial.loss > 0.01 or not trial.kept_pace:
             remarks.add(f"In the {row} row, {name} lost over 1% of the packets or was sent too few.")
         if trial.refused > MAX_LOSS * trial.delivered:
             remarks.add(f"In the {row} row, some of {name}'s packets found the sink's ring full.")
-        if arguments.profile:
-            record_profile(f"{row} {name}", generator, rate * arguments.scale)
 
 
 def relay_cost() -> None:
@@ -205,18 +209,23 @@ def fan_out() -> None:
 
 
 def highest_rate() -> None:
-    for name, generator in in_turn(RELAYS, napi_preempts=True):
+    for name, testbed in in_turn(RELAYS):
         low, high = (rate * arguments.scale for rate in RATES)
         passed: Trial | None = None
         failed: Trial | None = None
-        for _ in range(RATE_TRIALS):
-            rate = math.sqrt(low * high)
-            trial = generator.run(rate, arguments.seconds / 2)
-            print(f"  {rate:.0f}/s: sent {trial.sent / trial.due:.1%}, lost {trial.loss:.3%}", file=sys.stderr)
-            if trial.loss < MAX_LOSS and trial.kept_pace:
-                low, passed = rate, trial
-            else:
-                high, failed = rate, trial
+        trials_left = RATE_TRIALS
+        while trials_left:
+            with warmed_up(RELAYS[name], testbed, napi_preempts=True) as generator:
+                while trials_left:
+                    trials_left -= 1
+                    rate = math.sqrt(low * high)
+                    trial = generator.run(rate, arguments.seconds / 2)
+                    print(f"  {rate:.0f}/s: sent {trial.sent / trial.due:.1%}, lost {trial.loss:.3%}", file=sys.stderr)
+                    if trial.loss >= MAX_LOSS or not trial.kept_pace:
+                        # rtpengine does not recover from an overload, so each contender starts afresh.
+                        high, failed = rate, trial
+                        break
+                    low, passed = rate, trial
         if not passed:
             remarks.add(f"In one round, {name} lost packets even at the lowest rate.")
             continue
@@ -225,7 +234,8 @@ def highest_rate() -> None:
         if not failed or failed.loss < MAX_LOSS:
             remarks.add(f"In one round, the generator or the range of rates was the limit for {name}.")
         if arguments.profile:
-            record_profile(f"rate {name}", generator, low)
+            with warmed_up(RELAYS[name], testbed, napi_preempts=True) as generator:
+                record_profile(f"rate {name}", generator, low)
 
 
 def memory() -> None:
