@@ -174,10 +174,10 @@ mod backend {
     use super::{Nonce, Secret, Tag};
 
     /// The library keeps it on its own heap, so a miss in the cache allocates.
-    pub struct Schedule(LessSafeKey);
+    pub(crate) struct Schedule(LessSafeKey);
 
     impl Schedule {
-        pub fn new(key: &Secret<16>) -> Option<Self> {
+        pub(crate) fn new(key: &Secret<16>) -> Option<Self> {
             UnboundKey::new(&AES_128_GCM, key.expose())
                 .ok()
                 .map(LessSafeKey::new)
@@ -185,7 +185,7 @@ mod backend {
         }
 
         #[inline]
-        pub fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
+        pub(crate) fn seal(&self, nonce: Nonce, aad: &[u8], text: &mut [u8]) -> Option<Tag> {
             let tag = self.0.seal_in_place_separate_tag(
                 aead::Nonce::assume_unique_for_key(nonce),
                 Aad::from(aad),
@@ -195,7 +195,13 @@ mod backend {
         }
 
         #[inline]
-        pub fn open(&self, nonce: Nonce, aad: &[u8], text: &mut [u8], tag: &Tag) -> Option<()> {
+        pub(crate) fn open(
+            &self,
+            nonce: Nonce,
+            aad: &[u8],
+            text: &mut [u8],
+            tag: &Tag,
+        ) -> Option<()> {
             self.0
                 .open_in_place_separate_tag(
                     aead::Nonce::assume_unique_for_key(nonce),
