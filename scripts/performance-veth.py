@@ -259,10 +259,10 @@ def workers() -> None:
     lines = subprocess.check_output(["cargo", "build", *profile, "--bench=measure", "--message-format=json"])
     artifacts = (json.loads(line) for line in lines.splitlines())
     bench = next(item["executable"] for item in artifacts if item.get("target", {}).get("kind") == ["bench"])
-    rounds = max(1, round(7 * arguments.rounds * arguments.scale))
-    for kind, figures in json.loads(subprocess.check_output([bench, "workers", str(rounds)])).items():
-        for count in ("one", "two"):
-            note(f"{kind} {count}", figures[count] / 1000)
+    for _ in range(3 * arguments.rounds):
+        for kind, figures in json.loads(subprocess.check_output([bench, "workers", "7"])).items():
+            for count in ("one", "two"):
+                note(f"{kind} {count}", figures[count] / 1000)
 
 
 def shown(name: str) -> str:
