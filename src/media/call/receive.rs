@@ -10,7 +10,7 @@ use crate::{
         hop::{Hop, keepalive, latching::Evidence},
         verify::{Arrival, ROSTER_SEARCH, Verified},
     },
-    srtp::{Freshness, PacketBuffer, rtp::Header},
+    srtp::{PacketBuffer, rtp::Header},
 };
 
 impl Call {
@@ -226,15 +226,7 @@ impl Call {
         if !hop.admits_media(datagram.source, evidence, context) {
             return Err(DropReason::WrongSource);
         }
-        hop.streams.commit(
-            verified.talker,
-            header.ssrc,
-            verified.index,
-            context.moment,
-            context.spare_streams,
-        )?;
-        hop.dirty = true;
-        if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
+        if hop.commit_media(header.ssrc, &verified, context)? {
             hop.hear_media(datagram.source, context);
         }
         if self.bridge.is_some() && (self.controlling || self.legs[leg].domain != NATIVE) {

@@ -10,7 +10,7 @@ use crate::{
         hop::{keepalive, latching::Evidence, video::VideoStream},
         rate_limit::Rate,
     },
-    srtp::{Freshness, PacketBuffer, rtp::Header},
+    srtp::{PacketBuffer, rtp::Header},
 };
 
 impl Call {
@@ -175,16 +175,8 @@ impl Call {
         if !video.admits_media(source, hop.sender.evidence_of(verified.talker), context) {
             return Err(DropReason::WrongSource);
         }
-        hop.streams.commit(
-            verified.talker,
-            header.ssrc,
-            verified.index,
-            context.moment,
-            context.spare_streams,
-        )?;
-        hop.dirty = true;
-        if verified.freshness == Freshness::Newest && !hop.sender.is_echo(verified.talker) {
-            video.hear_media(source, context);
+        if hop.commit_media(header.ssrc, &verified, context)? {
+            self.video_mut(leg, side)?.hear_media(source, context);
         }
         Ok(verified.sealed.payload_len() > 0)
     }

@@ -19,11 +19,12 @@ use super::{
     context::Context,
     rate_limit::Bucket,
     status::{HopCounters, HopStatus, IceStatus},
+    verify::Verified,
 };
 use crate::{
     floor::frame::{App, Compound},
     keys::{Mki, UnixMillis},
-    srtp::{PacketBuffer, Ssrc, rtcp},
+    srtp::{Freshness, PacketBuffer, Ssrc, rtcp},
 };
 use diagnosis::Diagnosis;
 use ice::Agent;
@@ -458,6 +459,26 @@ impl Hop {
         } else if is_at(Channel::Report) && counts(Channel::Report) {
             self.latch(context, |it| it.hear_report(source));
         }
+    }
+
+    /// Records an authentic packet of either stream against replay. Returns whether it may move the
+    /// far end.
+    #[inline]
+    pub(super) fn commit_media(
+        &mut self,
+        ssrc: Ssrc,
+        verified: &Verified,
+        context: &mut Context,
+    ) -> Result<bool, DropReason> {
+        self.streams.commit(
+            verified.talker,
+            ssrc,
+            verified.index,
+            context.moment,
+            context.spare_streams,
+        )?;
+        self.dirty = true;
+        Ok(verified.freshness == Freshness::Newest && !self.sender.is_echo(verified.talker))
     }
 
     /// Takes note of the source of a media packet that is allowed to move the far end.
