@@ -542,6 +542,7 @@ def setup(network: Network) -> None:
         flags = ["--listen-client-urls=http://127.0.0.2:2379", "--advertise-client-urls=http://127.0.0.2:2379", "--listen-client-http-urls=http://127.0.0.2:2381"]
         network.spawn("split", etcd_program("etcd"), f"--data-dir={network.folder}/split", "--listen-peer-urls=http://127.0.0.2:2380", *flags)
         urls["grpc"] = "http://127.0.0.2:2379"
+        wait_for("the etcd with two ports", lambda: run(etcd_program("etcdctl"), f"--endpoints={urls['grpc']}", "put", "up", "1"))
     with concurrent.futures.ThreadPoolExecutor() as pool:
         refusals = {name: pool.submit(Node.on_loopback(network, name, etcd=url).command, "run") for name, url in urls.items()}
         node = Node.on_loopback(network, "patient", etcd=etcd.urls[0]).start()

@@ -22,7 +22,7 @@ use ureq::{Agent, Body, Timeout, tls::TlsConfig};
 use zeroize::Zeroizing;
 
 use self::{
-    refusal::{NOT_HTTP, Refusal, RefusalKind},
+    refusal::{Refusal, RefusalKind, cause_of},
     reply::{KeyValue, Reply},
     request::{
         GrantRequest, LeaseRequest, LoginRequest, PageRequest, RequestBuilder, WatchRequest,
@@ -343,10 +343,7 @@ impl HttpEtcd {
                 }
                 Err(error) => {
                     self.leave_endpoint(endpoint_number);
-                    let cause = match &error {
-                        ureq::Error::Protocol(_) => format!("{endpoint}: {NOT_HTTP}"),
-                        _ => format!("{endpoint}: {error}"),
-                    };
+                    let cause = format!("{endpoint}: {}", cause_of(&error));
                     (Error::Etcd(cause), never_sent(&error))
                 }
             };

@@ -1,5 +1,7 @@
 //! What an error reply from etcd means for the request.
 
+use std::io::ErrorKind;
+
 use serde::Deserialize;
 use ureq::http::StatusCode;
 
@@ -17,7 +19,25 @@ const UNAUTHENTICATED: u32 = 16;
 const MAX_MESSAGE_CHARS: usize = 256;
 
 const NO_GATEWAY: &str = "etcd's v3 JSON gateway is not served here. Give a client URL and not a peer URL, and set enable-grpc-gateway to true, which an etcd with a configuration file may need";
-pub(super) const NOT_HTTP: &str = "this port does not answer in HTTP/1.1. If etcd has --listen-client-http-urls, give those URLs, because its JSON gateway is only there. If it wants TLS, write https";
+const WRONG_PORT: &str = "If etcd has --listen-client-http-urls, give those URLs, because its JSON gateway is only there. If it wants TLS, write https";
+
+/// Why a request got no HTTP reply.
+pub(super) fn cause_of(error: &ureq::Error) -> String {
+    let is_closed = |kind| {
+        matches!(
+            kind,
+            ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof
+        )
+    };
+    match error {
+        ureq::Error::Protocol(_) => format!("this port does not answer in HTTP/1.1. {WRONG_PORT}"),
+        // A gRPC server closes with the request unread, and the reset can overtake its answer.
+        ureq::Error::Io(cause) if is_closed(cause.kind()) => format!(
+            "the connection was closed without a reply ({cause}), so etcd has stopped or this port is not for HTTP/1.1. {WRONG_PORT}"
+        ),
+        _ => error.to_string(),
+    }
+}
 
 /// The gRPC status in an error reply.
 #[derive(Default, Deserialize)]

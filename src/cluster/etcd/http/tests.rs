@@ -51,6 +51,15 @@ impl Server {
         Self { url, requests }
     }
 
+    /// Closes with most of the request unread, which makes the kernel reset the connection.
+    fn resetting() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        thread::spawn(move || listener.accept().unwrap().0.read_exact(&mut [0]));
+        let (_, requests) = mpsc::channel();
+        Self { url, requests }
+    }
+
     fn requests(&self) -> Vec<String> {
         self.requests.try_iter().collect()
     }
@@ -135,6 +144,21 @@ fn a_port_without_the_json_gateway_is_explained_or_passed_over() {
     }
     let servers = [&without_gateway(), &Server::new(&[(200, RENEWED)])];
     assert!(client(&servers, false).renew(LeaseId(5), TIMEOUT).unwrap());
+}
+
+#[test]
+fn a_port_that_closes_without_a_reply_is_explained() {
+    for reads_the_request in [false, true] {
+        let server = if reads_the_request {
+            Server::raw(vec![String::new()])
+        } else {
+            Server::resetting()
+        };
+        let error = client(&[&server], false).get("a", TIMEOUT).err().unwrap();
+        let text = error.to_string();
+        assert!(text.contains("closed without a reply"), "{text}");
+        assert!(text.contains("--listen-client-http-urls"), "{text}");
+    }
 }
 
 #[test]
