@@ -51,7 +51,9 @@ pub(super) fn receive(
         out.send(datagram.port, source, PacketKind::Other, &[&response]);
     }
     if outcome.is_ok() {
-        hop.diagnosis.accept(datagram.bytes.len(), datagram.arrived);
+        hop.audio
+            .diagnosis
+            .accept(datagram.bytes.len(), datagram.arrived);
     }
     outcome
 }

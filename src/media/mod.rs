@@ -35,7 +35,8 @@ pub(crate) use pipeline::Pipeline;
 pub use plan::Port;
 pub(crate) use plan::{
     Assignment, BearerPlan, CallChange, CallPlan, HopPlan, IcePlan, Latching, LegPlan, MbmsPlan,
-    MediaKey, MediaKind, MediaPlan, MediaSource, Name, Path, Role, SessionPlan, Side, VideoPlan,
+    MediaKey, MediaKind, MediaPlan, MediaSource, Name, Path, Role, RtpPlan, SessionPlan, Side,
+    VideoPlan,
 };
 pub(crate) use stats::{Counter, SendFailure};
 pub use stats::{DropReason, PacketKind, Stats};

@@ -213,7 +213,39 @@ pub struct VideoPlan {
     pub media_ssrc: Option<Ssrc>,
 }
 
-/// Which of a hop's two RTP streams.
+/// What a hop's plan says about its audio or its video.
+#[derive(Clone, Copy)]
+pub(crate) struct RtpPlan<'a> {
+    pub hop: &'a HopPlan,
+    pub media: Path,
+    pub rtcp: Path,
+    pub direction: Direction,
+    pub on_hold: bool,
+}
+
+impl<'a> RtpPlan<'a> {
+    pub(crate) fn of_audio(hop: &'a HopPlan) -> Self {
+        Self {
+            hop,
+            media: hop.media,
+            rtcp: hop.rtcp,
+            direction: hop.direction,
+            on_hold: hop.on_hold,
+        }
+    }
+
+    pub(crate) fn of_video(hop: &'a HopPlan, video: &VideoPlan) -> Self {
+        Self {
+            hop,
+            media: video.media,
+            rtcp: video.rtcp,
+            direction: video.direction,
+            on_hold: video.on_hold,
+        }
+    }
+}
+
+/// Which of a hop's two RTP sessions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum MediaKind {
     /// The one on the media port.

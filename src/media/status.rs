@@ -137,15 +137,15 @@ pub struct VideoStatus {
     pub media: Option<SocketAddr>,
     #[schema(value_type = Option<String>)]
     pub rtcp: Option<SocketAddr>,
-    pub packets: VideoCounters,
+    pub packets: StreamCounters,
     pub last_send_failure: Option<&'static str>,
     #[serde(flatten)]
     pub diagnosis: super::hop::diagnosis::DiagnosisView,
 }
 
-/// The packets of a video stream, since it was created or the gateway started.
+/// The packets of one stream, since it was created or the gateway started.
 #[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
-pub struct VideoCounters {
+pub struct StreamCounters {
     pub media_received: u64,
     pub media_sent: u64,
     pub rtcp_received: u64,
@@ -167,6 +167,20 @@ pub struct HopCounters {
     pub dropped: u64,
     /// Packets that were due to go out, and that the kernel refused. They do not count as sent.
     pub send_failed: u64,
+}
+
+impl From<StreamCounters> for HopCounters {
+    fn from(audio: StreamCounters) -> Self {
+        Self {
+            media_received: audio.media_received,
+            media_sent: audio.media_sent,
+            floor_received: audio.rtcp_received,
+            floor_sent: audio.rtcp_sent,
+            keepalives: audio.keepalives,
+            dropped: audio.dropped,
+            send_failed: audio.send_failed,
+        }
+    }
 }
 
 /// A fault of a hop that no drop counter would show.

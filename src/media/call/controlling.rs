@@ -167,7 +167,7 @@ impl Call {
             .as_ref()
             .map_or(0, |it| it.talkers_on(member(from)));
         let rate = Rate::per_second(per_talker.saturating_mul(talkers.max(1) as u32));
-        if !talker.peer.media_allowance.take(rate, 1, context.moment) {
+        if !talker.peer.audio.allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
         let held = context
@@ -209,7 +209,8 @@ impl Call {
                 .floor
                 .as_ref()
                 .is_none_or(|server| server.wants_media(member(index)));
-            let wanted = wanted && leg.peer.sends_media() && (is_voice || !leg.peer.interworks);
+            let wanted =
+                wanted && leg.peer.audio.sends_media() && (is_voice || !leg.peer.interworks);
             if (index != from || returns) && wanted && !(on_bearer && leg.listening) {
                 match self.bridge.as_mut().map_or(Ok(packet), |bridge| {
                     bridge.copy_for(leg.domain, packet, context)

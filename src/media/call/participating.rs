@@ -36,7 +36,7 @@ impl Call {
             };
         }
         let hop = leg.hop_mut(from).ok_or(DropReason::Unexpected)?;
-        if !hop.media_allowance.take(
+        if !hop.audio.allowance.take(
             Rate::per_second(context.limits.relay_packets_per_s),
             1,
             context.moment,

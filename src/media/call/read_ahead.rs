@@ -38,7 +38,7 @@ impl Call {
             Step::PacketKind => {
                 if let Some(hop) = self.legs.get(leg).and_then(|leg| leg.hop(side)) {
                     hop.streams.iter().take(1).for_each(prefetch);
-                    hop.addresses.prefetch();
+                    hop.audio.addresses.prefetch();
                 }
                 verifier().for_each(|verifier| verifier.prefetch_schedule());
             }

@@ -46,15 +46,13 @@ impl Call {
             && leg.peer.interworks
         {
             bridge.receive_report(leg.domain, datagram, &mut leg.peer, context)?;
-            leg.peer.counters.floor_received += 1;
-            leg.peer.diagnosis.accept_rtcp(datagram);
+            leg.peer.audio.count_rtcp(datagram);
             return Ok(());
         }
         let hop = self.hop_mut(leg, side)?;
         let mut plain = PacketBuffer::new();
         let compound = hop.open_control(datagram, channel, &mut plain, context)?;
-        hop.counters.floor_received += 1;
-        hop.diagnosis.accept_rtcp(datagram);
+        hop.audio.count_rtcp(datagram);
         self.active = true;
         if self.transmissions.is_some() {
             self.handle_transmission_rtcp(leg, compound, context)
@@ -75,32 +73,7 @@ impl Call {
     ) -> Result<(), DropReason> {
         let verifies = self.verifier.is_some();
         let hop = self.hop_mut(leg, side)?;
-        let source = datagram.source;
-        if hop.is_cut_off() {
-            return Err(DropReason::KeyInactive);
-        }
-        if let Some(video) = hop.video_at(datagram.port) {
-            return video.receive_keepalive(datagram, verifies, context);
-        }
-        if !hop.addresses.is_far_host(source.ip()) {
-            // Before any proof, a far end behind NAT cannot be told from a stranger.
-            if !hop.addresses.may_move() {
-                return Err(DropReason::WrongSource);
-            }
-            context.stats.keepalives.add(1);
-            return Ok(());
-        }
-        // Where media can be authenticated, nothing less moves its address.
-        let may_latch = if verifies && !hop.addresses.trusts_as_first(Channel::Media, source) {
-            hop.addresses.current(Channel::Media) == Some(source)
-        } else {
-            hop.admits_media(source, Evidence::None, context)
-        };
-        if may_latch && datagram.port == hop.port(Channel::Media) {
-            hop.hear_media(source, context);
-        }
-        hop.count_keepalive(datagram, context);
-        Ok(())
+        hop.receive_keepalive(datagram, verifies, context)
     }
 
     pub(crate) fn count_drop(
@@ -144,7 +117,7 @@ impl Call {
             return Err(DropReason::KeyInactive);
         }
         let is_voice = if self.verifier.is_none() {
-            self.admit_opaque(leg, side, datagram, context)?;
+            self.admit_opaque(leg, side, MediaKind::Audio, datagram, context)?;
             !is_bare && !keepalive::looks_like_empty_srtp(header, packet)
         } else if is_bare && (packet.len() == Header::FIXED_LEN || self.is_plain(leg)) {
             return self.receive_keepalive(leg, side, datagram, context);
@@ -155,18 +128,17 @@ impl Call {
         let service = self.service;
         let hop = self.hop_mut(leg, side)?;
         if is_voice {
-            hop.counters.media_received += 1;
             // Without a second stream, an MCVideo hop has its video on the media port.
             let kind = if service == Service::Mcvideo && hop.video.is_none() {
                 MediaKind::Video
             } else {
                 MediaKind::Audio
             };
-            hop.diagnosis.accept_media(header, datagram, kind);
+            hop.audio.count_media(header, datagram, kind);
         } else {
-            hop.count_keepalive(datagram, context);
+            hop.audio.count_keepalive(datagram, context);
         }
-        match (hop.takes_voice(), is_voice) {
+        match (hop.audio.takes_media(), is_voice) {
             (false, true) => Err(DropReason::WrongDirection),
             (false, false) => Ok(()),
             _ if self.transmissions.is_some() => {
@@ -177,22 +149,27 @@ impl Call {
         }
     }
 
-    fn admit_opaque(
+    #[inline]
+    pub(super) fn admit_opaque(
         &mut self,
         leg: usize,
         side: Side,
+        kind: MediaKind,
         datagram: &Datagram,
         context: &mut Context,
     ) -> Result<(), DropReason> {
         let is_forbidden = self.opaque_keys.forbid(datagram.bytes, context.now);
         let hop = self.hop_mut(leg, side)?;
-        if !hop.admits_media(datagram.source, Evidence::None, context) {
+        if !hop
+            .rtp_session(kind)?
+            .admits_media(datagram.source, Evidence::None, context)
+        {
             return Err(DropReason::WrongSource);
         }
         if is_forbidden {
             return Err(DropReason::KeyInactive);
         }
-        hop.hear_media(datagram.source, context);
+        hop.hear_media(kind, datagram.source, context);
         Ok(())
     }
 
@@ -213,22 +190,24 @@ impl Call {
             bridge.refuse_reflection(leg, side, domain, header)?;
         }
         let hop = self.hop_mut(leg, side)?;
-        if !hop.admits_media(datagram.source, Evidence::OwnVoice, context) {
+        if !hop
+            .audio
+            .admits_media(datagram.source, Evidence::OwnVoice, context)
+        {
             return Err(DropReason::WrongSource);
         }
         if hop.interworks {
             return self.admit_interworking(leg, datagram, context);
         }
         let verified = self.verify(leg, side, domain, datagram.bytes, context)?;
-
         let hop = self.hop_mut(leg, side)?;
-        let evidence = hop.sender.evidence_of(verified.talker);
-        if !hop.admits_media(datagram.source, evidence, context) {
-            return Err(DropReason::WrongSource);
-        }
-        if hop.commit_media(header.ssrc, &verified, context)? {
-            hop.hear_media(datagram.source, context);
-        }
+        hop.commit_media(
+            MediaKind::Audio,
+            header.ssrc,
+            &verified,
+            datagram.source,
+            context,
+        )?;
         if self.bridge.is_some() && (self.controlling || self.legs[leg].domain != NATIVE) {
             self.hold_for_bridge(leg, domain, &verified, datagram.bytes)?;
         }
@@ -245,7 +224,8 @@ impl Call {
         let bridge = self.bridge.as_mut().ok_or(DropReason::Unexpected)?;
         let user = leg.user.as_deref();
         let has_payload = bridge.open(index, leg.domain, user, datagram, &mut leg.peer, context)?;
-        leg.peer.hear_media(datagram.source, context);
+        leg.peer
+            .hear_media(MediaKind::Audio, datagram.source, context);
         Ok(has_payload)
     }
 

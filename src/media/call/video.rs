@@ -7,7 +7,7 @@ use crate::{
         Channel, Datagram, DropReason, MediaKind, Port, Side,
         bridge::NATIVE,
         context::Context,
-        hop::{keepalive, latching::Evidence, video::VideoStream},
+        hop::{Video, keepalive, latching::Evidence},
         rate_limit::Rate,
     },
     srtp::{PacketBuffer, rtp::Header},
@@ -16,7 +16,7 @@ use crate::{
 impl Call {
     pub(super) fn is_video_port(&mut self, leg: usize, side: Side, port: Port) -> bool {
         let hop = self.hop_mut(leg, side);
-        hop.is_ok_and(|hop| hop.video_at(port).is_some())
+        hop.is_ok_and(|hop| hop.kind_at(port) == MediaKind::Video)
     }
 
     // Kept out of line, so that voice does not pay for it.
@@ -40,7 +40,6 @@ impl Call {
         } else {
             context.limits.floor_messages_per_s
         });
-        // Feedback has an allowance of its own, so that it cannot crowd control messages out.
         let allowance = &mut self.video_mut(leg, side)?.report_allowance;
         if !allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
@@ -49,7 +48,7 @@ impl Call {
         self.pass_video_report(leg, side, compound, context)
     }
 
-    fn video_mut(&mut self, leg: usize, side: Side) -> Result<&mut VideoStream, DropReason> {
+    fn video_mut(&mut self, leg: usize, side: Side) -> Result<&mut Video, DropReason> {
         let video = self.hop_mut(leg, side)?.video.as_deref_mut();
         video.ok_or(DropReason::Unexpected)
     }
@@ -67,7 +66,7 @@ impl Call {
             return Err(DropReason::KeyInactive);
         }
         let has_payload = if self.verifier.is_none() {
-            self.admit_opaque_video(leg, side, datagram, context)?;
+            self.admit_opaque(leg, side, MediaKind::Video, datagram, context)?;
             !keepalive::is_empty_rtp(header, packet)
                 && !keepalive::looks_like_empty_srtp(header, packet)
         } else if packet.len() == Header::FIXED_LEN {
@@ -81,9 +80,9 @@ impl Call {
         } else {
             context.limits.relay_packets_per_s
         });
-        let video = self.video_mut(leg, side)?;
+        let video = &mut self.video_mut(leg, side)?.session;
         if has_payload {
-            video.accept_media(header, datagram);
+            video.count_media(header, datagram, MediaKind::Video);
         } else {
             video.count_keepalive(datagram, context);
         }
@@ -135,25 +134,6 @@ impl Call {
         Ok(())
     }
 
-    fn admit_opaque_video(
-        &mut self,
-        leg: usize,
-        side: Side,
-        datagram: &Datagram,
-        context: &mut Context,
-    ) -> Result<(), DropReason> {
-        let is_forbidden = self.opaque_keys.forbid(datagram.bytes, context.now);
-        let video = self.video_mut(leg, side)?;
-        if !video.admits_media(datagram.source, Evidence::None, context) {
-            return Err(DropReason::WrongSource);
-        }
-        if is_forbidden {
-            return Err(DropReason::KeyInactive);
-        }
-        video.hear_media(datagram.source, context);
-        Ok(())
-    }
-
     /// Returns whether the packet has a payload.
     fn admit_verified_video(
         &mut self,
@@ -164,20 +144,13 @@ impl Call {
         context: &mut Context,
     ) -> Result<bool, DropReason> {
         let source = datagram.source;
-        let video = self.video_mut(leg, side)?;
+        let video = &self.video_mut(leg, side)?.session;
         if !video.admits_media(source, Evidence::OwnVoice, context) {
             return Err(DropReason::WrongSource);
         }
         let verified = self.verify(leg, side, NATIVE, datagram.bytes, context)?;
-
         let hop = self.hop_mut(leg, side)?;
-        let video = hop.video.as_deref_mut().ok_or(DropReason::Unexpected)?;
-        if !video.admits_media(source, hop.sender.evidence_of(verified.talker), context) {
-            return Err(DropReason::WrongSource);
-        }
-        if hop.commit_media(header.ssrc, &verified, context)? {
-            self.video_mut(leg, side)?.hear_media(source, context);
-        }
+        hop.commit_media(MediaKind::Video, header.ssrc, &verified, source, context)?;
         Ok(verified.sealed.payload_len() > 0)
     }
 

@@ -223,11 +223,15 @@ fn far_ends_of(hop: &Hop) -> Vec<(Port, SocketAddr)> {
         }
     };
     for channel in Channel::ALL {
-        add(&hop.addresses, channel, hop.port(channel));
+        add(&hop.audio.addresses, channel, hop.port(channel));
     }
     if let Some(video) = &hop.video {
         for channel in [Channel::Media, Channel::Report] {
-            add(&video.addresses, channel, video.port(channel));
+            add(
+                &video.session.addresses,
+                channel,
+                video.session.port(channel),
+            );
         }
     }
     far_ends

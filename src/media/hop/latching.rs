@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    media::{Channel, HopPlan, Latching, Path, rate_limit::moment::Moment},
+    media::{Channel, Latching, Path, RtpPlan, rate_limit::moment::Moment},
     prefetch::prefetch,
 };
 
@@ -86,6 +86,8 @@ struct Roaming {
     multiplexed: bool,
     has_rtcp_port: bool,
     has_floor_control: bool,
+    /// By channel, whether ICE has chosen the address.
+    is_nominated: [bool; Channel::ALL.len()],
     /// When floor control last gave a proof that media has not yet spent.
     proved_at: Moment,
     media_heard: Moment,
@@ -99,24 +101,6 @@ pub(crate) enum Evidence {
     GroupKey,
     /// It is authentic, and names this hop's user or direction.
     OwnVoice,
-}
-
-/// What a plan says about the addresses of one of its hop's streams.
-#[derive(Clone, Copy)]
-pub(crate) struct AddressPlan<'a> {
-    pub hop: &'a HopPlan,
-    pub media: Path,
-    pub rtcp: Path,
-}
-
-impl<'a> AddressPlan<'a> {
-    pub(crate) fn of_audio(hop: &'a HopPlan) -> Self {
-        Self {
-            hop,
-            media: hop.media,
-            rtcp: hop.rtcp,
-        }
-    }
 }
 
 impl Latch {
@@ -137,7 +121,7 @@ impl Latch {
 }
 
 impl Addresses {
-    pub(crate) fn new(plan: AddressPlan, earlier: Option<Latch>) -> Self {
+    pub(crate) fn new(plan: RtpPlan, earlier: Option<Latch>) -> Self {
         let latches = plan.hop.latching != Latching::Off;
         let mut addresses = Self {
             media: plan.media.remote.unwrap_or(UNKNOWN),
@@ -150,7 +134,7 @@ impl Addresses {
         addresses
     }
 
-    pub(crate) fn replan(&mut self, plan: AddressPlan) {
+    pub(crate) fn replan(&mut self, plan: RtpPlan) {
         let earlier = std::mem::replace(self, Self::new(plan, self.latch()));
         if let (Some(new), Some(old)) = (&mut self.roaming, earlier.roaming) {
             new.proved_at = old.proved_at;
@@ -158,8 +142,8 @@ impl Addresses {
         }
     }
 
-    /// Sets an address as if it had been signalled.
-    pub(crate) fn set(&mut self, channel: Channel, address: SocketAddr) {
+    /// Sets an address that ICE has nominated. From then on, no packet moves it.
+    pub(crate) fn nominate(&mut self, channel: Channel, address: SocketAddr) {
         match channel {
             Channel::Media => self.media = address,
             Channel::Floor => self.floor = address,
@@ -170,10 +154,13 @@ impl Addresses {
             current: address,
             unconfirmed: false,
         };
-        self.roam(|roaming| match channel {
-            Channel::Media => roaming.latch.media = remote,
-            Channel::Floor => roaming.latch.floor = remote,
-            Channel::Report => roaming.latch.rtcp = Some(remote),
+        self.roam(|roaming| {
+            roaming.is_nominated[channel as usize] = true;
+            match channel {
+                Channel::Media => roaming.latch.media = remote,
+                Channel::Floor => roaming.latch.floor = remote,
+                Channel::Report => roaming.latch.rtcp = Some(remote),
+            }
         });
     }
 
@@ -254,22 +241,24 @@ impl Addresses {
 
     /// Takes note of the newest control message that came to the floor control port.
     pub(crate) fn hear_floor(&mut self, source: SocketAddr, now: Moment) {
-        self.roam(|roaming| roaming.hear_floor(source, now));
+        self.hear(Channel::Floor, |roaming| roaming.hear_floor(source, now));
     }
 
     /// Takes note of media or a keep-alive from a source that was admitted.
     pub(crate) fn hear_media(&mut self, source: SocketAddr, now: Moment) {
-        self.roam(|roaming| roaming.hear_media(source, now));
+        self.hear(Channel::Media, |roaming| roaming.hear_media(source, now));
     }
 
     /// Takes note of the newest report that came to the hop's own RTCP port.
     pub(crate) fn hear_report(&mut self, source: SocketAddr) {
-        self.roam(|roaming| roaming.hear_report(source));
+        self.hear(Channel::Report, |roaming| roaming.hear_report(source));
     }
 
     /// Takes note of the newest report that came to the media port.
     pub(crate) fn hear_report_at_media_port(&mut self, source: SocketAddr, now: Moment) {
-        self.roam(|roaming| roaming.hear_report_at_media_port(source, now));
+        self.hear(Channel::Media, |roaming| {
+            roaming.hear_report_at_media_port(source, now)
+        });
     }
 
     /// Runs a step that may move addresses, and tells `report` of each that it has moved. Returns
@@ -306,6 +295,15 @@ impl Addresses {
         true
     }
 
+    /// Runs the step for a packet that came to the port of `channel`.
+    fn hear(&mut self, channel: Channel, step: impl FnOnce(&mut Roaming)) {
+        self.roam(|roaming| {
+            if !roaming.is_nominated[channel as usize] {
+                step(roaming);
+            }
+        });
+    }
+
     fn roam(&mut self, step: impl FnOnce(&mut Roaming)) {
         if let Some(roaming) = &mut self.roaming {
             step(roaming);
@@ -326,7 +324,7 @@ fn known(address: SocketAddr) -> Option<SocketAddr> {
 }
 
 impl Roaming {
-    fn new(plan: AddressPlan, earlier: Option<Latch>) -> Self {
+    fn new(plan: RtpPlan, earlier: Option<Latch>) -> Self {
         let floor = Remote::new(plan.hop.floor, earlier.map(|latch| latch.floor));
         let same_floor = earlier.filter(|latch| latch.floor == floor);
         let multiplexed = plan.hop.floor.port == plan.media.port;
@@ -352,6 +350,7 @@ impl Roaming {
             multiplexed,
             has_rtcp_port,
             has_floor_control: plan.hop.has_floor_control,
+            is_nominated: Default::default(),
             proved_at: Moment::default(),
             media_heard: Moment::default(),
         }
@@ -374,6 +373,9 @@ impl Roaming {
 
     fn lets_media_move(&self, source: SocketAddr, evidence: Evidence, now: Moment) -> bool {
         let latch = &self.latch;
+        if self.is_nominated[Channel::Media as usize] {
+            return false;
+        }
         if self.trusts_first_packet {
             return latch.media.awaits_first_packet_from(source);
         }

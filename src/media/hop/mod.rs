@@ -6,19 +6,19 @@ pub(super) mod ice;
 pub(super) mod keepalive;
 pub(super) mod latching;
 pub(super) mod own_packets;
+pub(super) mod rtp_session;
 pub(super) mod srtcp;
 pub(super) mod streams;
-pub(super) mod video;
 
 use std::net::SocketAddr;
 
 use super::{
-    CallEvent, Channel, Datagram, Direction, DropReason, HopPlan, HopRef, HopWarning, MediaSource,
-    Name, PacketKind, Port, Selector, SendFailure, Side, Unsent,
+    CallEvent, Channel, Datagram, DropReason, HopPlan, HopRef, HopWarning, MediaKind, MediaSource,
+    Name, Port, RtpPlan, Selector, Side, Unsent,
     checkpoint::HopCheckpoint,
     context::Context,
     rate_limit::Bucket,
-    status::{HopCounters, HopStatus, IceStatus},
+    status::{HopStatus, IceStatus},
     verify::Verified,
 };
 use crate::{
@@ -26,12 +26,11 @@ use crate::{
     keys::{Mki, UnixMillis},
     srtp::{Freshness, PacketBuffer, Ssrc, rtcp},
 };
-use diagnosis::Diagnosis;
 use ice::Agent;
-use latching::{AddressPlan, Addresses, Evidence, Latch};
+use latching::{Addresses, Evidence, Latch};
+use rtp_session::RtpSession;
 use srtcp::{Admission, SrtcpKeys};
 use streams::MediaStreams;
-use video::VideoStream;
 
 #[derive(Debug)]
 pub(super) struct Hop {
@@ -42,19 +41,15 @@ pub(super) struct Hop {
     pub ssrc: Ssrc,
     settings: Settings,
     keys: SrtcpKeys,
-    pub addresses: Addresses,
+    pub audio: RtpSession,
+    pub video: Option<Box<Video>>,
     pub sender: MediaSource,
     pub selectors: Box<[(Port, Selector)]>,
     /// Those of its video too, so that no packet is taken once on each port.
     pub streams: MediaStreams,
-    pub video: Option<Box<VideoStream>>,
     pub ice: Option<Box<Agent>>,
     pub failure_budget: Bucket,
-    pub media_allowance: Bucket,
     pub control_allowance: Bucket,
-    pub counters: HopCounters,
-    last_send_failure: Option<SendFailure>,
-    pub diagnosis: Diagnosis,
     /// Something worth a checkpoint has changed.
     pub dirty: bool,
     /// The far end is a console or recorder, which gets none of the call's RTCP.
@@ -65,16 +60,31 @@ pub(super) struct Hop {
     cut_off: bool,
 }
 
-/// What a plan says about a hop, apart from its addresses and keys.
+/// What a hop of an MCVideo call has beside its audio.
+#[derive(Debug)]
+pub(super) struct Video {
+    pub session: RtpSession,
+    /// Feedback has an allowance of its own, so that it cannot crowd control messages out.
+    pub report_allowance: Bucket,
+    /// In a controlling call, the SSRC that the leg is offered for its video.
+    pub media_ssrc: Option<Ssrc>,
+}
+
+impl Video {
+    /// `None` if the hop has no video.
+    fn new(hop: &HopPlan, latch: Option<Latch>) -> Option<Box<Self>> {
+        let video = hop.video.as_deref()?;
+        Some(Box::new(Self {
+            session: RtpSession::new(RtpPlan::of_video(hop, video), latch),
+            report_allowance: Bucket::default(),
+            media_ssrc: video.media_ssrc,
+        }))
+    }
+}
+
+/// What a plan says about a hop, apart from its RTP sessions and keys.
 #[derive(Debug)]
 struct Settings {
-    media_port: Port,
-    rtcp_port: Port,
-    floor_port: Port,
-    sends_media: bool,
-    takes_voice: bool,
-    only_sends: bool,
-    sends_reports: bool,
     has_floor_control: bool,
     shares_ssrc: bool,
     allow_unencrypted: bool,
@@ -83,16 +93,7 @@ struct Settings {
 
 impl Settings {
     fn of(plan: &HopPlan) -> Self {
-        let far_end_receives = matches!(plan.direction, Direction::SendRecv | Direction::RecvOnly);
         Self {
-            media_port: plan.media.port,
-            rtcp_port: plan.rtcp.port,
-            floor_port: plan.floor.port,
-            sends_media: far_end_receives && !plan.on_hold,
-            takes_voice: matches!(plan.direction, Direction::SendRecv | Direction::SendOnly),
-            only_sends: plan.direction == Direction::SendOnly,
-            // RFC 3264 5.1: the direction does not stop RTCP.
-            sends_reports: plan.rtcp.remote.is_some() && !plan.on_hold,
             has_floor_control: plan.has_floor_control,
             shares_ssrc: plan.shares_ssrc,
             allow_unencrypted: plan.allow_unencrypted,
@@ -104,29 +105,25 @@ impl Settings {
 impl Hop {
     pub(super) fn new(leg: Name, side: Side, plan: HopPlan, resume: Option<HopCheckpoint>) -> Self {
         let resume = resume.unwrap_or_default();
-        let addresses = Addresses::new(AddressPlan::of_audio(&plan), resume.latch);
+        let audio = RtpSession::new(RtpPlan::of_audio(&plan), resume.latch);
         let video_latch = resume.video_latch.map(|latch| *latch);
-        let video_latch = video_latch.or(addresses.latch().map(Latch::for_new_stream));
+        let video_latch = video_latch.or(audio.addresses.latch().map(Latch::for_new_stream));
         let learnt = resume.ice.map(|learnt| *learnt);
         let mut hop = Self {
-            video: VideoStream::new(&leg, side, &plan, video_latch),
+            audio,
+            video: Video::new(&plan, video_latch),
             leg,
             side,
             place: HopRef::default(),
             ssrc: plan.ssrc,
             settings: Settings::of(&plan),
-            addresses,
             keys: SrtcpKeys::new(plan.keys, &resume.retired_keys),
             sender: plan.sender,
             selectors: plan.selectors,
             ice: plan.ice.map(|plan| Box::new(Agent::new(*plan, learnt))),
             streams: MediaStreams::resume(&resume.streams),
             failure_budget: Bucket::default(),
-            media_allowance: Bucket::default(),
             control_allowance: Bucket::default(),
-            counters: HopCounters::default(),
-            last_send_failure: None,
-            diagnosis: Diagnosis::default(),
             dirty: false,
             interworks: false,
             has_ssrc_conflict: false,
@@ -138,12 +135,15 @@ impl Hop {
 
     /// Takes on a new plan and keeps all that packets have taught the hop.
     pub(super) fn replan(&mut self, plan: HopPlan) {
-        self.addresses.replan(AddressPlan::of_audio(&plan));
+        self.audio.replan(RtpPlan::of_audio(&plan));
         match (&mut self.video, &plan.video) {
-            (Some(video), Some(stream)) => video.replan(&plan, stream),
+            (Some(video), Some(video_plan)) => {
+                video.session.replan(RtpPlan::of_video(&plan, video_plan));
+                video.media_ssrc = video_plan.media_ssrc;
+            }
             _ => {
-                let proved = self.addresses.latch().map(Latch::for_new_stream);
-                self.video = VideoStream::new(&self.leg, self.side, &plan, proved);
+                let proved = self.audio.addresses.latch().map(Latch::for_new_stream);
+                self.video = Video::new(&plan, proved);
             }
         }
         self.settings = Settings::of(&plan);
@@ -168,16 +168,9 @@ impl Hop {
         };
         agent.keep_ports(|port| self.component_at(port).is_some());
         for nomination in &agent.checkpoint().nominations {
-            for channel in Channel::ALL {
-                if self.port(channel) == nomination.port {
-                    self.addresses.set(channel, nomination.address);
-                }
-                if let Some(video) = &mut self.video
-                    && channel != Channel::Floor
-                    && video.port(channel) == nomination.port
-                {
-                    video.addresses.set(channel, nomination.address);
-                }
+            self.audio.nominate(nomination.port, nomination.address);
+            if let Some(video) = &mut self.video {
+                video.session.nominate(nomination.port, nomination.address);
             }
             for (port, selector) in &mut self.selectors {
                 if *port == nomination.port {
@@ -199,8 +192,8 @@ impl Hop {
         let audio = Channel::ALL.map(|channel| (channel.label(), self.port(channel)));
         let video = self.video.iter().flat_map(|video| {
             [
-                ("video", video.port(Channel::Media)),
-                ("video_rtcp", video.port(Channel::Report)),
+                ("video", video.session.port(Channel::Media)),
+                ("video_rtcp", video.session.port(Channel::Report)),
             ]
         });
         audio.into_iter().chain(video)
@@ -212,28 +205,34 @@ impl Hop {
     }
 
     pub(super) fn port(&self, channel: Channel) -> Port {
-        match channel {
-            Channel::Media => self.settings.media_port,
-            Channel::Floor => self.settings.floor_port,
-            Channel::Report => self.settings.rtcp_port,
+        self.audio.port(channel)
+    }
+
+    /// Which RTP session `port` belongs to. The one for floor control counts as the audio's.
+    pub(super) fn kind_at(&self, port: Port) -> MediaKind {
+        match &self.video {
+            Some(video) if video.session.has_port(port) => MediaKind::Video,
+            _ => MediaKind::Audio,
         }
     }
 
-    /// The video stream, if `port` is one of its own.
-    pub(super) fn video_at(&mut self, port: Port) -> Option<&mut VideoStream> {
-        self.video.as_deref_mut().filter(|it| it.has_port(port))
+    #[inline]
+    pub(super) fn rtp_session(&mut self, kind: MediaKind) -> Result<&mut RtpSession, DropReason> {
+        match (kind, &mut self.video) {
+            (MediaKind::Audio, _) => Ok(&mut self.audio),
+            (MediaKind::Video, Some(video)) => Ok(&mut video.session),
+            (MediaKind::Video, None) => Err(DropReason::Unexpected),
+        }
     }
 
     /// Whether RTCP shares the RTP port `port`, where only the payload type tells it from RTP.
     pub(super) fn multiplexes_rtcp(&self, port: Port) -> bool {
-        let video_rtcp = self.video.as_ref().map(|it| it.port(Channel::Report));
+        let video_rtcp = self
+            .video
+            .as_ref()
+            .map(|it| it.session.port(Channel::Report));
         [self.port(Channel::Report), self.port(Channel::Floor)].contains(&port)
             || video_rtcp == Some(port)
-    }
-
-    /// Whether the far end wants voice now.
-    pub(super) fn sends_media(&self) -> bool {
-        self.settings.sends_media
     }
 
     pub(super) fn has_floor_control(&self) -> bool {
@@ -260,16 +259,6 @@ impl Hop {
         self.keys.next_change(now)
     }
 
-    /// Whether the far end has said that it sends voice and takes none.
-    pub(super) fn only_sends(&self) -> bool {
-        self.settings.only_sends
-    }
-
-    /// Whether the far end has said that it may send voice.
-    pub(super) fn takes_voice(&self) -> bool {
-        self.settings.takes_voice
-    }
-
     /// `voice_mki` reads an SRTP packet's MKI, whose place only the call knows.
     pub(super) fn count_drop(
         &mut self,
@@ -277,17 +266,12 @@ impl Hop {
         datagram: &Datagram,
         voice_mki: impl FnOnce() -> Option<Mki>,
     ) {
-        let diagnosis = match &mut self.video {
-            Some(video) if video.has_port(datagram.port) => {
-                video.counters.dropped += 1;
-                &mut video.diagnosis
-            }
-            _ => {
-                self.counters.dropped += 1;
-                &mut self.diagnosis
-            }
+        let session = match &mut self.video {
+            Some(video) if video.session.has_port(datagram.port) => &mut video.session,
+            _ => &mut self.audio,
         };
-        diagnosis.refuse(reason, datagram.source, || {
+        session.counters.dropped += 1;
+        session.diagnosis.refuse(reason, datagram.source, || {
             if rtcp::is_rtcp(datagram.bytes) {
                 self.keys.mki_in(datagram.bytes)
             } else {
@@ -296,77 +280,51 @@ impl Hop {
         });
     }
 
-    /// Counts as failed a packet that was counted as sent. False if it is not this hop's, as when
-    /// the hop has taken the place of the one that sent it.
+    /// Counts as failed a packet that was counted as sent. False if it is not this hop's.
     pub(super) fn count_unsent(&mut self, unsent: &Unsent) -> bool {
-        if let Some(video) = self.video_at(unsent.port) {
-            return video.count_unsent(unsent);
+        let session = self.rtp_session(self.kind_at(unsent.port));
+        session.is_ok_and(|session| session.count_unsent(unsent))
+    }
+
+    /// Takes an empty datagram, a STUN message, or bare RTP where only SRTP is media. `verifies`
+    /// says that the call authenticates its media, so that nothing less moves the address.
+    pub(super) fn receive_keepalive(
+        &mut self,
+        datagram: &Datagram,
+        verifies: bool,
+        context: &mut Context,
+    ) -> Result<(), DropReason> {
+        if self.cut_off {
+            return Err(DropReason::KeyInactive);
         }
-        let is_own = |channel| {
-            self.port(channel) == unsent.port && self.addresses.current(channel) == Some(unsent.to)
-        };
-        if !Channel::ALL.into_iter().any(is_own) {
-            return false;
-        }
-        let sent = match unsent.stream {
-            PacketKind::Media => &mut self.counters.media_sent,
-            _ => &mut self.counters.floor_sent,
-        };
-        *sent = sent.saturating_sub(1);
-        self.diagnosis.bytes_sent = self.diagnosis.bytes_sent.saturating_sub(unsent.len as u64);
-        self.counters.send_failed += 1;
-        self.last_send_failure = Some(unsent.cause);
-        true
-    }
-
-    pub(super) fn count_keepalive(&mut self, datagram: &Datagram, context: &mut Context) {
-        self.counters.keepalives += 1;
-        self.diagnosis
-            .accept(datagram.bytes.len(), datagram.arrived);
-        context.stats.keepalives.add(1);
-    }
-
-    /// Whether a media packet from `source` is taken as the far end's.
-    #[inline]
-    pub(super) fn admits_media(
-        &self,
-        source: SocketAddr,
-        evidence: Evidence,
-        context: &Context,
-    ) -> bool {
-        self.addresses.current(Channel::Media) == Some(source)
-            || self.admits_media_from_elsewhere(source, evidence, context)
-    }
-
-    #[cold]
-    fn admits_media_from_elsewhere(
-        &self,
-        source: SocketAddr,
-        evidence: Evidence,
-        context: &Context,
-    ) -> bool {
-        self.addresses
-            .admits_media(source, evidence, context.moment)
-            && context.limits.allows(source.ip())
-    }
-
-    /// Whether RTCP from this source is worth opening.
-    pub(super) fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
         let source = datagram.source;
-        // A selector holds only a digest of an IPv6 address, so the source is checked here too.
-        if self.addresses.is_far_end(source) {
-            return true;
+        let kind = self.kind_at(datagram.port);
+        let session = self.rtp_session(kind)?;
+        let addresses = &session.addresses;
+        if !addresses.is_far_host(source.ip()) {
+            // Before any proof, a far end behind NAT cannot be told from a stranger.
+            if !addresses.may_move() {
+                return Err(DropReason::WrongSource);
+            }
+            context.stats.keepalives.add(1);
+            return Ok(());
         }
-        let may_move = if self.keys.is_clear() {
-            let first_at = |channel| {
-                datagram.port == self.port(channel)
-                    && self.addresses.trusts_as_first(channel, source)
-            };
-            first_at(Channel::Floor) || first_at(Channel::Report)
+        let may_latch = if verifies && !addresses.trusts_as_first(Channel::Media, source) {
+            addresses.current(Channel::Media) == Some(source)
         } else {
-            self.addresses.may_move()
+            session.admits_media(source, Evidence::None, context)
         };
-        may_move && context.limits.allows(source.ip())
+        session.count_keepalive(datagram, context);
+        if may_latch && datagram.port == session.port(Channel::Media) {
+            self.hear_media(kind, source, context);
+        }
+        Ok(())
+    }
+
+    /// Whether RTCP from this source is worth opening, on a port that is not the video's.
+    pub(super) fn admits_rtcp(&self, datagram: &Datagram, context: &Context) -> bool {
+        self.audio
+            .admits_rtcp(datagram, self.keys.is_clear(), context)
     }
 
     /// Accepts an RTCP datagram and leaves its clear form in `plain`.
@@ -390,7 +348,7 @@ impl Hop {
             self.open_clear(datagram.bytes, plain)?;
             false
         } else {
-            let is_far_end = self.addresses.is_far_end(datagram.source);
+            let is_far_end = self.audio.addresses.is_far_end(datagram.source);
             self.open_protected(datagram, is_far_end, plain, context)?
         };
         let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
@@ -409,11 +367,11 @@ impl Hop {
         context: &mut Context,
     ) -> Result<Compound<'a>, DropReason> {
         let is_clear = self.keys.is_clear();
-        let video = self.video.as_ref().ok_or(DropReason::Unexpected)?;
-        let is_far_end = video.is_far_end(datagram.source);
-        if !is_far_end && !video.admits_report_from_elsewhere(datagram.source, is_clear, context) {
+        let video = self.rtp_session(MediaKind::Video)?;
+        if !video.admits_rtcp(datagram, is_clear, context) {
             return Err(DropReason::WrongSource);
         }
+        let is_far_end = video.addresses.is_far_end(datagram.source);
         let is_proof = if is_clear {
             self.open_clear(datagram.bytes, plain)?;
             false
@@ -425,9 +383,8 @@ impl Hop {
         if compound.has_control() {
             return Err(DropReason::Unexpected);
         }
-        if let Some(video) = &mut self.video {
-            video.accept_report(datagram, is_proof, context);
-        }
+        self.rtp_session(MediaKind::Video)?.count_rtcp(datagram);
+        self.hear_report(MediaKind::Video, datagram, is_proof, context);
         Ok(compound)
     }
 
@@ -439,37 +396,59 @@ impl Hop {
         is_proof: bool,
         context: &mut Context,
     ) {
-        let agent = self.ice.as_deref();
-        if agent.is_some_and(|it| it.is_nominated(datagram.port)) {
-            return;
+        if !has_control || datagram.port != self.port(Channel::Floor) {
+            return self.hear_report(MediaKind::Audio, datagram, is_proof, context);
         }
         let source = datagram.source;
         let now = context.moment;
-        let is_at = |channel| datagram.port == self.port(channel);
-        let counts = |channel| is_proof || self.addresses.trusts_as_first(channel, source);
-        if has_control && is_at(Channel::Floor) {
-            if counts(Channel::Floor) {
-                self.latch(context, |it| it.hear_floor(source, now));
-                if let Some(video) = &mut self.video {
-                    video.hear_floor(source, context);
-                }
+        if is_proof || self.audio.addresses.trusts_as_first(Channel::Floor, source) {
+            for kind in [MediaKind::Audio, MediaKind::Video] {
+                self.latch(kind, context, |it| it.hear_floor(source, now));
             }
-        } else if is_at(Channel::Media) && counts(Channel::Report) {
-            self.latch(context, |it| it.hear_report_at_media_port(source, now));
-        } else if is_at(Channel::Report) && counts(Channel::Report) {
-            self.latch(context, |it| it.hear_report(source));
         }
     }
 
-    /// Records an authentic packet of either stream against replay. Returns whether it may move the
-    /// far end.
+    fn hear_report(
+        &mut self,
+        kind: MediaKind,
+        datagram: &Datagram,
+        is_proof: bool,
+        context: &mut Context,
+    ) {
+        let source = datagram.source;
+        let now = context.moment;
+        let Ok(session) = self.rtp_session(kind) else {
+            return;
+        };
+        if !is_proof && !session.addresses.trusts_as_first(Channel::Report, source) {
+            return;
+        }
+        if datagram.port == session.port(Channel::Media) {
+            self.latch(kind, context, |it| {
+                it.hear_report_at_media_port(source, now)
+            });
+        } else if datagram.port == session.port(Channel::Report) {
+            self.latch(kind, context, |it| it.hear_report(source));
+        }
+    }
+
+    /// Records an authentic packet against replay, unless its talker may not send from `source`.
     #[inline]
     pub(super) fn commit_media(
         &mut self,
+        kind: MediaKind,
         ssrc: Ssrc,
         verified: &Verified,
+        source: SocketAddr,
         context: &mut Context,
-    ) -> Result<bool, DropReason> {
+    ) -> Result<(), DropReason> {
+        let evidence = self.sender.evidence_of(verified.talker);
+        if !self
+            .rtp_session(kind)?
+            .admits_media(source, evidence, context)
+        {
+            return Err(DropReason::WrongSource);
+        }
         self.streams.commit(
             verified.talker,
             ssrc,
@@ -478,37 +457,31 @@ impl Hop {
             context.spare_streams,
         )?;
         self.dirty = true;
-        Ok(verified.freshness == Freshness::Newest && !self.sender.is_echo(verified.talker))
+        if verified.freshness == Freshness::Newest && !self.sender.is_echo(verified.talker) {
+            self.hear_media(kind, source, context);
+        }
+        Ok(())
     }
 
     /// Takes note of the source of a media packet that is allowed to move the far end.
     #[inline]
-    pub(super) fn hear_media(&mut self, source: SocketAddr, context: &mut Context) {
+    pub(super) fn hear_media(
+        &mut self,
+        kind: MediaKind,
+        source: SocketAddr,
+        context: &mut Context,
+    ) {
         // Most hops cannot move, and are spared the call.
-        if self.addresses.latch().is_some() {
+        if self.audio.addresses.may_move() {
             let now = context.moment;
-            self.latch(context, |addresses| addresses.hear_media(source, now));
+            self.latch(kind, context, |addresses| addresses.hear_media(source, now));
         }
     }
 
     #[inline]
     pub(super) fn send_media(&mut self, packet: &[u8], context: &mut Context) {
-        let Some(to) = self.addresses.current(Channel::Media) else {
-            return;
-        };
-        if self.settings.sends_media && self.cut_off {
-            context.stats.unsent(DropReason::KeyInactive).add(1);
-        } else if self.settings.sends_media {
-            self.counters.media_sent += 1;
-            self.diagnosis.bytes_sent += packet.len() as u64;
-            let port = self.settings.media_port;
-            context
-                .out
-                .send_for(self.place, port, to, PacketKind::Media, packet);
-            if let Some(second) = self.addresses.second_media() {
-                context.out.send(port, second, PacketKind::Media, &[packet]);
-            }
-        }
+        self.audio
+            .send_media(self.place, self.cut_off, packet, context);
     }
 
     /// Sends RTCP packets as one datagram under the hop's own SSRC and key.
@@ -520,11 +493,11 @@ impl Hop {
     ) -> Result<(), DropReason> {
         let mut buffer = PacketBuffer::new();
         header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
-        let on_hold = channel != Channel::Floor && !self.settings.sends_reports;
+        let on_hold = channel != Channel::Floor && !self.audio.sends_reports();
         if buffer.is_empty() || self.interworks || on_hold {
             return Ok(());
         }
-        if self.addresses.current(channel).is_none() {
+        if self.audio.addresses.current(channel).is_none() {
             return Err(DropReason::NoAddress);
         }
         self.protect(&mut buffer, context)?;
@@ -535,12 +508,10 @@ impl Hop {
     /// Sends a packet of the video stream.
     #[inline]
     pub(super) fn send_video(&mut self, packet: &[u8], context: &mut Context) {
-        match &mut self.video {
-            Some(video) if video.sends_media() && self.cut_off => {
-                context.stats.unsent(DropReason::KeyInactive).add(1);
-            }
-            Some(video) if video.sends_media() => video.transmit_media(self.place, packet, context),
-            _ => {}
+        if let Some(video) = &mut self.video {
+            video
+                .session
+                .send_media(self.place, self.cut_off, packet, context);
         }
     }
 
@@ -550,14 +521,20 @@ impl Hop {
         packets: impl IntoIterator<Item = &'a [u8]>,
         context: &mut Context,
     ) -> Result<(), DropReason> {
-        if !self.video.as_ref().is_some_and(|it| it.sends_reports()) {
+        if !self
+            .video
+            .as_ref()
+            .is_some_and(|it| it.session.sends_reports())
+        {
             return Ok(());
         }
         let mut buffer = PacketBuffer::new();
         header_ssrc::stamp(packets, self.ssrc, &mut buffer)?;
         self.protect(&mut buffer, context)?;
         if let Some(video) = &mut self.video {
-            video.transmit_report(self.place, &buffer, context);
+            video
+                .session
+                .send_rtcp(self.place, Channel::Report, &buffer, context);
         }
         Ok(())
     }
@@ -569,14 +546,7 @@ impl Hop {
         channel: Channel,
         context: &mut Context,
     ) {
-        if let Some(to) = self.addresses.current(channel) {
-            self.counters.floor_sent += 1;
-            self.diagnosis.bytes_sent += datagram.len() as u64;
-            let port = self.port(channel);
-            context
-                .out
-                .send_for(self.place, port, to, PacketKind::Rtcp, datagram);
-        }
+        self.audio.send_rtcp(self.place, channel, datagram, context);
     }
 
     /// Sends a message of the gateway's own making.
@@ -588,14 +558,16 @@ impl Hop {
 
     /// Whether something worth a checkpoint has changed since the last call.
     pub(super) fn take_dirty(&mut self) -> bool {
-        let video = self.video.as_mut().is_some_and(|it| it.take_dirty());
-        std::mem::take(&mut self.dirty) || video
+        std::mem::take(&mut self.dirty)
     }
 
     pub(super) fn checkpoint(&self) -> HopCheckpoint {
-        let video_latch = self.video.as_ref().and_then(|it| it.addresses.latch());
+        let video_latch = self
+            .video
+            .as_ref()
+            .and_then(|it| it.session.addresses.latch());
         HopCheckpoint {
-            latch: self.addresses.latch(),
+            latch: self.audio.addresses.latch(),
             video_latch: video_latch.map(Box::new),
             ice: self
                 .ice
@@ -608,7 +580,7 @@ impl Hop {
 
     pub(super) fn status(&self) -> HopStatus {
         let conflict = self.has_ssrc_conflict.then_some(HopWarning::SsrcConflict);
-        let cannot_prove = self.addresses.may_move() && self.keys.have_forgotten();
+        let cannot_prove = self.audio.addresses.may_move() && self.keys.have_forgotten();
         let forgotten = cannot_prove.then_some(HopWarning::StreamsForgotten);
         let is_blocked = self.ice.as_ref().is_some_and(|it| it.conflict.is_some());
         let blocked = is_blocked.then_some(HopWarning::IceConflict);
@@ -616,9 +588,9 @@ impl Hop {
             .into_iter()
             .flatten();
         HopStatus {
-            media: self.addresses.current(Channel::Media),
-            floor: self.addresses.current(Channel::Floor),
-            rtcp: self.addresses.current(Channel::Report),
+            media: self.audio.addresses.current(Channel::Media),
+            floor: self.audio.addresses.current(Channel::Floor),
+            rtcp: self.audio.addresses.current(Channel::Report),
             cut_off: self.cut_off,
             warnings: warnings.map(HopWarning::view).collect(),
             media_streams: self.streams.iter().count(),
@@ -627,10 +599,13 @@ impl Hop {
                 .iter()
                 .next()
                 .map(|stream| stream.window.newest().roc().0),
-            packets: self.counters,
-            last_send_failure: self.last_send_failure.map(SendFailure::label),
-            diagnosis: self.diagnosis.view(),
-            video: self.video.as_ref().map(|video| Box::new(video.status())),
+            packets: self.audio.counters.into(),
+            last_send_failure: self.audio.last_send_failure(),
+            diagnosis: self.audio.diagnosis.view(),
+            video: self
+                .video
+                .as_ref()
+                .map(|video| Box::new(video.session.video_status())),
             ice: self.ice.as_deref().map(|agent| self.ice_status(agent)),
         }
     }
@@ -689,7 +664,7 @@ impl Hop {
     ) -> Result<bool, DropReason> {
         let admission = Admission {
             unencrypted: self.settings.allow_unencrypted,
-            maybe_forgotten: is_far_end || self.addresses.current(Channel::Floor).is_none(),
+            maybe_forgotten: is_far_end || self.audio.addresses.current(Channel::Floor).is_none(),
             is_far_end,
         };
         let failure_budget = &mut self.failure_budget;
@@ -713,13 +688,27 @@ impl Hop {
 
     /// Runs a step that may move addresses, and reports those that it moved.
     #[inline]
-    fn latch(&mut self, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
+    fn latch(&mut self, kind: MediaKind, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
+        let addresses = match (kind, &mut self.video) {
+            (MediaKind::Audio, _) => &mut self.audio.addresses,
+            (MediaKind::Video, Some(video)) => &mut video.session.addresses,
+            (MediaKind::Video, None) => return,
+        };
         let side = self.side;
-        self.dirty |= self.addresses.follow(step, |channel, address| {
-            let event = CallEvent::Latched {
-                side,
-                channel,
-                address,
+        self.dirty |= addresses.follow(step, |channel, address| {
+            let event = match (kind, channel) {
+                (MediaKind::Audio, _) => CallEvent::Latched {
+                    side,
+                    channel,
+                    address,
+                },
+                // The audio has reported this one.
+                (MediaKind::Video, Channel::Floor) => return,
+                (MediaKind::Video, _) => CallEvent::VideoLatched {
+                    side,
+                    channel,
+                    address,
+                },
             };
             context.event(Some(&self.leg), event);
         });

@@ -7,8 +7,8 @@ use mcx_gateway::internal::{
         Settings,
         spec::{Address, Local, from_json},
     },
-    keys::Purpose,
-    lab::Rig,
+    keys::{MkiForm, Purpose, Service},
+    lab::{ControlEnd, Rig},
     media::{CallEvent, DropReason, DropReason::*, Event},
     stun::{AttributeType, Message},
 };
@@ -473,6 +473,42 @@ fn an_answer_has_a_candidate_for_every_component_and_each_can_be_nominated() {
     assert_eq!(again.unwrap().resource.peer.local, Some(local));
     let muxed = mcvideo_member(&mut Rig::default(), json!({"sdp": offer("a=rtcp-mux\n")}));
     assert_eq!(candidates(&muxed).len(), 4);
+}
+
+#[test]
+fn srtcp_moves_no_address_that_ice_has_nominated() {
+    let mut rig = Rig::default();
+    let csk = add_key(&mut rig, "csk", Purpose::Csk);
+    // Without a floor control address, the hop learns one from SRTCP.
+    let peer = json!({"floor_key": "csk", "video": "0.0.0.0", "ice": {"ufrag": FAR_UFRAG}});
+    let call = json!({"role": "controlling", "group": GROUP, "service": "mcvideo", "legs": {"a": {"peer": peer}}});
+    let call = rig.put_call("fire", &call).unwrap();
+    let local = call.legs["a"].peer.local.clone().unwrap();
+    let ports = [
+        local.media,
+        local.rtcp.unwrap(),
+        *local.video.clone().unwrap(),
+        *local.video_rtcp.clone().unwrap(),
+    ];
+    for (port, source) in ports.into_iter().zip(9000..) {
+        nominate(&mut rig, &local, source, port);
+    }
+    let mut client = FarEnd::new(7000, &csk);
+    let cs = csk.key.cs_id(Service::Mcvideo, true);
+    client.control = ControlEnd::deriving(&csk.key, cs, csk.key.id.into(), MkiForm::Short);
+    let mut accepted = 0;
+    for port in ports {
+        accepted += usize::from(client.report(&mut rig, at(7000), port).is_ok());
+    }
+    assert!(accepted >= 2, "only {accepted} reports were accepted");
+
+    let hop = rig.pipeline.leg_status("fire", "a").unwrap().peer;
+    let video = hop.video.unwrap();
+    let addresses = [hop.media, hop.rtcp, video.media, video.rtcp];
+    assert_eq!(
+        addresses,
+        [9000, 9001, 9002, 9003].map(|port| Some(at(port)))
+    );
 }
 
 #[test]

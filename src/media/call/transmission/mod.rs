@@ -57,23 +57,23 @@ impl TransmissionControl {
         let video = leg.peer.video.as_deref();
         // An update is never an implicit request, though the server has lost the member.
         let is_update = self.suspended.remove(&index).is_some();
-        let takes_video = video.is_some_and(|video| video.is_wanted());
+        let takes_video = video.is_some_and(|video| video.session.is_wanted());
         let audio_ssrc = negotiated.audio_ssrc.or(negotiated.allotted_ssrc);
         let participant = Member {
             user: negotiated.user.clone(),
             priority: negotiated.priority,
             queueing: negotiated.queueing,
             receive_only: negotiated.receive_only,
-            send_only: leg.peer.only_sends() && !takes_video,
+            send_only: leg.peer.audio.only_sends() && !takes_video,
             privacy: negotiated.privacy,
             originator: negotiated.originator,
             may_raise_urgency: negotiated.may_raise_urgency,
             implicit_request: negotiated.implicit_request && !is_update,
             passive: negotiated.passive,
-            unreachable: leg.peer.addresses.current(Channel::Floor).is_none(),
+            unreachable: leg.peer.audio.addresses.current(Channel::Floor).is_none(),
             ssrcs: Ssrcs {
                 audio: audio_ssrc.unwrap_or_default(),
-                video: video.and_then(|it| it.media_ssrc()).unwrap_or_default(),
+                video: video.and_then(|it| it.media_ssrc).unwrap_or_default(),
             },
         };
         self.server.join(member(index), participant);
@@ -178,7 +178,7 @@ impl Call {
     ) -> Result<(), DropReason> {
         // The video stream has an allowance of its own. A hop without one may have video here.
         let rate = Rate::per_second(context.limits.video_packets_per_s());
-        let allowance = &mut self.legs[from].peer.media_allowance;
+        let allowance = &mut self.legs[from].peer.audio.allowance;
         if kind == MediaKind::Audio && !allowance.take(rate, 1, context.moment) {
             return Err(DropReason::RateLimited);
         }
@@ -360,7 +360,7 @@ impl Copies<'_> {
             match (self.kind, &mut self.bridge) {
                 (MediaKind::Video, _) => leg.peer.send_video(self.packet, context),
                 (MediaKind::Audio, None) => leg.peer.send_media(self.packet, context),
-                (MediaKind::Audio, Some(_)) if !leg.peer.sends_media() => {}
+                (MediaKind::Audio, Some(_)) if !leg.peer.audio.sends_media() => {}
                 (MediaKind::Audio, Some(bridge)) => {
                     match bridge.copy_for(leg.domain, self.packet, context) {
                         Ok(copy) => leg.peer.send_media(copy, context),
