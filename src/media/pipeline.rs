@@ -1,6 +1,7 @@
 //! All the calls of one worker.
 
 use std::{
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -16,13 +17,14 @@ use super::{
     call::{Call, read_ahead::Step},
     checks,
     context::{Context, Silence},
-    demux::{Candidates, Demux, hop_index::HopRef},
+    demux::{Demux, hop_index::HopRef, port_table::Candidates},
     hop::{keepalive, streams::SpareStreams},
     rate_limit::{Bucket, moment::Moment},
     verify::cache::VerifiedCache,
 };
 use crate::{
     floor::frame::Compound,
+    prefetch::prefetch,
     session,
     srtp::{self, MAX_PACKET_LEN, rtcp, rtp::Header},
     stun,
@@ -86,14 +88,34 @@ impl Pipeline {
         }
     }
 
-    /// Makes it cheaper to [`Self::receive`] these next. It changes nothing.
-    pub fn read_ahead(&self, datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>) {
-        let likeliest = |datagram| self.demux.likeliest(datagram);
-        let hops: ArrayVec<_, { Self::READ_AHEAD }> =
-            datagrams.iter().filter_map(likeliest).collect();
+    /// Makes it cheaper to [`Self::receive`] these next. It changes nothing. `expect` hears where
+    /// those that are relayed will likely go.
+    pub fn read_ahead(
+        &self,
+        datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>,
+        expect: impl Fn(SocketAddr),
+    ) {
+        let mut probes = ArrayVec::<_, { 2 * Self::READ_AHEAD }>::new();
+        for datagram in datagrams {
+            self.demux.probe(datagram, |probe| {
+                prefetch(probe.entry);
+                // A packet that is left out is only slower.
+                let _ = probes.try_push(probe);
+            });
+        }
+        let hops: ArrayVec<_, { 2 * Self::READ_AHEAD }> =
+            probes.iter().filter_map(|probe| probe.hop()).collect();
+        for hop in &hops {
+            prefetch(&self.deadlines[hop.call()]);
+        }
         for step in Step::ALL {
             for hop in &hops {
                 self.calls[hop.call()].read_ahead(step, hop.leg(), hop.side());
+            }
+        }
+        for hop in &hops {
+            if let Some(address) = self.calls[hop.call()].relays_to(hop.leg(), hop.side()) {
+                expect(address);
             }
         }
     }

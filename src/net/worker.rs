@@ -353,7 +353,11 @@ impl Core {
             if next.is_empty() {
                 return Ok(());
             }
-            self.pipeline.read_ahead(&next);
+            self.pipeline.read_ahead(&next, |to| {
+                if let Some(egress) = &self.outbox.xdp {
+                    egress.read_ahead(to);
+                }
+            });
             let mut clock = None;
             for datagram in &next {
                 let at = clock.map_or_else(|| self.serve_urgent(heartbeat), Ok)?;

@@ -4,8 +4,13 @@
 //! the pointers one by one takes longer than the cipher. Taking each step for a whole batch before
 //! the next lets those waits overlap.
 
+use std::net::SocketAddr;
+
 use super::Call;
-use crate::{media::Side, prefetch::prefetch};
+use crate::{
+    media::{Channel, Side},
+    prefetch::prefetch,
+};
 
 /// Each step reads only what the one before has loaded.
 #[derive(Clone, Copy)]
@@ -21,6 +26,12 @@ impl Step {
 }
 
 impl Call {
+    /// Where voice from one of a leg's hops goes, if the leg has another.
+    pub(in crate::media) fn relays_to(&self, leg: usize, from: Side) -> Option<SocketAddr> {
+        let hop = self.legs.get(leg)?.hop(from.opposite())?;
+        hop.audio.addresses.current(Channel::Media)
+    }
+
     pub(in crate::media) fn read_ahead(&self, step: Step, leg: usize, side: Side) {
         let verifier = || self.verifier.as_deref().into_iter();
         match step {

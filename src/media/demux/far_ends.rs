@@ -1,52 +1,54 @@
-//! The hops of each port by signalled address. It admits nothing: it says whom a refused
+//! The hops of one port by signalled address. It admits nothing: it says whom a refused
 //! packet was likely meant for, and which addresses ICE may not nominate.
 
 use std::net::{IpAddr, SocketAddr};
 
-use foldhash::HashMap;
-use smallvec::SmallVec;
+use super::hop_index::HopRef;
 
-use super::{hop_index::HopRef, shrink};
-use crate::media::Port;
+/// A far end's IP address and UDP port, and its hop.
+type Entry = (IpAddr, u16, HopRef);
 
-/// A far end's UDP port, and its hop.
-type Entry = (u16, HopRef);
-
-/// Each list is sorted by UDP port, and a hop is in it at most twice.
+/// It is sorted by address, and a hop is in it at most twice.
 #[derive(Debug, Default)]
-pub(crate) struct FarEnds(HashMap<(Port, IpAddr), SmallVec<[Entry; 1]>>);
+pub(crate) struct FarEnds(Vec<Entry>);
 
 impl FarEnds {
-    pub(crate) fn insert(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
-        let entries = self.0.entry((port, address.ip())).or_default();
-        let entry = (address.port(), hop);
-        if !entries.contains(&entry) {
-            entries.insert(entries.partition_point(|other| other.0 < entry.0), entry);
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn insert(&mut self, address: SocketAddr, hop: HopRef) {
+        if let Err(position) = self.0.binary_search(&entry(address, hop)) {
+            self.0.insert(position, entry(address, hop));
         }
     }
 
-    pub(crate) fn remove(&mut self, port: Port, address: SocketAddr, hop: HopRef) {
-        shrink(&mut self.0, (port, address.ip()), |entries| {
-            entries.retain(|entry| *entry != (address.port(), hop));
-            entries.is_empty()
-        });
+    pub(crate) fn remove(&mut self, address: SocketAddr, hop: HopRef) {
+        if let Ok(position) = self.0.binary_search(&entry(address, hop)) {
+            self.0.remove(position);
+        }
     }
 
     /// The hops with this very address.
-    pub(crate) fn at(&self, port: Port, address: SocketAddr) -> impl Iterator<Item = HopRef> {
-        let entries = self.entries(port, address.ip());
-        entries[entries.partition_point(|entry| entry.0 < address.port())..]
+    pub(crate) fn at(&self, address: SocketAddr) -> impl Iterator<Item = HopRef> {
+        let wanted = (address.ip(), address.port());
+        let first = self.0.partition_point(|&(ip, port, _)| (ip, port) < wanted);
+        self.0[first..]
             .iter()
-            .take_while(move |entry| entry.0 == address.port())
-            .map(|entry| entry.1)
+            .take_while(move |&&(ip, port, _)| (ip, port) == wanted)
+            .map(|&(.., hop)| hop)
     }
 
     /// The hops with this IP address, whatever their UDP port.
-    pub(crate) fn on_host(&self, port: Port, ip: IpAddr) -> impl Iterator<Item = HopRef> {
-        self.entries(port, ip).iter().map(|entry| entry.1)
+    pub(crate) fn on_host(&self, host: IpAddr) -> impl Iterator<Item = HopRef> {
+        let first = self.0.partition_point(|&(ip, ..)| ip < host);
+        self.0[first..]
+            .iter()
+            .take_while(move |&&(ip, ..)| ip == host)
+            .map(|&(.., hop)| hop)
     }
+}
 
-    fn entries(&self, port: Port, ip: IpAddr) -> &[Entry] {
-        self.0.get(&(port, ip)).map_or(&[], |entries| entries)
-    }
+fn entry(address: SocketAddr, hop: HopRef) -> Entry {
+    (address.ip(), address.port(), hop)
 }

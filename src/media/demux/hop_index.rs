@@ -1,13 +1,14 @@
-//! A map to hops in which most keys have just one, and take no room for more.
+//! A map to hops, in which a key may have several.
 
-use std::{collections::hash_map::Entry, hash::Hash};
+use std::hash::{BuildHasher, Hash};
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 
 use crate::media::Side;
 
 /// Where a hop is in the pipeline.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HopRef {
     call: u32,
     /// The leg, then one bit for the side.
@@ -35,58 +36,48 @@ impl HopRef {
     }
 }
 
+/// Each pair of a key and a hop is an entry of its own.
 #[derive(Debug)]
 pub(crate) struct HopIndex<K> {
-    first: HashMap<K, HopRef>,
-    further: HashMap<K, Vec<HopRef>>,
+    entries: HashTable<(K, HopRef)>,
+    hasher: RandomState,
 }
 
 impl<K> Default for HopIndex<K> {
     fn default() -> Self {
         Self {
-            first: HashMap::default(),
-            further: HashMap::default(),
+            entries: HashTable::new(),
+            hasher: RandomState::default(),
         }
     }
 }
 
 impl<K: Copy + Eq + Hash> HopIndex<K> {
+    #[inline]
     pub(crate) fn get(&self, key: K) -> impl Iterator<Item = HopRef> {
-        let first = self.first.get(&key);
-        let further = first.and_then(|_| self.further.get(&key));
-        first
-            .into_iter()
-            .chain(further.into_iter().flatten())
-            .copied()
+        let entries = self.possible_entries(key);
+        entries
+            .filter(move |entry| entry.0 == key)
+            .map(|entry| entry.1)
+    }
+
+    /// The entries of `key`, and now and then another. None of them has been read yet.
+    #[inline]
+    pub(crate) fn possible_entries(&self, key: K) -> impl Iterator<Item = &(K, HopRef)> {
+        self.entries.iter_hash(self.hasher.hash_one(key))
     }
 
     pub(crate) fn insert(&mut self, key: K, hop: HopRef) {
-        match self.first.entry(key) {
-            Entry::Vacant(entry) => _ = entry.insert(hop),
-            Entry::Occupied(_) => self.further.entry(key).or_default().push(hop),
-        }
+        let hash = |entry: &(K, HopRef)| self.hasher.hash_one(entry.0);
+        let entry = (key, hop);
+        self.entries.insert_unique(hash(&entry), entry, hash);
     }
 
     /// Takes back one [`Self::insert`].
     pub(crate) fn remove(&mut self, key: K, hop: HopRef) {
-        let Entry::Occupied(mut first) = self.first.entry(key) else {
-            return;
-        };
-        let is_first = *first.get() == hop;
-        let Entry::Occupied(mut further) = self.further.entry(key) else {
-            if is_first {
-                first.remove();
-            }
-            return;
-        };
-        let hops = further.get_mut();
-        if is_first {
-            first.insert(hops.swap_remove(0));
-        } else if let Some(position) = hops.iter().position(|&other| other == hop) {
-            hops.swap_remove(position);
-        }
-        if hops.is_empty() {
-            further.remove();
+        let hash = self.hasher.hash_one(key);
+        if let Ok(entry) = self.entries.find_entry(hash, |entry| *entry == (key, hop)) {
+            entry.remove();
         }
     }
 }

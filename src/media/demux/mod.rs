@@ -1,53 +1,41 @@
 //! Finds the hops that a packet may belong to, among those placed on the port it came to.
 
-pub(super) mod far_ends;
+mod far_ends;
 pub(super) mod hop_index;
+pub(super) mod port_table;
 pub(super) mod selector;
 
-use std::{collections::hash_map::Entry, hash::Hash, net::SocketAddr};
+use std::net::SocketAddr;
 
-use arrayvec::ArrayVec;
 use foldhash::HashMap;
-use smallvec::SmallVec;
 
 use super::{
-    Channel, Datagram, DropReason, Port, Selector,
+    Channel, Datagram, DropReason, Port,
     hop::{
         Hop,
         latching::{Addresses, UNKNOWN},
     },
 };
-use crate::{
-    keys::{KeyId, MkiForm},
-    srtp::{rtcp, rtp::Layout},
-    stun::LocalUfrag,
-};
-use far_ends::FarEnds;
-use hop_index::{HopIndex, HopRef};
-use selector::Shape;
-
-/// Placement keeps hops apart; more than one candidate takes a later clash of key IDs.
-const MAX_CANDIDATES: usize = 8;
-
-pub(super) type Candidates = ArrayVec<(HopRef, Channel), MAX_CANDIDATES>;
+use crate::{keys::KeyId, stun::LocalUfrag};
+use hop_index::HopRef;
+use port_table::{Candidates, PortTable, Probe};
 
 #[derive(Debug, Default)]
 pub(super) struct Demux {
-    hops: HopIndex<(Port, Selector)>,
-    shapes: HashMap<Port, SmallVec<[(Shape, u32); 3]>>,
+    ports: HashMap<Port, PortTable>,
     ufrags: HashMap<LocalUfrag, HopRef>,
-    /// These two only name the reason and the likely hop when nothing matches.
-    far_ends: FarEnds,
-    keys: HopIndex<(Port, KeyId)>,
 }
 
 impl Demux {
     pub(super) fn insert(&mut self, hop: &Hop, at: HopRef) {
         for &(port, selector) in &hop.selectors {
-            self.insert_selector(port, selector, at);
+            self.table(port).insert(selector, at);
+        }
+        for (port, key) in keys_of(hop) {
+            self.table(port).keys.insert(key, at);
         }
         for (port, address) in far_ends_of(hop) {
-            self.far_ends.insert(port, address, at);
+            self.table(port).far_ends.insert(address, at);
         }
         if let Some(agent) = &hop.ice {
             self.ufrags.insert(agent.ufrag(), at);
@@ -55,11 +43,14 @@ impl Demux {
     }
 
     pub(super) fn remove(&mut self, hop: &Hop, at: HopRef) {
+        for (port, key) in keys_of(hop) {
+            self.shrink(port, |table| table.keys.remove(key, at));
+        }
         for &(port, selector) in &hop.selectors {
-            self.remove_selector(port, selector, at);
+            self.shrink(port, |table| table.remove(selector, at));
         }
         for (port, address) in far_ends_of(hop) {
-            self.far_ends.remove(port, address, at);
+            self.shrink(port, |table| table.far_ends.remove(address, at));
         }
         if let Some(agent) = &hop.ice {
             self.ufrags.remove(&agent.ufrag());
@@ -73,143 +64,69 @@ impl Demux {
 
     /// Whether another hop on the port takes packets that `hop` would take if it moved to `source`.
     pub(super) fn is_taken(&self, hop: &Hop, port: Port, source: SocketAddr) -> bool {
-        let is_other = |other| other != hop.place;
+        let Some(table) = self.ports.get(&port) else {
+            return false;
+        };
         let mut on_port = hop.selectors.iter().filter(|(own, _)| *own == port);
-        on_port.any(|&(_, selector)| {
-            let moved = selector.moved_to(source);
-            if moved == selector {
-                false
-            } else if moved.key().is_some() && moved.channel() != Channel::Media {
-                self.hops.get((port, moved)).any(is_other)
-            } else {
-                self.far_ends.at(port, source).any(is_other)
-            }
-        })
+        on_port.any(|&(_, selector)| table.is_taken(selector, hop.place, source))
     }
 
-    fn insert_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
-        self.hops.insert((port, selector), hop);
-        let shapes = self.shapes.entry(port).or_default();
-        match shapes
-            .iter_mut()
-            .find(|(shape, _)| *shape == selector.shape())
-        {
-            Some((_, count)) => *count += 1,
-            None => shapes.push((selector.shape(), 1)),
-        }
-        if let Some(key) = selector.key() {
-            self.keys.insert((port, key), hop);
-        }
-    }
-
-    fn remove_selector(&mut self, port: Port, selector: Selector, hop: HopRef) {
-        self.hops.remove((port, selector), hop);
-        shrink(&mut self.shapes, port, |shapes| {
-            shapes.retain(|(shape, count)| {
-                *count -= u32::from(*shape == selector.shape());
-                *count > 0
-            });
-            shapes.is_empty()
-        });
-        if let Some(key) = selector.key() {
-            self.keys.remove((port, key), hop);
-        }
-    }
-
+    #[inline]
     pub(super) fn find(
         &self,
         datagram: &Datagram,
         is_rtcp: bool,
     ) -> Result<Candidates, DropReason> {
-        let (mut found, shapes) = (Candidates::new(), self.shapes_on(datagram.port));
-        for selector in selectors_of(datagram, is_rtcp, shapes) {
-            let (hops, channel) = (
-                || self.hops.get((datagram.port, selector)),
-                selector.channel(),
-            );
-            // Placement does not keep reports apart, and a guess could cross two calls.
-            if channel == Channel::Report && hops().nth(1).is_some() {
-                continue;
-            }
-            for hop in hops() {
-                if !found.is_full() && !found.contains(&(hop, channel)) {
-                    found.push((hop, channel));
-                }
-            }
-        }
-        // A hop that the packet's SSRC names needs no second try as the port's only reporter.
-        if found.len() > 1 && found.iter().any(|&(_, channel)| channel == Channel::Floor) {
-            found.retain(|&mut (_, channel)| channel == Channel::Floor);
-        }
-        if found.is_empty() {
-            Err(self.why_unmatched(datagram, is_rtcp, shapes))
-        } else {
-            Ok(found)
+        let table = self.ports.get(&datagram.port);
+        table
+            .ok_or(DropReason::WrongSource)?
+            .find(datagram, is_rtcp)
+    }
+
+    /// Gives `take` the entries that [`Self::find`] would read first for a media packet.
+    #[inline]
+    pub(super) fn probe<'a>(&'a self, datagram: &Datagram, take: impl FnMut(Probe<'a>)) {
+        if let Some(table) = self.ports.get(&datagram.port) {
+            table.probe(datagram).for_each(take);
         }
     }
 
-    /// The first hop that [`Self::find`] would give for a media packet.
-    pub(super) fn likeliest(&self, datagram: &Datagram) -> Option<HopRef> {
-        selectors_of(datagram, false, self.shapes_on(datagram.port))
-            .find_map(|selector| self.hops.get((datagram.port, selector)).next())
-    }
-
-    /// The one hop on the port with this packet's source, or else its key ID, or else its host.
+    /// The hop that a packet which matches none was likely meant for.
     pub(super) fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
-        let (port, source) = (datagram.port, datagram.source);
-        let by_key = || {
-            possible_key_ids(datagram.bytes, is_rtcp)
-                .find_map(|key| sole(self.keys.get((port, key))))
-        };
-        sole(self.far_ends.at(port, source))
-            .or_else(by_key)
-            .or_else(|| sole(self.far_ends.on_host(port, source.ip())))
+        self.ports.get(&datagram.port)?.meant_for(datagram, is_rtcp)
     }
 
-    /// The one hop that a packet with no key ID can be for: by its source, by its host, or as the
-    /// only one on the port whose far end may be anywhere.
+    /// The one hop that a packet with no key ID can be for.
     pub(super) fn by_source(&self, datagram: &Datagram) -> Option<HopRef> {
-        sole(self.far_ends.at(datagram.port, datagram.source))
-            .or_else(|| sole(self.far_ends.on_host(datagram.port, datagram.source.ip())))
-            .or_else(|| sole(self.far_ends.at(datagram.port, UNKNOWN)))
+        self.ports.get(&datagram.port)?.by_source(datagram.source)
     }
 
-    fn shapes_on(&self, port: Port) -> &[(Shape, u32)] {
-        self.shapes.get(&port).map_or(&[], |shapes| shapes)
+    fn table(&mut self, port: Port) -> &mut PortTable {
+        self.ports.entry(port).or_default()
     }
 
-    fn why_unmatched(
-        &self,
-        datagram: &Datagram,
-        is_rtcp: bool,
-        shapes: &[(Shape, u32)],
-    ) -> DropReason {
-        let known_source = self
-            .far_ends
-            .at(datagram.port, datagram.source)
-            .next()
-            .is_some();
-        let known_key = possible_key_ids(datagram.bytes, is_rtcp)
-            .any(|key| self.keys.get((datagram.port, key)).next().is_some());
-        let keyed = || {
-            shapes.iter().filter(|(shape, _)| {
-                shape.has_key() && is_rtcp == (shape.channel != Channel::Media)
-            })
-        };
-        if is_rtcp && known_source && known_key && keyed().any(|(shape, _)| shape.has_ssrc()) {
-            return DropReason::WrongSsrc;
-        }
-        let wrong_key = if is_rtcp {
-            known_source || !known_key
-        } else {
-            known_source || keyed().any(|(shape, _)| !shape.has_source())
-        };
-        if wrong_key && keyed().next().is_some() {
-            DropReason::UnknownKey
-        } else {
-            DropReason::WrongSource
+    /// Takes something out of a port's table, and drops the table if that has emptied it.
+    fn shrink(&mut self, port: Port, remove: impl FnOnce(&mut PortTable)) {
+        if let Some(table) = self.ports.get_mut(&port) {
+            remove(table);
+            if table.is_empty() {
+                self.ports.remove(&port);
+            }
         }
     }
+}
+
+/// Each key ID that a hop takes on each of its ports, once.
+fn keys_of(hop: &Hop) -> Vec<(Port, KeyId)> {
+    let mut keys = Vec::new();
+    for &(port, selector) in &hop.selectors {
+        if let Some(key) = selector.key()
+            && !keys.contains(&(port, key))
+        {
+            keys.push((port, key));
+        }
+    }
+    keys
 }
 
 /// Each of a hop's ports with its signalled far end, and its RTP ports with [`UNKNOWN`] if the far
@@ -235,55 +152,4 @@ fn far_ends_of(hop: &Hop) -> Vec<(Port, SocketAddr)> {
         }
     }
     far_ends
-}
-
-/// The selectors of these shapes that the packet matches.
-fn selectors_of(
-    datagram: &Datagram,
-    is_rtcp: bool,
-    shapes: &[(Shape, u32)],
-) -> impl Iterator<Item = Selector> {
-    let shapes = shapes.iter().map(|&(shape, _)| shape);
-    shapes
-        .filter(move |shape| is_rtcp == (shape.channel != Channel::Media))
-        .flat_map(move |shape| {
-            let source = shape.has_source().then_some(datagram.source);
-            let ssrc = rtcp::sender(datagram.bytes).filter(|_| shape.has_ssrc());
-            let keys =
-                possible_key_ids(datagram.bytes, is_rtcp).take_while(move |_| shape.has_key());
-            keys.map(Some)
-                .chain((!shape.has_key()).then_some(None))
-                .map(move |key| Selector::new(shape.channel, source, key, ssrc))
-        })
-}
-
-/// Where the MKI lies depends on the hop, which is not known yet, so every place is tried.
-fn possible_key_ids(packet: &[u8], is_rtcp: bool) -> impl Iterator<Item = KeyId> {
-    const RTCP_DISTANCES: [usize; 2] = [MkiForm::Short.octets(), MkiForm::Long.octets()];
-    let distances: &[usize] = if is_rtcp {
-        &RTCP_DISTANCES
-    } else {
-        &Layout::MKI_DISTANCES
-    };
-    distances
-        .iter()
-        .filter_map(|&distance| KeyId::from_tail(packet, distance))
-}
-
-/// Stops at the second hop, so a crowded port costs no more than a quiet one.
-fn sole(mut hops: impl Iterator<Item = HopRef>) -> Option<HopRef> {
-    hops.next().filter(|&first| hops.all(|hop| hop == first))
-}
-
-/// Updates an entry, and removes it if `update` says that it is now empty.
-pub(super) fn shrink<K: Eq + Hash, V>(
-    map: &mut HashMap<K, V>,
-    key: K,
-    update: impl FnOnce(&mut V) -> bool,
-) {
-    if let Entry::Occupied(mut entry) = map.entry(key)
-        && update(entry.get_mut())
-    {
-        entry.remove();
-    }
 }

@@ -54,6 +54,12 @@ impl Egress {
         transmitters.any(Transmitter::awaits_room)
     }
 
+    /// Makes it cheaper to offer a datagram for this address next.
+    #[inline]
+    pub(in crate::net) fn read_ahead(&self, to: SocketAddr) {
+        self.paths.read_ahead(to.ip());
+    }
+
     /// Queues a frame like the one that `socket` would send, if its path is known.
     #[inline]
     pub(in crate::net) fn offer(

@@ -101,7 +101,12 @@ impl Outgoing<'_> {
             writer.put(part);
         }
         let len = writer.len;
-        let checksum = match sum.add(&frame[checksum_at + 2..len]).checksum() {
+        // Reading what has only just been written would wait for the writes.
+        let payload = match self.parts {
+            [whole] => whole,
+            _ => &frame[checksum_at + 2..len],
+        };
+        let checksum = match sum.add(payload).checksum() {
             // RFC 768: zero would say that there is no checksum.
             [0, 0] => [0xff, 0xff],
             checksum => checksum,

@@ -10,6 +10,10 @@ use std::{
     },
 };
 
+use crate::prefetch::prefetch_range;
+
+const VOICE_FRAME_LEN: usize = 192;
+
 /// A range of mapped memory, which is unmapped on drop.
 pub(super) struct Mapping {
     start: *mut u8,
@@ -47,6 +51,14 @@ impl Mapping {
     pub(super) fn range(&self, offset: u64, len: usize) -> Option<*mut u8> {
         let offset = usize::try_from(offset).ok()?;
         (offset <= self.len.checked_sub(len)?).then(|| self.start.wrapping_add(offset))
+    }
+
+    /// Starts loading the frame at `offset`, as far as one with voice reaches.
+    #[inline]
+    pub(super) fn prefetch_frame(&self, offset: u64) {
+        if let Some(start) = self.range(offset, VOICE_FRAME_LEN) {
+            prefetch_range(start, VOICE_FRAME_LEN);
+        }
     }
 }
 

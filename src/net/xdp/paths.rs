@@ -3,7 +3,9 @@
 //! A worker never waits for an answer. Until it has one, the flow goes through the sockets.
 
 use std::{
+    hash::BuildHasher,
     io,
+    net::IpAddr,
     os::fd::OwnedFd,
     sync::{
         Arc,
@@ -13,10 +15,12 @@ use std::{
 };
 
 use crossbeam_queue::ArrayQueue;
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::{frame::Path, route::Flow};
+use crate::prefetch::prefetch;
 
 /// A flow that is in use is looked up again this often. The kernel announces no new path MTU.
 const REFRESH: Duration = Duration::from_secs(5);
@@ -79,13 +83,16 @@ impl Exchange {
 }
 
 struct Entry {
+    flow: Flow,
     path: Option<Path>,
     ask_at: Instant,
 }
 
 /// One worker's cache.
 pub(super) struct Paths {
-    entries: HashMap<Flow, Entry>,
+    /// Hashed by destination alone, because few flows differ only in their source.
+    entries: HashTable<Entry>,
+    hasher: RandomState,
     exchange: Arc<Exchange>,
     worker: usize,
     generation: u32,
@@ -98,7 +105,8 @@ pub(super) struct Paths {
 impl Paths {
     pub(super) fn new(exchange: Arc<Exchange>, worker: usize, now: Instant) -> Self {
         Self {
-            entries: HashMap::default(),
+            entries: HashTable::new(),
+            hasher: RandomState::default(),
             exchange,
             worker,
             generation: 0,
@@ -120,17 +128,18 @@ impl Paths {
         // Most changes on a host concern no flow, so each keeps its path until it has a new one.
         if generation != self.generation {
             self.generation = generation;
-            self.entries
-                .values_mut()
-                .for_each(|entry| entry.ask_at = now);
+            self.entries.iter_mut().for_each(|entry| entry.ask_at = now);
         }
         if self.entries.capacity() - self.entries.len() < QUEUE_LEN {
-            self.entries.retain(|_, entry| now < entry.ask_at + IDLE);
+            self.entries.retain(|entry| now < entry.ask_at + IDLE);
         }
-        self.entries.reserve(QUEUE_LEN);
+        let hash = |flow: Flow| hash(&self.hasher, flow.destination);
+        self.entries.reserve(QUEUE_LEN, |entry| hash(entry.flow));
         while let Some(answer) = self.exchange.lanes[self.worker].answers.pop() {
             if answer.generation == generation
-                && let Some(entry) = self.entries.get_mut(&answer.flow)
+                && let Some(entry) = self
+                    .entries
+                    .find_mut(hash(answer.flow), |it| it.flow == answer.flow)
             {
                 let (path, lifetime) = match answer.finding {
                     Finding::Path(path) => (Some(path), REFRESH),
@@ -143,10 +152,18 @@ impl Paths {
         }
     }
 
+    /// Starts loading the entry for a destination.
+    #[inline]
+    pub(super) fn read_ahead(&self, destination: IpAddr) {
+        let mut entries = self.entries.iter_hash(hash(&self.hasher, destination));
+        entries.next().into_iter().for_each(prefetch);
+    }
+
     /// The flow's path, if it is known. Asks for it if that is due.
     #[inline]
     pub(super) fn get(&mut self, flow: Flow) -> Option<Path> {
-        match self.entries.get(&flow) {
+        let hash = hash(&self.hasher, flow.destination);
+        match self.entries.find(hash, |entry| entry.flow == flow) {
             Some(entry) if self.now < entry.ask_at => entry.path,
             _ => self.ask(flow),
         }
@@ -163,25 +180,40 @@ impl Paths {
     /// Returns the path that has been in use so far.
     #[cold]
     fn ask(&mut self, flow: Flow) -> Option<Path> {
-        let path = self.entries.get(&flow).and_then(|entry| entry.path);
+        let hash = |flow: Flow| hash(&self.hasher, flow.destination);
         let has_room = self.entries.len() < self.entries.capacity();
-        if has_room
-            && self.exchange.lanes[self.worker]
-                .questions
-                .push(flow)
-                .is_ok()
-        {
+        let known = self
+            .entries
+            .find_mut(hash(flow), |entry| entry.flow == flow);
+        let path = known.as_ref().and_then(|entry| entry.path);
+        let questions = &self.exchange.lanes[self.worker].questions;
+        if has_room && questions.push(flow).is_ok() {
             self.has_asked = true;
             let ask_at = self.now + RETRY;
-            self.entries.insert(flow, Entry { path, ask_at });
+            if let Some(entry) = known {
+                entry.ask_at = ask_at;
+            } else {
+                let entry = Entry { flow, path, ask_at };
+                self.entries
+                    .insert_unique(hash(flow), entry, |it| hash(it.flow));
+            }
         }
         path
     }
 }
 
+/// One write, since this is done for every packet.
+#[inline]
+fn hash(hasher: &RandomState, destination: IpAddr) -> u64 {
+    match destination {
+        IpAddr::V4(ip) => hasher.hash_one(ip.to_bits()),
+        IpAddr::V6(ip) => hasher.hash_one(ip.to_bits()),
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::net::{IpAddr, Ipv4Addr};
+    use std::net::Ipv4Addr;
 
     use super::*;
     use crate::net::xdp::frame::Mac;

@@ -8,7 +8,7 @@ use std::{io, sync::Arc};
 
 use super::{
     memory::Mapping,
-    receive::Receiver,
+    receive::{Inlet, Receiver},
     setup::{SetupError, Step, retry_while_busy},
     socket::{QueueId, RingKind, XdpSocket},
     transmit::{self, Transmitter},
@@ -75,8 +75,8 @@ fn open_sockets(
     let receiver = Receiver::new(
         memory.clone(),
         fill,
-        (media, media_ring),
-        (floor, floor_ring),
+        Inlet::new(media, media_ring),
+        Inlet::new(floor, floor_ring),
     );
     let transmitter = Transmitter::new(memory, sender, transmit_ring, completion, free.collect());
     Ok((receiver, transmitter))

@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use arrayvec::ArrayVec;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::{
@@ -22,10 +21,29 @@ use crate::{
 const MEDIA_BATCH: usize = 256;
 /// Floor control is read without a break, so a read must stay small.
 const FLOOR_BATCH: usize = 64;
+/// How many frames ahead of the one being read are loaded. More would share too few cache sets.
+const FRAMES_AHEAD: usize = 4;
 /// A stamp that seems older is on another clock than ours, as it is in a time namespace.
 const MAX_AGE: Duration = Duration::from_secs(10);
 
-type Inlet = (XdpSocket, Ring<libc::xdp_desc>);
+/// A receiving socket and its ring.
+pub(super) struct Inlet {
+    socket: XdpSocket,
+    ring: Ring<libc::xdp_desc>,
+    /// Room for a batch, which is lent to its [`Frames`].
+    batch: Vec<libc::xdp_desc>,
+}
+
+impl Inlet {
+    pub(super) fn new(socket: XdpSocket, ring: Ring<libc::xdp_desc>) -> Self {
+        let batch = Vec::with_capacity(MEDIA_BATCH);
+        Self {
+            socket,
+            ring,
+            batch,
+        }
+    }
+}
 
 /// The receiving side of one queue.
 pub(super) struct Receiver {
@@ -48,21 +66,28 @@ impl Receiver {
 
     pub(super) fn socket(&self, priority: Priority) -> BorrowedFd<'_> {
         match priority {
-            Priority::Floor => self.floor.0.as_fd(),
-            Priority::Media => self.media.0.as_fd(),
+            Priority::Floor => self.floor.socket.as_fd(),
+            Priority::Media => self.media.socket.as_fd(),
         }
     }
 
     /// Takes what is waiting. The frames must then be given to [`Self::recycle`].
     pub(super) fn receive(&mut self, priority: Priority) -> Frames {
-        let (ring, limit) = match priority {
-            Priority::Floor => (&mut self.floor.1, FLOOR_BATCH),
-            Priority::Media => (&mut self.media.1, MEDIA_BATCH),
+        let limit = match priority {
+            Priority::Floor => FLOOR_BATCH,
+            Priority::Media => MEDIA_BATCH,
         };
-        let mut descriptors = ArrayVec::new();
-        ring.drain(limit, |descriptor| descriptors.push(descriptor));
+        let inlet = self.inlet(priority);
+        let mut descriptors = std::mem::take(&mut inlet.batch);
+        inlet
+            .ring
+            .drain(limit, |descriptor| descriptors.push(descriptor));
+        for descriptor in descriptors.iter().take(FRAMES_AHEAD) {
+            self.memory.prefetch_frame(descriptor.addr);
+        }
         Frames {
             memory: self.memory.clone(),
+            priority,
             descriptors,
             monotonic: Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default(),
             wall: now().wall,
@@ -70,15 +95,23 @@ impl Receiver {
     }
 
     /// Lets the kernel receive into these frames again.
-    pub(super) fn recycle(&mut self, frames: Frames) {
+    pub(super) fn recycle(&mut self, mut frames: Frames) {
         if Arc::ptr_eq(&frames.memory, &self.memory) {
             self.fill
-                .extend(frames.descriptors.iter().map(|frame| frame.addr));
+                .extend(frames.descriptors.drain(..).map(|frame| frame.addr));
+            self.inlet(frames.priority).batch = frames.descriptors;
+        }
+    }
+
+    fn inlet(&mut self, priority: Priority) -> &mut Inlet {
+        match priority {
+            Priority::Floor => &mut self.floor,
+            Priority::Media => &mut self.media,
         }
     }
 
     pub(super) fn kernel_drops(&self) -> u64 {
-        let sockets = [&self.media.0, &self.floor.0];
+        let sockets = [&self.media.socket, &self.floor.socket];
         sockets.iter().flat_map(|it| it.kernel_drops()).sum()
     }
 }
@@ -86,7 +119,8 @@ impl Receiver {
 /// Frames that have been received, and that the kernel leaves alone for as long as this exists.
 pub(in crate::net) struct Frames {
     memory: Arc<Mapping>,
-    descriptors: ArrayVec<libc::xdp_desc, MEDIA_BATCH>,
+    priority: Priority,
+    descriptors: Vec<libc::xdp_desc>,
     /// The two clocks when the frames were taken.
     monotonic: Duration,
     wall: Duration,
@@ -95,7 +129,7 @@ pub(in crate::net) struct Frames {
 impl Frames {
     /// Whether more media may be waiting.
     pub(in crate::net) fn is_full(&self) -> bool {
-        self.descriptors.is_full()
+        self.descriptors.len() >= MEDIA_BATCH
     }
 
     /// The datagrams that are intact. These and the others are counted as they are read.
@@ -104,7 +138,11 @@ impl Frames {
         &'a self,
         stats: &'a Stats,
     ) -> impl Iterator<Item = Datagram<'a>> {
+        let mut ahead = self.descriptors.iter().skip(FRAMES_AHEAD);
         self.descriptors.iter().filter_map(move |descriptor| {
+            if let Some(later) = ahead.next() {
+                self.memory.prefetch_frame(later.addr);
+            }
             let datagram = self.datagram(descriptor);
             match datagram {
                 Some(_) => stats.xdp.received.add(1),

@@ -33,16 +33,6 @@ pub(super) struct Flow {
     pub destination: IpAddr,
 }
 
-/// One write, since this is done for every packet. Few flows differ only in their source.
-impl std::hash::Hash for Flow {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        match self.destination {
-            IpAddr::V4(ip) => state.write_u32(ip.to_bits()),
-            IpAddr::V6(ip) => state.write_u128(ip.to_bits()),
-        }
-    }
-}
-
 /// A unicast route that sends packets as they are.
 pub(super) struct Route {
     pub next_hop: NextHop,

@@ -91,6 +91,9 @@ impl Transmitter {
         let frame = unsafe { &mut *start.cast::<[u8; MAX_FRAME_LEN]>() };
         let len = datagram.write(path, frame)?;
         self.free.pop();
+        if let Some(&next) = self.free.last() {
+            self.memory.prefetch_frame(next);
+        }
         self.ring.extend([libc::xdp_desc {
             addr: offset,
             len: len as u32,
