@@ -14,7 +14,7 @@ use super::{
     rate_limit::{Bucket, Rate, moment::Moment},
     verify::cache::VerifiedCache,
 };
-use crate::{keys::UnixMillis, srtp::WindowSize};
+use crate::{floor::server::SpareDetails, keys::UnixMillis, srtp::WindowSize};
 
 /// Timers run on `instant`; key validity and arrival stamps are on `wall`.
 #[derive(Clone, Copy, Debug)]
@@ -138,6 +138,7 @@ pub(crate) struct Context<'a> {
     /// The worker's budget for attempts that fail.
     pub failure_budget: &'a mut Bucket,
     pub spare_streams: &'a mut SpareStreams,
+    pub spare_details: &'a mut SpareDetails,
     pub verified_cache: &'a mut VerifiedCache,
     /// SRTCP packets that the input at hand has caused to be sent to servers.
     pub sent_to_servers: u32,

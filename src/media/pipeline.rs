@@ -23,7 +23,7 @@ use super::{
     verify::cache::VerifiedCache,
 };
 use crate::{
-    floor::frame::Compound,
+    floor::{frame::Compound, server::SpareDetails},
     prefetch::prefetch,
     session,
     srtp::{self, MAX_PACKET_LEN, rtcp, rtp::Header},
@@ -57,6 +57,7 @@ pub struct Pipeline {
     started: Option<Instant>,
     failure_budget: Bucket,
     spare_streams: SpareStreams,
+    spare_details: SpareDetails,
     verified_cache: Box<VerifiedCache>,
     /// Some key may have been dropped since the key schedules were last wiped.
     replanned: bool,
@@ -81,6 +82,7 @@ impl Pipeline {
             started: None,
             failure_budget: Bucket::default(),
             spare_streams: SpareStreams::default(),
+            spare_details: SpareDetails::default(),
             verified_cache: Box::default(),
             replanned: false,
             sampled: [None; DropReason::ALL.len()],
@@ -210,6 +212,7 @@ impl Pipeline {
     pub fn apply(&mut self, change: CallChange, now: Now, out: &mut dyn Output) {
         srtp::prepare_key_schedules();
         self.spare_streams.refill();
+        self.spare_details.refill();
         self.replanned = true;
         let place = *self
             .names
@@ -319,6 +322,7 @@ impl Pipeline {
     pub fn take_reports(&mut self, cursor: usize) -> (Vec<CallReport>, Option<usize>) {
         if cursor == 0 && !self.calls.is_empty() {
             self.spare_streams.refill();
+            self.spare_details.refill();
         }
         if cursor == 0 && std::mem::take(&mut self.replanned) {
             srtp::wipe_key_schedules();
@@ -485,6 +489,7 @@ impl Pipeline {
             out,
             failure_budget: &mut self.failure_budget,
             spare_streams: &mut self.spare_streams,
+            spare_details: &mut self.spare_details,
             verified_cache: &mut self.verified_cache,
         };
         if call.key_review.is_some_and(|review| review.is_due(now)) {

@@ -4,7 +4,6 @@ use std::time::Instant;
 
 use super::burst::{Grant, Talker};
 use super::queue::{Rank, Ticket, position};
-use super::roster::RequestDetails;
 use super::{
     DenyCause, Event, MAX_QUEUE, MemberId, ReleaseReason, RevokeCause, Server, Sink, Talkers,
     Urgency,
@@ -144,7 +143,7 @@ impl Server {
 
     pub(super) fn dequeue(&mut self, member: MemberId, sink: &mut impl Sink) -> bool {
         if let Some(participant) = self.roster.get_mut(member) {
-            participant.details = RequestDetails::default();
+            participant.forget_request();
         }
         let queued = self.queue.remove(member).is_some();
         if queued {

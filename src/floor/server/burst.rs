@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use super::audio_ssrc::{AudioSsrc, partner_talker};
 use super::queue::{Rank, Ticket};
-use super::roster::RequestDetails;
 use super::timer::Timer;
 use super::{Event, MemberId, ReleaseReason, RevokeCause, Server, Sink, Talkers};
 use crate::floor::frame::Ssrc;
@@ -232,8 +231,8 @@ impl Server {
             Talkers::Single | Talkers::Dual => {}
         }
         if let Some(participant) = self.roster.get_mut(member) {
-            participant.route = None;
-            participant.details = RequestDetails::default();
+            participant.set_route(None, sink);
+            participant.forget_request();
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the server tells its caller.
 
-use super::{DenyCause, MemberId, References, RevokeCause, Urgency};
+use super::{DenyCause, Details, MemberId, References, RevokeCause, Urgency};
 
 /// Takes the server's output, in the order in which it should leave.
 ///
@@ -14,6 +14,9 @@ pub(crate) trait Sink {
     fn announce(&mut self, message: &[u8], to: impl Iterator<Item = MemberId>);
 
     fn event(&mut self, event: Event);
+
+    /// Room for the first alias or Track Info of a member, which keeps it.
+    fn spare_details(&mut self) -> Box<Details>;
 
     /// Takes the place of [`Sink::event`] for a member behind a partner.
     fn partner_event(&mut self, event: Event, _member: References) {

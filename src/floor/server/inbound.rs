@@ -6,7 +6,6 @@ use arrayvec::ArrayVec;
 
 use super::burst::Grant;
 use super::queue::{Claim, Ticket};
-use super::roster::RequestDetails;
 use super::route::Route;
 use super::{MemberId, ReleaseReason, RevokeCause, Server, Sink, Urgency};
 use crate::floor::mcpt::{
@@ -34,13 +33,16 @@ impl Server {
         }
         if let Some(participant) = self.roster.get_mut(from) {
             let track = message.track_info();
-            if track.is_some() || message.kind == MessageType::Request {
-                participant.route = track.and_then(|track| Route::of(track, message.ssrc));
+            // The table of partners' members has their routes.
+            if (track.is_some() || message.kind == MessageType::Request)
+                && !from.is_behind_partner()
+            {
+                let route = track.and_then(|track| Route::of(track, message.ssrc));
+                participant.set_route(route, sink);
             }
             match message.kind {
                 MessageType::Request => {
-                    participant.request_ssrc = message.ssrc;
-                    participant.details = RequestDetails::of(message);
+                    participant.note_request(message, sink);
                     participant.implicit_pending = false;
                 }
                 MessageType::Release => participant.implicit_pending = false,

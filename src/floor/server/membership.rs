@@ -81,7 +81,10 @@ impl Server {
 
     /// Reserves what the present members and policy can need on the packet path.
     pub(super) fn make_room(&mut self) {
-        let members = self.roster.reserve_partners(self.policy.talkers.limit());
+        let talkers = self.policy.talkers.limit();
+        self.talkers
+            .reserve_exact(talkers.saturating_sub(self.talkers.len()));
+        let members = self.roster.reserve_partners(talkers);
         self.queue.reserve_for(members);
         if self.policy.request_acks {
             self.retransmissions.reserve_for(members);

@@ -20,6 +20,7 @@ mod audio_ssrc;
 mod burst;
 mod compose;
 mod deliver;
+mod details;
 mod event;
 mod inbound;
 mod intruder;
@@ -40,9 +41,8 @@ pub(super) mod timer;
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use arrayvec::ArrayVec;
-
 pub(crate) use super::mcpt::{DenyCause, RevokeCause, SequenceNumber};
+pub(crate) use details::{Details, SpareDetails};
 pub(crate) use event::{Event, ReleaseReason, Sink, Standing};
 pub(crate) use order::CommandError;
 pub(crate) use partner::{Identity, PartnerSettings, ReportedTalker};
@@ -66,7 +66,7 @@ pub(crate) struct Server {
     /// Members that joined or changed since the last [`Server::apply_joins`].
     unsettled: Vec<MemberId>,
     /// In the order of their grants. In a dual floor call the second one overrides the first.
-    talkers: ArrayVec<Talker, { MAX_TALKERS as usize }>,
+    talkers: Vec<Talker>,
     queue: Queue,
     /// Earliest T8 first.
     intruders: VecDeque<Intruder>,
@@ -104,7 +104,7 @@ impl Server {
             phase,
             roster: Roster::default(),
             unsettled: Vec::new(),
-            talkers: ArrayVec::new(),
+            talkers: Vec::new(),
             queue: Queue::default(),
             intruders: VecDeque::new(),
             retransmissions: Retransmissions::default(),

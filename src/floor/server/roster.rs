@@ -7,6 +7,7 @@ use std::time::Instant;
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
+use super::details::Details;
 use super::partner::{PartnerSettings, PartnerTable, ReportedTalker, UNDECLARED_QUEUE_LIMIT};
 use super::route::Route;
 use super::timer::Timer;
@@ -119,24 +120,6 @@ impl Member {
     }
 }
 
-/// What a Floor Request says of its sender, for the Floor Taken that follows (6.3.4.4.2).
-#[derive(Debug, Default)]
-pub(super) struct RequestDetails {
-    location: Option<Location>,
-    /// As long as a field can be.
-    alias: Option<ArrayString<255>>,
-}
-
-impl RequestDetails {
-    pub(super) fn of(request: &Message<'_>) -> Self {
-        let alias = request.functional_alias().filter(|alias| !alias.is_empty());
-        Self {
-            location: request.location(),
-            alias: alias.and_then(|alias| ArrayString::from(alias).ok()),
-        }
-    }
-}
-
 /// A member, and what the server has learnt about it.
 #[derive(Debug)]
 pub(super) struct Participant {
@@ -147,10 +130,12 @@ pub(super) struct Participant {
     pub rtp_ssrc: Option<Ssrc>,
     /// The SSRC in the header of its Floor Request.
     pub request_ssrc: Ssrc,
-    pub details: RequestDetails,
+    /// From its Floor Request, for the Floor Taken that follows (6.3.4.4.2).
+    location: Option<Location>,
+    /// Present once it has had something to hold.
+    details: Option<Box<Details>>,
     /// Runs for as long after its Floor Release as its voice may still be on the way.
     pub late_voice: Timer,
-    pub route: Option<Route>,
     pub wants_media: bool,
     /// It is being revoked for media that it sent without permission.
     pub intruding: bool,
@@ -176,9 +161,9 @@ impl Participant {
             raised: Urgency::Normal,
             rtp_ssrc: None,
             request_ssrc: Ssrc(0),
-            details: RequestDetails::default(),
+            location: None,
+            details: None,
             late_voice: Timer::STOPPED,
-            route: None,
             wants_media: true,
             intruding: false,
             leaving: false,
@@ -186,6 +171,36 @@ impl Participant {
             unsettled: false,
             has_members: false,
         }
+    }
+
+    /// Keeps what a Floor Request says of its sender.
+    pub(super) fn note_request(&mut self, request: &Message<'_>, sink: &mut impl Sink) {
+        self.request_ssrc = request.ssrc;
+        self.location = request.location();
+        let alias = request.functional_alias().filter(|alias| !alias.is_empty());
+        if let Some(details) = self.details_mut(alias.is_some(), sink) {
+            details.alias = alias.and_then(|alias| ArrayString::from(alias).ok());
+        }
+    }
+
+    pub(super) fn forget_request(&mut self) {
+        self.location = None;
+        if let Some(details) = &mut self.details {
+            details.alias = None;
+        }
+    }
+
+    pub(super) fn set_route(&mut self, route: Option<Route>, sink: &mut impl Sink) {
+        if let Some(details) = self.details_mut(route.is_some(), sink) {
+            details.route = route;
+        }
+    }
+
+    fn details_mut(&mut self, is_needed: bool, sink: &mut impl Sink) -> Option<&mut Details> {
+        if is_needed && self.details.is_none() {
+            self.details = Some(sink.spare_details());
+        }
+        self.details.as_deref_mut()
     }
 
     /// Whether its voice may still be on the way.
@@ -200,7 +215,7 @@ impl Participant {
 
     /// The location that the others may learn.
     pub(super) fn public_location(&self) -> Location {
-        match self.details.location {
+        match self.location {
             Some(location) if !self.member.privacy => location,
             _ => Location::NotProvided,
         }
@@ -211,7 +226,7 @@ impl Participant {
         if self.member.privacy {
             return None;
         }
-        self.details.alias.as_deref()
+        self.details.as_ref()?.alias.as_deref()
     }
 }
 
@@ -339,7 +354,7 @@ impl Roster {
     pub(super) fn route(&self, id: MemberId) -> Option<&Route> {
         match self.partners.get(id) {
             Some(entry) => Some(&entry.route),
-            None => self.get(id)?.route.as_ref(),
+            None => self.get(id)?.details.as_ref()?.route.as_ref(),
         }
     }
 

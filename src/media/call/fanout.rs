@@ -7,7 +7,7 @@ use crate::{
     floor::{
         frame::{App, Encoded},
         mcpt::Message,
-        server::{self, Compat, MemberId, References, Sink},
+        server::{self, Compat, Details, MemberId, References, Sink},
     },
     media::{
         CallEvent,
@@ -118,6 +118,10 @@ impl Sink for Fanout<'_, '_> {
             let legs = talkers.filter_map(|id| self.legs.get(leg_of(id)));
             bridge.name_talkers(legs.map(|leg| (leg.domain, leg.user.as_deref())));
         }
+    }
+
+    fn spare_details(&mut self) -> Box<Details> {
+        self.context.spare_details.take()
     }
 
     fn sole_talker(&mut self) {

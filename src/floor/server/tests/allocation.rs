@@ -3,14 +3,28 @@
 use std::time::Instant;
 
 use super::harness::*;
+use crate::floor::server::{Details, SpareDetails};
 
 #[derive(Default)]
 struct Tally {
     messages: usize,
     unresponsive: usize,
+    spares: SpareDetails,
+}
+
+impl Tally {
+    fn new() -> Self {
+        let mut tally = Self::default();
+        tally.spares.refill();
+        tally
+    }
 }
 
 impl Sink for Tally {
+    fn spare_details(&mut self) -> Box<Details> {
+        self.spares.take()
+    }
+
     fn send(&mut self, _: MemberId, message: &[u8]) {
         self.messages += usize::from(decode(message).fields().count() > 0);
     }
@@ -36,7 +50,7 @@ fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
     for policy in modes.map(talkers).into_iter().chain([demanding]) {
         let mut server = Call::with(policy.clone(), MEMBERS).server;
         let mut now = Instant::now();
-        let mut tally = Tally::default();
+        let mut tally = Tally::new();
         let mut longest_queue = 0;
         let track = TrackInfo {
             queueing: true,
@@ -46,7 +60,11 @@ fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
         let allocations = allocation_counter::measure(|| {
             for id in 0..MEMBERS {
                 let priority = if id < 290 { 0 } else { 255 };
-                let fields = [Field::Priority(priority), Field::TrackInfo(track)];
+                let fields = [
+                    Field::Priority(priority),
+                    Field::TrackInfo(track),
+                    Field::FunctionalAlias("sip:driver@example.org"),
+                ];
                 let packet = encode(MessageType::Request, false, Ssrc(id), &fields).unwrap();
                 server.receive(MemberId(id), &decode(&packet), now, &mut tally);
                 server.media(MemberId(id), Ssrc(id), now, &mut tally);
@@ -79,7 +97,7 @@ fn a_thousand_members_behind_partners_allocate_nothing() {
         member.partner = Some(PartnerSettings::default())
     });
     let mut server = call.server;
-    let mut tally = Tally::default();
+    let mut tally = Tally::new();
     let mut longest_queue = 0;
     let allocations = allocation_counter::measure(|| {
         for kind in [MessageType::Request, MessageType::Release] {

@@ -56,6 +56,10 @@ pub(super) struct Log {
 }
 
 impl Sink for Log {
+    fn spare_details(&mut self) -> Box<crate::floor::server::Details> {
+        Box::default()
+    }
+
     fn send(&mut self, to: MemberId, message: &[u8]) {
         self.messages
             .push((vec![to], false, message.try_into().unwrap()));
