@@ -216,7 +216,7 @@ fn hop(state: &State, setup: &Setup, side: &SideSetup, flag: &str) -> Result<Hop
     // A server's key does not tell it from another server.
     let nat = !setup.is_asymmetric && purpose(state, side.key.as_deref()) == Some(Purpose::Csk);
     Ok(HopSpec {
-        floor_key: side.key.clone(),
+        floor_key: side.key.as_deref().map(Into::into),
         clear: side.key.is_none(),
         interface: side.interface.clone(),
         nat,

@@ -270,7 +270,7 @@ fn the_side_with_the_spk_is_upstream_whoever_calls() {
         let leg = proxy.leg();
         let keys: Vec<_> = leg
             .hops()
-            .map(|(_, hop)| hop.floor_key.clone().unwrap())
+            .map(|(_, hop)| hop.floor_key.as_deref().unwrap())
             .collect();
         assert_eq!(keys, ["csk", "spk"]);
         assert_eq!(

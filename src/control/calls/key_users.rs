@@ -18,11 +18,9 @@ struct Reference {
 
 impl KeyUsers {
     /// Records that a leg, or the settings of a call, refer to `key` or no longer do.
-    pub(super) fn set(&mut self, key: &str, call: &Name, leg: Option<&Name>, refers: bool) {
-        // The references to a key share one copy of its name.
-        let known = self.references(key).next().map(|it| it.key.clone());
+    pub(super) fn set(&mut self, key: Name, call: &Name, leg: Option<&Name>, refers: bool) {
         let reference = Reference {
-            key: known.unwrap_or_else(|| key.into()),
+            key,
             call: call.clone(),
             leg: leg.cloned(),
         };

@@ -131,7 +131,7 @@ impl CallTable {
     pub(super) fn present_user_of(&self, key: &str) -> Option<&Name> {
         let is_present = |call: &Name, leg: &Name| {
             let leg = self.entries.get(call).and_then(|call| call.legs.get(leg));
-            leg.is_some_and(|leg| present_key_names(&leg.record.spec).any(|name| name == key))
+            leg.is_some_and(|leg| present_key_names(&leg.record.spec).any(|name| **name == *key))
         };
         let mut users = self.key_users.of(key);
         let (call, _) = users.find(|(call, leg)| leg.is_none_or(|leg| is_present(call, leg)))?;
@@ -241,7 +241,7 @@ impl CallTable {
         };
         for (settings, is_present) in old_then_new(&old, &new) {
             for key in settings.key_names() {
-                self.key_users.set(key, name, None, is_present);
+                self.key_users.set(key.into(), name, None, is_present);
             }
             if let Some(binding) = &settings.binding {
                 ports.set_bound(binding, is_present);
@@ -267,7 +267,8 @@ impl CallTable {
                 entry.sessions = entry.sessions.saturating_add_signed(step);
             }
             for key in leg.record.key_names() {
-                self.key_users.set(key, call, Some(name), is_present);
+                self.key_users
+                    .set(key.clone(), call, Some(name), is_present);
             }
             if let Some(dialog) = &leg.record.spec.dialog {
                 let entry = (dialog.call_id.as_str().into(), call.clone(), name.clone());

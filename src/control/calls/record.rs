@@ -236,12 +236,12 @@ impl LegRecord {
     }
 
     /// The names of its present and former keys.
-    pub(crate) fn key_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn key_names(&self) -> impl Iterator<Item = &Name> {
         let former = self
             .placements
             .iter()
             .flat_map(|placement| &placement.former_keys)
-            .map(|(name, _)| &**name);
+            .map(|(name, _)| name);
         present_key_names(&self.spec).chain(former)
     }
 
@@ -280,9 +280,11 @@ impl LegRecord {
         let placed = self.spec.hops().zip(&self.placements);
         for (shown, ((side, hop), placement)) in spec.hops_mut().zip(placed) {
             let local = placement.local(hop, network, self.audio_ssrc);
-            shown.local = local.map(|local| Local {
-                sdp: self.local_sdp(side).map(Sdp::without_keys),
-                ..local
+            shown.local = local.map(|local| {
+                Box::new(Local {
+                    sdp: self.local_sdp(side).map(Sdp::without_keys),
+                    ..local
+                })
             });
         }
         spec
@@ -290,7 +292,7 @@ impl LegRecord {
 }
 
 /// The names of the keys that a leg's document refers to.
-pub(crate) fn present_key_names(leg: &LegSpec) -> impl Iterator<Item = &str> {
-    let floor_keys = leg.hops().filter_map(|(_, hop)| hop.floor_key.as_deref());
-    floor_keys.chain(leg.media_key.as_deref())
+pub(crate) fn present_key_names(leg: &LegSpec) -> impl Iterator<Item = &Name> {
+    let floor_keys = leg.hops().filter_map(|(_, hop)| hop.floor_key.as_ref());
+    floor_keys.chain(&leg.media_key)
 }

@@ -68,6 +68,13 @@ impl KeyTable {
         self.entries().get(name)
     }
 
+    /// Has `name` share the table's copy of it, if there is such a key.
+    pub(super) fn intern(&self, name: &mut Name) {
+        if let Some((own, _)) = self.entries().get_key_value(name) {
+            *name = own.clone();
+        }
+    }
+
     pub(super) fn contains(&self, name: &str) -> bool {
         self.entries().contains_key(name)
     }

@@ -24,7 +24,7 @@ pub(super) fn bridge_plan(
         return Ok(None);
     }
     let mut spec = call.spec.clone();
-    spec.media.keys = leg.media_key.iter().cloned().collect();
+    spec.media.keys = leg.media_key.iter().map(ToString::to_string).collect();
     spec.media.mode = if leg.is_interworking() {
         MediaMode::Opaque
     } else {

@@ -221,7 +221,7 @@ impl Planner<'_> {
                 && let Some(name) = &hop.floor_key
                 && self
                     .keys
-                    .get(name.as_str())
+                    .get(name)
                     .is_some_and(|key| key.purpose() == Purpose::Csk && key.policy.user.is_none())
             {
                 tracing::warn!(?call, leg = ?leg.name, key = ?name, "the leg has another user but the same CSK; whoever holds that key acts as the new user");
@@ -283,9 +283,11 @@ impl Planner<'_> {
         name: &Name,
         call: &ResolvedCall,
         codec: Option<&CallCodec>,
-        leg: LegEdit,
+        mut leg: LegEdit,
         audio_ssrc: Option<u32>,
     ) -> Result<LegPlan, Error> {
+        let floor_keys = leg.spec.hops_mut().flat_map(|hop| &mut hop.floor_key);
+        floor_keys.for_each(|key| self.keys.intern(key));
         let (seen_by_peer, bridge) =
             bridge::bridge_plan(self.keys, &mut self.contexts, call, codec, &leg.spec)?.unzip();
         let mut hops = HopPlanner {

@@ -126,7 +126,8 @@ fn a_hop_keeps_its_last_two_keys_as_former_ones() {
     for key in ["k0", "k1", "k2", "k3"] {
         tables.put(json!({"a": leg(5000, key)}));
     }
-    assert!(tables.leg("a").key_names().eq(["k3", "k2", "k1"]));
+    let leg = tables.leg("a");
+    assert!(leg.key_names().map(|name| &**name).eq(["k3", "k2", "k1"]));
 }
 
 #[test]

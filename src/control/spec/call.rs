@@ -13,7 +13,7 @@ use crate::{
     floor::server::{Compat, Member, Policy, Urgency},
     floor::transmission,
     keys::{MkiForm, Service},
-    media::{Channel, Direction, Side},
+    media::{Channel, Direction, Name, Side},
     sdp::{Flag, Stream},
 };
 
@@ -271,7 +271,8 @@ pub struct LegSpec {
     pub roc: Option<u32>,
     /// The name of another group's GMK, under which this leg's peer sends and hears voice.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub media_key: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub media_key: Option<Name>,
     /// The peer is an ordinary SRTP endpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sdes: Option<Box<super::sdes::SdesSpec>>,
@@ -428,7 +429,8 @@ pub struct HopSpec {
     pub interface: Option<String>,
     /// The name of a CSK or SPK, or for an off-network peer of a GMK or PCK.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub floor_key: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub floor_key: Option<Name>,
     /// Must be true on a hop without a key.
     #[serde(default)]
     pub clear: bool,
@@ -456,7 +458,7 @@ pub struct HopSpec {
     pub allow_unencrypted: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only)]
-    pub local: Option<Local>,
+    pub local: Option<Box<Local>>,
 }
 
 impl HopSpec {

@@ -11,7 +11,7 @@ use crate::{
             record::{CallRecord, LegRecord, present_key_names},
         },
         plan,
-        spec::{HopSpec, LegSpec, Local},
+        spec::{HopSpec, LegSpec},
     },
     media::{CallReport, Name},
     store::{StoredCalls, Table, Write, row_name},
@@ -162,7 +162,8 @@ pub(crate) fn keys_named_by(state: &State, writes: &[Write]) -> BTreeSet<String>
             ),
             Table::Legs => {
                 let leg = leg_record(state, name).into_iter();
-                keys.extend(leg.flat_map(|leg| present_key_names(&leg.spec)));
+                let names = leg.flat_map(|leg| present_key_names(&leg.spec));
+                keys.extend(names.map(|name| &**name));
             }
             Table::Bearers => keys.extend(state.bearers.get(name).map(|it| it.spec.mscck.as_str())),
             _ => {}
@@ -356,7 +357,7 @@ fn lacks_key(state: &State, leg: &LegSpec) -> bool {
 fn emit_arrival(state: &mut State, name: &Name) {
     let locals = |leg: &LegSpec| -> BTreeMap<_, _> {
         let hops = leg.hops();
-        let shown = |hop: &HopSpec| hop.local.clone().map(Local::without_ice_password);
+        let shown = |hop: &HopSpec| hop.local.clone().map(|it| it.without_ice_password());
         hops.map(|(side, hop)| (side.label().to_owned(), shown(hop)))
             .collect()
     };

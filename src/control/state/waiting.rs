@@ -45,7 +45,7 @@ impl WaitingCall {
     fn uses_key(&self, key: &str) -> bool {
         let mut legs = self.edit.legs.iter();
         super::handover::settings_key_names(&self.edit.record).any(|name| name == key)
-            || legs.any(|leg| present_key_names(&leg.spec).any(|name| name == key))
+            || legs.any(|leg| present_key_names(&leg.spec).any(|name| **name == *key))
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{
         settings::Network,
         spec::{LegSpec, Local, Uri},
     },
-    media::{HopStatus, LegStatus, SessionStatus, Side},
+    media::{HopStatus, LegStatus, Name, SessionStatus, Side},
 };
 
 /// What was signalled for a hop, beside what packets have made of it.
@@ -24,7 +24,8 @@ pub(crate) struct HopSummary {
     user: Option<Uri>,
     /// The hop's voice goes to the MBMS bearer instead.
     listening: bool,
-    floor_key: Option<String>,
+    #[schema(value_type = Option<String>)]
+    floor_key: Option<Name>,
     /// Without the ICE credentials.
     local: Option<Local>,
     /// Present on the peer hop of a pre-established session.
@@ -46,7 +47,7 @@ impl HopSummary {
                 user: leg.user.clone(),
                 listening: leg.listening && side == Side::Peer,
                 floor_key: hop.floor_key.clone(),
-                local: hop.local.clone().map(Local::without_ice_password),
+                local: hop.local.clone().map(|it| it.without_ice_password()),
                 session: session.take(),
                 status,
             })

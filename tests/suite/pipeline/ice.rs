@@ -26,7 +26,7 @@ fn relay() -> Relay {
     relay
 }
 
-fn local(relay: &Relay) -> Local {
+fn local(relay: &Relay) -> Box<Local> {
     relay.handset.local.clone().unwrap()
 }
 
@@ -65,7 +65,7 @@ fn refusal(rig: &mut Rig, packet: &[u8], to: Address) -> DropReason {
 }
 
 /// A leg of the controlling call `fire`, which has no floor control.
-fn put_member(rig: &mut Rig, name: &str, peer: Value) -> Local {
+fn put_member(rig: &mut Rig, name: &str, peer: Value) -> Box<Local> {
     let call = json!({"role": "controlling", "floor_control": false});
     if rig.state.call("fire").is_err() {
         rig.put_call("fire", &call).unwrap();
@@ -428,7 +428,7 @@ fn candidates(hop: &Value) -> Vec<(String, u16)> {
 fn an_answer_has_a_candidate_for_every_component_and_each_can_be_nominated() {
     let mut rig = Rig::default();
     let hop = mcvideo_member(&mut rig, json!({"sdp": offer("")}));
-    let local: Local = serde_json::from_value(hop["local"].clone()).unwrap();
+    let local: Box<Local> = serde_json::from_value(hop["local"].clone()).unwrap();
     let components = [
         ("1", local.media, FAR_UFRAG),
         ("2", local.rtcp.unwrap(), FAR_UFRAG),

@@ -61,7 +61,7 @@ pub(crate) struct FarEnd {
     pub floor: SocketAddr,
     pub control: ControlEnd,
     pub key: NamedKey,
-    pub local: Option<Local>,
+    pub local: Option<Box<Local>>,
 }
 
 impl FarEnd {

@@ -14,7 +14,7 @@ use crate::{
     },
     floor::server::Urgency,
     keys::Service,
-    media::Suite,
+    media::{Name, Suite},
 };
 
 record! {
@@ -114,7 +114,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         roc: Option<u32>,
         #[serde(skip_serializing_if = "Option::is_none")]
-        media_key: Option<String>,
+        media_key: Option<Name>,
         #[serde(skip_serializing_if = "Option::is_none")]
         sdes: Option<Box<SdesFields>> as boxed,
         #[serde(default, skip_serializing_if = "is_default")]
@@ -143,7 +143,7 @@ record! {
         #[serde(skip_serializing_if = "Option::is_none")]
         floor: Option<FarAddress>,
         #[serde(skip_serializing_if = "Option::is_none")]
-        floor_key: Option<String>,
+        floor_key: Option<Name>,
         clear: bool,
         nat: bool,
         #[serde(skip_serializing_if = "Option::is_none")]
