@@ -295,7 +295,8 @@ impl Planner<'_> {
             keys: self.keys,
             ports: self.ports,
             contexts: &mut self.contexts,
-            bindings: Vec::new(),
+            // Most hops have two. Spare room would leave a hole in the heap for every leg.
+            bindings: Vec::with_capacity(2 * leg.spec.hops().count()),
         };
         let mut placements = Vec::new();
         let mut plans = Vec::new();

@@ -275,7 +275,7 @@ impl Call {
         });
         let transmissions = checkpoint.transmissions.clone().unwrap_or_default();
         self.resume_transmissions(&transmissions, context);
-        self.reported = Some(checkpoint.clone());
+        self.reported = Some(Box::new(checkpoint.clone()));
     }
 }
 

@@ -46,7 +46,8 @@ pub(super) struct Call {
     listeners: usize,
     /// A packet has been accepted since the last report.
     active: bool,
-    reported: Option<CallCheckpoint>,
+    /// Boxed, so that a voice packet has less of the call to load.
+    reported: Option<Box<CallCheckpoint>>,
 }
 
 impl Call {

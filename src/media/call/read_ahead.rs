@@ -27,11 +27,13 @@ impl Step {
 
 impl Call {
     /// Where voice from one of a leg's hops goes, if the leg has another.
+    #[inline]
     pub(in crate::media) fn relays_to(&self, leg: usize, from: Side) -> Option<SocketAddr> {
         let hop = self.legs.get(leg)?.hop(from.opposite())?;
         hop.audio.addresses.current(Channel::Media)
     }
 
+    #[inline]
     pub(in crate::media) fn read_ahead(&self, step: Step, leg: usize, side: Side) {
         let verifier = || self.verifier.as_deref().into_iter();
         match step {

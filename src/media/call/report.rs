@@ -21,8 +21,8 @@ impl Call {
             return None;
         }
         let checkpoint = self.checkpoint();
-        let call = (self.reported.as_ref() != Some(&checkpoint)).then(|| {
-            self.reported = Some(checkpoint.clone());
+        let call = (self.reported.as_deref() != Some(&checkpoint)).then(|| {
+            self.reported = Some(Box::new(checkpoint.clone()));
             checkpoint
         });
         let legs: Vec<_> = self

@@ -1,9 +1,9 @@
 //! Finds the hops that a packet may belong to, among those placed on the port it came to.
 
-mod far_ends;
 pub(super) mod hop_index;
 pub(super) mod port_table;
 pub(super) mod selector;
+mod sorted_index;
 
 use std::net::SocketAddr;
 
@@ -16,7 +16,7 @@ use super::{
         latching::{Addresses, UNKNOWN},
     },
 };
-use crate::{keys::KeyId, stun::LocalUfrag};
+use crate::stun::LocalUfrag;
 use hop_index::HopRef;
 use port_table::{Candidates, PortTable, Probe};
 
@@ -31,11 +31,8 @@ impl Demux {
         for &(port, selector) in &hop.selectors {
             self.table(port).insert(selector, at);
         }
-        for (port, key) in keys_of(hop) {
-            self.table(port).keys.insert(key, at);
-        }
         for (port, address) in far_ends_of(hop) {
-            self.table(port).far_ends.insert(address, at);
+            self.table(port).insert_far_end(address, at);
         }
         if let Some(agent) = &hop.ice {
             self.ufrags.insert(agent.ufrag(), at);
@@ -43,14 +40,11 @@ impl Demux {
     }
 
     pub(super) fn remove(&mut self, hop: &Hop, at: HopRef) {
-        for (port, key) in keys_of(hop) {
-            self.shrink(port, |table| table.keys.remove(key, at));
-        }
         for &(port, selector) in &hop.selectors {
             self.shrink(port, |table| table.remove(selector, at));
         }
         for (port, address) in far_ends_of(hop) {
-            self.shrink(port, |table| table.far_ends.remove(address, at));
+            self.shrink(port, |table| table.remove_far_end(address, at));
         }
         if let Some(agent) = &hop.ice {
             self.ufrags.remove(&agent.ufrag());
@@ -114,19 +108,6 @@ impl Demux {
             }
         }
     }
-}
-
-/// Each key ID that a hop takes on each of its ports, once.
-fn keys_of(hop: &Hop) -> Vec<(Port, KeyId)> {
-    let mut keys = Vec::new();
-    for &(port, selector) in &hop.selectors {
-        if let Some(key) = selector.key()
-            && !keys.contains(&(port, key))
-        {
-            keys.push((port, key));
-        }
-    }
-    keys
 }
 
 /// Each of a hop's ports with its signalled far end, and its RTP ports with [`UNKNOWN`] if the far

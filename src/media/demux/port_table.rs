@@ -1,14 +1,14 @@
 //! The hops that are placed on one port.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
 use super::{
-    far_ends::FarEnds,
     hop_index::{HopIndex, HopRef},
     selector::Shape,
+    sorted_index::SortedIndex,
 };
 use crate::{
     keys::{KeyId, MkiForm},
@@ -27,9 +27,10 @@ pub(super) struct PortTable {
     hops: HopIndex<Selector>,
     /// With how many selectors have each.
     shapes: SmallVec<[(Shape, u32); 3]>,
-    /// These two only name the reason and the likely hop when nothing matches.
-    pub far_ends: FarEnds,
-    pub keys: HopIndex<KeyId>,
+    /// By signalled address. This and `keys` admit nothing: they say whom a refused packet was likely
+    /// meant for, and which addresses ICE may not nominate.
+    far_ends: SortedIndex<(IpAddr, u16)>,
+    keys: SortedIndex<u32>,
 }
 
 /// An entry that may be a packet's. It has been found, and not yet read.
@@ -54,6 +55,9 @@ impl PortTable {
 
     pub(super) fn insert(&mut self, selector: Selector, hop: HopRef) {
         self.hops.insert(selector, hop);
+        if let Some(key) = selector.key() {
+            self.keys.insert(key.0, hop);
+        }
         let mut shapes = self.shapes.iter_mut();
         match shapes.find(|(shape, _)| *shape == selector.shape()) {
             Some((_, count)) => *count += 1,
@@ -61,12 +65,24 @@ impl PortTable {
         }
     }
 
+    /// To be called for all of a hop's selectors in turn, because they may share a key ID.
     pub(super) fn remove(&mut self, selector: Selector, hop: HopRef) {
         self.hops.remove(selector, hop);
+        if let Some(key) = selector.key() {
+            self.keys.remove(key.0, hop);
+        }
         self.shapes.retain(|(shape, count)| {
             *count -= u32::from(*shape == selector.shape());
             *count > 0
         });
+    }
+
+    pub(super) fn insert_far_end(&mut self, address: SocketAddr, hop: HopRef) {
+        self.far_ends.insert((address.ip(), address.port()), hop);
+    }
+
+    pub(super) fn remove_far_end(&mut self, address: SocketAddr, hop: HopRef) {
+        self.far_ends.remove((address.ip(), address.port()), hop);
     }
 
     /// Whether a hop other than `hop` takes packets that `selector` would take from `source`.
@@ -78,7 +94,7 @@ impl PortTable {
         } else if moved.key().is_some() && moved.channel() != Channel::Media {
             self.hops.get(moved).any(is_other)
         } else {
-            self.far_ends.at(source).any(is_other)
+            self.hops_at(source).any(is_other)
         }
     }
 
@@ -124,25 +140,33 @@ impl PortTable {
     /// The one hop with this packet's source, or else its key ID, or else its host.
     pub(super) fn meant_for(&self, datagram: &Datagram, is_rtcp: bool) -> Option<HopRef> {
         let by_key =
-            || possible_key_ids(datagram.bytes, is_rtcp).find_map(|key| sole(self.keys.get(key)));
-        sole(self.far_ends.at(datagram.source))
+            || possible_key_ids(datagram.bytes, is_rtcp).find_map(|key| sole(self.keys.get(key.0)));
+        sole(self.hops_at(datagram.source))
             .or_else(by_key)
-            .or_else(|| sole(self.far_ends.on_host(datagram.source.ip())))
+            .or_else(|| sole(self.hops_on_host(datagram.source.ip())))
     }
 
     /// The one hop that a packet with no key ID can be for: by its source, by its host, or as the
     /// only one whose far end may be anywhere.
     pub(super) fn by_source(&self, source: SocketAddr) -> Option<HopRef> {
-        sole(self.far_ends.at(source))
-            .or_else(|| sole(self.far_ends.on_host(source.ip())))
-            .or_else(|| sole(self.far_ends.at(UNKNOWN)))
+        sole(self.hops_at(source))
+            .or_else(|| sole(self.hops_on_host(source.ip())))
+            .or_else(|| sole(self.hops_at(UNKNOWN)))
+    }
+
+    fn hops_at(&self, address: SocketAddr) -> impl Iterator<Item = HopRef> {
+        self.far_ends.get((address.ip(), address.port()))
+    }
+
+    fn hops_on_host(&self, host: IpAddr) -> impl Iterator<Item = HopRef> {
+        self.far_ends.between((host, 0), (host, u16::MAX))
     }
 
     #[cold]
     fn why_unmatched(&self, datagram: &Datagram, is_rtcp: bool) -> DropReason {
-        let known_source = self.far_ends.at(datagram.source).next().is_some();
+        let known_source = self.hops_at(datagram.source).next().is_some();
         let known_key = possible_key_ids(datagram.bytes, is_rtcp)
-            .any(|key| self.keys.get(key).next().is_some());
+            .any(|key| self.keys.get(key.0).next().is_some());
         let keyed = || {
             self.shapes.iter().filter(|(shape, _)| {
                 shape.has_key() && is_rtcp == (shape.channel != Channel::Media)

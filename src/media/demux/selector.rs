@@ -128,6 +128,7 @@ impl Selector {
 }
 
 impl Hash for Selector {
+    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(u64::from(self.host) << 32 | u64::from(self.key));
         state.write_u32(self.ssrc ^ self.channel() as u32);
