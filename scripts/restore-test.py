@@ -175,7 +175,13 @@ def check_stops_until_replaced(what, node, call):
 
     wait_for("a message to be refused", is_refused)
     wait_for("the log to say why", lambda: "replace this key" in node.log.read_text())
+
+    def keys_in_doubt():
+        return sum(key.get("in_doubt", False) for key in node.request("GET", "/v1/keys")["items"])
+
+    before = keys_in_doubt()
     call.replace_key(node)
+    check(f"{what}: the list of keys marks a key until it is replaced", before - keys_in_doubt(), 1)
     check(f"{what}: a dictated SSRC stops its key until that is replaced", call.sample(node)[0], DICTATED_SSRC)
 
 

@@ -74,7 +74,7 @@ impl Store {
             }
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 if folder.join(COUNT_FILE).exists() {
-                    tracing::warn!(path = %path.display(), "the store is gone; starting empty. Replace long-lived keys");
+                    tracing::warn!(path = %path.display(), "the store is gone; starting empty. Put no key again that was in use before");
                 }
                 let key_file = found_key.map_or_else(|| KeyFile::create(key_path), Ok)?;
                 create(folder, &path, &key_file).map_err(|cause| write_error(&path, cause))?;

@@ -311,6 +311,14 @@ impl Ledger {
         })
     }
 
+    /// Whether this ledger knows that a key's next indexes may have been used.
+    pub(crate) fn is_in_doubt(&self, key: Fingerprint) -> bool {
+        match self.open.get(&key) {
+            Some(account) => account.reserved.in_doubt,
+            None => self.dormant.get(&key).is_some_and(|it| it.in_doubt),
+        }
+    }
+
     /// The least count and the least time that are left to any key in use.
     pub(crate) fn least_left(&self, now: UnixMillis) -> Option<IndexesLeft> {
         let left = self.open.values().map(|account| account.left(now));

@@ -154,6 +154,7 @@ impl KeyEntry {
             }),
             gmk_expires_at: self.gmk_expires_at().map(Timestamp),
             state: self.validity().state(now),
+            in_doubt: ledger.is_in_doubt(self.current.fingerprint),
             indexes_left: left.map(|left| left.count),
             indexes_left_s: left.and_then(IndexesLeft::seconds),
         }

@@ -65,7 +65,7 @@ pub(crate) fn patched(
     now: UnixMillis,
 ) -> Result<KeyEntry, Error> {
     // These move by themselves, so a view that is sent back cannot be expected to match.
-    patch.discard(&["indexes_left", "indexes_left_s"]);
+    patch.discard(&["in_doubt", "indexes_left", "indexes_left_s"]);
     patch.drop_unchanged(&FIXED_FIELDS, view)?;
     if let Some(field) = FIXED_FIELDS.into_iter().find(|field| patch.has(field)) {
         return Err(Error::invalid(

@@ -187,6 +187,11 @@ pub struct KeyView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gmk_expires_at: Option<Timestamp>,
     pub state: KeyState,
+    /// Its next SRTCP indexes may have been used before a restore, so it must be replaced. A node of a
+    /// cluster says so only of keys that it has sent under.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub in_doubt: bool,
     /// How many more SRTCP packets it can protect. Absent until the gateway has sent under it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub indexes_left: Option<u32>,

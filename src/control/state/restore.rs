@@ -20,7 +20,7 @@ pub(super) fn restore(
     state.ledger = ledger;
     if downtime.copied {
         tracing::warn!(
-            "the state folder is a copy; SRTCP indexes skip ahead. Replace long-lived keys soon"
+            "the state folder is a copy; SRTCP indexes skip ahead. If it is a restored backup, replace every key"
         );
     }
     let saved = contents.take(Table::Provisioning).map_err(damaged)?.pop();

@@ -204,8 +204,10 @@ fn a_key_in_doubt_stops_for_a_dictated_ssrc_in_every_later_run() {
     let mut reported = restore_as_told(&[row(KEY, LOWEST_INDEX, MIN_BLOCK)]);
     let (restarted, _) = restore(&commit(&mut reported), 0, false);
     for mut ledger in [reported, restarted] {
+        assert!(ledger.is_in_doubt(KEY));
         let index = ledger.index(KEY, Usage::Srtcp, NOW);
         commit(&mut ledger);
+        assert!(ledger.is_in_doubt(KEY) && !ledger.is_in_doubt(OTHER_KEY));
         let last = index.draw().unwrap().get();
         assert!(!sends_under_a_dictated_ssrc(&mut ledger, KEY));
         assert_eq!(ledger.review(NOW), [(KEY, IndexAlert::InDoubt)]);
