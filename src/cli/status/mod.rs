@@ -78,6 +78,7 @@ const ADDRESSES: &[Column] = &[
     ("GATEWAY-FLOOR", "/local/floor"),
     ("FAR-RTCP", "/rtcp"),
     ("FAR-FLOOR", "/floor"),
+    ("USER", "/user"),
 ];
 const REFUSALS: &[Column] = &[
     ("LEG", "/leg"),
