@@ -95,7 +95,8 @@ const RESTRICTED: [(&str, &[&str]); 37] = [
 /// Each flag as a name in canonical form and a value, which may be empty.
 pub(super) struct Flags(Vec<(String, String)>);
 
-/// What the flags say about a leg and its call. All but `offers_mux` and `ice` count in the first offer alone.
+/// What the flags say about a leg and its call. `ice` and `is_asymmetric` are read from every message,
+/// and the others from the first offer alone.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Setup {
     pub offerer: SideSetup,
