@@ -247,10 +247,12 @@ def stopped(gateway):
 
 
 def check_overload(relay):
+    """The flood is more than all the frames of a queue, so that floor control needs some of its own."""
+    flood, ring = 20_000, 16_384
     gateway, before = relay.gateway, relay.gateway.counts()
     flooded = Relay(gateway, "flooded", relay.handset.media.getsockname()[0])
     with stopped(gateway):
-        for _ in range(7000):
+        for _ in range(flood):
             flooded.handset.send("media", rtp(next(sequence), 7))
         relay.handset.send("floor", floor_message(mcptt.REQUEST, 1))
     check("floor control gets through a full ring of media", relay.server.floor.recv(2048)[8:12], b"MCPT")
@@ -259,10 +261,10 @@ def check_overload(relay):
     def all_are_counted():
         nonlocal rise
         rise = gateway.counts() - before
-        return rise["xdp received"] + rise["kernel drops"] == 7001
+        return rise["xdp received"] + rise["kernel drops"] == flood + 1
 
     eventually("every packet is counted", all_are_counted)
-    check("what found no room counts as the kernel's drops", rise["kernel drops"], 7000 - 4096)
+    check("what found no room counts as the kernel's drops", rise["kernel drops"], flood - ring)
 
 
 def check_failed_sends(relay, own, far):

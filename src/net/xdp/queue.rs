@@ -15,11 +15,12 @@ use super::{
 };
 
 const CHUNK_LEN: u64 = 2048;
-const MEDIA_RING: u32 = 4096;
+/// Enough for the tens of milliseconds that a virtual machine can stall, at the highest rate.
+const MEDIA_RING: u32 = 16_384;
 const FLOOR_RING: u32 = 1024;
 /// More than the two rings and the worker can hold, so that media cannot use up floor control's.
-const RECEIVE_CHUNKS: u64 = 5632;
-const FILL_RING: u32 = 8192;
+const RECEIVE_CHUNKS: u64 = (MEDIA_RING + FLOOR_RING) as u64 + 512;
+const FILL_RING: u32 = 2 * MEDIA_RING;
 const TRANSMIT_CHUNKS: u64 = 1024;
 /// Several batches, because the kernel may be late in saying that it has taken one.
 const TRANSMIT_RING: u32 = 4 * transmit::BATCH as u32;
