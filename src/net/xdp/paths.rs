@@ -26,6 +26,8 @@ use crate::prefetch::prefetch;
 const REFRESH: Duration = Duration::from_secs(5);
 /// The same, while there is no answer or the neighbour is unknown.
 const RETRY: Duration = Duration::from_millis(100);
+/// How long a path stays in use after a change, while the new answer is on its way.
+const GRACE: Duration = Duration::from_millis(100);
 /// A flow that has been quiet for this long makes room for others.
 const IDLE: Duration = Duration::from_secs(60);
 /// For each worker. A cache that reaches this is emptied.
@@ -86,6 +88,8 @@ struct Entry {
     flow: Flow,
     path: Option<Path>,
     ask_at: Instant,
+    /// Set when something has changed since the answer. The path may be used until then.
+    expires_at: Option<Instant>,
 }
 
 /// One worker's cache.
@@ -125,10 +129,13 @@ impl Paths {
             self.voidings = voidings;
             self.entries.clear();
         }
-        // Most changes on a host concern no flow, so each keeps its path until it has a new one.
+        // Most changes on a host concern no flow, so a busy one keeps its path until it has a new one.
         if generation != self.generation {
             self.generation = generation;
-            self.entries.iter_mut().for_each(|entry| entry.ask_at = now);
+            for entry in &mut self.entries {
+                entry.ask_at = entry.ask_at.min(now);
+                entry.expires_at.get_or_insert(now + GRACE);
+            }
         }
         if self.entries.capacity() - self.entries.len() < QUEUE_LEN {
             self.entries.retain(|entry| now < entry.ask_at + IDLE);
@@ -148,6 +155,7 @@ impl Paths {
                 };
                 entry.path = path;
                 entry.ask_at = now + lifetime;
+                entry.expires_at = None;
             }
         }
     }
@@ -177,14 +185,19 @@ impl Paths {
         }
     }
 
-    /// Returns the path that has been in use so far.
+    /// Returns the path that has been in use so far, unless that has expired.
     #[cold]
     fn ask(&mut self, flow: Flow) -> Option<Path> {
         let hash = |flow: Flow| hash(&self.hasher, flow.destination);
         let has_room = self.entries.len() < self.entries.capacity();
-        let known = self
+        let mut known = self
             .entries
             .find_mut(hash(flow), |entry| entry.flow == flow);
+        if let Some(entry) = &mut known
+            && entry.expires_at.is_some_and(|at| self.now >= at)
+        {
+            entry.path = None;
+        }
         let path = known.as_ref().and_then(|entry| entry.path);
         let questions = &self.exchange.lanes[self.worker].questions;
         if has_room && questions.push(flow).is_ok() {
@@ -193,7 +206,12 @@ impl Paths {
             if let Some(entry) = known {
                 entry.ask_at = ask_at;
             } else {
-                let entry = Entry { flow, path, ask_at };
+                let entry = Entry {
+                    flow,
+                    path,
+                    ask_at,
+                    expires_at: None,
+                };
                 self.entries
                     .insert_unique(hash(flow), entry, |it| hash(it.flow));
             }
@@ -292,6 +310,22 @@ mod tests {
         // This answer was on its way.
         assert_eq!(answer(&mut paths, Finding::Path(PATH), 1), 1);
         assert_eq!(paths.get(flow(1)), None);
+    }
+
+    #[test]
+    fn a_flow_that_was_quiet_during_a_change_does_not_use_its_old_path() {
+        let mut paths = cache();
+        paths.get(flow(1));
+        answer(&mut paths, Finding::Path(PATH), 0);
+        paths.exchange.generation.store(1, Relaxed);
+        paths.update(paths.now);
+        paths.update(paths.now + GRACE);
+        assert_eq!([paths.get(flow(1)), paths.get(flow(1))], [None, None]);
+        assert_eq!(answer(&mut paths, Finding::Path(PATH), 1), 1);
+
+        // Without a change, silence alone costs no path.
+        paths.update(paths.now + 2 * REFRESH);
+        assert_eq!(paths.get(flow(1)), Some(PATH));
     }
 
     #[test]
