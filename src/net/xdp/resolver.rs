@@ -37,6 +37,8 @@ const GROUPS: [u32; 9] = [
 const HOP_LIMIT: u8 = 64;
 /// Announcements, or one worker's questions, that are handled before the others have their turn.
 const BATCH: usize = 256;
+/// With this many neighbours, most are long gone. All answers are then voided, to forget them.
+const MAX_NEIGHBOURS: usize = 200_000;
 /// How soon the thread notices that the workers have ended, and repeats a reading that has failed.
 const LONGEST_WAIT: Timespec = Timespec {
     tv_sec: 1,
@@ -63,7 +65,7 @@ pub(super) struct Resolver {
     topology_is_stale: bool,
     /// What is in the attachments' maps.
     receiving: HashMap<(u8, AddressKey), Mac>,
-    /// The neighbours in this generation's answers. The kernel's table bounds their number.
+    /// The neighbours in the answers since the last voiding.
     neighbours: HashMap<NextHop, Mac>,
 }
 
@@ -106,6 +108,9 @@ impl Resolver {
             self.read_announcements();
             if self.topology_is_stale {
                 self.read_topology();
+            }
+            if self.neighbours.len() >= MAX_NEIGHBOURS {
+                self.void_answers();
             }
             self.answer_questions();
         }
