@@ -10,6 +10,7 @@ use std::time::Instant;
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
+use super::details::Details;
 use super::roster::{Member, MemberId, Participant};
 use super::{MAX_QUEUE, MAX_TALKERS, Route, Urgency};
 use crate::floor::frame::Ssrc;
@@ -107,6 +108,8 @@ pub(super) struct PartnerTable {
     entries: Vec<Option<PartnerMember>>,
     capacity: usize,
     uses: u64,
+    /// From a member that has been removed, for the next.
+    spare_details: Option<Box<Details>>,
 }
 
 impl PartnerTable {
@@ -190,10 +193,12 @@ impl PartnerTable {
             None => return None,
         };
         let id = MemberId::behind(leg, index);
+        let mut participant = Participant::new(member, None);
+        participant.details = self.spare_details.take();
         self.entries[index] = Some(PartnerMember {
             id,
             route,
-            participant: Participant::new(member, None),
+            participant,
             user: None,
             last_used: 0,
         });
@@ -202,7 +207,12 @@ impl PartnerTable {
 
     pub(super) fn remove(&mut self, id: MemberId) {
         for entry in &mut self.entries {
-            entry.take_if(|entry| entry.id == id);
+            if let Some(removed) = entry.take_if(|entry| entry.id == id)
+                && let Some(mut details) = removed.participant.details
+            {
+                *details = Details::default();
+                self.spare_details = Some(details);
+            }
         }
     }
 

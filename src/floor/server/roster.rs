@@ -133,7 +133,7 @@ pub(super) struct Participant {
     /// From its Floor Request, for the Floor Taken that follows (6.3.4.4.2).
     location: Option<Location>,
     /// Present once it has had something to hold.
-    details: Option<Box<Details>>,
+    pub details: Option<Box<Details>>,
     /// Runs for as long after its Floor Release as its voice may still be on the way.
     pub late_voice: Timer,
     pub wants_media: bool,

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use allocation_counter::measure;
 use mcx_gateway::internal::{
     control::{Settings, State},
-    floor::mcpt::MessageType,
+    floor::mcpt::{Field, MessageType},
     keys::Purpose,
     lab::{Line, NamedKey, Station, Voice},
     media::{DropReason::*, PacketKind, Stats},
@@ -287,7 +287,10 @@ fn the_packet_path_allocates_nothing() {
     let mut voice = Voice::in_group(&rig.gmk.key, ALICE);
     for round in 0..60 {
         let (talker, received) = (round % 3, rig.received());
-        rig.members[talker].say(MessageType::Request, &[]).unwrap();
+        let alias = Field::FunctionalAlias("sip:driver@example.org");
+        rig.members[talker]
+            .say(MessageType::Request, &[alias])
+            .unwrap();
         assert_eq!(rig.turn_until(received + 1), 0);
         let packet = voice.speak(b"voice").unwrap();
         let stranger = Voice::in_group(&rig.gmk.key, &format!("sip:{round}@example.org"))

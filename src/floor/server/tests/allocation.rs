@@ -86,7 +86,7 @@ fn a_full_queue_and_a_crowd_of_intruders_allocate_nothing() {
 }
 
 #[test]
-fn a_thousand_members_behind_partners_allocate_nothing() {
+fn two_thousand_members_behind_partners_allocate_nothing() {
     let policy = Policy {
         request_acks: true,
         ..talkers(Talkers::Multi(2))
@@ -101,12 +101,13 @@ fn a_thousand_members_behind_partners_allocate_nothing() {
     let mut longest_queue = 0;
     let allocations = allocation_counter::measure(|| {
         for kind in [MessageType::Request, MessageType::Release] {
-            for reference in 0..1000 {
+            for reference in 0..2000 {
                 let leg = if reference % 2 == 0 { B } else { C };
                 let references = [reference];
                 let fields = [
                     super::partners::track(&references, true),
                     Field::User("eve"),
+                    Field::FunctionalAlias("sip:driver@example.org"),
                 ];
                 let packet = encode(kind, false, Ssrc(1), &fields).unwrap();
                 assert!(server.receive(leg, &decode(&packet), call.now, &mut tally));
