@@ -218,11 +218,7 @@ impl Hop {
 
     #[inline]
     pub(super) fn rtp_session(&mut self, kind: MediaKind) -> Result<&mut RtpSession, DropReason> {
-        match (kind, &mut self.video) {
-            (MediaKind::Audio, _) => Ok(&mut self.audio),
-            (MediaKind::Video, Some(video)) => Ok(&mut video.session),
-            (MediaKind::Video, None) => Err(DropReason::Unexpected),
-        }
+        session_of(kind, &mut self.audio, &mut self.video).ok_or(DropReason::Unexpected)
     }
 
     /// Whether RTCP shares the RTP port `port`, where only the payload type tells it from RTP.
@@ -266,9 +262,9 @@ impl Hop {
         datagram: &Datagram,
         voice_mki: impl FnOnce() -> Option<Mki>,
     ) {
-        let session = match &mut self.video {
-            Some(video) if video.session.has_port(datagram.port) => &mut video.session,
-            _ => &mut self.audio,
+        let kind = self.kind_at(datagram.port);
+        let Some(session) = session_of(kind, &mut self.audio, &mut self.video) else {
+            return;
         };
         session.counters.dropped += 1;
         session.diagnosis.refuse(reason, datagram.source, || {
@@ -471,7 +467,7 @@ impl Hop {
         source: SocketAddr,
         context: &mut Context,
     ) {
-        // Most hops cannot move, and are spared the call.
+        // Most hops cannot move, and are spared the call. That holds for both sessions or for neither.
         if self.audio.addresses.may_move() {
             let now = context.moment;
             self.latch(kind, context, |addresses| addresses.hear_media(source, now));
@@ -689,13 +685,11 @@ impl Hop {
     /// Runs a step that may move addresses, and reports those that it moved.
     #[inline]
     fn latch(&mut self, kind: MediaKind, context: &mut Context, step: impl FnOnce(&mut Addresses)) {
-        let addresses = match (kind, &mut self.video) {
-            (MediaKind::Audio, _) => &mut self.audio.addresses,
-            (MediaKind::Video, Some(video)) => &mut video.session.addresses,
-            (MediaKind::Video, None) => return,
+        let Some(session) = session_of(kind, &mut self.audio, &mut self.video) else {
+            return;
         };
         let side = self.side;
-        self.dirty |= addresses.follow(step, |channel, address| {
+        self.dirty |= session.addresses.follow(step, |channel, address| {
             let event = match (kind, channel) {
                 (MediaKind::Audio, _) => CallEvent::Latched {
                     side,
@@ -712,5 +706,18 @@ impl Hop {
             };
             context.event(Some(&self.leg), event);
         });
+    }
+}
+
+/// Takes the two fields and not the hop, so that the caller can go on using the others.
+#[inline]
+fn session_of<'a>(
+    kind: MediaKind,
+    audio: &'a mut RtpSession,
+    video: &'a mut Option<Box<Video>>,
+) -> Option<&'a mut RtpSession> {
+    match kind {
+        MediaKind::Audio => Some(audio),
+        MediaKind::Video => Some(&mut video.as_mut()?.session),
     }
 }
