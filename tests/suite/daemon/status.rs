@@ -60,6 +60,8 @@ fn status_shows_calls_and_why_a_hop_is_silent() {
         ),
         (&hops, "fire-CSK 1 0 0 0"),
         (&hops, "fire-SPK 0 1 0 0 0 0 never"),
+        (&hops, "FAR-FLOOR USER"),
+        (&hops, ALICE),
         (&hops, "alice peer unknown_key=1 2bad2bad"),
     ] {
         assert!(shown.contains(expected), "{expected}: {shown}");
