@@ -50,12 +50,15 @@ class XdpGateway(Gateway):
         # A gateway whose control thread is busy may not have this one yet.
         return collections.Counter(total | fast | {"kernel drops": metrics.get("mcx_kernel_drops_total", 0)})
 
-    def rise(self, action):
-        before = self.counts()
-        action()
+    def settled_counts(self):
         # The worker counts a packet just after it has left. It answers this only after that.
         self.request("GET", "/v1/calls/0/status")
-        return dict(self.counts() - before)
+        return self.counts()
+
+    def rise(self, action):
+        before = self.settled_counts()
+        action()
+        return dict(self.settled_counts() - before)
 
 
 class Relay:
@@ -386,6 +389,14 @@ def run_over_fast_path(own, far, script, arguments):
         def __init__(self, settings="network.workers = 1"):
             settings = re.sub(r"network\.bind = .*", "", settings)
             super().__init__(own, f'network.bind = "{own.ipv4}"\n{settings}')
+
+        def __enter__(self):
+            super().__enter__()
+            if script == "interop-libsrtp.py":
+                # Its bursts could be over before the resolver has found the path.
+                Relay(self, "0", far.ipv4).await_fast_path()
+                self.request("DELETE", "/v1/calls/0")
+            return self
 
         def await_ready(self):
             super().await_ready()

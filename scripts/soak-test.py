@@ -71,7 +71,9 @@ def judge(samples: list[Sample]) -> None:
     settled = [sample for sample in samples if sample["day"] >= FIRST_MONTH]
     third = max(1, len(settled) // 3)
     for figure in FIGURES:
-        early, late = (statistics.median(it[figure.field] for it in part) for part in (settled[:third], settled[-third:]))
+        # Two or three samples have no median that one stall could not move, and a stall only lengthens a start.
+        typical = min if figure.field == "start_ms" and third <= 3 else statistics.median
+        early, late = (typical(it[figure.field] for it in part) for part in (settled[:third], settled[-third:]))
         name = f"flat after the first month: {figure.title}, {early / figure.unit:.0f} and then {late / figure.unit:.0f}"
         check(name, late <= early * figure.factor + figure.slack, True)
 

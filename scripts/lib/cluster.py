@@ -172,7 +172,7 @@ class Etcd:
         return json.loads(self.ctl("get", "up"))["header"]["revision"]
 
     def compact(self):
-        self.ctl("compact", "--physical", str(self.revision()))
+        self.ctl("--command-timeout=60s", "compact", "--physical", str(self.revision()))
 
     def save(self):
         self.ctl("snapshot", "save", "snapshot.db")
