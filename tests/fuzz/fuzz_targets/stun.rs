@@ -40,7 +40,7 @@ fn put(rig: &mut Rig, ufrag: &str) -> [Local; 2] {
     let leg = |port| json!({"peer": {"media": at(port), "floor": at(port + 1), "clear": true, "ice": {"ufrag": ufrag}}});
     let call = json!({"role": "controlling", "floor_control": false, "legs": {"a": leg(5000), "b": leg(5002)}});
     let call = rig.put_call("fire", &call).unwrap();
-    LEGS.map(|leg| call.legs[leg].peer.local.clone().unwrap())
+    LEGS.map(|leg| *call.legs[leg].peer.local.clone().unwrap())
 }
 
 fn addresses(rig: &Rig) -> [[Option<SocketAddr>; 2]; 2] {
