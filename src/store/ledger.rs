@@ -314,7 +314,7 @@ impl Ledger {
     /// Whether this ledger knows that a key's next indexes may have been used.
     pub(crate) fn is_in_doubt(&self, key: Fingerprint) -> bool {
         match self.open.get(&key) {
-            Some(account) => account.reserved.in_doubt,
+            Some(account) => account.is_in_doubt(),
             None => self.dormant.get(&key).is_some_and(|it| it.in_doubt),
         }
     }

@@ -81,6 +81,11 @@ impl Account {
         self.has_streams && self.reserved.srtcp_only && !self.is_stopped
     }
 
+    /// In a cluster, a stopped key has refused the reservation that says so.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.reserved.in_doubt || self.is_stopped
+    }
+
     /// From now on only the index keeps nonces apart, so none that is in doubt may be drawn.
     pub(super) fn note_dictated_ssrc(&mut self) {
         self.has_dictated_ssrc = true;
