@@ -1,10 +1,16 @@
 //! The packets a second of two workers' pipelines beside those of one, without the system calls.
 //! Every call sends under one SPK, so for floor messages the workers share its SRTCP index.
+//!
+//! The cores of a virtual machine can differ in speed by half. So the rate of one worker is the mean
+//! of both when each runs alone, and that of two is their sum while both run.
 
 use std::{
     mem,
     net::SocketAddr,
-    sync::Barrier,
+    sync::{
+        Barrier,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -20,8 +26,8 @@ use serde_json::{Value, json};
 
 /// For each worker.
 const CALLS: u16 = 100;
-/// Two workers' messages of one round fit the smallest block of SRTCP indexes.
-const PACKETS: usize = 25_000;
+/// In one run. The messages of a round's four runs fit the smallest block of SRTCP indexes.
+const PACKETS: usize = 16_000;
 const USER: &str = "sip:alice@example.org";
 
 /// A handset, and where it sends.
@@ -60,11 +66,9 @@ pub(crate) fn measure(rounds: usize) -> Value {
     for (name, kind) in [("voice", PacketKind::Media), ("floor", PacketKind::Rtcp)] {
         let mut samples: [Vec<f64>; 2] = Default::default();
         for _ in 0..rounds {
-            let rates = [1, 2].map(|count| {
-                // Reserves more indexes.
-                control.advance(Duration::ZERO);
-                packets_per_second(&mut workers[..count], kind)
-            });
+            // Reserves more indexes.
+            control.advance(Duration::ZERO);
+            let rates = run_round(&mut workers, kind);
             for (samples, sample) in samples.iter_mut().zip(rates) {
                 samples.push(sample);
             }
@@ -119,42 +123,59 @@ fn add_call(control: &mut Rig, number: u16) -> Handset {
     }
 }
 
-/// Runs each worker on a thread of its own, from the first one's start to the last one's end.
-fn packets_per_second(workers: &mut [Worker], kind: PacketKind) -> f64 {
-    let count = workers.len();
-    let ready = &Barrier::new(count);
-    let spans: Vec<_> = thread::scope(|scope| {
-        let mut threads = Vec::new();
-        for Worker { rig, handsets } in workers {
-            let now = rig.now;
-            let pipeline = &mut rig.pipeline;
-            threads.push(scope.spawn(move || {
-                let packets = prepare(handsets, kind);
-                let mut sent = Count(0);
-                ready.wait();
-                let start = Instant::now();
-                for (handset, bytes) in handsets.iter().cycle().zip(&packets) {
-                    let datagram = Datagram {
-                        port: handset.port,
-                        source: handset.address,
-                        arrived: now.wall,
-                        bytes,
-                    };
-                    pipeline.receive(&datagram, now, &mut sent);
-                }
-                let end = Instant::now();
-                assert_eq!(sent.0, PACKETS, "every packet is relayed");
-                (start, end)
-            }));
+/// Runs each worker alone and then both, each on a thread of its own. Returns the packets a second
+/// of one worker and of two.
+fn run_round(workers: &mut [Worker; 2], kind: PacketKind) -> [f64; 2] {
+    let barrier = &Barrier::new(2);
+    let one_has_ended = &AtomicBool::new(false);
+    let run = |number: usize, worker: &mut Worker| {
+        let first = prepare(&mut worker.handsets, kind);
+        let second = prepare(&mut worker.handsets, kind);
+        let mut alone = 0.0;
+        for turn in 0..2 {
+            barrier.wait();
+            if turn == number {
+                alone = relay(worker, &first, &AtomicBool::new(false));
+            }
         }
-        threads.into_iter().map(|it| it.join().unwrap()).collect()
-    });
-    let start = spans.iter().map(|span| span.0).min().unwrap();
-    let end = spans.iter().map(|span| span.1).max().unwrap();
-    (count * PACKETS) as f64 / (end - start).as_secs_f64()
+        barrier.wait();
+        (alone, relay(worker, &second, one_has_ended))
+    };
+    let [first, second] = workers;
+    thread::scope(|scope| {
+        let other = scope.spawn(|| run(1, second));
+        let (alone, together) = run(0, first);
+        let (other_alone, other_together) = other.join().unwrap();
+        [(alone + other_alone) / 2.0, together + other_together]
+    })
 }
 
-/// One round's packets, from each handset in turn.
+/// Relays packets until they end or `has_ended` is set, and sets it. Returns the packets a second.
+fn relay(worker: &mut Worker, packets: &[Vec<u8>], has_ended: &AtomicBool) -> f64 {
+    let now = worker.rig.now;
+    let mut sent = Count(0);
+    let mut received = 0;
+    let start = Instant::now();
+    for (handset, bytes) in worker.handsets.iter().cycle().zip(packets) {
+        if has_ended.load(Relaxed) {
+            break;
+        }
+        let datagram = Datagram {
+            port: handset.port,
+            source: handset.address,
+            arrived: now.wall,
+            bytes,
+        };
+        worker.rig.pipeline.receive(&datagram, now, &mut sent);
+        received += 1;
+    }
+    let elapsed = start.elapsed();
+    has_ended.store(true, Relaxed);
+    assert_eq!(sent.0, received, "every packet is relayed");
+    received as f64 / elapsed.as_secs_f64()
+}
+
+/// One run's packets, from each handset in turn.
 fn prepare(handsets: &mut [Handset], kind: PacketKind) -> Vec<Vec<u8>> {
     let request = floor_message(MessageType::Request, &[]);
     let packet = |number: usize| {
