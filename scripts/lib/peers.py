@@ -14,7 +14,8 @@ from .mcptt import address_of, udp
 
 
 def cpu_seconds(pid):
-    return sum(int(path.read_text().split()[0]) for path in pathlib.Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+    process_cpu_clock = ~pid << 3 | 2
+    return time.clock_gettime(process_cpu_clock)
 
 
 class Peer:
