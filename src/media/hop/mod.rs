@@ -340,14 +340,8 @@ impl Hop {
         if missed_by_ssrc && header_ssrc::starts_with_app(datagram.bytes) {
             return Err(DropReason::WrongSsrc);
         }
-        let is_proof = if self.keys.is_clear() {
-            self.open_clear(datagram.bytes, plain)?;
-            false
-        } else {
-            let is_far_end = self.audio.addresses.is_far_end(datagram.source);
-            self.open_protected(datagram, is_far_end, plain, context)?
-        };
-        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        let is_far_end = self.audio.addresses.is_far_end(datagram.source);
+        let (compound, is_proof) = self.open_rtcp(datagram, is_far_end, plain, context)?;
         if missed_by_ssrc && !compound.control_messages().all(|it| self.expects(it)) {
             return Err(DropReason::WrongSsrc);
         }
@@ -368,13 +362,7 @@ impl Hop {
             return Err(DropReason::WrongSource);
         }
         let is_far_end = video.addresses.is_far_end(datagram.source);
-        let is_proof = if is_clear {
-            self.open_clear(datagram.bytes, plain)?;
-            false
-        } else {
-            self.open_protected(datagram, is_far_end, plain, context)?
-        };
-        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        let (compound, is_proof) = self.open_rtcp(datagram, is_far_end, plain, context)?;
         // Control messages belong on the control channel, and prove nothing about this stream.
         if compound.has_control() {
             return Err(DropReason::Unexpected);
@@ -637,6 +625,24 @@ impl Hop {
         sealed?;
         context.sent_to_servers += u32::from(self.sender.is_server);
         Ok(())
+    }
+
+    /// Opens a datagram into `plain`. Also returns whether it proves its source.
+    fn open_rtcp<'a>(
+        &mut self,
+        datagram: &Datagram,
+        is_far_end: bool,
+        plain: &'a mut PacketBuffer,
+        context: &mut Context,
+    ) -> Result<(Compound<'a>, bool), DropReason> {
+        let is_proof = if self.keys.is_clear() {
+            self.open_clear(datagram.bytes, plain)?;
+            false
+        } else {
+            self.open_protected(datagram, is_far_end, plain, context)?
+        };
+        let compound = Compound::parse(plain).map_err(|_| DropReason::Malformed)?;
+        Ok((compound, is_proof))
     }
 
     fn open_clear(&self, packet: &[u8], plain: &mut PacketBuffer) -> Result<(), DropReason> {
