@@ -95,7 +95,7 @@ impl Pipeline {
     pub fn read_ahead(
         &self,
         datagrams: &ArrayVec<Datagram, { Self::READ_AHEAD }>,
-        expect: impl Fn(SocketAddr),
+        expect: Option<impl Fn(SocketAddr)>,
     ) {
         let mut probes = ArrayVec::<_, { 2 * Self::READ_AHEAD }>::new();
         for datagram in datagrams {
@@ -115,6 +115,9 @@ impl Pipeline {
                 self.calls[hop.call()].read_ahead(step, hop.leg(), hop.side());
             }
         }
+        let Some(expect) = expect else {
+            return;
+        };
         for hop in &hops {
             if let Some(address) = self.calls[hop.call()].relays_to(hop.leg(), hop.side()) {
                 expect(address);

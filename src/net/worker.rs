@@ -353,11 +353,9 @@ impl Core {
             if next.is_empty() {
                 return Ok(());
             }
-            self.pipeline.read_ahead(&next, |to| {
-                if let Some(egress) = &self.outbox.xdp {
-                    egress.read_ahead(to);
-                }
-            });
+            let egress = self.outbox.xdp.as_ref();
+            let expect = egress.map(|egress| move |to| egress.read_ahead(to));
+            self.pipeline.read_ahead(&next, expect);
             let mut clock = None;
             for datagram in &next {
                 let at = clock.map_or_else(|| self.serve_urgent(heartbeat), Ok)?;
